@@ -1,0 +1,30 @@
+"""Fast, tuning-free solvers for imaging inverse problems."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from .driver import solve
+    from .result import Result
+    from .scans.reading import read_scan
+
+# Loaded on first use, so that `imsolve --help` does not wait for torch.
+_HOMES = {"solve": "driver", "Result": "result", "read_scan": "scans.reading"}
+_PACKAGES = ("data", "operators", "priors", "scans", "solvers")
+__all__ = ["Result", "read_scan", "solve"]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+    if name in _PACKAGES:
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_PACKAGES]

@@ -1,0 +1,107 @@
+"""Compile kernels, cache them on disk, and run them safely from any thread or process."""
+
+from __future__ import annotations
+
+import os
+import threading
+import types
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import torch
+
+# NaN and infinity must survive a kernel, or a diverging run would go unnoticed.
+_REORDERING = {"contract", "reassoc", "arcp", "nsz"}
+
+
+def serial(function: Callable[..., Any], *, exact: bool = False, parallel: bool = False) -> Any:
+    """Compile `function` on first use. `exact` keeps the floating-point operations as written."""
+    options: dict[str, Any] = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": False if exact else _REORDERING,
+        "parallel": parallel,
+    }
+    try:
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:  # Numba found no writable folder for its cache.
+        return numba.njit(function, **options)
+
+
+def exact(function: Callable[..., Any]) -> Any:
+    """As `serial`, for code whose rounding another kernel must reproduce."""
+    return serial(function, exact=True)
+
+
+class _Pool:
+    """The state of Numba's thread pool in this process."""
+
+    started = False
+    usable = True
+    lock = threading.Lock()
+
+    @classmethod
+    def start(cls) -> None:
+        # Starting the pool resets the OpenMP thread count, which torch shares.
+        threads = torch.get_num_threads()
+        numba.get_num_threads()
+        if torch.get_num_threads() != threads:
+            torch.set_num_threads(threads)
+        cls.started = True
+
+    @classmethod
+    def abandon(cls) -> None:
+        cls.usable = False
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_Pool.abandon)
+
+
+class threaded:
+    """Compile a kernel whose `prange` loops run on `torch.get_num_threads()` threads.
+
+    OpenMP's pool does not survive a fork, and Numba's fallback pool aborts when two threads enter
+    it. A forked child, or a caller that finds the pool busy, therefore runs a serial twin.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        twin = types.FunctionType(function.__code__, function.__globals__, function.__name__)
+        twin.__qualname__ = function.__qualname__ + "_serial"  # Numba names cache files by this.
+        self._parallel = serial(function, parallel=True)
+        self._serial = serial(twin)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if not (_Pool.usable and _Pool.lock.acquire(blocking=False)):
+            return self._serial(*arguments)
+        try:
+            if not _Pool.started:
+                _Pool.start()
+            threads, available = torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS
+            if threads >= available:
+                return self._parallel(*arguments)
+            previous = numba.get_num_threads()
+            numba.set_num_threads(threads)
+            try:
+                return self._parallel(*arguments)
+            finally:
+                numba.set_num_threads(previous)
+        finally:
+            _Pool.lock.release()
+
+
+def kernels_apply(*values: torch.Tensor | float) -> bool:
+    """Whether a kernel may replace the torch path: all on the CPU, and no gradient to record."""
+    recording = torch.is_grad_enabled()
+    for value in values:
+        if isinstance(value, torch.Tensor) and (
+            not value.is_cpu or (recording and value.requires_grad)
+        ):
+            return False
+    return True
+
+
+def host_array(tensor: torch.Tensor) -> Any:
+    """A C-contiguous NumPy view of `tensor`, so that each kernel compiles for one layout only."""
+    return tensor.contiguous().numpy(force=True)

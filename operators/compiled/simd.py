@@ -1,0 +1,276 @@
+"""A vector type for Numba kernels, for the loops that LLVM cannot vectorise by itself.
+
+A vector holds `LANES` numbers and supports `+ - * /` with vectors and scalars. Offsets count
+elements from the start of a C-contiguous array, and nothing checks them.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import intrinsic, models, overload, register_model
+
+from .jit import exact
+
+_FEATURES = (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
+_AVX512 = "+avx512f" in _FEATURES
+HAS_PERMUTE = _AVX512 or "+avx2" in _FEATURES
+LANES = 16 if _AVX512 else 8
+WINDOW = 2 * LANES
+
+_INT32 = ir.IntType(32)
+_INDICES = ir.VectorType(_INT32, LANES)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Vector({dtype} x {LANES})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, LANES))
+
+
+def _call(builder: Any, name: str, returns: Any, arguments: list[Any]) -> Any:
+    signature = ir.FunctionType(returns, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def _broadcast(builder: Any, scalar: Any) -> Any:
+    blank = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+    first = builder.insert_element(blank, scalar, _INT32(0))
+    return builder.shuffle_vector(first, blank, _INDICES([0] * LANES))
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
+
+
+def _load(builder: Any, address: Any, element: Any) -> Any:
+    kind = ir.VectorType(element, LANES)
+    return builder.load(builder.bitcast(address, kind.as_pointer()), align=4, typ=kind)
+
+
+def _lanewise(build: Callable[..., Any], *kinds: Any) -> Any:
+    """Type a lane-by-lane operation; scalars among its operands are broadcast."""
+    vector = next(kind for kind in kinds if isinstance(kind, Vector))
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        operands = [
+            value
+            if isinstance(kind, Vector)
+            else _broadcast(builder, context.cast(builder, value, kind, vector.dtype))
+            for kind, value in zip(signature.args, values, strict=True)
+        ]
+        return build(builder, *operands)
+
+    return vector(*kinds), generate
+
+
+@intrinsic
+def minimum(typing: Any, a: Any, b: Any) -> Any:
+    """The smaller of two floats; `b` where `a` is NaN."""
+    return _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b), a, b)
+
+
+@intrinsic
+def maximum(typing: Any, a: Any, b: Any) -> Any:
+    """The larger of two floats; `b` where `a` is NaN."""
+    return _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b), a, b)
+
+
+@intrinsic
+def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    def build(builder: Any, *operands: Any) -> Any:
+        kind = operands[0].type
+        bits = 32 if isinstance(kind.element, ir.FloatType) else 64
+        return _call(builder, f"llvm.fmuladd.v{LANES}f{bits}", kind, list(operands))
+
+    return _lanewise(build, a, b, c)
+
+
+@intrinsic
+def add_where_less(typing: Any, total: Any, term: Any, a: Any, b: Any) -> Any:
+    """`total + term` in the lanes where the integers `a < b`, and `total` in the others."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.select(builder.icmp_signed("<", *values[2:]), builder.fadd(*values[:2]), values[0])
+
+    return total(total, term, a, b), generate
+
+
+@intrinsic
+def truncate(typing: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.fptosi(values[0], _INDICES)
+
+    return Vector(types.int32)(vector), generate
+
+
+@intrinsic
+def to_float(typing: Any, like: Any, integers: Any) -> Any:
+    """`integers` in the precision of the array `like`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.sitofp(values[1], context.get_value_type(signature.return_type))
+
+    return Vector(like.dtype)(like, integers), generate
+
+
+def _define_operator(symbol: Any, instruction: str) -> None:
+    def build(builder: Any, a: Any, b: Any) -> Any:
+        prefix = "" if isinstance(a.type.element, ir.IntType) else "f"
+        return getattr(builder, prefix + instruction)(a, b)
+
+    apply = intrinsic(lambda typing, a, b: _lanewise(build, a, b))
+
+    @overload(symbol, jit_options={"forceinline": True})
+    def on_vectors(a: Any, b: Any) -> Any:
+        def implementation(a: Any, b: Any) -> Any:
+            return apply(a, b)
+
+        return implementation if isinstance(a, Vector) or isinstance(b, Vector) else None
+
+
+_define_operator(operator.add, "add")
+_define_operator(operator.sub, "sub")
+_define_operator(operator.mul, "mul")
+_define_operator(operator.truediv, "div")
+
+
+@intrinsic
+def filled(typing: Any, like: Any, value: Any) -> Any:
+    """`value` in every lane, in the precision of the array `like`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _broadcast(builder, context.cast(builder, values[1], signature.args[1], like.dtype))
+
+    return Vector(like.dtype)(like, value), generate
+
+
+@intrinsic
+def lane_numbers(typing: Any, like: Any) -> Any:
+    """0, 1, 2, ... in the precision of the array `like`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.get_value_type(signature.return_type)([float(lane) for lane in range(LANES)])
+
+    return Vector(like.dtype)(like), generate
+
+
+@intrinsic
+def lane(typing: Any, vector: Any, number: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.extract_element(*values)
+
+    return vector.dtype(vector, types.intp), generate
+
+
+@intrinsic
+def load(typing: Any, array: Any, offset: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, array, *values)
+        return _load(builder, address, context.get_value_type(array.dtype))
+
+    return Vector(array.dtype)(array, types.intp), generate
+
+
+@intrinsic
+def load_one(typing: Any, array: Any, offset: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, *values))
+
+    return array.dtype(array, types.intp), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, array, values[0], values[1])
+        builder.store(values[2], builder.bitcast(address, values[2].type.as_pointer()), align=4)
+
+    return types.none(array, types.intp, Vector(array.dtype)), generate
+
+
+def _gather(builder: Any, address: Any, indices: Any, element: Any) -> Any:
+    result = ir.Constant(ir.VectorType(element, LANES), ir.Undefined)
+    for number in map(_INT32, range(LANES)):
+        value = builder.load(builder.gep(address, [builder.extract_element(indices, number)]))
+        result = builder.insert_element(result, value, number)
+    return result
+
+
+def _permute(builder: Any, address: Any, indices: Any, element: Any) -> Any:
+    if not (HAS_PERMUTE and isinstance(element, ir.FloatType)):
+        return _gather(builder, address, builder.and_(indices, _INDICES([WINDOW - 1] * LANES)), element)
+    low = _load(builder, address, element)
+    high = _load(builder, builder.gep(address, [_INT32(LANES)]), element)
+    if _AVX512:
+        return _call(builder, "llvm.x86.avx512.vpermi2var.ps.512", low.type, [low, indices, high])
+    low, high = (_call(builder, "llvm.x86.avx2.permps", low.type, [half, indices]) for half in (low, high))
+    return builder.select(builder.icmp_signed("<", indices, _INDICES([LANES] * LANES)), low, high)
+
+
+@intrinsic
+def lookup(typing: Any, array: Any, offset: Any, indices: Any) -> Any:
+    """`array[offset + indices]`, by two loads and a permute in place of `LANES` separate loads.
+
+    The `WINDOW` elements from `offset` on must exist. An index beyond them gets any one of them.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, array, values[0], values[1])
+        return _permute(builder, address, values[2], context.get_value_type(array.dtype))
+
+    return Vector(array.dtype)(array, types.intp, Vector(types.int32)), generate
+
+
+@intrinsic
+def gather(typing: Any, array: Any, offset: Any, indices: Any) -> Any:
+    """`array[offset + indices]`, for indices too far apart for `lookup`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, array, values[0], values[1])
+        return _gather(builder, address, values[2], context.get_value_type(array.dtype))
+
+    return Vector(array.dtype)(array, types.intp, Vector(types.int32)), generate
+
+
+@intrinsic
+def transpose_tile(
+    typing: Any, source: Any, offset: Any, pitch: Any, target: Any, target_offset: Any, target_pitch: Any
+) -> Any:
+    """Copy a square of side `LANES` across its diagonal. A pitch is the offset between two rows."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def row_address(kind: Any, array: Any, first: Any, step: Any, row: int) -> Any:
+            return _address(context, builder, kind, array, builder.add(first, builder.mul(step, step.type(row))))
+
+        element, half = context.get_value_type(source.dtype), LANES // 2
+        rows = [_load(builder, row_address(source, *values[:3], row), element) for row in range(LANES)]
+        zips = [_INDICES([start + n // 2 + LANES * (n % 2) for n in range(LANES)]) for start in (0, half)]
+        for _ in range(LANES.bit_length() - 1):
+            rows = [builder.shuffle_vector(rows[n], rows[n + half], mask) for n in range(half) for mask in zips]
+        for number, row in enumerate(rows):
+            address = row_address(target, *values[3:], number)
+            builder.store(row, builder.bitcast(address, row.type.as_pointer()), align=4)
+
+    return types.none(source, types.intp, types.intp, target, types.intp, types.intp), generate
+
+
+@exact
+def aligned(array: Any) -> Any:
+    """All but `LANES` elements of `array`, starting where no vector straddles two cache lines."""
+    skipped = -np.int64(array.ctypes.data // array.itemsize) % LANES
+    return array[skipped : skipped + len(array) - LANES]

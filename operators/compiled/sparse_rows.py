@@ -1,0 +1,86 @@
+"""Products with chosen rows of a compressed-sparse-row matrix, without copying them."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numba import prange
+from torch import Tensor
+
+from .jit import exact, host_array, serial, threaded
+
+
+class SparseRows(NamedTuple):
+    pointers: Any  # int64
+    columns: Any  # Unsigned, which spares Numba its test for negative indices.
+    values: Any
+
+    def multiply(self, rows: Any, x: Tensor) -> Tensor:
+        """(batch, columns) to (batch, rows)."""
+        out = torch.empty(len(x), len(rows), dtype=x.dtype)
+        _multiply(*self, rows, host_array(x), out.numpy())
+        return out
+
+    def multiply_transposed(self, rows: Any, y: Tensor, column_count: int) -> Tensor:
+        """(batch, rows) to (batch, columns)."""
+        entries = len(self.values) * len(rows) / (len(self.pointers) - 1)
+        # Each thread needs a sum of its own, which pays only with several entries a column.
+        parts = max(1, min(torch.get_num_threads(), int(entries / (2 * column_count + 4096))))
+        sums = torch.empty(len(y), parts, column_count, dtype=y.dtype)
+        _multiply_transposed(*self, rows, host_array(y), sums.numpy())
+        return sums[:, 0] if parts == 1 else sums.sum(1)
+
+
+def column_type(column_count: int) -> Any:
+    """The narrowest index: these products are bound by memory traffic."""
+    return np.uint16 if column_count <= 2**16 else np.uint32
+
+
+@exact
+def _row_product(columns: Any, values: Any, x: Any) -> Any:
+    # Four scalar sums in flight beat the gather instructions that LLVM would choose.
+    a = b = c = d = x.dtype.type(0)
+    for group in range(len(values) // 4):
+        entry = 4 * group
+        a += values[entry] * x[columns[entry]]
+        b += values[entry + 1] * x[columns[entry + 1]]
+        c += values[entry + 2] * x[columns[entry + 2]]
+        d += values[entry + 3] * x[columns[entry + 3]]
+    for entry in range(len(values) // 4 * 4, len(values)):
+        a += values[entry] * x[columns[entry]]
+    return a + b + c + d
+
+
+@serial
+def _add_row(columns: Any, values: Any, factor: Any, out: Any) -> None:
+    # A row's columns differ, so four loads can go ahead of four stores.
+    for group in range(len(values) // 4):
+        entry = 4 * group
+        i, j, k, m = columns[entry], columns[entry + 1], columns[entry + 2], columns[entry + 3]
+        a, b = out[i] + factor * values[entry], out[j] + factor * values[entry + 1]
+        c, d = out[k] + factor * values[entry + 2], out[m] + factor * values[entry + 3]
+        out[i], out[j], out[k], out[m] = a, b, c, d
+    for entry in range(len(values) // 4 * 4, len(values)):
+        out[columns[entry]] += factor * values[entry]
+
+
+@threaded
+def _multiply(pointers: Any, columns: Any, values: Any, rows: Any, x: Any, out: Any) -> None:
+    for position in prange(len(rows)):
+        first, end = pointers[rows[position]], pointers[rows[position] + 1]
+        for item in range(len(x)):
+            out[item, position] = _row_product(columns[first:end], values[first:end], x[item])
+
+
+@threaded
+def _multiply_transposed(pointers: Any, columns: Any, values: Any, rows: Any, y: Any, sums: Any) -> None:
+    parts = sums.shape[1]
+    for task in prange(len(y) * parts):
+        item, part = divmod(np.int64(task), parts)
+        out = sums[item, part]
+        out[:] = 0
+        for position in range(len(rows) * part // parts, len(rows) * (part + 1) // parts):
+            first, end = pointers[rows[position]], pointers[rows[position] + 1]
+            _add_row(columns[first:end], values[first:end], y[item, position], out)

@@ -1,0 +1,113 @@
+"""The orthonormal Haar transform, for any size.
+
+Each level rotates pairs of neighbouring averages into an average and a detail. An odd one out waits
+for the next level, where the rotation allows for its smaller support: a constant has no details.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .arguments import as_shape, whole_number
+from .base import Operator
+from .compiled.jit import host_array, kernels_apply, serial
+
+_ROOT_HALF = math.sqrt(0.5)
+
+
+@functools.lru_cache(maxsize=64)
+def _stages(rows: int, columns: int, levels: int | None) -> tuple[tuple[int, int, int, float, float], ...]:
+    """(rows, columns, axis, cosine, sine): the corner to transform, and its last pair's rotation."""
+    stages = []
+    depth = (max(rows, columns) - 1).bit_length()
+    for level in range(depth if levels is None else min(levels, depth)):
+        corner = -(-rows >> level), -(-columns >> level)
+        for axis, size in enumerate((rows, columns)):
+            whole = 1 << level
+            last = whole if corner[axis] % 2 else size - (corner[axis] - 1) * whole
+            if corner[axis] > 1:
+                stages.append((*corner, axis, math.sqrt(whole / (whole + last)), math.sqrt(last / (whole + last))))
+    return tuple(stages)
+
+
+def _stage_in_torch(corner: Tensor, cosine: float, sine: float, inverse: bool) -> Tensor:
+    """One level along the last axis."""
+    size = corner.shape[-1]
+    pairs = size // 2
+    cosines, sines = (corner.new_tensor([_ROOT_HALF] * (pairs - 1) + [last]) for last in (cosine, sine))
+    if inverse:
+        a, b, spare = corner[..., :pairs], corner[..., size - pairs :], corner[..., pairs : size - pairs]
+    else:
+        a, b, spare = corner[..., 0 : 2 * pairs : 2], corner[..., 1::2], corner[..., 2 * pairs :]
+    first, second = cosines * a + sines * b, sines * a - cosines * b
+    if inverse:
+        return torch.cat([torch.stack([first, second], -1).flatten(-2), spare], -1)
+    return torch.cat([first, spare, second], -1)
+
+
+@serial
+def _stage(images: Any, rows: int, columns: int, axis: int, cosine: float, sine: float, inverse: bool) -> None:
+    size = columns if axis else rows
+    pairs = size // 2
+    for image in images:
+        old = image[:rows, :columns].copy()
+        for line in range(rows if axis else 1):
+            for pair in range(size - pairs):
+                c, s = (cosine, sine) if pair == pairs - 1 else (_ROOT_HALF, _ROOT_HALF)
+                c, s = old.dtype.type(c), old.dtype.type(s)
+                a, b = np.uint64(2 * pair), np.uint64(2 * pair + 1)
+                first, second = np.uint64(pair), np.uint64(size - pairs + pair)
+                if inverse:
+                    a, b, first, second = first, second, a, b
+                if axis and pair == pairs:
+                    image[line, first] = old[line, a]
+                elif axis:
+                    image[line, first] = c * old[line, a] + s * old[line, b]
+                    image[line, second] = s * old[line, a] - c * old[line, b]
+                elif pair == pairs:
+                    for column in range(columns):
+                        image[first, column] = old[a, column]
+                else:
+                    for column in range(columns):
+                        image[first, column] = c * old[a, column] + s * old[b, column]
+                        image[second, column] = s * old[a, column] - c * old[b, column]
+
+
+def haar(x: Tensor, axes: int, levels: int | None, inverse: bool = False) -> Tensor:
+    """Transform the last one or two axes. Coefficients run from coarse to fine along each."""
+    height, width = x.shape[-2:] if axes == 2 else (1, x.shape[-1])
+    images = x.reshape(-1, height, width).clone(memory_format=torch.contiguous_format)
+    compiled = host_array(images) if kernels_apply(x) else None
+    for rows, columns, axis, cosine, sine in _stages(height, width, levels)[:: -1 if inverse else 1]:
+        if compiled is not None:
+            _stage(compiled, rows, columns, axis, cosine, sine, inverse)
+        else:
+            corner = images[:, :rows, :columns].transpose(axis + 1, 2)
+            images[:, :rows, :columns] = _stage_in_torch(corner, cosine, sine, inverse).transpose(axis + 1, 2)
+    return images.reshape(x.shape)
+
+
+class Haar(Operator):
+    """The orthonormal Haar transform of a signal or an image; `levels=None` goes to full depth."""
+
+    batched = True
+
+    def __init__(self, shape: Any, levels: int | None = None) -> None:
+        shape = as_shape(shape, "shape")
+        super().__init__(shape, shape, torch.float32)
+        self.levels = None if levels is None else whole_number(levels, "levels")
+
+    def forward(self, x: Tensor) -> Tensor:
+        return haar(x, min(len(self.in_shape), 2), self.levels)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return haar(y, min(len(self.in_shape), 2), self.levels, inverse=True)
+
+    def norm(self) -> float:
+        return 1.0

@@ -1,0 +1,153 @@
+"""Where the source, the detector and the image are, apart from how rays are traced."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from ..arguments import Shape, as_shape, as_tensor, finite_number, one_of, require_finite, whole_number
+
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """A scan in the terms of ASTRA's `fanflat_vec` and `parallel_vec`.
+
+    The image is centred on the origin, with x along its rows and y up its columns. `vectors` holds
+    for each view the source (for a parallel beam, the rays' direction), the detector's centre, and
+    the step from one bin to the next. Indexing picks views.
+    """
+
+    is_fan: bool
+    image_shape: Shape
+    pixel_size: float
+    bins: int
+    vectors: Floats  # (views, 6)
+
+    def __getitem__(self, views: Any) -> Geometry:
+        return replace(self, vectors=self.vectors[views].reshape(-1, 6))
+
+    def __len__(self) -> int:
+        return len(self.vectors)
+
+    @property
+    def angles(self) -> Floats:
+        """Each view's angle in (-π, π]."""
+        return np.arctan2(self.vectors[:, 0], -self.vectors[:, 1])
+
+    def pencils(self) -> Floats:
+        """(views, 2, 3): bin b's ray is the line `[0] + b * [1]`, over (column, row, 1).
+
+        Pixel (i, j) spans rows i to i + 1 and columns j to j + 1.
+        """
+        rows, columns = self.image_shape
+        points = np.zeros((len(self), 3, 3))
+        points[..., :2] = self.vectors.reshape(-1, 3, 2) * np.array([1, -1]) / self.pixel_size
+        points[:, [0, 1] if self.is_fan else [1]] += (columns / 2, rows / 2, 1)
+        source, centre, step = points.transpose(1, 0, 2)
+        first_bin = centre - (self.bins - 1) / 2 * step
+        pencils = np.stack([np.cross(source, first_bin), np.cross(source, step)], axis=1)
+        return pencils / np.abs(pencils[:, 0, :2]).max(axis=1)[:, None, None]
+
+    def checked(self, source_name: str) -> Geometry:
+        source, centre, step = self.vectors.reshape(-1, 3, 2).transpose(1, 0, 2)
+        towards = centre - source if self.is_fan else source
+        if np.any(towards[:, 0] * step[:, 1] == towards[:, 1] * step[:, 0]):
+            raise ValueError("in some view the rays run along the detector; they must cross it")
+        half_sides = np.array(self.image_shape[::-1]) * self.pixel_size / 2
+        if self.is_fan and np.any(np.all(np.abs(source) <= half_sides, axis=1)):
+            raise ValueError(
+                f"{source_name} is {np.hypot(*source.T).min():g}, which puts the source inside the image of "
+                f"{2 * half_sides[1]:g} x {2 * half_sides[0]:g}; it must be above {math.hypot(*half_sides):g}, "
+                "in the unit of pixel_size"
+            )
+        return self
+
+
+def circular_scan(
+    image_shape: Any,
+    angles: Any,
+    detector_count: int,
+    detector_spacing: float,
+    pixel_size: float,
+    detector_offset: float,
+    distances: tuple[float, float] | None,
+) -> Geometry:
+    """A scan round the image's centre. `distances` run from the source to the axis and the detector."""
+    radians = _as_angles(angles)
+    along = np.stack([np.cos(radians), np.sin(radians)], axis=1)
+    source = np.stack([np.sin(radians), -np.cos(radians)], axis=1)
+    centre = finite_number(detector_offset, "detector_offset") * along
+    if distances is not None:
+        source_origin = finite_number(distances[0], "source_origin", above=0)
+        source_detector = finite_number(distances[1], "source_detector", above=0)
+        if source_detector < source_origin:
+            raise ValueError(
+                f"source_detector is {source_detector:g}, less than source_origin, {source_origin:g}; "
+                "it is measured from the source, not from the rotation axis"
+            )
+        source, centre = source_origin * source, centre + (source_origin - source_detector) * source
+    step = finite_number(detector_spacing, "detector_spacing", above=0) * along
+    return Geometry(
+        distances is not None,
+        as_shape(image_shape, "image_shape", axes=2),
+        finite_number(pixel_size, "pixel_size", above=0),
+        whole_number(detector_count, "detector_count"),
+        np.hstack([source, centre, step]),
+    ).checked("source_origin")
+
+
+def _as_angles(angles: Any) -> Floats:
+    tensor = as_tensor(angles, "angles", torch.float64)
+    if tensor.ndim != 1 or len(tensor) == 0:
+        raise ValueError(f"angles must be a list of one or more radians, not of shape {tuple(tensor.shape)}")
+    require_finite(tensor, "angles")
+    radians = tensor.numpy(force=True)
+    if np.abs(radians).max() > 4.1 * math.pi:
+        warnings.warn(
+            f"angles reach {np.abs(radians).max():g}, over two turns. If they are degrees, "
+            "pass numpy.deg2rad(angles): radians are due.",
+            stacklevel=4,
+        )
+    return radians
+
+
+def from_astra(volume: dict[str, Any], projection: dict[str, Any]) -> Geometry:
+    """Read the results of `astra.create_vol_geom` and `astra.create_proj_geom`."""
+    if "type" in volume:
+        volume, projection = projection, volume
+    kind = one_of(
+        projection.get("type"), "the projection geometry's type", ("fanflat", "fanflat_vec", "parallel", "parallel_vec")
+    )
+    if "GridSliceCount" in volume:
+        raise ValueError("the volume geometry has slices; it must be two-dimensional")
+    shape = as_shape((volume["GridRowCount"], volume["GridColCount"]), "the volume's grid")
+    low, high = (
+        np.array([volume.get("option", {}).get(f"Window{end}{axis}", sign * size / 2) for axis, size in zip("XY", shape[::-1], strict=True)])
+        for end, sign in (("Min", -1), ("Max", 1))
+    )
+    width, height = (high - low) / shape[::-1]
+    if not math.isclose(width, height, rel_tol=1e-6):
+        raise ValueError(f"the volume's pixels are {width:g} x {height:g}; they must be square")
+    if kind.endswith("_vec"):
+        vectors = np.array(projection["Vectors"], dtype=np.float64)
+        require_finite(torch.from_numpy(vectors), "the projection geometry's Vectors")
+    else:
+        distances = None
+        if kind == "fanflat":
+            source_origin = projection["DistanceOriginSource"]
+            distances = source_origin, source_origin + projection["DistanceOriginDetector"]
+        angles, spacing = projection["ProjectionAngles"], projection["DetectorWidth"]
+        vectors = circular_scan(shape, angles, projection["DetectorCount"], spacing, width, 0.0, distances).vectors
+    is_fan = kind.startswith("fanflat")
+    for point in (0, 2) if is_fan else (2,):
+        vectors[:, point : point + 2] -= (low + high) / 2
+    bins = whole_number(projection["DetectorCount"], "DetectorCount")
+    return Geometry(is_fan, shape, float(width), bins, vectors).checked("the source's distance")
