@@ -29,7 +29,9 @@ def as_tensor(value: Any, name: str, dtype: torch.dtype | None = None) -> Tensor
         raise TypeError(f"{name} has masked entries; fill them, and give them zero `weights`")
     array = np.asarray(value)
     if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must be an array of real numbers, not {type(value).__name__} of {array.dtype}")
+        raise TypeError(
+            f"{name} must be an array of real numbers, not {type(value).__name__} of {array.dtype}"
+        )
     precise = dtype == torch.float64 if dtype else array.dtype.kind == "f" and array.itemsize > 4
     return torch.from_numpy(np.require(array, np.float64 if precise else np.float32, ["C", "W", "A", "E"]))
 
@@ -55,7 +57,9 @@ def require_finite(value: Tensor, name: str, remedy: str = "replace them") -> No
     bad = ~torch.isfinite(value)
     if bad.any():
         first = tuple(bad.nonzero()[0].tolist())
-        raise ValueError(f"{name} has {int(bad.sum())} NaN or infinite values, the first at {first}; {remedy}")
+        raise ValueError(
+            f"{name} has {int(bad.sum())} NaN or infinite values, the first at {first}; {remedy}"
+        )
 
 
 def finite_number(value: Any, name: str, *, above: float = -math.inf, at_least: float = -math.inf) -> float:

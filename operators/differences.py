@@ -22,7 +22,9 @@ def differences_adjoint(y: Tensor, axes: int) -> Tensor:
     total = torch.zeros_like(y.select(-axes - 1, 0))
     for axis, part in zip(range(-axes, 0), y.unbind(-axes - 1), strict=True):
         zero = torch.zeros_like(part.narrow(axis, 0, 1))
-        total = total - torch.diff(part.narrow(axis, 0, part.shape[axis] - 1), dim=axis, prepend=zero, append=zero)
+        total = total - torch.diff(
+            part.narrow(axis, 0, part.shape[axis] - 1), dim=axis, prepend=zero, append=zero
+        )
     return total
 
 

@@ -32,7 +32,9 @@ def _stages(rows: int, columns: int, levels: int | None) -> tuple[tuple[int, int
             whole = 1 << level
             last = whole if corner[axis] % 2 else size - (corner[axis] - 1) * whole
             if corner[axis] > 1:
-                stages.append((*corner, axis, math.sqrt(whole / (whole + last)), math.sqrt(last / (whole + last))))
+                stages.append(
+                    (*corner, axis, math.sqrt(whole / (whole + last)), math.sqrt(last / (whole + last)))
+                )
     return tuple(stages)
 
 
@@ -52,7 +54,9 @@ def _stage_in_torch(corner: Tensor, cosine: float, sine: float, inverse: bool) -
 
 
 @serial
-def _stage(images: Any, rows: int, columns: int, axis: int, cosine: float, sine: float, inverse: bool) -> None:
+def _stage(
+    images: Any, rows: int, columns: int, axis: int, cosine: float, sine: float, inverse: bool
+) -> None:
     size = columns if axis else rows
     pairs = size // 2
     for image in images:

@@ -20,7 +20,7 @@ class Matrix(Operator):
     """A NumPy, torch or SciPy matrix, dense or sparse, in its own precision.
 
     With `in_shape`, the columns are the pixels of an image of that shape, row after row. A dense
-    matrix is not copied; a sparse one is never made dense.
+    matrix is not copied; a sparse one is never made dense, and is multiplied on the CPU.
     """
 
     batched = True
@@ -31,7 +31,9 @@ class Matrix(Operator):
     def __init__(self, matrix: Any, in_shape: Any = None) -> None:
         if isinstance(matrix, Tensor) and matrix.layout != torch.strided:
             entries = matrix.detach().cpu().to_sparse_coo().coalesce()
-            matrix = scipy.sparse.coo_array((entries.values().numpy(), entries.indices().numpy()), entries.shape)
+            matrix = scipy.sparse.coo_array(
+                (entries.values().numpy(), entries.indices().numpy()), entries.shape
+            )
         is_sparse = scipy.sparse.issparse(matrix)
         matrix = scipy.sparse.csr_array(matrix, copy=True) if is_sparse else as_tensor(matrix, "matrix")
         if matrix.ndim != 2 or 0 in matrix.shape:
@@ -39,7 +41,9 @@ class Matrix(Operator):
         row_count, column_count = matrix.shape
         in_shape = as_shape(column_count if in_shape is None else in_shape, "in_shape")
         if math.prod(in_shape) != column_count:
-            raise ValueError(f"in_shape {in_shape} must have as many pixels as the matrix has columns, {column_count}")
+            raise ValueError(
+                f"in_shape {in_shape} must have as many pixels as the matrix has columns, {column_count}"
+            )
         super().__init__(in_shape, row_count)
         #: For a sparse matrix, the rows in use: blocks share their matrix's entries.
         self.rows: Rows | None = None
@@ -47,7 +51,10 @@ class Matrix(Operator):
             matrix.sum_duplicates()
             self.rows = np.arange(row_count)
             self.register_buffer("pointers", torch.from_numpy(matrix.indptr.astype(np.int64)))
-            self.register_buffer("columns", torch.from_numpy(matrix.indices.astype(column_type(column_count))))
+            # Held as bytes, because torch cannot pickle its wider unsigned types.
+            self.register_buffer(
+                "columns", torch.from_numpy(matrix.indices.astype(column_type(column_count)).view(np.uint8))
+            )
             matrix = as_tensor(matrix.data, "matrix")
         if not math.isfinite(matrix.detach().sum()):
             require_finite(matrix, "matrix")
@@ -55,27 +62,20 @@ class Matrix(Operator):
         self.register_buffer("_precision", matrix.new_empty(0), persistent=False)
 
     def _sparse_rows(self) -> SparseRows:
-        return SparseRows(self.pointers.numpy(), self.columns.numpy(), self.values.numpy())
-
-    def _torch_sparse(self, like: Tensor) -> Tensor:
-        size = len(self.pointers) - 1, math.prod(self.in_shape)
-        whole = torch.sparse_csr_tensor(self.pointers, self.columns.long(), self.values.to(like), size)
-        return whole.to_sparse_coo().index_select(0, torch.tensor(self.rows, device=like.device))
+        columns = self.columns.numpy(force=True).view(column_type(math.prod(self.in_shape)))
+        return SparseRows(self.pointers.numpy(force=True), columns, self.values.numpy(force=True))
 
     def forward(self, x: Tensor) -> Tensor:
-        x = x.flatten(1)
         if self.rows is None:
-            return x @ self.values.to(x.dtype).T
-        return self._sparse_rows().multiply(self.rows, x) if x.is_cpu else (self._torch_sparse(x) @ x.T).T
+            return x.flatten(1) @ self.values.to(x.dtype).T
+        return self._sparse_rows().multiply(self.rows, x.flatten(1).cpu()).to(x.device)
 
     def adjoint(self, y: Tensor) -> Tensor:
         if self.rows is None:
             flat = y @ self.values.to(y.dtype)
-        elif y.is_cpu:
-            flat = self._sparse_rows().multiply_transposed(self.rows, y, math.prod(self.in_shape))
         else:
-            flat = (self._torch_sparse(y).T @ y.T).T
-        return flat.reshape(len(y), *self.in_shape)
+            flat = self._sparse_rows().multiply_transposed(self.rows, y.cpu(), math.prod(self.in_shape))
+        return flat.reshape(len(y), *self.in_shape).to(y.device)
 
     def _select(self, rows: Rows) -> Operator:
         block = Matrix.__new__(Matrix)

@@ -31,7 +31,9 @@ def as_rows(rows: Any, row_count: int) -> Rows:
 
 def checked_subsets(subsets: Any, row_count: int, row_name: str) -> int:
     if whole_number(subsets, "subsets") > row_count:
-        raise ValueError(f"subsets is {subsets}, but the operator has only {row_count} {row_name}; use 1 to {row_count}")
+        raise ValueError(
+            f"subsets is {subsets}, but the operator has only {row_count} {row_name}; use 1 to {row_count}"
+        )
     return int(subsets)
 
 
@@ -47,7 +49,11 @@ class Partition:
         if one_of(scheme, "scheme", SCHEMES) == "interleaved":
             blocks = [np.arange(first, row_count, subsets) for first in range(subsets)]
         else:
-            order = np.random.default_rng(seed).permutation(row_count) if scheme == "random" else np.arange(row_count)
+            order = (
+                np.random.default_rng(seed).permutation(row_count)
+                if scheme == "random"
+                else np.arange(row_count)
+            )
             blocks = [np.sort(block) for block in np.array_split(order, subsets)]
         for block in blocks:
             block.flags.writeable = False

@@ -48,7 +48,9 @@ class Regulariser:
     def __init__(self, priors: Sequence[Prior], shape: Shape) -> None:
         self.priors = tuple(prior for prior in priors if not prior.vanishes)
         boxes = [prior for prior in self.priors if isinstance(prior, Box)]
-        others = [prior for prior in self.priors if isinstance(prior, ProxPrior) and not isinstance(prior, Box)]
+        others = [
+            prior for prior in self.priors if isinstance(prior, ProxPrior) and not isinstance(prior, Box)
+        ]
         self.box = None
         if boxes:
             lower, upper = max(box.lower for box in boxes), min(box.upper for box in boxes)
@@ -56,12 +58,16 @@ class Regulariser:
                 raise ValueError(f"no image meets all of the priors {boxes}; their ranges must overlap")
             self.box = Box(lower, upper)
         self.simple = next((prior for prior in others if prior.separable or not boxes), None)
-        composites = [prior for prior in self.priors if isinstance(prior, CompositePrior) and prior not in others]
+        composites = [
+            prior for prior in self.priors if isinstance(prior, CompositePrior) and prior not in others
+        ]
         composites += [_ThroughDual(prior) for prior in others if prior is not self.simple]
         # On a single pixel, TV is no term at all.
         self.composites = tuple(prior for prior in composites if prior.transform_norm(shape) > 0)
         # Steps in these proportions give the stacked transform a norm of at most one.
-        self._dual_scales = [1 / (len(self.composites) * prior.transform_norm(shape) ** 2) for prior in self.composites]
+        self._dual_scales = [
+            1 / (len(self.composites) * prior.transform_norm(shape) ** 2) for prior in self.composites
+        ]
 
     def value(self, x: Tensor) -> float:
         return sum(prior.value(x) for prior in self.priors)

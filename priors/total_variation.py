@@ -38,13 +38,17 @@ class TV(Weighted, CompositePrior):
 
     def _axes(self, available: int) -> int:
         if self.axes and self.axes > available:
-            raise ValueError(f"TV has axes={self.axes}, but the image has only {available}; pass a stack of slices")
+            raise ValueError(
+                f"TV has axes={self.axes}, but the image has only {available}; pass a stack of slices"
+            )
         return self.axes or min(available, 2)
 
     def _value(self, x: Tensor) -> Tensor | float:
         if self._axes(x.ndim) == 2 and kernels_apply(x):
             return self.weight * _total_variation(host_array(x).reshape(-1, *x.shape[-2:]))
-        return self.weight * self.transform(x).square().sum(-self._axes(x.ndim) - 1).sqrt().sum(dtype=torch.float64)
+        return self.weight * self.transform(x).square().sum(-self._axes(x.ndim) - 1).sqrt().sum(
+            dtype=torch.float64
+        )
 
     def transform(self, x: Tensor) -> Tensor:
         return differences(x, self._axes(x.ndim))
@@ -68,7 +72,9 @@ class TV(Weighted, CompositePrior):
         images = host_array(x).reshape(-1, *x.shape[-2:])
         duals = host_array(y).reshape(-1, 2, *x.shape[-2:])
         new, adjoint, number = np.empty_like(duals), np.empty_like(images), images.dtype.type
-        _ascend(duals, images, number(step), number(1 / float(self.weight)), torch.get_num_threads(), new, adjoint)
+        _ascend(
+            duals, images, number(step), number(1 / float(self.weight)), torch.get_num_threads(), new, adjoint
+        )
         return torch.from_numpy(new.reshape(y.shape)), torch.from_numpy(adjoint.reshape(x.shape))
 
     def prox(self, x: Any, step: float = 1.0, iterations: int = 300) -> Any:
@@ -94,7 +100,9 @@ def _ascend_row(y: Any, x: Any, row: int, step: Any, inverse_weight: Any, down: 
 
 
 @serial
-def _ascend_rows(y: Any, x: Any, first: int, end: int, step: Any, inverse_weight: Any, new: Any, adjoint: Any) -> None:
+def _ascend_rows(
+    y: Any, x: Any, first: int, end: int, step: Any, inverse_weight: Any, new: Any, adjoint: Any
+) -> None:
     above = np.zeros(x.shape[1], x.dtype)
     if first > 0:  # Another thread owns the row above, so this one works it out again.
         _ascend_row(y, x, first - 1, step, inverse_weight, above, np.empty_like(above))

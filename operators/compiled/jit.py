@@ -95,9 +95,7 @@ def kernels_apply(*values: torch.Tensor | float) -> bool:
     """Whether a kernel may replace the torch path: all on the CPU, and no gradient to record."""
     recording = torch.is_grad_enabled()
     for value in values:
-        if isinstance(value, torch.Tensor) and (
-            not value.is_cpu or (recording and value.requires_grad)
-        ):
+        if isinstance(value, torch.Tensor) and (not value.is_cpu or (recording and value.requires_grad)):
             return False
     return True
 

@@ -195,6 +195,17 @@ def load_one(typing: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Start to bring an element into the cache. It may lie beyond the array's end."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, array, *values), cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, _INT32(0), _INT32(3), _INT32(1)])
+
+    return types.none(array, types.intp), generate
+
+
+@intrinsic
 def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = _address(context, builder, array, values[0], values[1])
@@ -254,16 +265,21 @@ def transpose_tile(
     """Copy a square of side `LANES` across its diagonal. A pitch is the offset between two rows."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def row_address(kind: Any, array: Any, first: Any, step: Any, row: int) -> Any:
-            return _address(context, builder, kind, array, builder.add(first, builder.mul(step, step.type(row))))
+        def row_address(kind: Any, place: Any, row: int) -> Any:
+            array, first, step = place
+            return _address(
+                context, builder, kind, array, builder.add(first, builder.mul(step, step.type(row)))
+            )
 
         element, half = context.get_value_type(source.dtype), LANES // 2
-        rows = [_load(builder, row_address(source, *values[:3], row), element) for row in range(LANES)]
+        rows = [_load(builder, row_address(source, values[:3], row), element) for row in range(LANES)]
         zips = [_INDICES([start + n // 2 + LANES * (n % 2) for n in range(LANES)]) for start in (0, half)]
         for _ in range(LANES.bit_length() - 1):
-            rows = [builder.shuffle_vector(rows[n], rows[n + half], mask) for n in range(half) for mask in zips]
+            rows = [
+                builder.shuffle_vector(rows[n], rows[n + half], mask) for n in range(half) for mask in zips
+            ]
         for number, row in enumerate(rows):
-            address = row_address(target, *values[3:], number)
+            address = row_address(target, values[3:], number)
             builder.store(row, builder.bitcast(address, row.type.as_pointer()), align=4)
 
     return types.none(source, types.intp, types.intp, target, types.intp, types.intp), generate

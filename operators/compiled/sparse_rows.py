@@ -10,6 +10,9 @@ from numba import prange
 from torch import Tensor
 
 from .jit import exact, host_array, serial, threaded
+from .simd import prefetch
+
+_AHEAD = 768  # Entries; the processor's own prefetching falls behind.
 
 
 class SparseRows(NamedTuple):
@@ -44,6 +47,8 @@ def _row_product(columns: Any, values: Any, x: Any) -> Any:
     a = b = c = d = x.dtype.type(0)
     for group in range(len(values) // 4):
         entry = 4 * group
+        prefetch(values, entry + _AHEAD)
+        prefetch(columns, entry + _AHEAD)
         a += values[entry] * x[columns[entry]]
         b += values[entry + 1] * x[columns[entry + 1]]
         c += values[entry + 2] * x[columns[entry + 2]]
@@ -58,6 +63,8 @@ def _add_row(columns: Any, values: Any, factor: Any, out: Any) -> None:
     # A row's columns differ, so four loads can go ahead of four stores.
     for group in range(len(values) // 4):
         entry = 4 * group
+        prefetch(values, entry + _AHEAD)
+        prefetch(columns, entry + _AHEAD)
         i, j, k, m = columns[entry], columns[entry + 1], columns[entry + 2], columns[entry + 3]
         a, b = out[i] + factor * values[entry], out[j] + factor * values[entry + 1]
         c, d = out[k] + factor * values[entry + 2], out[m] + factor * values[entry + 3]

@@ -35,7 +35,9 @@ class AstraBackend:
             beam, kernel = ("fanflat_vec", "line_fanflat") if scan.is_fan else ("parallel_vec", "line")
             # In units of pixels, so that ASTRA's float32 arithmetic is the same in any unit.
             views = astra.create_proj_geom(beam, scan.bins, scan.vectors[first:end] / scan.pixel_size)
-            identity = astra.create_projector("cuda" if cuda else kernel, views, astra.create_vol_geom(*scan.image_shape))
+            identity = astra.create_projector(
+                "cuda" if cuda else kernel, views, astra.create_vol_geom(*scan.image_shape)
+            )
             weakref.finalize(self, astra.projector.delete, identity)
             self._projectors[first, end, cuda] = identity
         return self._projectors[first, end, cuda]

@@ -38,7 +38,9 @@ def filtered_back_projection(geometry: Geometry, sinograms: Tensor, window: str)
         from_axis = (source[:, [0]] * y - source[:, [1]] * x) / ray_length
         depth = np.abs(_cross(centre - source, step)) / spacing
         axis_depth = np.abs(_cross(source, step)) / spacing
-        jacobian = np.sqrt(np.maximum(radius**2 - from_axis**2, 0)) * (depth / axis_depth**2 / spacing)[:, None]
+        jacobian = (
+            np.sqrt(np.maximum(radius**2 - from_axis**2, 0)) * (depth / axis_depth**2 / spacing)[:, None]
+        )
         half_turn = math.pi - 2 * np.arcsin(np.clip(from_axis / radius, -1, 1))
         bin_at_axis = spacing * axis_depth / depth
     else:
@@ -52,7 +54,9 @@ def filtered_back_projection(geometry: Geometry, sinograms: Tensor, window: str)
     margin = bins // 2 + int(np.abs(from_axis[:, 0] + from_axis[:, -1]).max() / bin_at_axis.min() / 2)
     margin = min(margin, 2 * bins)
     cutoff = min(1.0, float(bin_at_axis.mean()) / geometry.pixel_size)
-    filtered = _ramp_filter(sinograms.cpu() * torch.from_numpy(weights).to(sinograms.dtype), margin, window, cutoff)
+    filtered = _ramp_filter(
+        sinograms.cpu() * torch.from_numpy(weights).to(sinograms.dtype), margin, window, cutoff
+    )
 
     # As functions of (column, row, 1): the position in a filtered row, times the relative depth.
     middle = np.array([geometry.image_shape[1] / 2, geometry.image_shape[0] / 2, 1])
@@ -83,7 +87,9 @@ def _coverage_weights(angles: Floats, from_axis: Floats, half_turn: Floats) -> F
     scans, short scans (as Parker's weights do) and offset detectors.
     """
     turn = 2 * math.pi
-    distinct, which, repeats = np.unique(np.round(angles % turn, 6) % round(turn, 6), return_inverse=True, return_counts=True)
+    distinct, which, repeats = np.unique(
+        np.round(angles % turn, 6) % round(turn, 6), return_inverse=True, return_counts=True
+    )
     gaps = np.diff(distinct, append=distinct[0] + turn)
     widest = int(gaps.argmax())
     others = np.delete(gaps, widest)
@@ -137,7 +143,10 @@ def _add_view(filtered: Any, mapping: Any, first_row: int, band: Any) -> None:
             first, other = simd.lane(left, 0), simd.lane(left, LANES - 1)
             if abs(first - other) < WINDOW - 3:
                 window = max(min(first, other) - 1, 0)
-                low, high = simd.lookup(filtered, window, left - window), simd.lookup(filtered, window, left - (window - 1))
+                low, high = (
+                    simd.lookup(filtered, window, left - window),
+                    simd.lookup(filtered, window, left - (window - 1)),
+                )
             else:
                 low, high = simd.gather(filtered, 0, left), simd.gather(filtered, 1, left)
             value = simd.multiply_add(position - simd.to_float(band, left), high - low, low)
@@ -152,4 +161,9 @@ def _interpolate_back(filtered: Any, maps: Any, images: Any) -> None:
     for task in prange(len(images) * bands):
         item, band = divmod(np.int64(task), bands)
         for view in range(len(maps)):
-            _add_view(filtered[item, view], maps[view], band * LANES, images[item, band * LANES : (band + 1) * LANES])
+            _add_view(
+                filtered[item, view],
+                maps[view],
+                band * LANES,
+                images[item, band * LANES : (band + 1) * LANES],
+            )

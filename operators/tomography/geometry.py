@@ -65,8 +65,8 @@ class Geometry:
         if self.is_fan and np.any(np.all(np.abs(source) <= half_sides, axis=1)):
             raise ValueError(
                 f"{source_name} is {np.hypot(*source.T).min():g}, which puts the source inside the image of "
-                f"{2 * half_sides[1]:g} x {2 * half_sides[0]:g}; it must be above {math.hypot(*half_sides):g}, "
-                "in the unit of pixel_size"
+                f"{2 * half_sides[1]:g} x {2 * half_sides[0]:g}; "
+                f"it must be above {math.hypot(*half_sides):g}, in the unit of pixel_size"
             )
         return self
 
@@ -124,13 +124,20 @@ def from_astra(volume: dict[str, Any], projection: dict[str, Any]) -> Geometry:
     if "type" in volume:
         volume, projection = projection, volume
     kind = one_of(
-        projection.get("type"), "the projection geometry's type", ("fanflat", "fanflat_vec", "parallel", "parallel_vec")
+        projection.get("type"),
+        "the projection geometry's type",
+        ("fanflat", "fanflat_vec", "parallel", "parallel_vec"),
     )
     if "GridSliceCount" in volume:
         raise ValueError("the volume geometry has slices; it must be two-dimensional")
     shape = as_shape((volume["GridRowCount"], volume["GridColCount"]), "the volume's grid")
     low, high = (
-        np.array([volume.get("option", {}).get(f"Window{end}{axis}", sign * size / 2) for axis, size in zip("XY", shape[::-1], strict=True)])
+        np.array(
+            [
+                volume.get("option", {}).get(f"Window{end}{axis}", sign * size / 2)
+                for axis, size in zip("XY", shape[::-1], strict=True)
+            ]
+        )
         for end, sign in (("Min", -1), ("Max", 1))
     )
     width, height = (high - low) / shape[::-1]
@@ -145,7 +152,9 @@ def from_astra(volume: dict[str, Any], projection: dict[str, Any]) -> Geometry:
             source_origin = projection["DistanceOriginSource"]
             distances = source_origin, source_origin + projection["DistanceOriginDetector"]
         angles, spacing = projection["ProjectionAngles"], projection["DetectorWidth"]
-        vectors = circular_scan(shape, angles, projection["DetectorCount"], spacing, width, 0.0, distances).vectors
+        vectors = circular_scan(
+            shape, angles, projection["DetectorCount"], spacing, width, 0.0, distances
+        ).vectors
     is_fan = kind.startswith("fanflat")
     for point in (0, 2) if is_fan else (2,):
         vectors[:, point : point + 2] -= (low + high) / 2

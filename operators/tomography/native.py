@@ -29,7 +29,11 @@ class NativeBackend:
         if dtype not in self._traced:
             scan, single = self.geometry, dtype == torch.float32
             traced = rays.trace(
-                scan.pencils(), scan.bins, scan.image_shape, scan.pixel_size, np.float32 if single else np.float64
+                scan.pencils(),
+                scan.bins,
+                scan.image_shape,
+                scan.pixel_size,
+                np.float32 if single else np.float64,
             )
             # Where the processor can permute, a sweep outruns reading a matrix from memory.
             wanted = not (single and HAS_PERMUTE) if self.store is None else self.store
@@ -42,7 +46,9 @@ class NativeBackend:
         if isinstance(traced, stored.StoredMatrix):
             return traced.project(images, views).reshape(shape)
         out, threads = np.zeros(shape, traced.table.dtype), torch.get_num_threads()
-        sweeps.project(host_array(images), views, traced.table, traced.packets, traced.view_packets, threads, out)
+        sweeps.project(
+            host_array(images), views, traced.table, traced.packets, traced.view_packets, threads, out
+        )
         return torch.from_numpy(out)
 
     def back_project(self, sinograms: Tensor, views: Rows) -> Tensor:
@@ -50,8 +56,17 @@ class NativeBackend:
         if isinstance(traced, stored.StoredMatrix):
             return traced.back_project(sinograms, views).reshape(shape)
         out = np.empty(shape, traced.table.dtype)
-        values = np.empty((len(sinograms), len(views), self.geometry.bins + traced.most_fans + WINDOW), out.dtype)
+        values = np.empty(
+            (len(sinograms), len(views), self.geometry.bins + traced.most_fans + WINDOW), out.dtype
+        )
         sweeps.back_project(
-            host_array(sinograms), views, traced.table, traced.fans, traced.fan_maps, traced.view_fans, values, out
+            host_array(sinograms),
+            views,
+            traced.table,
+            traced.fans,
+            traced.fan_maps,
+            traced.view_fans,
+            values,
+            out,
         )
         return torch.from_numpy(out)

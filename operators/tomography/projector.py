@@ -27,7 +27,11 @@ class Projector(Operator):
     row_name = "views"
 
     def __init__(
-        self, geometry: Geometry, backend: str = "auto", store: bool | None = None, memory_budget: float = _GIB
+        self,
+        geometry: Geometry,
+        backend: str = "auto",
+        store: bool | None = None,
+        memory_budget: float = _GIB,
     ) -> None:
         super().__init__(geometry.image_shape, (len(geometry), geometry.bins), torch.float32)
         self.geometry = geometry
@@ -35,7 +39,9 @@ class Projector(Operator):
         if backend == "astra":
             import_astra()
         self._astra = AstraBackend(geometry)
-        self._native = NativeBackend(geometry, store, finite_number(memory_budget, "memory_budget", at_least=0))
+        self._native = NativeBackend(
+            geometry, store, finite_number(memory_budget, "memory_budget", at_least=0)
+        )
         self._views = np.arange(len(geometry))  # Within `_native`, which blocks share with their scan.
 
     @classmethod
@@ -45,12 +51,16 @@ class Projector(Operator):
         return projector
 
     @classmethod
-    def from_astra(cls, volume_geometry: dict[str, Any], projection_geometry: dict[str, Any], **options: Any) -> Self:
+    def from_astra(
+        cls, volume_geometry: dict[str, Any], projection_geometry: dict[str, Any], **options: Any
+    ) -> Self:
         """The operator of an ASTRA geometry pair. `options` are `backend`, `store` and `memory_budget`."""
         geometry = from_astra(volume_geometry, projection_geometry)
         fitting = FanBeam if geometry.is_fan else ParallelBeam
         if not issubclass(fitting, cls):
-            raise ValueError(f"projection_geometry is not a {cls.__name__}; use {fitting.__name__}.from_astra")
+            raise ValueError(
+                f"projection_geometry is not a {cls.__name__}; use {fitting.__name__}.from_astra"
+            )
         return cls._of(geometry, **options)
 
     def _uses_astra(self, value: Tensor) -> bool:
@@ -69,7 +79,9 @@ class Projector(Operator):
     @property
     def is_stored(self) -> bool:
         """Whether the native backend multiplies by a stored matrix in this precision."""
-        return self.backend != "astra" and isinstance(self._native.traced(self.dtype or torch.float32), StoredMatrix)
+        return self.backend != "astra" and isinstance(
+            self._native.traced(self.dtype or torch.float32), StoredMatrix
+        )
 
     @property
     def row_shape(self) -> Shape:
@@ -118,7 +130,9 @@ class FanBeam(Projector):
         memory_budget: float = _GIB,
     ) -> None:
         distances = source_origin, source_detector
-        geometry = circular_scan(image_shape, angles, detector_count, detector_spacing, pixel_size, detector_offset, distances)
+        geometry = circular_scan(
+            image_shape, angles, detector_count, detector_spacing, pixel_size, detector_offset, distances
+        )
         super().__init__(geometry, backend, store, memory_budget)
 
 
@@ -138,5 +152,7 @@ class ParallelBeam(Projector):
         store: bool | None = None,
         memory_budget: float = _GIB,
     ) -> None:
-        geometry = circular_scan(image_shape, angles, detector_count, detector_spacing, pixel_size, detector_offset, None)
+        geometry = circular_scan(
+            image_shape, angles, detector_count, detector_spacing, pixel_size, detector_offset, None
+        )
         super().__init__(geometry, backend, store, memory_budget)

@@ -33,8 +33,9 @@ class Rays(NamedTuple):
     """The rays that meet the image, in bundles whose positions in a row rise with their index.
 
     A bundle is a row of OFFSET (into `table`), COUNT, FIRST_BIN, BIN_STEP, TRANSPOSED, LEAN (the
-    slopes' sign), FIRST_ROW and END_ROW. A fan is a bundle of one view's rays that lean the same way, followed in the table
-    by one ray of no length. A packet is a part of a fan that fits one vector.
+    slopes' sign), FIRST_ROW and END_ROW. A fan is a bundle of one view's rays that lean the same
+    way, followed in the table by one ray of no length. A packet is a part of a fan that fits one
+    vector.
     """
 
     table: Any  # (4, rays): CENTRE, SLOPE, STEEPNESS, LENGTH
@@ -166,7 +167,10 @@ def _pack(packets: Any, used: int, fan: Any, octant: int, lines: Any, spans: Any
             _bundle(packet, fan[OFFSET] + done, count, first_bin, step, octant, spans)
             last_bin = first_bin + (count - 1) * step
             top, bottom = packet[FIRST_ROW], packet[END_ROW] - 1
-            if max(_gap(lines, first_bin, last_bin, top), _gap(lines, first_bin, last_bin, bottom)) < WINDOW - 2.5:
+            if (
+                max(_gap(lines, first_bin, last_bin, top), _gap(lines, first_bin, last_bin, bottom))
+                < WINDOW - 2.5
+            ):
                 break
             count -= 1
         done, used = done + count, used + 1
@@ -175,8 +179,17 @@ def _pack(packets: Any, used: int, fan: Any, octant: int, lines: Any, spans: Any
 
 @exact
 def _fill(
-    pencils: Any, bins: int, rows: int, columns: int, pixel_size: float,
-    table: Any, fans: Any, fan_maps: Any, packets: Any, view_fans: Any, view_packets: Any,
+    pencils: Any,
+    bins: int,
+    rows: int,
+    columns: int,
+    pixel_size: float,
+    table: Any,
+    fans: Any,
+    fan_maps: Any,
+    packets: Any,
+    view_fans: Any,
+    view_packets: Any,
 ) -> bool:
     """Fill the arrays of `Rays`; return False if there is no room for all the fans."""
     lines, spans = np.empty((bins, 2)), np.empty((bins, 2), np.int64)

@@ -13,7 +13,19 @@ from ..arguments import Shape
 from ..compiled.jit import exact, threaded
 from ..compiled.sparse_rows import SparseRows, column_type
 from ..partitions import Rows
-from .rays import BIN_STEP, CENTRE, COUNT, END_ROW, FIRST_BIN, FIRST_ROW, LENGTH, OFFSET, SLOPE, TRANSPOSED, Rays
+from .rays import (
+    BIN_STEP,
+    CENTRE,
+    COUNT,
+    END_ROW,
+    FIRST_BIN,
+    FIRST_ROW,
+    LENGTH,
+    OFFSET,
+    SLOPE,
+    TRANSPOSED,
+    Rays,
+)
 
 
 class StoredMatrix(NamedTuple):
@@ -31,7 +43,9 @@ class StoredMatrix(NamedTuple):
         return self.entries.multiply(self._rows(views), _reorder(images.flatten(1), self.pixel_of_column))
 
     def back_project(self, sinograms: Tensor, views: Rows) -> Tensor:
-        sums = self.entries.multiply_transposed(self._rows(views), sinograms.flatten(1), len(self.column_of_pixel))
+        sums = self.entries.multiply_transposed(
+            self._rows(views), sinograms.flatten(1), len(self.column_of_pixel)
+        )
         return _reorder(sums, self.column_of_pixel)
 
 
@@ -58,7 +72,9 @@ def store(rays: Rays, bins: int, image_shape: Shape, memory_budget: float) -> St
     np.cumsum(pointers, out=pointers)
     if pointers[-1] * entry_size + pointers.nbytes > memory_budget:
         return None
-    matrix = SparseRows(pointers, np.empty(pointers[-1], index_type), np.empty(pointers[-1], rays.table.dtype))
+    matrix = SparseRows(
+        pointers, np.empty(pointers[-1], index_type), np.empty(pointers[-1], rays.table.dtype)
+    )
     _walk_views(*layout, *matrix)
     return StoredMatrix(matrix, bins, torch.from_numpy(order), torch.from_numpy(places))
 
@@ -84,7 +100,14 @@ def _walk_ray(table: Any, packet: Any, ray: int, places: Any, pixels: Any, lengt
 
 @threaded
 def _walk_views(
-    table: Any, packets: Any, view_packets: Any, bins: int, places: Any, pointers: Any, pixels: Any, lengths: Any
+    table: Any,
+    packets: Any,
+    view_packets: Any,
+    bins: int,
+    places: Any,
+    pointers: Any,
+    pixels: Any,
+    lengths: Any,
 ) -> None:
     """With empty `pixels`, put each ray's count in `pointers`; otherwise fill the matrix."""
     for view in prange(len(view_packets) - 1):
@@ -92,6 +115,8 @@ def _walk_views(
             for lane in range(packet[COUNT]):
                 row = np.int64(view) * bins + packet[FIRST_BIN] + lane * packet[BIN_STEP]
                 first = pointers[row] if len(pixels) else 0
-                count = _walk_ray(table, packet, packet[OFFSET] + lane, places, pixels[first:], lengths[first:])
+                count = _walk_ray(
+                    table, packet, packet[OFFSET] + lane, places, pixels[first:], lengths[first:]
+                )
                 if not len(pixels):
                     pointers[row + 1] = count

@@ -17,15 +17,15 @@ from ..compiled.jit import exact, threaded
 from ..compiled.simd import LANES, WINDOW
 from .rays import (
     BIN_STEP,
+    CENTRE,
     COUNT,
     END_ROW,
     FIRST_BIN,
     FIRST_ROW,
+    LEAN,
     LENGTH,
     OFFSET,
     SLOPE,
-    CENTRE,
-    LEAN,
     STEEPNESS,
     TRANSPOSED,
 )
@@ -96,7 +96,15 @@ def _project_packet(padded: Any, pitch: int, table: Any, packet: Any, out: Any) 
 
 @exact
 def _project_part(
-    image: Any, views: Any, table: Any, packets: Any, view_packets: Any, transposed: int, part: int, parts: int, out: Any
+    image: Any,
+    views: Any,
+    table: Any,
+    packets: Any,
+    view_packets: Any,
+    transposed: int,
+    part: int,
+    parts: int,
+    out: Any,
 ) -> None:
     """Project one orientation of a part of each view, from a copy that stays in this core's cache."""
     rows, columns = image.shape
@@ -114,11 +122,15 @@ def _project_part(
 
 
 @threaded
-def project(images: Any, views: Any, table: Any, packets: Any, view_packets: Any, parts: int, out: Any) -> None:
+def project(
+    images: Any, views: Any, table: Any, packets: Any, view_packets: Any, parts: int, out: Any
+) -> None:
     """Write the rays of `views` that meet the image into `out`, (slices, views, bins)."""
     for task in prange(len(images) * parts * 2):
         part, index = divmod(np.int64(task) // 2, len(images))
-        _project_part(images[index], views, table, packets, view_packets, np.int64(task) % 2, part, parts, out[index])
+        _project_part(
+            images[index], views, table, packets, view_packets, np.int64(task) % 2, part, parts, out[index]
+        )
 
 
 @exact
@@ -132,7 +144,9 @@ def _reach(table: Any, fan: Any, rows: tuple[int, int], width: int) -> tuple[int
 
 
 @exact
-def _find_strips(fan_map: Any, count: int, rows: tuple[int, int], blocks: tuple[int, int], strips: Any) -> None:
+def _find_strips(
+    fan_map: Any, count: int, rows: tuple[int, int], blocks: tuple[int, int], strips: Any
+) -> None:
     """Note the strip that each edge lies in; `count` stands for all that is right of the fan."""
     for block in range(*blocks):
         edge, row = simd.lane_numbers(fan_map) + block * LANES, simd.filled(fan_map, rows[0])
@@ -151,7 +165,14 @@ def _find_strips(fan_map: Any, count: int, rows: tuple[int, int], blocks: tuple[
 
 @exact
 def _spread_fan(
-    table: Any, fan: Any, values: Any, values_at: int, rows: tuple[int, int], blocks: tuple[int, int], strips: Any, sums: Any
+    table: Any,
+    fan: Any,
+    values: Any,
+    values_at: int,
+    rows: tuple[int, int],
+    blocks: tuple[int, int],
+    strips: Any,
+    sums: Any,
 ) -> None:
     """Add a fan to a band.
 
@@ -191,7 +212,15 @@ def _weigh_view(view: Any, table: Any, fans: Any, values: Any) -> None:
 
 @exact
 def _back_project_band(
-    values: Any, views: Any, table: Any, fans: Any, fan_maps: Any, view_fans: Any, transposed: int, band: int, out: Any
+    values: Any,
+    views: Any,
+    table: Any,
+    fans: Any,
+    fan_maps: Any,
+    view_fans: Any,
+    transposed: int,
+    band: int,
+    out: Any,
 ) -> None:
     """Write a band of the transposed image into `out`, or add a band of the image to it."""
     height, width = (out.shape[1], out.shape[0]) if transposed else out.shape
@@ -230,9 +259,16 @@ def back_project(
     for task in prange(slices * len(views)):
         index, position = divmod(np.int64(task), len(views))
         view = views[position]
-        _weigh_view(sinograms[index, position], table, fans[view_fans[view] : view_fans[view + 1]], values[index, position])
+        _weigh_view(
+            sinograms[index, position],
+            table,
+            fans[view_fans[view] : view_fans[view + 1]],
+            values[index, position],
+        )
     for transposed in range(1, -1, -1):
         bands = ((columns if transposed else rows) + _BAND - 1) // _BAND
         for task in prange(slices * bands):
             index, band = divmod(np.int64(task), bands)
-            _back_project_band(values[index], views, table, fans, fan_maps, view_fans, transposed, band, out[index])
+            _back_project_band(
+                values[index], views, table, fans, fan_maps, view_fans, transposed, band, out[index]
+            )

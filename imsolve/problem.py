@@ -1,0 +1,164 @@
+"""minimise loss(Ax) + Σ priors(x): the one place that knows gradients, smoothness and work done."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .losses import LeastSquares, Loss
+from .operators import Operator
+from .operators.arguments import Shape, as_tensor, batch_shape, require_finite
+from .operators.spectrum import Eigenvalue, largest_eigenvalue
+from .priors.base import CompositePrior, Prior, ProxPrior
+from .priors.regulariser import Regulariser
+
+_NORM_TOLERANCE = 0.02  # The residual is added to the estimate, so a loose one costs speed, not safety.
+
+
+@dataclass
+class Work:
+    """What a run has used. A row applied forwards or backwards counts one."""
+
+    rows: int = 0
+
+
+@dataclass(eq=False)
+class DataTerm:
+    """loss(Ax), for all rows or for one block of them."""
+
+    operator: Operator
+    loss: Loss
+    work: Work
+
+    def project(self, x: Tensor) -> Tensor:
+        self.work.rows += self.operator.row_count
+        return self.operator(x)
+
+    def back_project(self, y: Tensor) -> Tensor:
+        self.work.rows += self.operator.row_count
+        return self.operator.adjoint(y)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.back_project(self.loss.derivative(self.project(x)))
+
+    def restricted(self, operator: Operator, rows: Any) -> DataTerm:
+        b, weights = (
+            None if values is None else self.operator.take_rows(values, rows)
+            for values in (self.loss.b, self.loss.weights)
+        )
+        assert b is not None
+        return DataTerm(operator, replace(self.loss, b=b, weights=weights), self.work)
+
+    def largest_eigenvalue(self, diagonal: Tensor | None, tolerance: float = _NORM_TOLERANCE) -> Eigenvalue:
+        """That of Aᵀ diag A. One run serves a stack, by its largest entries. It counts as set-up."""
+        operator = self.operator
+        scales = None if diagonal is None else diagonal.reshape(-1, *operator.out_shape).amax(0)
+
+        def normal(x: Tensor) -> Tensor:
+            return operator.adjoint(operator(x) if scales is None else scales * operator(x))
+
+        return largest_eigenvalue(normal, self.loss.b.new_empty(operator.in_shape), tolerance)
+
+    @cached_property
+    def smoothness(self) -> float:
+        """A Lipschitz constant of the gradient."""
+        return self.largest_eigenvalue(self.loss.curvature).bound
+
+
+class Problem:
+    """The arguments of `imsolve.solve`, checked, and in the operator's precision."""
+
+    def __init__(
+        self, operator: Operator, b: Any, priors: Any = (), weights: Any = None, seed: int = 0
+    ) -> None:
+        self.operator, self.seed = operator, seed
+        measured = as_tensor(b, "b", operator.dtype)
+        if not isinstance(b, Tensor):
+            measured = measured.to(operator.device)
+        #: The unknown's shape, with the leading axes of a stack.
+        self.shape: Shape = batch_shape(measured, operator.out_shape, "b") + operator.in_shape
+        if measured.numel() == 0:
+            raise ValueError(f"b has shape {tuple(measured.shape)}; a stack needs at least one member")
+        scales = None if weights is None else _checked_weights(weights, measured)
+        if scales is not None:
+            measured = torch.where(scales > 0, measured, 0)
+        require_finite(measured, "b", "replace them, or give them zero `weights`")
+        self.work = Work()
+        self.data = DataTerm(operator, LeastSquares(measured, scales), self.work)
+        self.regulariser = Regulariser(
+            [prior.for_images(operator.in_shape) for prior in _listed(priors)], self.shape
+        )
+        self._blocks: dict[tuple[int, str], tuple[DataTerm, ...]] = {}
+
+    @property
+    def passes(self) -> float:
+        return self.work.rows / (2 * self.operator.row_count)
+
+    def blocks(self, subsets: int, scheme: str) -> tuple[DataTerm, ...]:
+        """Terms that add up to `data`."""
+        if (subsets, scheme) not in self._blocks:
+            parts = self.operator.partition(subsets, scheme, self.seed)
+            self._blocks[subsets, scheme] = tuple(map(self.data.restricted, parts, parts.indices))
+        return self._blocks[subsets, scheme]
+
+    def zeros(self) -> Tensor:
+        return self.data.loss.b.new_zeros(self.shape)
+
+    def start(self, x0: Any) -> Tensor:
+        """`x0`, or zero, as a new array within the constraints."""
+        x = self.zeros()
+        if x0 is not None:
+            given = as_tensor(x0, "x0", x.dtype).to(x)
+            if given.shape not in (self.shape, self.operator.in_shape):
+                raise ValueError(f"x0 has shape {tuple(given.shape)}, but the unknown has shape {self.shape}")
+            require_finite(given, "x0")
+            x = x + given
+        return x if self.regulariser.box is None else self.regulariser.box.prox(x, 1.0)
+
+    @torch.no_grad()
+    def objective(self, x: Tensor) -> float:
+        """Not counted as work: solvers do not use it."""
+        return self.data.loss.value(self.operator(x)) + self.regulariser.value(x)
+
+
+def step_for(smoothness: float) -> float:
+    """1 / L."""
+    if smoothness == 0:
+        raise ValueError(
+            "A is zero wherever `weights` is not, so the data say nothing; check the geometry and the weights"
+        )
+    return 1 / smoothness
+
+
+def _listed(priors: Any) -> Sequence[Prior]:
+    listed = () if priors is None else priors if isinstance(priors, list | tuple) else (priors,)
+    for prior in listed:
+        if not isinstance(prior, ProxPrior | CompositePrior):
+            advice = f"; call it: {prior.__name__}(...)" if isinstance(prior, type) else ""
+            raise TypeError(
+                f"priors holds {prior!r}, which no solver can take; each must be an object from "
+                f"imsolve.priors, such as TV(1.0), or subclass ProxPrior or CompositePrior{advice}"
+            )
+    return listed
+
+
+def _checked_weights(weights: Any, b: Tensor) -> Tensor:
+    scales = as_tensor(weights, "weights", b.dtype).to(b)
+    try:
+        scales = scales.expand(b.shape)
+    except RuntimeError:
+        raise ValueError(
+            f"weights has shape {tuple(scales.shape)}, which does not broadcast to b's, {tuple(b.shape)}"
+        ) from None
+    require_finite(scales, "weights")
+    if scales.min() < 0 or scales.max() == 0:
+        raise ValueError(
+            f"weights run from {scales.min():g} to {scales.max():g}; "
+            "none may be negative, and some must be positive"
+        )
+    return scales.contiguous()

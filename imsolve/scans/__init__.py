@@ -1,0 +1,1 @@
+"""Measured scans: from a file to a sinogram and its operator."""

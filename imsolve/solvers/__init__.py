@@ -1,0 +1,8 @@
+"""The solvers. Pass `imsolve.solve` a name, or one of these objects to change its settings."""
+
+from .full_gradient.fista import FISTA
+from .full_gradient.pdhg import PDHG
+from .stochastic.acc_pd_sgd import AccPDSGD
+from .stochastic.spdtcm import SPDTCM
+
+__all__ = ["FISTA", "PDHG", "SPDTCM", "AccPDSGD"]

@@ -1,0 +1,39 @@
+"""What a solver is: frozen settings, with `init` and `step` over a plain state."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+from numpy.random import Generator
+from torch import Tensor
+
+from ..problem import Problem
+
+
+@dataclass(frozen=True)
+class Solver(ABC):
+    """A state is a named tuple with the current image as `x`. It holds all that affects the iterates,
+    and `step` returns a new one and leaves the old one as it was."""
+
+    name: ClassVar[str]
+
+    def objection(self, problem: Problem) -> str | None:
+        """Why this solver cannot take `problem`, if so."""
+        return None
+
+    def settled(self, problem: Problem, subsets: int | None) -> Self:
+        """A copy with every open setting decided. `subsets` is the caller's wish, if any."""
+        return self
+
+    @abstractmethod
+    def init(self, problem: Problem, x: Tensor) -> Any: ...
+
+    @abstractmethod
+    def step(self, problem: Problem, state: Any, random: Generator) -> Any:
+        """One epoch or stage."""
+
+    def cost(self, problem: Problem, state: Any) -> float:
+        """The most passes that the next step takes."""
+        return 1.0

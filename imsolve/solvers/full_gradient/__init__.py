@@ -1,0 +1,1 @@
+"""Methods that apply the whole operator at every step."""

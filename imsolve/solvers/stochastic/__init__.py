@@ -1,0 +1,1 @@
+"""Methods that apply one block of rows at a time."""

@@ -1,0 +1,64 @@
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from numpy.random import Generator
+from torch import Tensor
+
+from ...operators.spectrum import dot
+from ...priors.regulariser import Duals
+from ...problem import Problem
+from ..primal_dual import primal_dual_step
+from .estimators import Epoch, Estimator, GradientMethod
+
+_YOUNG = 8  # Until this epoch after a restart, growth is the step's fault and not the momentum's.
+
+
+class State(NamedTuple):
+    x: Tensor  # vᵗ, the last inner iterate. The thesis returns xᵗ, which may break a constraint.
+    move: Tensor  # vᵗ − vᵗ⁻¹
+    start: Tensor  # xᵗ
+    t: int
+    duals: Duals  # Carried from epoch to epoch, where the thesis resets them.
+    estimator: Estimator
+
+
+@dataclass(frozen=True)
+class AccPDSGD(GradientMethod):
+    """Accelerated primal-dual SGD for f(x) + g(Dx) + h(x): SPDTCM inside Katyusha-X momentum.
+
+    Thesis Algorithm 11, which has no convergence proof. Plain SGD at a constant step stalls at a
+    noise floor, so by default the gradients turn into SAGA's once noise takes over. With `restart`,
+    the momentum is dropped when it points uphill or no longer brings progress.
+    """
+
+    name = "acc-pd-sgd"
+    restart: bool = True
+
+    def init(self, problem: Problem, x: Tensor) -> State:
+        return State(x, 0 * x, x, 1, problem.regulariser.zero_duals(x), self.first_estimator(problem, x))
+
+    def step(self, problem: Problem, state: State, random: Generator) -> State:
+        v, move, start, t, duals, estimator = state
+        start = v + ((2 * t - 4) * move + t * (start - v)) / (2 * t + 2) if t > 1 else v
+        x = z = start
+        epoch = Epoch(self, problem, estimator, start, random)
+        for block in epoch:
+            x, z, duals = primal_dual_step(
+                problem.regulariser, x, z, duals, epoch.gradient(block, x), estimator.tau
+            )
+        move = x - v
+        estimator = epoch.finish(x, move, may_damp=t < _YOUNG)
+        if self.restart and _momentum_fails(start - x, move, estimator, t):
+            return State(
+                x, move, x, 1, duals, estimator._replace(least_residual=math.inf, epochs_since_least=0)
+            )
+        return State(x, move, start, t + 1, duals, estimator)
+
+
+def _momentum_fails(uphill: Tensor, move: Tensor, estimator: Estimator, t: int) -> bool:
+    # The dual variable gets no momentum, so the pair can circle without ever pointing uphill.
+    grown = math.sqrt(dot(uphill, uphill)) > 2 * estimator.least_residual
+    return dot(uphill, move) > 0 or grown or estimator.epochs_since_least >= max(4, t / 3)

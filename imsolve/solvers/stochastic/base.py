@@ -1,0 +1,44 @@
+"""The settings that all minibatch methods share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from ...operators.arguments import finite_number, one_of, whole_number
+from ...operators.partitions import SCHEMES
+from ...problem import DataTerm, Problem
+from ..base import Solver
+from .orders import ORDERS
+
+_USUAL_SUBSETS = 10
+
+
+@dataclass(frozen=True)
+class Stochastic(Solver):
+    """`subsets` blocks, dealt by `scheme` and visited in `order`, with `step_scale` times the usual step."""
+
+    subsets: int | None = None
+    scheme: str = "interleaved"
+    order: str = "shuffled"
+    step_scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        if self.subsets is not None:
+            whole_number(self.subsets, "subsets")
+        one_of(self.scheme, "scheme", SCHEMES)
+        one_of(self.order, "order", ORDERS)
+        finite_number(self.step_scale, "step_scale", above=0)
+
+    def settled(self, problem: Problem, subsets: int | None) -> Self:
+        if None not in (subsets, self.subsets) and subsets != self.subsets:
+            raise ValueError(
+                f"subsets is {subsets}, but the solver was given {self.subsets}; set it in one place"
+            )
+        return replace(
+            self, subsets=subsets or self.subsets or min(_USUAL_SUBSETS, problem.operator.row_count)
+        )
+
+    def blocks(self, problem: Problem) -> tuple[DataTerm, ...]:
+        assert self.subsets is not None, "the driver settles a solver before it runs"
+        return problem.blocks(self.subsets, self.scheme)

@@ -1,0 +1,129 @@
+"""Minibatch estimates of the gradient, and how their noise is kept from ending progress.
+
+All are one formula. With rₖ the loss's derivative on block k, drawn with probability pₖ,
+
+    g = Aₖᵀ(rₖ(x) − mₖ) / pₖ + Σⱼ Aⱼᵀmⱼ.
+
+SGD has m = 0. SVRG (Johnson and Zhang, 2013) sets m = r(x) before each epoch. SAGA (Defazio, Bach
+and Lacoste-Julien, 2014) sets mₖ = rₖ(x) at each visit. So the memory is one set of measurements.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from numpy.random import Generator
+from torch import Tensor
+
+from ...operators.arguments import one_of
+from ...operators.spectrum import dot
+from ...problem import DataTerm, Problem, step_for
+from .base import Stochastic
+from .orders import probabilities, visits
+
+ESTIMATORS = ("auto", "sgd", "svrg", "saga")
+_LEAST_DAMPING = 1 / 8  # Variance reduction is proven stable from about a third of 1/L on.
+
+
+class Estimator(NamedTuple):
+    kind: str  # "auto" is SGD that turns into SAGA when noise takes over.
+    chances: tuple[float, ...]
+    full_step: float
+    memory: tuple[Tensor, ...]
+    total: Tensor  # Σ Aⱼᵀmⱼ
+    last_move: Tensor
+    damping: float = 1.0
+    least_residual: float = math.inf
+    epochs_since_least: int = 0
+
+    @property
+    def tau(self) -> float:
+        return self.damping * self.full_step
+
+    @property
+    def reduces_variance(self) -> bool:
+        return self.kind in ("svrg", "saga")
+
+
+class Epoch:
+    """One epoch's gradients. Iterate for the blocks, call `gradient` on each, then `finish`."""
+
+    def __init__(
+        self, solver: GradientMethod, problem: Problem, estimator: Estimator, x: Tensor, random: Generator
+    ) -> None:
+        self._blocks: tuple[DataTerm, ...] = solver.blocks(problem)
+        self._visits = visits(solver.order, estimator.chances, random)
+        self._estimator, self._start = estimator, x
+        self._memory, self._total = list(estimator.memory), estimator.total
+        self._unseen = set(self._visits)
+        if estimator.kind == "svrg":
+            self._memory = [block.loss.derivative(block.project(x)) for block in self._blocks]
+            self._total = sum(map(DataTerm.back_project, self._blocks, self._memory), torch.zeros_like(x))
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._visits)
+
+    def gradient(self, k: int, x: Tensor) -> Tensor:
+        block, kind, scale = self._blocks[k], self._estimator.kind, 1 / self._estimator.chances[k]
+        derivative = block.loss.derivative(block.project(x))
+        if self._estimator.reduces_variance:
+            change = block.back_project(derivative - self._memory[k])
+            estimate = torch.add(self._total, change, alpha=scale)
+        else:
+            change = block.back_project(derivative)
+            estimate = scale * change
+        # SGD fills a memory on the side, so that SAGA can take over without a jolt.
+        if kind == "saga" or (kind == "auto" and k in self._unseen):
+            self._memory[k], self._total = derivative, self._total + change
+            self._unseen.discard(k)
+        return estimate
+
+    def finish(self, x: Tensor, move: Tensor, may_damp: bool = True) -> Estimator:
+        """The next estimator, after an epoch that ended at `x`, `move` away from the last one's end."""
+        estimator = self._estimator._replace(last_move=move)
+        if not estimator.reduces_variance:
+            # Moves that oppose each other are noise (Kesten, 1958; Pflug, 1983).
+            if len(self._blocks) == 1 or dot(move, self._estimator.last_move) >= 0:
+                return estimator
+            if estimator.kind == "sgd":
+                return estimator._replace(damping=1 / (1 / estimator.damping + 0.25))
+            estimator = estimator._replace(kind="saga")
+        estimator = estimator._replace(memory=tuple(self._memory), total=self._total)
+        residual = x - self._start
+        size = math.sqrt(dot(residual, residual))
+        if size < estimator.least_residual:
+            return estimator._replace(least_residual=size, epochs_since_least=0)
+        if may_damp and size > 2 * estimator.least_residual:
+            return estimator._replace(
+                damping=max(0.7 * estimator.damping, _LEAST_DAMPING), least_residual=size
+            )
+        return estimator._replace(epochs_since_least=estimator.epochs_since_least + 1)
+
+
+@dataclass(frozen=True)
+class GradientMethod(Stochastic):
+    """A method that steps along an `estimator` of the gradient, by `step_scale` / L_b."""
+
+    estimator: str = "auto"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of(self.estimator, "estimator", ESTIMATORS)
+
+    def cost(self, problem: Problem, state: object) -> float:
+        return 2.0 if self.estimator == "svrg" else 1.0
+
+    def first_estimator(self, problem: Problem, x: Tensor) -> Estimator:
+        blocks = self.blocks(problem)
+        constants = [block.smoothness for block in blocks]
+        step_for(max(constants))
+        chances = probabilities(self.order, constants)
+        full_step = self.step_scale / max(
+            constant / chance for constant, chance in zip(constants, chances, strict=True)
+        )
+        memory, zero = tuple(torch.zeros_like(block.loss.b) for block in blocks), torch.zeros_like(x)
+        return Estimator(self.estimator, tuple(chances), full_step, memory, zero, zero)

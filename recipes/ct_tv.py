@@ -1,0 +1,56 @@
+"""Fan-beam CT with a TV prior: FBP, FISTA, SPDTCM and Acc-PD-SGD (thesis §6.5.2)."""
+
+from __future__ import annotations
+
+import argparse
+import time
+
+from report import Comparison
+
+import imsolve
+from imsolve.data import head_scan
+from imsolve.priors import TV, NonNegative
+
+HEAD_WEIGHT = 90.0
+
+
+def compare(options: argparse.Namespace) -> None:
+    if options.scan is None:
+        A, b, truth = head_scan(options.size or 256, backend=options.backend)
+        comparison, weight = Comparison(A, b, truth), HEAD_WEIGHT
+    else:
+        scan = imsolve.read_scan(options.scan)
+        # A measured scan has no truth, so the FBP of all its views stands in.
+        full = scan.operator(options.size).fbp(scan.sinogram, "hann")
+        scan = scan.every(options.view_step)
+        A, b = scan.operator(options.size, backend=options.backend), scan.sinogram
+        comparison, weight = Comparison(A, b, full, "FBP of all views"), 0.05
+    weight = weight if options.tv is None else options.tv
+    A.partition(options.subsets)  # Refuses too many subsets before any work is done.
+    print(f"{A.in_shape[0]} x {A.in_shape[1]} pixels, {len(b)} views, {b.size} rays, TV weight {weight:.3g}")
+
+    A.fbp(b)  # Keeps compilation off the clock.
+    began = time.perf_counter()
+    comparison.add_image("FBP", A.fbp(b), time.perf_counter() - began, [TV(weight)])
+    for name in ("FISTA", "SPDTCM", "Acc-PD-SGD"):
+        comparison.run(
+            name, [TV(weight), NonNegative()], name.lower(), options.epochs, subsets=options.subsets
+        )
+    comparison.save("ct_tv")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--subsets", type=int, default=10, help="minibatches of views (default 10)")
+    parser.add_argument("--epochs", type=int, default=25, help="passes for each solver (default 25)")
+    parser.add_argument("--backend", choices=("native", "astra"), default="native")
+    parser.add_argument("--scan", metavar="FILE", help="a measured scan, such as an HTC 2022 .mat file")
+    parser.add_argument(
+        "--view-step", type=int, default=1, metavar="K", help="use every K-th view of the scan"
+    )
+    parser.add_argument("--size", type=int, help="the image's side in pixels")
+    parser.add_argument("--tv", type=float, metavar="WEIGHT")
+    try:
+        compare(parser.parse_args())
+    except (ValueError, OSError, ImportError) as error:
+        parser.exit(1, f"error: {error}\n")

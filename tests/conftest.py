@@ -1,0 +1,38 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+from imsolve.operators import FanBeam
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=40,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public data sets that docs/development.md lists."""
+    folder = os.environ.get("IMSOLVE_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("IMSOLVE_TEST_DATA does not name the folder of public test data")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def reference(data):
+    """The reference CT problem: (operator, arrays)."""
+    path = data.parent / "reference" / "ct_head.npz"
+    if not path.exists():
+        pytest.skip("there is no reference/ct_head.npz beside IMSOLVE_TEST_DATA")
+    arrays = dict(np.load(path))
+    lengths = [arrays[name] for name in ("detector_spacing", "source_origin", "source_detector")]
+    return FanBeam(arrays["truth"].shape, arrays["angles"], arrays["sinogram"].shape[1], *lengths), arrays

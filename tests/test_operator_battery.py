@@ -1,0 +1,153 @@
+"""What every operator promises, run on each."""
+
+import copy
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from oracles import dense, distance
+
+from imsolve.operators import FanBeam, FiniteDifferences, Haar, Matrix, Operator, ParallelBeam
+
+ANGLES = np.random.default_rng(0).uniform(-3, 3, 9)
+ENTRIES = np.random.default_rng(1).standard_normal((11, 30)).astype(np.float32)
+
+
+class RunningSum(Operator):
+    """A user's subclass, in NumPy, for one array at a time."""
+
+    def __init__(self):
+        super().__init__((4, 5), (4, 5), torch.float32)
+
+    def forward(self, x):
+        return np.cumsum(x.numpy(), axis=0)
+
+    def adjoint(self, y):
+        return np.cumsum(y.numpy()[::-1], axis=0)[::-1]
+
+
+def fan(**options):
+    return FanBeam((6, 5), ANGLES, 12, 0.4, 4.0, 7.0, pixel_size=0.5, detector_offset=0.3, **options)
+
+
+OPERATORS = {
+    "fan": fan,
+    "fan stored": lambda: fan(store=True),
+    "fan matrix-free": lambda: fan(store=False),
+    "fan astra": lambda: fan(backend="astra"),
+    "parallel": lambda: ParallelBeam((5, 7), ANGLES, 9),
+    "dense": lambda: Matrix(ENTRIES),
+    "sparse": lambda: Matrix(scipy.sparse.csc_matrix(ENTRIES * (ENTRIES > 0.5)), in_shape=(6, 5)),
+    "torch sparse": lambda: Matrix(torch.from_numpy(ENTRIES).relu().to_sparse()),
+    "differences": lambda: FiniteDifferences((4, 6)),
+    "differences 3d": lambda: FiniteDifferences((2, 1, 4)),
+    "haar": lambda: Haar((5, 6)),
+    "composition": lambda: fan() @ Haar((6, 5)).T,
+    "scaled": lambda: np.float64(-2.5) * fan(),
+    "transpose": lambda: fan().T,
+    "block of a block": lambda: fan().select([7, 1, 2, 5, 8]).select([4, 0, 2]),
+    "masked": lambda: Haar((5, 6)).select(slice(1, None, 3)),
+    "subclass": RunningSum,
+}
+
+
+@pytest.fixture(params=OPERATORS)
+def A(request):
+    if "astra" in request.param:
+        pytest.importorskip("astra")
+    return OPERATORS[request.param]()
+
+
+def noise(*shape, seed=0):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed))
+
+
+def assert_adjoint(A):
+    x, y = noise(*A.in_shape), noise(*A.out_shape, seed=1)
+    assert abs((A(x) * y).sum() - (x * A.adjoint(y)).sum()) <= 3e-6 * A(x).norm() * y.norm()
+
+
+def test_adjoint(A):
+    assert_adjoint(A)
+    assert distance(dense(A.T), dense(A).T) < 1e-5
+
+
+def test_linear(A):
+    x, z = noise(2, *A.in_shape)
+    assert distance(A(2 * x - 3 * z), 2 * A(x) - 3 * A(z)) < 1e-5
+
+
+def test_norm(A):
+    assert A.norm() == pytest.approx(np.linalg.norm(dense(A), 2), rel=2e-4)
+
+
+@pytest.mark.parametrize("scheme", ["interleaved", "contiguous", "random"])
+def test_blocks_add_up(A, scheme):
+    x, blocks = noise(*A.in_shape), A.partition(3, scheme)
+    for block, part in zip(blocks, blocks.split(A(x)), strict=True):
+        assert_adjoint(block)
+        assert distance(block(x), part) < 1e-5
+    assert distance(sum(block.adjoint(block(x)) for block in blocks), A.adjoint(A(x))) < 1e-5
+
+
+def test_batches(A):
+    for apply, shape in ((A, A.in_shape), (A.adjoint, A.out_shape)):
+        stack = noise(2, 3, *shape)
+        assert (
+            distance(apply(stack), torch.stack([torch.stack([apply(item) for item in row]) for row in stack]))
+            < 1e-6
+        )
+
+
+def awkward_forms(clean):
+    read_only = clean.copy()
+    read_only.flags.writeable = False
+    strided = np.repeat(clean, 2, axis=-1)[..., ::2]
+    return [
+        np.asfortranarray(clean),
+        strided,
+        clean[::-1].copy()[::-1],
+        read_only,
+        *map(clean.astype, (">f4", "u2", "f8")),
+    ]
+
+
+def test_awkward_arrays_act_as_clean_ones(A):
+    for apply, shape in ((A, A.in_shape), (A.adjoint, A.out_shape)):
+        clean = np.random.default_rng(0).integers(0, 99, shape).astype(np.float32)
+        for form in awkward_forms(clean):
+            result = apply(form)
+            assert isinstance(result, np.ndarray)
+            assert distance(result, apply(torch.tensor(clean))) < 1e-6
+            assert np.array_equal(form, clean)
+
+
+def test_precision_follows_to(A):
+    x = noise(*A.in_shape).numpy()
+    single = A(x)
+    double = A.to(torch.float64)(x)
+    assert (single.dtype, double.dtype) == (np.float32, np.float64)
+    assert distance(single, double) < 1e-5
+
+
+def test_gradcheck(A):
+    single_only = getattr(A, "backend", "") == "astra"
+    for apply, shape in ((A, A.in_shape), (A.adjoint, A.out_shape)):
+        value = noise(*shape).double().requires_grad_()
+        assert torch.autograd.gradcheck(apply, value, eps=1.0 if single_only else 1e-6, fast_mode=True)
+
+
+def test_copies_work_after_use(A):
+    x = noise(*A.in_shape)
+    expected = A(x)
+    for duplicate in (pickle.loads(pickle.dumps(A)), copy.deepcopy(A)):
+        assert torch.equal(duplicate(x), expected)
+
+
+def test_wrong_shape_is_named(A):
+    with pytest.raises(ValueError, match=r"x has shape \(3, 101\), but the operator needs"):
+        A(torch.zeros(3, 101))
+    with pytest.raises(ValueError, match="y has shape"):
+        A.adjoint(np.zeros(101))

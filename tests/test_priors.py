@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from oracles import difference_matrices, distance, haar_matrix, minimiser
+
+from imsolve.priors import L1, TV, Box, CompositePrior, HaarL1, NonNegative
+from imsolve.priors.regulariser import Regulariser
+
+IMAGE = np.random.default_rng(0).standard_normal((8, 8))
+
+
+@pytest.mark.parametrize("prior", [TV(0.4), L1(0.4), HaarL1(0.4), NonNegative(), Box(-0.2, 0.7)], ids=repr)
+def test_prox_agrees_with_cvxpy(prior):
+    expected = minimiser(np.eye(64), IMAGE, [prior], (8, 8), weights=np.full(64, 1 / 0.7))
+    assert distance(prior.prox(IMAGE, 0.7), expected) < 2e-4
+
+
+@pytest.mark.parametrize(
+    "priors",
+    [
+        [L1(0.3), Box(0.1, 0.9), NonNegative()],
+        [TV(0.3), NonNegative()],
+        [HaarL1(0.3), NonNegative()],
+        [TV(0.2), HaarL1(0.1), L1(0.1), Box(-1, 1)],
+    ],
+    ids=repr,
+)
+def test_prox_of_a_sum_agrees_with_cvxpy(priors):
+    regulariser, x = Regulariser(priors, (8, 8)), torch.from_numpy(IMAGE)
+    result, _ = regulariser.prox(x, 1.0, regulariser.zero_duals(x), 1500)
+    assert distance(result, minimiser(np.eye(64), IMAGE, priors, (8, 8))) < 2e-4
+
+
+def test_values():
+    gradient = [along @ IMAGE.ravel() for along in difference_matrices((8, 8))]
+    assert TV(2).value(IMAGE) == pytest.approx(2 * np.hypot(*gradient).sum())
+    assert TV(2).value(IMAGE[0]) == pytest.approx(2 * np.abs(np.diff(IMAGE[0])).sum())
+    assert HaarL1(2).value(IMAGE) == pytest.approx(2 * np.abs(haar_matrix(8) @ IMAGE.ravel()).sum())
+    assert L1(2).value([1, -3]) == 8
+    assert (NonNegative().value([0, 1]), NonNegative().value([-1e-9, 1])) == (0, np.inf)
+
+
+@given(st.integers(1, 40), st.integers(1, 40))
+def test_fused_tv_step_equals_the_torch_path(rows, columns):
+    tv, (x, z) = TV(0.8), torch.randn(2, 3, rows, columns, generator=torch.Generator().manual_seed(0))
+    for fused, plain in zip(
+        tv.ascend(tv.transform(z), x, 0.3), CompositePrior.ascend(tv, tv.transform(z), x, 0.3), strict=True
+    ):
+        assert torch.allclose(fused, plain, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: TV(-1), "TV's weight must be a finite number of at least 0, not -1"),
+        (lambda: L1(np.nan), "L1's weight"),
+        (lambda: HaarL1(1, levels=0), "levels"),
+        (lambda: Box(1, 0), "lower <= upper"),
+        (lambda: Regulariser([Box(upper=-1), NonNegative()], (2,)), "must overlap"),
+    ],
+)
+def test_bad_input(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()

@@ -1,0 +1,89 @@
+"""Behaviour that only a fresh or a second process can show."""
+
+import gc
+import multiprocessing
+import os
+import subprocess
+import sys
+import textwrap
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+from oracles import distance
+
+from imsolve.operators import ParallelBeam
+
+ANGLES = np.linspace(0, 3, 60)
+
+
+def run_python(code, **environment):
+    done = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(code)],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("failure", ["ImportError", "OSError"])
+def test_a_broken_astra_only_stops_its_backend(tmp_path, failure):
+    (tmp_path / "astra.py").write_text(f"raise {failure}('no library')")
+    code = """
+        from imsolve.operators import ParallelBeam
+        print(ParallelBeam((2, 2), [0], 2)([[1, 2], [3, 4]]))
+        try:
+            ParallelBeam((2, 2), [0], 2, backend="astra")
+        except ImportError as error:
+            print(error)
+    """
+    printed = run_python(code, PYTHONPATH=str(tmp_path))
+    assert "[[4. 6.]]" in printed
+    assert "pip install astra-toolbox" in printed
+
+
+def test_used_operators_work_in_a_spawned_process():
+    pytest.importorskip("astra")
+    x = np.random.default_rng(0).random((16, 16))
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        for backend in ("native", "astra"):
+            A = ParallelBeam((16, 16), ANGLES, 24, backend=backend)
+            expected = A(x)
+            assert distance(pool.submit(A, x).result(), expected) < 1e-6
+
+
+@pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="reads Linux's memory counter")
+@pytest.mark.parametrize("backend", ["native", "astra"])
+def test_dropped_operators_free_their_memory(backend):
+    pytest.importorskip("astra")
+
+    def resident_after(count):
+        for _ in range(count):
+            ParallelBeam((2, 2), np.linspace(0, 3, 600), 4, backend=backend)(np.ones((2, 2)))
+        gc.collect()
+        return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+
+    before = resident_after(100)
+    assert resident_after(1000) - before < 8e6
+
+
+@pytest.mark.parametrize("features", ["+avx,+avx2,+fma", ""], ids=["avx2", "no permute"])
+def test_other_processors_give_the_same_projections(features, tmp_path):
+    from imsolve.operators.compiled.simd import HAS_PERMUTE
+
+    if not HAS_PERMUTE:
+        pytest.skip("this processor cannot run the other code paths")
+    code = """
+        import numpy as np
+        from imsolve.operators import FanBeam
+        A = FanBeam((37, 50), np.linspace(0, 6, 40), 150, 0.9, 60, 100, store=False)
+        y = A(np.random.default_rng(0).random(A.in_shape))
+        print(*np.concatenate([y.ravel(), A.adjoint(y).ravel() / 100, A.fbp(y).ravel()]))
+    """
+    other = run_python(
+        code, NUMBA_CPU_NAME="x86-64", NUMBA_CPU_FEATURES=features, NUMBA_CACHE_DIR=str(tmp_path)
+    )
+    assert distance(other.split(), run_python(code).split()) < 1e-5

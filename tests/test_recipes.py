@@ -1,0 +1,60 @@
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from imsolve.data import head_scan
+
+RECIPES = Path(__file__).parent.parent / "recipes"
+
+
+@pytest.fixture
+def recipe(tmp_path, monkeypatch, capsys):
+    """Run a recipe in an empty folder; return what it printed."""
+
+    def run(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.syspath_prepend(RECIPES)
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(RECIPES / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+def psnr_column(printed):
+    lines = printed[printed.index("method") :].splitlines()[1:]
+    return {line[:30].strip(): float(line[30:].split()[2]) for line in lines if not line.startswith("wrote")}
+
+
+def test_head_scan_has_the_thesis_noise():
+    for dose, level in ((1, 3.16), (0.5, 2.86)):
+        A, b, truth = head_scan(dose=dose)
+        assert np.log10(np.sum(A(truth) ** 2) / np.sum((b - A(truth)) ** 2)) == pytest.approx(level, abs=0.04)
+
+
+def test_ct_tv(recipe, tmp_path):
+    psnr = psnr_column(recipe("ct_tv.py", "--subsets", 10, "--epochs", 20))
+    assert psnr["Acc-PD-SGD"] > psnr["SPDTCM"] > psnr["FISTA"] > psnr["FBP"]
+    assert len(list(tmp_path.glob("results/ct_tv_*.png"))) == 3
+
+
+def test_ct_tv_is_the_same_through_astra(recipe):
+    pytest.importorskip("astra")
+    native, astra = (
+        psnr_column(recipe("ct_tv.py", "--size", 48, "--epochs", 4, "--backend", name))
+        for name in ("native", "astra")
+    )
+    assert astra == pytest.approx(native, abs=0.3)
+
+
+def test_ct_tv_on_a_measured_scan(recipe, data):
+    psnr = psnr_column(recipe("ct_tv.py", "--scan", data / "htc2022/htc2022_ta_full.mat", "--view-step", 20))
+    assert psnr["Acc-PD-SGD"] > psnr["FBP"] + 8
+
+
+def test_ct_tv_haar(recipe):
+    psnr = psnr_column(recipe("ct_tv_haar.py", "--epochs", 20))
+    assert psnr["Acc-PD-SGD"] > psnr["SPDTCM"] > psnr["PDHG"]

@@ -1,0 +1,137 @@
+import functools
+
+import numpy as np
+import pytest
+from oracles import dense, disc, distance, minimiser
+
+import imsolve
+from imsolve.operators import FanBeam, Matrix
+from imsolve.priors import L1, TV, Box, HaarL1, NonNegative
+from imsolve.solvers import FISTA, PDHG, SPDTCM, AccPDSGD
+
+GENERAL = ["fista", "pdhg", "spdtcm", "acc-pd-sgd"]
+PRIORS = {
+    "none": [],
+    "tv": [TV(0.5), NonNegative()],
+    "haar": [HaarL1(0.5)],
+    "all": [TV(0.3), HaarL1(0.2), L1(0.1), Box(0, 0.9)],
+}
+
+
+@functools.cache
+def small_problem(kind):
+    random = np.random.default_rng(0)
+    if kind == "ct":
+        A = FanBeam((8, 8), np.linspace(0, 6.2, 24), 14, 1.5, 20, 35).double()
+    else:
+        A = Matrix(random.standard_normal((150, 64)) / 3, in_shape=(8, 8))
+    return A, A(disc((8, 8), 3, (0.5, 0))) + 0.1 * random.standard_normal(A.out_shape)
+
+
+@functools.cache
+def expected(kind, priors):
+    A, b = small_problem(kind)
+    return minimiser(dense(A), b, PRIORS[priors], (8, 8))
+
+
+@pytest.mark.parametrize("solver", GENERAL)
+@pytest.mark.parametrize(
+    ("kind", "priors"), [("ct", "tv"), ("ct", "all"), ("gaussian", "haar"), ("gaussian", "none")]
+)
+def test_every_solver_finds_cvxpys_minimiser(solver, kind, priors):
+    result = imsolve.solve(*small_problem(kind), PRIORS[priors], solver, subsets=4, tol=1e-5, epochs=4000)
+    assert result.status == "converged"
+    assert distance(result.x, expected(kind, priors)) < 3e-4
+
+
+@pytest.mark.parametrize("solver", GENERAL)
+def test_weights_and_masked_data(solver):
+    A, b = small_problem("ct")
+    weights = np.random.default_rng(1).uniform(0.2, 3, b.shape)
+    weights[::5, 3], weights[1::4] = 0, 0  # The second empties a whole subset.
+    result = imsolve.solve(
+        A, np.where(weights > 0, b, np.nan), PRIORS["tv"], solver, 4, 3000, 1e-5, weights=weights
+    )
+    assert distance(result.x, minimiser(dense(A), b, PRIORS["tv"], (8, 8), weights)) < 3e-4
+
+
+@pytest.mark.parametrize("solver", GENERAL)
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
+def test_units_do_not_change_the_iterates(solver, scale):
+    A, b = small_problem("ct")
+    plain = imsolve.solve(A, b, [TV(0.5), NonNegative()], solver, epochs=15)
+    scaled = imsolve.solve(scale * A, scale * b, [TV(0.5 * scale**2), NonNegative()], solver, epochs=15)
+    assert distance(scaled.x, plain.x) < 1e-8
+
+
+def iterates(solver, priors, epochs=8, **options):
+    seen = []
+    imsolve.solve(
+        *small_problem("ct"),
+        priors,
+        solver,
+        epochs=epochs,
+        tol=0,
+        callback=lambda now: seen.append(now.x),
+        **options,
+    )
+    return np.array(seen)
+
+
+def test_spdtcm_with_one_subset_is_pdhg():
+    assert (
+        distance(iterates(SPDTCM(subsets=1), PRIORS["all"]), iterates(PDHG(step_scale=1), PRIORS["all"]))
+        < 1e-10
+    )
+
+
+def test_fista_follows_the_papers_recursion():
+    A, b = small_problem("ct")
+    matrix, seen = dense(A), iterates(FISTA(restart=False), [L1(0.5)])
+    descent = matrix.T @ b.ravel() - 0.5
+    tau = seen[0].ravel()[descent.argmax()] / descent.max()
+    assert 0.97 < tau * np.linalg.norm(matrix, 2) ** 2 <= 1 + 1e-9
+    x = y = np.zeros(64)
+    t = 1
+    for iterate in seen:
+        moved = y - tau * matrix.T @ (matrix @ y - b.ravel())
+        previous, x = x, np.sign(moved) * np.maximum(np.abs(moved) - 0.5 * tau, 0)
+        t, last_t = (1 + np.sqrt(1 + 4 * t * t)) / 2, t
+        y = x + (last_t - 1) / t * (x - previous)
+        assert distance(iterate.ravel(), x) < 1e-10
+
+
+def test_acc_pd_sgd_follows_the_thesis_momentum():
+    A, b = small_problem("ct")
+    matrix, seen = dense(A), iterates(AccPDSGD(subsets=1, restart=False), [])
+    tau = seen[0].sum() / (matrix.T @ b.ravel()).sum()
+    x = v = older = np.zeros(64)
+    for t, iterate in enumerate(seen, start=1):
+        x = ((3 * t - 2) * v + t * x - (2 * t - 4) * older) / (2 * t + 2)
+        older, v = v, x - tau * matrix.T @ (matrix @ x - b.ravel())
+        assert distance(iterate.ravel(), v) < 1e-10
+
+
+@pytest.mark.parametrize(
+    "solver", [AccPDSGD(estimator="sgd"), SPDTCM(estimator="sgd", decay=10)], ids=["kesten", "decay"]
+)
+def test_plain_sgd_does_not_stall(solver):
+    errors = [distance(x, expected("ct", "tv")) for x in iterates(solver, PRIORS["tv"], 600, subsets=6)]
+    assert max(errors[-20:]) < 0.4 * np.median(errors[40:60])
+
+
+def test_reference_problem(reference):
+    A, arrays = reference
+
+    def errors(solver, epochs):
+        seen = []
+        priors = [TV(arrays["tv_weight"]), NonNegative()]
+        record = lambda now: seen.append(distance(now.x, arrays["minimiser"]))  # noqa: E731
+        imsolve.solve(A, arrays["sinogram"], priors, solver, 10, epochs, tol=0, callback=record)
+        return seen
+
+    accelerated, plain, fista = errors("acc-pd-sgd", 300), errors("spdtcm", 25), errors("fista", 65)
+    assert accelerated[24] < 1e-2
+    assert accelerated[24] < plain[24] < fista[24]
+    assert accelerated[-1] < 2e-4
+    assert fista[-1] < 1e-2
