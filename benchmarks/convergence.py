@@ -13,6 +13,8 @@ import imsolve
 
 LEVELS = (1e-2, 2e-3, 1e-3)
 SOLVERS: dict[str, dict[str, Any]] = {
+    "`auto`": {},
+    "`spdhg`, 10 subsets": {"solver": "spdhg", "subsets": 10},
     "`acc-pd-sgd`, 10 subsets": {"solver": "acc-pd-sgd", "subsets": 10},
     "`spdtcm`, 10 subsets": {"solver": "spdtcm", "subsets": 10},
     "`fista`": {"solver": "fista"},

@@ -8,14 +8,20 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from .analysis.factors import sa_factor
     from .driver import solve
     from .result import Result
     from .scans.reading import read_scan
 
 # Loaded on first use, so that `imsolve --help` does not wait for torch.
-_HOMES = {"solve": "driver", "Result": "result", "read_scan": "scans.reading"}
+_HOMES = {
+    "sa_factor": "analysis.factors",
+    "solve": "driver",
+    "Result": "result",
+    "read_scan": "scans.reading",
+}
 _PACKAGES = ("data", "operators", "priors", "scans", "solvers")
-__all__ = ["Result", "read_scan", "solve"]
+__all__ = ["Result", "read_scan", "sa_factor", "solve"]
 
 
 def __getattr__(name: str) -> Any:

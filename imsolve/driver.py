@@ -12,12 +12,11 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
-from .operators import Operator
+from .analysis.choice import choose
+from .operators import as_operator
 from .operators.arguments import finite_number, like_input, whole_number
-from .operators.partitions import checked_subsets
 from .problem import Problem
 from .result import History, Progress, Result, Status
-from .solvers.names import fitting_solver
 from .stopping import Watch
 
 DEFAULT_PASSES = 2000
@@ -29,7 +28,7 @@ class Run:
 
     def __init__(
         self,
-        A: Operator,
+        A: Any,
         b: Any,
         priors: Any,
         solver: Any,
@@ -43,13 +42,11 @@ class Run:
         began = time.perf_counter()
         self._b, self._tolerance = b, finite_number(tol, "tol", at_least=0)
         self.budget = DEFAULT_PASSES if epochs is None else finite_number(epochs, "epochs", at_least=0)
-        self.problem = problem = Problem(A, b, priors, weights, whole_number(seed, "seed", at_least=0))
-        if subsets is not None:
-            subsets = checked_subsets(subsets, A.row_count, A.row_name)
-        self.solver = fitting_solver("acc-pd-sgd" if solver == "auto" else solver, problem).settled(
-            problem, subsets
+        self.problem = problem = Problem(
+            as_operator(A), b, priors, weights, whole_number(seed, "seed", at_least=0)
         )
-        self.state = self.solver.init(problem, problem.start(x0))
+        self.solver, start, self._reason = choose(problem, solver, subsets, x0)
+        self.state = self.solver.init(problem, problem.start(start))
         self.status: Status | None = None
         self.steps, self.history = 0, History()
         self.seconds = self.setup_seconds = time.perf_counter() - began
@@ -110,6 +107,7 @@ class Run:
             self.setup_seconds,
             self.history.objective[-1],
             self.solver,
+            self._reason,
             self.history,
         )
 
@@ -132,7 +130,7 @@ def solve(
     """Minimise ½ ‖A x − b‖²_W + Σ priors(x).
 
     Args:
-        A: An operator.
+        A: An operator, a matrix, or a SciPy or PyLops operator.
         b: The measurements, or a stack of them. A NumPy array gives a NumPy `result.x`.
         priors: One prior, or a list.
         solver: A name, or an object from `imsolve.solvers`.

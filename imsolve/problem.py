@@ -13,7 +13,7 @@ from torch import Tensor
 from .losses import LeastSquares, Loss
 from .operators import Operator
 from .operators.arguments import Shape, as_tensor, batch_shape, require_finite
-from .operators.spectrum import Eigenvalue, largest_eigenvalue
+from .operators.spectrum import squared_norm
 from .priors.base import CompositePrior, Prior, ProxPrior
 from .priors.regulariser import Regulariser
 
@@ -54,20 +54,15 @@ class DataTerm:
         assert b is not None
         return DataTerm(operator, replace(self.loss, b=b, weights=weights), self.work)
 
-    def largest_eigenvalue(self, diagonal: Tensor | None, tolerance: float = _NORM_TOLERANCE) -> Eigenvalue:
-        """That of Aᵀ diag A. One run serves a stack, by its largest entries. It counts as set-up."""
-        operator = self.operator
-        scales = None if diagonal is None else diagonal.reshape(-1, *operator.out_shape).amax(0)
-
-        def normal(x: Tensor) -> Tensor:
-            return operator.adjoint(operator(x) if scales is None else scales * operator(x))
-
-        return largest_eigenvalue(normal, self.loss.b.new_empty(operator.in_shape), tolerance)
+    def squared_norm(self, diagonal: Tensor | None) -> float:
+        """A bound on ‖Aᵀ diag A‖, which serves a stack by its largest entries. It counts as set-up."""
+        scales = None if diagonal is None else diagonal.reshape(-1, *self.operator.out_shape).amax(0)
+        return squared_norm(self.operator, _NORM_TOLERANCE, scales, self.loss.b).bound
 
     @cached_property
     def smoothness(self) -> float:
         """A Lipschitz constant of the gradient."""
-        return self.largest_eigenvalue(self.loss.curvature).bound
+        return self.squared_norm(self.loss.curvature)
 
 
 class Problem:
@@ -89,10 +84,8 @@ class Problem:
             measured = torch.where(scales > 0, measured, 0)
         require_finite(measured, "b", "replace them, or give them zero `weights`")
         self.work = Work()
-        self.data = DataTerm(operator, LeastSquares(measured, scales), self.work)
-        self.regulariser = Regulariser(
-            [prior.for_images(operator.in_shape) for prior in _listed(priors)], self.shape
-        )
+        self.data = DataTerm(operator, LeastSquares.of(measured, scales), self.work)
+        self.regulariser = Regulariser(listed_priors(priors, operator.in_shape), self.shape)
         self._blocks: dict[tuple[int, str], tuple[DataTerm, ...]] = {}
 
     @property
@@ -105,6 +98,18 @@ class Problem:
             parts = self.operator.partition(subsets, scheme, self.seed)
             self._blocks[subsets, scheme] = tuple(map(self.data.restricted, parts, parts.indices))
         return self._blocks[subsets, scheme]
+
+    @torch.no_grad()
+    def block_norms(
+        self, blocks: Sequence[DataTerm], diagonals: Sequence[Tensor | None], each: bool
+    ) -> list[float]:
+        """Bounds on each ‖Aₖᵀ diagₖ Aₖ‖. Without `each`, the largest may stand for all."""
+        if each or len(blocks) < 8 or diagonals[0] is not None or not self.operator.peaks_at_constant:
+            return [block.squared_norm(diagonal) for block, diagonal in zip(blocks, diagonals, strict=True)]
+        ones = self.data.loss.b.new_ones(self.operator.in_shape)
+        responses = torch.stack([block.operator(ones).double().square().sum() for block in blocks])
+        largest = max(blocks[k].squared_norm(None) for k in responses.topk(3).indices.tolist())
+        return [largest] * len(blocks)
 
     def zeros(self) -> Tensor:
         return self.data.loss.b.new_zeros(self.shape)
@@ -135,7 +140,7 @@ def step_for(smoothness: float) -> float:
     return 1 / smoothness
 
 
-def _listed(priors: Any) -> Sequence[Prior]:
+def listed_priors(priors: Any, image_shape: Shape) -> Sequence[Prior]:
     listed = () if priors is None else priors if isinstance(priors, list | tuple) else (priors,)
     for prior in listed:
         if not isinstance(prior, ProxPrior | CompositePrior):
@@ -144,7 +149,7 @@ def _listed(priors: Any) -> Sequence[Prior]:
                 f"priors holds {prior!r}, which no solver can take; each must be an object from "
                 f"imsolve.priors, such as TV(1.0), or subclass ProxPrior or CompositePrior{advice}"
             )
-    return listed
+    return [prior.for_images(image_shape) for prior in listed]
 
 
 def _checked_weights(weights: Any, b: Tensor) -> Tensor:

@@ -50,4 +50,6 @@ class Result:
     objective: float
     #: The solver with the settings that it ran with.
     solver: Any
+    #: What was chosen, and why.
+    reason: str
     history: History = field(repr=False)

@@ -30,6 +30,10 @@ class Adjoint(Operator):
     def norm(self) -> float:
         return self.inner.norm()
 
+    @property
+    def cost(self) -> float:
+        return self.inner.cost
+
 
 class _RowsOfOuter(Operator):
     """An operator whose rows are those of the one applied last."""
@@ -49,6 +53,10 @@ class Scaled(_RowsOfOuter):
     def __init__(self, outer: Operator, factor: float) -> None:
         super().__init__(outer, outer.in_shape)
         self.factor = finite_number(factor, "an operator's factor")
+        self.peaks_at_constant = outer.peaks_at_constant
+
+    def approximate_inverse(self, y: Tensor) -> Tensor | None:
+        return self.outer.approximate_inverse(y / self.factor) if self.factor else None
 
     def forward(self, x: Tensor) -> Tensor:
         return self.factor * self.outer(x)
@@ -61,6 +69,10 @@ class Scaled(_RowsOfOuter):
 
     def _select(self, rows: Rows) -> Operator:
         return Scaled(self.outer.select(rows), self.factor)
+
+    @property
+    def cost(self) -> float:
+        return self.outer.cost
 
 
 class Composition(_RowsOfOuter):
@@ -82,6 +94,10 @@ class Composition(_RowsOfOuter):
     def _select(self, rows: Rows) -> Operator:
         return Composition(self.outer.select(rows), self.inner)
 
+    @property
+    def cost(self) -> float:
+        return self.outer.cost + self.inner.cost
+
 
 class Masked(Operator):
     """Some rows of an operator, at the cost of all of them."""
@@ -95,6 +111,10 @@ class Masked(Operator):
     @property
     def row_shape(self) -> Shape:
         return self.out_shape[:1]
+
+    @property
+    def cost(self) -> float:
+        return self.whole.cost
 
     def forward(self, x: Tensor) -> Tensor:
         return self.whole.take_rows(self.whole(x), self.rows)

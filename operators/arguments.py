@@ -33,7 +33,9 @@ def as_tensor(value: Any, name: str, dtype: torch.dtype | None = None) -> Tensor
             f"{name} must be an array of real numbers, not {type(value).__name__} of {array.dtype}"
         )
     precise = dtype == torch.float64 if dtype else array.dtype.kind == "f" and array.itemsize > 4
-    return torch.from_numpy(np.require(array, np.float64 if precise else np.float32, ["C", "W", "A", "E"]))
+    array = np.require(array, np.float64 if precise else np.float32, ["C", "W", "A", "E"])
+    # A reversed axis of length one counts as contiguous for NumPy, but not for torch.
+    return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
 
 
 def like_input(result: Tensor, original: Any) -> Any:

@@ -13,30 +13,38 @@ from torch import Tensor, nn
 
 from .arguments import Shape, as_shape, as_tensor, batch_shape, like_input
 from .partitions import Partition, Subsets, as_rows
-from .spectrum import largest_eigenvalue
+from .spectrum import squared_norm
 
 if TYPE_CHECKING:
     from .partitions import Rows
+
+MEMORY_BUDGET = 2**30  # Bytes that an operator may spend on a stored matrix, unless told otherwise.
+_UNKNOWN_COST = 10  # For each value read or written.
 
 
 class Operator(nn.Module):
     """A real linear map from arrays of `in_shape` to arrays of `out_shape`.
 
     A subclass writes `forward` and `adjoint` for one tensor. Both then also take NumPy arrays and
-    leading batch axes, check shapes, and have each other as their backward. A subclass that sets
-    `batched` gets the whole batch at once, on one leading axis.
+    leading batch axes, check shapes, and have each other as their backward. To autograd, an operator's
+    own parameters are constants. A subclass that sets `batched` gets the whole batch at once, on
+    one leading axis.
     """
 
     batched = False
     #: What a partition deals out, in the plural.
     row_name = "rows"
+    #: Whether, of several blocks, the one that responds most to a constant image has the largest norm.
+    peaks_at_constant = False
 
     def __init__(self, in_shape: Any, out_shape: Any, dtype: torch.dtype | None = None) -> None:
         super().__init__()
         self.in_shape: Shape = as_shape(in_shape, "in_shape")
         self.out_shape: Shape = as_shape(out_shape, "out_shape")
-        # Holds no values: it follows `.to()`, so that operators without tensors have a precision.
-        self.register_buffer("_precision", None if dtype is None else torch.empty(0, dtype=dtype), False)
+        # These hold no values, but follow `.to()`. An open precision is settled once the two agree.
+        self.register_buffer("_precision", torch.empty(0, dtype=dtype or torch.float32), persistent=False)
+        if dtype is None:
+            self.register_buffer("_open_precision", torch.empty(0, dtype=torch.float64), persistent=False)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -51,11 +59,14 @@ class Operator(nn.Module):
         raise NotImplementedError(f"{type(self).__name__} must define adjoint(y); as_operator can derive it")
 
     def _first_float(self) -> Tensor | None:
-        precision = self._buffers["_precision"]
-        if precision is not None:
+        precision, other = self._buffers["_precision"], self._buffers.get("_open_precision")
+        if other is None or (precision is not None and other.dtype == precision.dtype):
             return precision
-        tensors = itertools.chain(self.parameters(), self.buffers())
-        return next((tensor for tensor in tensors if tensor.is_floating_point()), None)
+        inner = (child._first_float() for child in self.children() if isinstance(child, Operator))
+        held = (tensor for tensor in itertools.chain(self.parameters(), self.buffers()) if tensor.numel())
+        return next(
+            (t for t in itertools.chain(inner, held) if t is not None and t.is_floating_point()), None
+        )
 
     @property
     def dtype(self) -> torch.dtype | None:
@@ -66,7 +77,7 @@ class Operator(nn.Module):
     @property
     def device(self) -> torch.device:
         tensor = self._first_float()
-        return torch.device("cpu") if tensor is None else tensor.device
+        return (self.get_buffer("_precision") if tensor is None else tensor).device
 
     @property
     def T(self) -> Operator:
@@ -95,8 +106,11 @@ class Operator(nn.Module):
 
     def norm(self) -> float:
         """The largest singular value, to about four digits."""
-        like = torch.empty(self.in_shape, dtype=self.dtype, device=self.device)
-        return math.sqrt(largest_eigenvalue(lambda x: self.adjoint(self(x)), like, 1e-3).value)
+        return math.sqrt(squared_norm(self, 1e-3).value)
+
+    def approximate_inverse(self, y: Tensor) -> Tensor | None:
+        """A quick estimate of x from y = Ax, if there is one, for `auto` to start from."""
+        return None
 
     @property
     def row_shape(self) -> Shape:
@@ -106,6 +120,11 @@ class Operator(nn.Module):
     @property
     def row_count(self) -> int:
         return math.prod(self.row_shape)
+
+    @property
+    def cost(self) -> float:
+        """A rough price of one application, in stored sparse entries. `auto` compares it with a block's."""
+        return _UNKNOWN_COST * (math.prod(self.in_shape) + math.prod(self.out_shape))
 
     def select(self, rows: Any) -> Operator:
         """The operator that yields only these rows, along one leading axis."""
@@ -152,7 +171,8 @@ def _public(method: Callable[..., Tensor], is_adjoint: bool) -> Callable[..., An
         if self.batched:
             return method(self, stack)
         shape = self.in_shape if is_adjoint else self.out_shape
-        results = [as_tensor(method(self, item), f"the result of {method.__name__}") for item in stack]
+        with torch.no_grad():
+            results = [as_tensor(method(self, item), f"the result of {method.__name__}") for item in stack]
         if results and results[0].shape != shape:
             raise ValueError(f"{method.__name__} returned shape {tuple(results[0].shape)}, not {shape}")
         return torch.stack(results).to(stack) if results else stack.new_zeros(0, *shape)
@@ -165,8 +185,7 @@ def _public(method: Callable[..., Tensor], is_adjoint: bool) -> Callable[..., An
             tensor = tensor.to(self.device)
         batch = batch_shape(tensor, source, name)
         stack = tensor.reshape(-1, *source)
-        # An operator with trainable parameters is left to autograd, which also reaches those.
-        if stack.requires_grad and not any(parameter.requires_grad for parameter in self.parameters()):
+        if stack.requires_grad:
             transpose = self.forward if is_adjoint else self.adjoint
             result = _Linear.apply(stack, functools.partial(on_stack, self), transpose)
         else:

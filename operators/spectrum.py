@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+
+if TYPE_CHECKING:
+    from .base import Operator
 
 # A lone large eigenvalue hides behind a flat bulk for the first few steps.
 _LEAST_STEPS = 4
@@ -27,6 +30,18 @@ class Eigenvalue(NamedTuple):
 
 def dot(a: Tensor, b: Tensor) -> float:
     return float(torch.dot(a.detach().reshape(-1), b.detach().reshape(-1)))
+
+
+def squared_norm(
+    operator: Operator, tolerance: float, weights: Tensor | None = None, like: Tensor | None = None
+) -> Eigenvalue:
+    """The largest eigenvalue of Aᵀ diag(weights) A, in the precision of `like` or else the operator's."""
+
+    def normal(x: Tensor) -> Tensor:
+        return operator.adjoint(operator(x) if weights is None else weights * operator(x))
+
+    like = torch.empty(0, dtype=operator.dtype, device=operator.device) if like is None else like
+    return largest_eigenvalue(normal, like.new_empty(operator.in_shape), tolerance)
 
 
 @torch.no_grad()
@@ -51,7 +66,8 @@ def largest_eigenvalue(apply: Callable[[Tensor], Tensor], like: Tensor, toleranc
         if not math.isfinite(coupling):
             raise ValueError("the operator returned NaN or infinity for a finite input; check its entries")
         values, vectors = np.linalg.eigh(tridiagonal[: step + 1, : step + 1])
-        value, residual = max(float(values[-1]), 0.0), coupling * abs(float(vectors[-1, -1]))
+        top = np.abs(values).argmax()  # It is negative only under a wrong adjoint.
+        value, residual = abs(float(values[top])), coupling * abs(float(vectors[-1, top]))
         if coupling <= 1e-6 * value or (step + 1 >= _LEAST_STEPS and residual <= tolerance * value):
             break
         previous, vector = vector, image.div_(coupling)

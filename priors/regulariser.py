@@ -5,15 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
+from numba import prange
 from torch import Tensor
 
 from ..operators.arguments import Shape
+from ..operators.compiled.jit import host_array, kernels_apply, threaded
+from ..operators.spectrum import dot
 from .base import CompositePrior, Prior, ProxPrior
 from .constraints import Box
 
 Duals = tuple[Tensor, ...]
+_EVERYWHERE = Box()
 
 
 @dataclass(frozen=True)
@@ -78,14 +84,33 @@ class Regulariser:
             x = self.simple.prox(x, step)
         return x if self.box is None else x.clamp(self.box.lower, self.box.upper)
 
+    def descend(
+        self, x: Tensor, step: float, z: Tensor, change: Tensor, lead: float, pull: Tensor, old_pull: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """SPDHG's primal step in one sweep. The torch path, which comes first, is its definition."""
+        if not kernels_apply(x, z, change, pull, old_pull):
+            z = z + change
+            return self.simple_prox(x - step * (z + lead * change + 2 * pull - old_pull), step), z
+        box = self.box if self.box is not None and self.simple is None else _EVERYWHERE
+        arrays = [host_array(value).reshape(-1) for value in (x, z, change, pull, old_pull)]
+        new_x, new_z = np.empty(x.shape, arrays[0].dtype), np.empty(x.shape, arrays[0].dtype)
+        numbers = np.array([step, lead, box.lower, box.upper], new_x.dtype)
+        _descend(*arrays, numbers, new_x.reshape(-1), new_z.reshape(-1))
+        x = torch.from_numpy(new_x)
+        return x if self.simple is None else self.simple_prox(x, step), torch.from_numpy(new_z)
+
     def zero_duals(self, x: Tensor) -> Duals:
         return tuple(torch.zeros_like(prior.transform(x)) for prior in self.composites)
 
-    def adjoint(self, duals: Duals) -> Tensor | float:
+    def dual_length(self, duals: Sequence[Tensor]) -> float:
+        """The norm in which `ascend` takes its steps."""
+        return math.sqrt(sum(dot(y, y) / scale for y, scale in zip(duals, self._dual_scales, strict=True)))
+
+    def adjoint(self, duals: Duals) -> Tensor:
         """Σ Dᵢᵀyᵢ."""
         return _total([prior.transform_adjoint(y) for prior, y in zip(self.composites, duals, strict=True)])
 
-    def ascend(self, duals: Duals, x: Tensor, step: float) -> tuple[Duals, Tensor | float]:
+    def ascend(self, duals: Duals, x: Tensor, step: float) -> tuple[Duals, Tensor]:
         """One dual step for each gᵢ, and the new Σ Dᵢᵀyᵢ. `step` is α‖D‖²."""
         results = [
             prior.ascend(y, x, step * scale)
@@ -107,7 +132,7 @@ class Regulariser:
             new, new_adjoint = self.ascend(ahead, primal, 1 / step)
             t, momentum = next_momentum(t)
             ahead = tuple(torch.lerp(y, old, -momentum) for y, old in zip(new, duals, strict=True))
-            ahead_adjoint = torch.lerp(torch.as_tensor(new_adjoint), torch.as_tensor(adjoint), -momentum)
+            ahead_adjoint = torch.lerp(new_adjoint, adjoint, -momentum)
             duals, adjoint = new, new_adjoint
         return self.simple_prox(torch.sub(x, adjoint, alpha=step), step), duals
 
@@ -118,5 +143,16 @@ def next_momentum(t: float) -> tuple[float, float]:
     return following, (t - 1) / following
 
 
-def _total(terms: list[Tensor]) -> Tensor | float:
-    return sum(terms[1:], terms[0]) if terms else 0.0
+def _total(terms: list[Tensor]) -> Tensor:
+    return sum(terms[1:], terms[0]) if terms else torch.zeros(())
+
+
+@threaded
+def _descend(
+    x: Any, z: Any, change: Any, pull: Any, old_pull: Any, numbers: Any, new_x: Any, new_z: Any
+) -> None:
+    step, lead, lower, upper = numbers[0], numbers[1], numbers[2], numbers[3]
+    for i in prange(len(x)):
+        new_z[i] = z[i] + change[i]
+        moved = x[i] - step * (z[i] + change[i] + lead * change[i] + pull[i] + pull[i] - old_pull[i])
+        new_x[i] = lower if moved < lower else upper if moved > upper else moved

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+from imsolve.cli.main import main
 from imsolve.operators import FanBeam
 
 settings.register_profile(
@@ -36,3 +37,17 @@ def reference(data):
     arrays = dict(np.load(path))
     lengths = [arrays[name] for name in ("detector_spacing", "source_origin", "source_detector")]
     return FanBeam(arrays["truth"].shape, arrays["angles"], arrays["sinogram"].shape[1], *lengths), arrays
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Run the `imsolve` command in an empty folder; return its output, or its error if it should fail."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, fails=False):
+        code = main([str(argument) for argument in arguments])
+        printed = capsys.readouterr()
+        assert (code != 0) == fails, printed.err
+        return printed.err if fails else printed.out
+
+    return run

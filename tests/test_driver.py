@@ -13,7 +13,7 @@ B = A(disc((12, 12), 4)) + 0.1 * np.random.default_rng(0).standard_normal(A.out_
 PRIORS = [TV(0.5), NonNegative()]
 
 
-@pytest.mark.parametrize("solver", ["fista", "pdhg", "spdtcm", "acc-pd-sgd", "auto"])
+@pytest.mark.parametrize("solver", ["fista", "pdhg", "spdtcm", "acc-pd-sgd", "spdhg", "sgd", "saga", "auto"])
 def test_budget_and_history(solver):
     result = imsolve.solve(A, B, PRIORS, solver, epochs=7, tol=0)
     history = result.history

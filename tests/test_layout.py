@@ -6,11 +6,12 @@ from pathlib import Path
 ROOT = Path(__file__).parent.parent
 # A module may import from its own layer and from those before it.
 LAYERS = [
-    {"operators"},
+    {"operators", "files"},
     {"priors"},
     {"losses", "problem"},
     {"solvers"},
-    {"driver", "result", "stopping", "scans", "data"},
+    {"driver", "result", "stopping", "scans", "data", "analysis"},
+    {"cli", "__main__"},
 ]
 LAYER_OF = {name: number for number, names in enumerate(LAYERS) for name in names}
 

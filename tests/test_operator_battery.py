@@ -4,12 +4,23 @@ import copy
 import pickle
 
 import numpy as np
+import pylops
 import pytest
-import scipy.sparse
+import scipy.sparse.linalg
 import torch
 from oracles import dense, distance
 
-from imsolve.operators import FanBeam, FiniteDifferences, Haar, Matrix, Operator, ParallelBeam
+from imsolve.operators import (
+    FanBeam,
+    FiniteDifferences,
+    Haar,
+    Matrix,
+    Operator,
+    ParallelBeam,
+    SpaceVaryingBlur,
+    as_operator,
+    random_matrix,
+)
 
 ANGLES = np.random.default_rng(0).uniform(-3, 3, 9)
 ENTRIES = np.random.default_rng(1).standard_normal((11, 30)).astype(np.float32)
@@ -26,6 +37,10 @@ class RunningSum(Operator):
 
     def adjoint(self, y):
         return np.cumsum(y.numpy()[::-1], axis=0)[::-1]
+
+
+def mixed_rows(x):
+    return (x - 2 * x.flip(0))[:3]
 
 
 def fan(**options):
@@ -50,6 +65,14 @@ OPERATORS = {
     "block of a block": lambda: fan().select([7, 1, 2, 5, 8]).select([4, 0, 2]),
     "masked": lambda: Haar((5, 6)).select(slice(1, None, 3)),
     "subclass": RunningSum,
+    "function": lambda: as_operator(mixed_rows, in_shape=(4, 5)).float(),
+    "module": lambda: as_operator(torch.nn.Conv2d(1, 2, 3, bias=False), in_shape=(1, 4, 5)),
+    "scipy": lambda: as_operator(scipy.sparse.linalg.aslinearoperator(ENTRIES), in_shape=(5, 6)),
+    "pylops": lambda: as_operator(pylops.Gradient((4, 5), dtype="float32")),
+    "random": lambda: random_matrix((9, 7), "sparse", density=0.5),
+    "blur stored": lambda: SpaceVaryingBlur((7, 9), ENTRIES[:4].reshape(2, 3, 4, 5)),
+    "blur fft": lambda: SpaceVaryingBlur((7, 9), ENTRIES[:4].reshape(2, 3, 4, 5), store=False),
+    "defocus": lambda: SpaceVaryingBlur.defocus((8, 7), 0.5, 2.5, boundary="zero"),
 }
 
 
@@ -133,7 +156,7 @@ def test_precision_follows_to(A):
 
 
 def test_gradcheck(A):
-    single_only = getattr(A, "backend", "") == "astra"
+    single_only = getattr(A, "backend", "") == "astra" or hasattr(A, "inner") or hasattr(A, "function")
     for apply, shape in ((A, A.in_shape), (A.adjoint, A.out_shape)):
         value = noise(*shape).double().requires_grad_()
         assert torch.autograd.gradcheck(apply, value, eps=1.0 if single_only else 1e-6, fast_mode=True)

@@ -2,14 +2,17 @@ import functools
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from oracles import dense, disc, distance, minimiser
 
 import imsolve
 from imsolve.operators import FanBeam, Matrix
 from imsolve.priors import L1, TV, Box, HaarL1, NonNegative
-from imsolve.solvers import FISTA, PDHG, SPDTCM, AccPDSGD
+from imsolve.solvers import FISTA, PDHG, SPDHG, SPDTCM, SVRG, AccPDSGD
+from imsolve.solvers.stochastic.orders import herman_meyer
 
-GENERAL = ["fista", "pdhg", "spdtcm", "acc-pd-sgd"]
+GENERAL = ["fista", "pdhg", "spdtcm", "acc-pd-sgd", "spdhg", "svrg", "saga", "auto"]
 PRIORS = {
     "none": [],
     "tv": [TV(0.5), NonNegative()],
@@ -135,3 +138,47 @@ def test_reference_problem(reference):
     assert accelerated[24] < plain[24] < fista[24]
     assert accelerated[-1] < 2e-4
     assert fista[-1] < 1e-2
+
+
+@pytest.mark.parametrize("order", ["shuffled", "replacement", "importance", "herman-meyer"])
+@pytest.mark.parametrize("solver", [SPDHG, SVRG, functools.partial(AccPDSGD, estimator="svrg"), SPDTCM])
+def test_every_order_converges(solver, order):
+    A, b = small_problem("gaussian")
+    weights = np.linspace(0.2, 3, 150)  # So that contiguous blocks differ in importance.
+    result = imsolve.solve(A, b, HaarL1(0.5), solver(6, "contiguous", order), tol=1e-5, weights=weights)
+    assert distance(result.x, minimiser(dense(A), b, [HaarL1(0.5)], (8, 8), weights)) < 3e-4
+
+
+def test_herman_meyer_order():
+    assert herman_meyer(8) == [0, 4, 2, 6, 1, 5, 3, 7]
+    assert herman_meyer(12) == [0, 6, 3, 9, 1, 7, 4, 10, 2, 8, 5, 11]
+    assert all(sorted(herman_meyer(count)) == list(range(count)) for count in range(1, 61))
+
+
+def test_sgd_approaches_the_minimiser():
+    result = imsolve.solve(*small_problem("ct"), PRIORS["tv"], "sgd", subsets=4, epochs=1500)
+    assert distance(result.x, expected("ct", "tv")) < 2e-3
+
+
+def test_adaptive_balance_beats_a_poor_one():
+    errors = [
+        distance(iterates(SPDHG(8, balance=balance), PRIORS["tv"], 30)[-1], expected("ct", "tv"))
+        for balance in (None, 0.03, 5)
+    ]
+    assert errors[0] < min(errors[1:]) / 5
+
+
+@settings(max_examples=60)
+@given(st.integers(0, 10**6), st.sampled_from(["auto", "spdhg", "acc-pd-sgd", "saga"]), st.integers(1, 12))
+def test_random_problems_never_diverge(seed, solver, subsets):
+    random = np.random.default_rng(seed)
+    rows = random.integers(12, 80)
+    entries = [np.eye(rows, 36), random.standard_normal((rows, 36)), random.random((rows, 36))][seed % 3]
+    A = Matrix(entries * np.exp(random.normal(0, seed % 2, (rows, 1))), in_shape=(6, 6))
+    b, priors = (
+        random.standard_normal(rows),
+        [TV(10 ** random.uniform(-2, 1)), *[NonNegative()] * (seed % 5 < 2)],
+    )
+    result = imsolve.solve(A, b, priors, solver, None if solver == "auto" else subsets, epochs=200)
+    assert result.status != "diverged"
+    assert result.objective <= np.sum(b**2) / 2 * 1.05

@@ -6,10 +6,12 @@ from typing import Any
 
 from ..operators.arguments import one_of
 from ..problem import Problem
-from . import FISTA, PDHG, SPDTCM, AccPDSGD
+from . import FISTA, PDHG, SAGA, SGD, SPDHG, SPDTCM, SVRG, AccPDSGD
 from .base import Solver
 
-SOLVERS: dict[str, Solver] = {solver.name: solver for solver in (FISTA(), PDHG(), SPDTCM(), AccPDSGD())}
+SOLVERS: dict[str, Solver] = {
+    solver.name: solver for solver in (FISTA(), PDHG(), SPDTCM(), AccPDSGD(), SPDHG(), SGD(), SVRG(), SAGA())
+}
 
 
 def fitting_solver(solver: Any, problem: Problem) -> Solver:

@@ -1,4 +1,4 @@
-"""Products with chosen rows of a compressed-sparse-row matrix, without copying them."""
+"""Products with a compressed-sparse-row matrix, or with chosen rows of it."""
 
 from __future__ import annotations
 
@@ -19,21 +19,43 @@ class SparseRows(NamedTuple):
     pointers: Any  # int64
     columns: Any  # Unsigned, which spares Numba its test for negative indices.
     values: Any
+    column_count: int
 
-    def multiply(self, rows: Any, x: Tensor) -> Tensor:
+    @staticmethod
+    def of(matrix: Any) -> SparseRows:
+        """From SciPy's CSR, with no entry listed twice."""
+        columns = matrix.indices.astype(column_type(matrix.shape[1]))
+        return SparseRows(matrix.indptr.astype(np.int64), columns, matrix.data, matrix.shape[1])
+
+    def take(self, rows: Any) -> SparseRows:
+        """A copy of some rows. Short rows are read faster in one piece than from their places."""
+        pointers = np.concatenate([[0], np.cumsum(self.pointers[rows + 1] - self.pointers[rows])])
+        columns, values = (
+            np.empty(pointers[-1], self.columns.dtype),
+            np.empty(pointers[-1], self.values.dtype),
+        )
+        _copy_rows(*self[:3], rows, pointers, columns, values)
+        return SparseRows(pointers, columns, values, self.column_count)
+
+    def _chosen(self, rows: Any) -> Any:
+        return np.arange(len(self.pointers) - 1) if rows is None else rows
+
+    def multiply(self, x: Tensor, rows: Any = None) -> Tensor:
         """(batch, columns) to (batch, rows)."""
+        rows = self._chosen(rows)
         out = torch.empty(len(x), len(rows), dtype=x.dtype)
-        _multiply(*self, rows, host_array(x), out.numpy())
-        return out
+        _multiply(*self[:3], rows, host_array(x), out.numpy())
+        return out.to(x.device)
 
-    def multiply_transposed(self, rows: Any, y: Tensor, column_count: int) -> Tensor:
+    def multiply_transposed(self, y: Tensor, rows: Any = None) -> Tensor:
         """(batch, rows) to (batch, columns)."""
+        rows = self._chosen(rows)
         entries = len(self.values) * len(rows) / (len(self.pointers) - 1)
         # Each thread needs a sum of its own, which pays only with several entries a column.
-        parts = max(1, min(torch.get_num_threads(), int(entries / (2 * column_count + 4096))))
-        sums = torch.empty(len(y), parts, column_count, dtype=y.dtype)
-        _multiply_transposed(*self, rows, host_array(y), sums.numpy())
-        return sums[:, 0] if parts == 1 else sums.sum(1)
+        parts = max(1, min(torch.get_num_threads(), int(entries / (self.column_count / 2 + 4096))))
+        sums = torch.empty(parts, len(y), self.column_count, dtype=y.dtype)
+        _multiply_transposed(*self[:3], rows, host_array(y), sums.numpy())
+        return sum(sums[1:], sums[0]).to(y.device)
 
 
 def column_type(column_count: int) -> Any:
@@ -83,11 +105,21 @@ def _multiply(pointers: Any, columns: Any, values: Any, rows: Any, x: Any, out: 
 
 @threaded
 def _multiply_transposed(pointers: Any, columns: Any, values: Any, rows: Any, y: Any, sums: Any) -> None:
-    parts = sums.shape[1]
+    parts = len(sums)
     for task in prange(len(y) * parts):
-        item, part = divmod(np.int64(task), parts)
-        out = sums[item, part]
+        part, item = divmod(np.int64(task), len(y))
+        out = sums[part, item]
         out[:] = 0
         for position in range(len(rows) * part // parts, len(rows) * (part + 1) // parts):
             first, end = pointers[rows[position]], pointers[rows[position] + 1]
             _add_row(columns[first:end], values[first:end], y[item, position], out)
+
+
+@serial
+def _copy_rows(
+    pointers: Any, columns: Any, values: Any, rows: Any, new_pointers: Any, new_columns: Any, new_values: Any
+) -> None:
+    for position, row in enumerate(rows):
+        first, at = np.uint64(pointers[row]), np.uint64(new_pointers[position])
+        for entry in range(np.uint64(pointers[row + 1] - pointers[row])):
+            new_columns[at + entry], new_values[at + entry] = columns[first + entry], values[first + entry]

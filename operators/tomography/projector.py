@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import Shape, as_tensor, batch_shape, finite_number, like_input, one_of, require_finite
-from ..base import Operator
+from ..base import MEMORY_BUDGET, Operator
 from ..partitions import Rows
 from .astra_backend import AstraBackend, import_astra
 from .fbp import FILTERS, filtered_back_projection
@@ -17,21 +17,20 @@ from .geometry import Geometry, circular_scan, from_astra
 from .native import NativeBackend
 from .stored import StoredMatrix
 
-_GIB = 2**30
-
 
 class Projector(Operator):
     """Line integrals through an image of square pixels: (rows, columns) to (views, bins)."""
 
     batched = True
     row_name = "views"
+    peaks_at_constant = True
 
     def __init__(
         self,
         geometry: Geometry,
         backend: str = "auto",
         store: bool | None = None,
-        memory_budget: float = _GIB,
+        memory_budget: float = MEMORY_BUDGET,
     ) -> None:
         super().__init__(geometry.image_shape, (len(geometry), geometry.bins), torch.float32)
         self.geometry = geometry
@@ -87,11 +86,19 @@ class Projector(Operator):
     def row_shape(self) -> Shape:
         return self.out_shape[:1]
 
+    @property
+    def cost(self) -> float:
+        crossings = self.out_shape[0] * self.out_shape[1] * max(self.in_shape)
+        return crossings * (10 if self.backend == "astra" else 0.4)
+
     def _select(self, rows: Rows) -> Operator:
         block = self._of(self.geometry[rows], self.backend)
         block._native, block._views = self._native, self._views[rows]
         block._buffers.update(self._buffers)
         return block
+
+    def approximate_inverse(self, y: Tensor) -> Tensor | None:
+        return self.fbp(y, "hann")
 
     def fbp(self, sinogram: Any, filter: str = "ramp") -> Any:
         """Filtered back-projection, with the window "ramp", "shepp-logan", "cosine" or "hann"."""
@@ -127,7 +134,7 @@ class FanBeam(Projector):
         backend: str = "auto",
         *,
         store: bool | None = None,
-        memory_budget: float = _GIB,
+        memory_budget: float = MEMORY_BUDGET,
     ) -> None:
         distances = source_origin, source_detector
         geometry = circular_scan(
@@ -150,7 +157,7 @@ class ParallelBeam(Projector):
         backend: str = "auto",
         *,
         store: bool | None = None,
-        memory_budget: float = _GIB,
+        memory_budget: float = MEMORY_BUDGET,
     ) -> None:
         geometry = circular_scan(
             image_shape, angles, detector_count, detector_spacing, pixel_size, detector_offset, None

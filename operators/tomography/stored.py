@@ -40,12 +40,10 @@ class StoredMatrix(NamedTuple):
         return (views[:, None] * self.bins + np.arange(self.bins)).ravel()
 
     def project(self, images: Tensor, views: Rows) -> Tensor:
-        return self.entries.multiply(self._rows(views), _reorder(images.flatten(1), self.pixel_of_column))
+        return self.entries.multiply(_reorder(images.flatten(1), self.pixel_of_column), self._rows(views))
 
     def back_project(self, sinograms: Tensor, views: Rows) -> Tensor:
-        sums = self.entries.multiply_transposed(
-            self._rows(views), sinograms.flatten(1), len(self.column_of_pixel)
-        )
+        sums = self.entries.multiply_transposed(sinograms.flatten(1), self._rows(views))
         return _reorder(sums, self.column_of_pixel)
 
 
@@ -73,9 +71,9 @@ def store(rays: Rays, bins: int, image_shape: Shape, memory_budget: float) -> St
     if pointers[-1] * entry_size + pointers.nbytes > memory_budget:
         return None
     matrix = SparseRows(
-        pointers, np.empty(pointers[-1], index_type), np.empty(pointers[-1], rays.table.dtype)
+        pointers, np.empty(pointers[-1], index_type), np.empty(pointers[-1], rays.table.dtype), len(order)
     )
-    _walk_views(*layout, *matrix)
+    _walk_views(*layout, *matrix[:3])
     return StoredMatrix(matrix, bins, torch.from_numpy(order), torch.from_numpy(places))
 
 

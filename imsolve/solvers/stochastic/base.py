@@ -5,13 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Self
 
+from torch import Tensor
+
 from ...operators.arguments import finite_number, one_of, whole_number
 from ...operators.partitions import SCHEMES
 from ...problem import DataTerm, Problem
 from ..base import Solver
-from .orders import ORDERS
-
-_USUAL_SUBSETS = 10
+from .orders import ORDERS, probabilities
 
 
 @dataclass(frozen=True)
@@ -35,10 +35,14 @@ class Stochastic(Solver):
             raise ValueError(
                 f"subsets is {subsets}, but the solver was given {self.subsets}; set it in one place"
             )
-        return replace(
-            self, subsets=subsets or self.subsets or min(_USUAL_SUBSETS, problem.operator.row_count)
-        )
+        return replace(self, subsets=subsets or self.subsets)
 
     def blocks(self, problem: Problem) -> tuple[DataTerm, ...]:
         assert self.subsets is not None, "the driver settles a solver before it runs"
         return problem.blocks(self.subsets, self.scheme)
+
+    def sampling(self, problem: Problem, diagonals: list[Tensor | None]) -> tuple[tuple[float, ...], float]:
+        """Each block's probability pₖ, and L_b: the largest ‖Aₖᵀ diagₖ Aₖ‖ / pₖ."""
+        norms = problem.block_norms(self.blocks(problem), diagonals, each=self.order == "importance")
+        chances = probabilities(self.order, norms)
+        return tuple(chances), max(norm / chance for norm, chance in zip(norms, chances, strict=True))

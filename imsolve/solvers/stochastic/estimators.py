@@ -23,9 +23,10 @@ from ...operators.arguments import one_of
 from ...operators.spectrum import dot
 from ...problem import DataTerm, Problem, step_for
 from .base import Stochastic
-from .orders import probabilities, visits
+from .orders import visits
 
 ESTIMATORS = ("auto", "sgd", "svrg", "saga")
+_CYCLE_EPOCHS = 8  # A fixed order ends in a cycle that shows no noise, so it is given this long.
 _LEAST_DAMPING = 1 / 8  # Variance reduction is proven stable from about a third of 1/L on.
 
 
@@ -36,6 +37,7 @@ class Estimator(NamedTuple):
     memory: tuple[Tensor, ...]
     total: Tensor  # Σ Aⱼᵀmⱼ
     last_move: Tensor
+    epochs: int = 0
     damping: float = 1.0
     least_residual: float = math.inf
     epochs_since_least: int = 0
@@ -59,6 +61,7 @@ class Epoch:
         self._visits = visits(solver.order, estimator.chances, random)
         self._estimator, self._start = estimator, x
         self._memory, self._total = list(estimator.memory), estimator.total
+        self._cycles = solver.order == "herman-meyer"
         self._unseen = set(self._visits)
         if estimator.kind == "svrg":
             self._memory = [block.loss.derivative(block.project(x)) for block in self._blocks]
@@ -84,10 +87,13 @@ class Epoch:
 
     def finish(self, x: Tensor, move: Tensor, may_damp: bool = True) -> Estimator:
         """The next estimator, after an epoch that ended at `x`, `move` away from the last one's end."""
-        estimator = self._estimator._replace(last_move=move)
+        estimator = self._estimator._replace(last_move=move, epochs=self._estimator.epochs + 1)
         if not estimator.reduces_variance:
             # Moves that oppose each other are noise (Kesten, 1958; Pflug, 1983).
-            if len(self._blocks) == 1 or dot(move, self._estimator.last_move) >= 0:
+            noisy = dot(move, self._estimator.last_move) < 0 or (
+                self._cycles and estimator.epochs >= _CYCLE_EPOCHS
+            )
+            if len(self._blocks) == 1 or not noisy:
                 return estimator
             if estimator.kind == "sgd":
                 return estimator._replace(damping=1 / (1 / estimator.damping + 0.25))
@@ -119,11 +125,6 @@ class GradientMethod(Stochastic):
 
     def first_estimator(self, problem: Problem, x: Tensor) -> Estimator:
         blocks = self.blocks(problem)
-        constants = [block.smoothness for block in blocks]
-        step_for(max(constants))
-        chances = probabilities(self.order, constants)
-        full_step = self.step_scale / max(
-            constant / chance for constant, chance in zip(constants, chances, strict=True)
-        )
+        chances, smoothness = self.sampling(problem, [block.loss.curvature for block in blocks])
         memory, zero = tuple(torch.zeros_like(block.loss.b) for block in blocks), torch.zeros_like(x)
-        return Estimator(self.estimator, tuple(chances), full_step, memory, zero, zero)
+        return Estimator(self.estimator, chances, self.step_scale * step_for(smoothness), memory, zero, zero)

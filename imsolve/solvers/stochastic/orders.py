@@ -13,7 +13,7 @@ ORDERS = ("shuffled", "replacement", "importance", "herman-meyer")
 def probabilities(order: str, smoothness: Sequence[float]) -> list[float]:
     """How often each block is drawn: equally, or for "importance" by its smoothness constant."""
     shares = np.ones(len(smoothness))
-    if order == "importance":
+    if order == "importance" and max(smoothness) > 0:
         shares = np.maximum(smoothness, 1e-6 * max(smoothness))  # A block of zeros still needs a chance.
     return (shares / shares.sum()).tolist()
 

@@ -1,0 +1,55 @@
+"""`auto` against the best of many tuned choices, and the predicted gain against the measured one."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+from grid_problems import CASES, Case
+from reference import milestones
+from timing import table
+
+import imsolve
+from imsolve.solvers import FISTA, SPDHG, AccPDSGD
+
+LEVELS = (1e-2, 1e-3)
+
+
+def tuned_choices(rows: int) -> Iterator[Any]:
+    for subsets in sorted({min(count, rows) for count in (10, 30, 60, 120)}, reverse=True):
+        yield from (SPDHG(subsets, balance=balance) for balance in (0.5, 0.25, 1, 0.125, 2, 0.06))
+        yield AccPDSGD(subsets)
+    yield FISTA()
+
+
+def row(name: str, case: Case) -> tuple[Any, ...]:
+    A, b, priors, weights = case
+    minimiser = imsolve.solve(
+        A, b, priors, AccPDSGD(min(A.row_count, 23)), epochs=1500, tol=1e-5, weights=weights, progress=False
+    ).x
+
+    def passes(solver: Any, budget: float, **options: Any) -> list[float]:
+        return milestones(A, b, priors, minimiser, LEVELS, budget, solver=solver, weights=weights, **options)
+
+    start = imsolve.solve(A, b, priors, epochs=0, weights=weights)
+    auto, fista = passes("auto", 1000), passes("fista", 1000, x0=start.x)
+    best = [math.inf, math.inf]
+    for solver in tuned_choices(A.row_count):  # Each gets the same start as `auto`.
+        reached = passes(solver, min(best[1], 2 * auto[1], 1000), x0=start.x)
+        best = [min(pair) for pair in zip(best, reached, strict=True)]
+    subsets = getattr(start.solver, "subsets", 1)
+    factor = imsolve.sa_factor(A, [subsets]).factors[0]
+    worst = max(mine / theirs for mine, theirs in zip(auto, best, strict=True))
+    shown = [" / ".join(f"{count:g}" for count in counts) for counts in (auto, best)]
+    return name, f"{start.solver.name} {subsets}", *shown, worst, math.sqrt(factor), fista[0] / auto[0]
+
+
+def grid(names: list[str]) -> str:
+    header = "Problem", "Choice", "`auto`", "Best tuned", "Worst ratio", "Predicted gain", "Measured gain"
+    return table(header, [row(name, CASES[name]()) for name in names or CASES])
+
+
+if __name__ == "__main__":
+    print(grid(sys.argv[1:]))

@@ -1,0 +1,84 @@
+"""Parse the command line. Nothing heavy is imported here, so that `--help` appears at once."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+
+_SA_EXAMPLES = """\
+examples:
+  imsolve sa scan.mat --subsets 1 2 5 10 20 60
+  imsolve sa matrix.npy --scheme interleaved contiguous --plot curve.png
+  imsolve sa my_module:make_operator --json
+"""
+
+
+def _command(commands: Any, name: str, summary: str, examples: str) -> argparse.ArgumentParser:
+    return commands.add_parser(
+        name,
+        help=summary,
+        description=summary,
+        epilog=examples,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+
+
+def _add_sa(commands: Any) -> None:
+    sa = _command(
+        commands, "sa", "Measure whether minibatch solvers will help with an operator.", _SA_EXAMPLES
+    )
+    sa.add_argument(
+        "source",
+        metavar="SCAN|MATRIX_FILE|module:factory",
+        help="a matrix is .npy, .npz, .mtx, CSV or LIBSVM",
+    )
+    sa.add_argument("--subsets", type=int, nargs="+", metavar="K", help="default: 1 2 5 10 20 50 100")
+    sa.add_argument(
+        "--scheme", nargs="+", default=["interleaved"], choices=("interleaved", "contiguous", "random")
+    )
+    sa.add_argument("--seed", type=int, default=0, help="for the random scheme")
+    sa.add_argument("--json", action="store_true", help="print JSON in place of the table")
+    sa.add_argument("--plot", type=Path, metavar="FILE", help="also draw the curve")
+    sa.add_argument("--size", type=int)
+    sa.add_argument("--pixel-size", type=float)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="imsolve",
+        description="Fast, tuning-free solvers for imaging inverse problems.",
+        epilog="`imsolve COMMAND --help` has examples. Set IMSOLVE_TRACEBACK=1 to see where an error arose.",
+    )
+    parser.add_argument("--version", action="version", version=f"imsolve {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    _add_sa(commands)
+    return parser
+
+
+def _show_warning(message: Any, *details: Any, **more: Any) -> None:
+    print(f"imsolve: warning: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = build_parser().parse_args(arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            importlib.import_module(f".{options.command}", __package__).run(options)
+    except KeyboardInterrupt as interrupt:
+        print(f"imsolve: interrupted{'; ' if interrupt.args else ''}{interrupt}", file=sys.stderr)
+        return 130
+    except (ValueError, TypeError, OSError, ImportError, MemoryError, ArithmeticError) as error:
+        if os.environ.get("IMSOLVE_TRACEBACK"):
+            raise
+        print(f"imsolve: error: {error or type(error).__name__}", file=sys.stderr)
+        return 1
+    return 0

@@ -1,0 +1,54 @@
+"""`imsolve sa`."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+from ..analysis.factors import sa_factor
+from ..files.atomic import check_destination, replacing
+from ..files.matrices import read_matrix
+from ..priors import TV
+from .scan_input import is_scan, prepared_scan
+
+
+def run(options: argparse.Namespace) -> None:
+    source = Path(options.source)
+    if options.plot:
+        check_destination(options.plot, [source])
+    priors = []
+    if not source.exists() and re.fullmatch(r".+:[\w.]+", options.source):
+        operator = _from_factory(*options.source.rsplit(":", 1))
+    elif is_scan(source, options):
+        operator, priors = (
+            prepared_scan(source, options).operator(options.size),
+            [TV(1.0)],
+        )
+    else:
+        operator = read_matrix(source)
+    report = sa_factor(operator, options.subsets, options.scheme, priors=priors, seed=options.seed)
+    print(report.to_json() if options.json else report)
+    if options.plot:
+        from matplotlib.figure import Figure
+
+        with replacing(options.plot) as draft:
+            report.plot(Figure(layout="constrained").add_subplot()).figure.savefig(draft)
+
+
+def _from_factory(module_name: str, name: str) -> Any:
+    """Run the user's own code: `name` is an operator, or a function that returns one."""
+    if module_name.endswith(".py"):
+        folder, module_name = Path(module_name).parent, Path(module_name).stem
+    else:
+        folder = Path()
+    sys.path.insert(0, str(folder.resolve()))
+    module = importlib.import_module(module_name)
+    if not hasattr(module, name):
+        raise ValueError(f"{module.__file__} defines no {name!r}")
+    found = getattr(module, name)
+    is_factory = isinstance(found, type) or (callable(found) and not hasattr(found, "adjoint"))
+    return found() if is_factory else found

@@ -1,0 +1,108 @@
+"""Read a matrix, or a regression problem."""
+
+from __future__ import annotations
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from .errors import FileError, reading
+from .tables import read_table, read_text
+
+
+def load_numpy(file: Path, **options: Any) -> Any:
+    """`numpy.load`, with a plain refusal of pickles."""
+    with open(file, "rb") as opened:
+        start = opened.read(256)
+    if not start.startswith((b"\x93NUMPY", b"PK")) or b"'|O'" in start:
+        raise FileError(
+            file, "it is not an array of numbers saved by NumPy; pickled objects are never loaded"
+        )
+    return np.load(file, allow_pickle=False, **options)
+
+
+def read_matrix(path: str | os.PathLike[str]) -> Any:
+    """A dense or sparse matrix from `.npy`, `.npz`, Matrix Market, LIBSVM or a delimited text file."""
+    with reading(path, "a matrix") as file:
+        suffix = file.suffix.lower()
+        if suffix == ".npy":
+            return load_numpy(file)
+        if suffix == ".npz":
+            with load_numpy(file) as archive:
+                if "format" in archive and "shape" in archive:
+                    return scipy.sparse.load_npz(file)
+                if len(archive) != 1:
+                    raise FileError(file, f"it holds the arrays {', '.join(archive)}; one matrix is needed")
+                return archive[archive.files[0]]
+        if suffix == ".mtx":
+            return scipy.io.mmread(file)
+        return (
+            _read_libsvm(file)[0] if _is_libsvm(file) else _complete(file, read_table(file, categories=True))
+        )
+
+
+def read_regression(
+    path: str | os.PathLike[str], target: int | str | os.PathLike[str] = -1
+) -> tuple[Any, Any]:
+    """The features and the targets in a LIBSVM or a delimited text file.
+
+    For the latter, `target` is the targets' column, or a file that holds them. A column of words
+    becomes the numbers 0, 1, ... in their sorted order.
+    """
+    with reading(path, "a regression problem") as file:
+        if _is_libsvm(file):
+            return _read_libsvm(file)
+        table = _complete(file, read_table(file, categories=True))
+        if not isinstance(target, int):
+            targets = _complete(Path(target), read_table(target, vector=True, categories=True))
+            if len(targets) != len(table):
+                raise FileError(target, f"it holds {len(targets)} targets, but {file} has {len(table)} rows")
+            return table, targets
+        if not -table.shape[1] <= target < table.shape[1] or table.shape[1] < 2:
+            raise FileError(file, f"it has {table.shape[1]} columns, so column {target} cannot be the target")
+        return np.delete(table, target, axis=1), table[:, target]
+
+
+def _complete(file: Path, table: Any) -> Any:
+    gaps = np.argwhere(~np.isfinite(table))
+    if len(gaps):
+        raise FileError(
+            file, f"{len(gaps)} values are missing, the first in data row {gaps[0][0] + 1}; fill them in"
+        )
+    return table
+
+
+def _is_libsvm(file: Path) -> bool:
+    return (
+        re.search(
+            r"^\s*[-+]?[\d.]+(e[-+]?\d+)?\s+(qid:\d+\s+)?\d+:[-+.\d]",
+            read_text(file)[:100_000].replace("\r", "\n"),
+            re.MULTILINE,
+        )
+        is not None
+    )
+
+
+def _read_libsvm(file: Path) -> tuple[Any, Any]:
+    targets, rows, columns, values = [], [], [], []
+    for number, line in enumerate(read_text(file).replace("\x1a", "").splitlines(), start=1):
+        words = line.partition("#")[0].split()
+        if not words:
+            continue
+        try:
+            targets.append(float(words[0]))
+            for column, value in (word.split(":") for word in words[1:] if not word.startswith("qid:")):
+                rows.append(len(targets) - 1)
+                columns.append(int(column))
+                values.append(float(value))
+        except ValueError:
+            raise FileError(file, f"line {number} is not of LIBSVM's form `target index:value ...`") from None
+    indices = np.array(columns) - min(min(columns), 1)  # The format counts from one; some writers from zero.
+    return scipy.sparse.csr_array(
+        (values, (rows, indices)), shape=(len(targets), indices.max() + 1)
+    ), np.array(targets)

@@ -1,0 +1,192 @@
+"""Read a table of numbers as people, Windows and spreadsheets save it."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .errors import FileError, reading
+
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-"}
+_NUMBER = re.compile(r"[-+]?((\d[\d.,' ]*|[.,]\d+)([ed][-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
+_PLAIN = str.maketrans(
+    {
+        "−": "-",
+        "\u00a0": " ",
+        "\u202f": " ",
+        "’": "'",
+        "°": None,
+        "\x1a": None,
+        "\ufeff": None,
+        "\u200b": None,
+    }
+)
+
+Row = tuple[int, list[str]]  # A line's number and its cells.
+
+
+def read_text(path: Path) -> str:
+    raw = path.read_bytes()
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return raw.decode("utf-16")
+    if b"\0" in raw[:4096]:
+        raise FileError(path, "it is not a text file")
+    try:
+        return raw.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")
+
+
+def read_table(path: str | os.PathLike[str], *, vector: bool = False, categories: bool = False) -> Any:
+    """The numbers in a delimited text file, with NaN for empty cells.
+
+    Titles, a header, comments and a data frame's index are left out. `vector` asks for one row or
+    column. With `categories`, a column of words becomes the numbers 0, 1, ... in their sorted order.
+    """
+    with reading(path, "a table of numbers") as file:
+        lines = [
+            (number, line)
+            for number, line in enumerate(read_text(file).translate(_PLAIN).splitlines(), start=1)
+        ]
+        lines = [
+            (number, line)
+            for number, line in lines
+            if line.strip(' \t,;|"') and not re.match(r"\s*(#(?!N/A)|%|//)", line)
+        ]
+        rows = _body(file, _split(lines, vector))
+        width = len(rows[0][1])
+        columns = [[cells[column] for _, cells in rows] for column in range(width)]
+        columns = (
+            [column for column in columns if any(column)]
+            if not all(map(any, (columns[0], columns[-1]))) and len(rows) > 1
+            else columns
+        )
+        decimal = _decimal_mark(file, (cell for column in columns for cell in column))
+        table = np.column_stack([_numbers(file, column, rows, decimal, categories) for column in columns])
+        if vector and min(table.shape) > 1:
+            raise FileError(
+                file, f"it holds {table.shape[0]} x {table.shape[1]} numbers; one row or one column is needed"
+            )
+        return table.ravel() if vector else table
+
+
+def _is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def _split(lines: list[tuple[int, str]], vector: bool) -> list[Row]:
+    numeric = [
+        line for _, line in lines[-50:] if sum(map(str.isdigit, line)) > sum(map(str.isalpha, line))
+    ] or [line for _, line in lines[-1:]]
+    sample = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in numeric]
+    delimiter = next((mark for mark in ";\t|" if sample and mark in sample[-1].strip("\t")), None)
+    if delimiter is None and any("," in line for line in sample):
+        spaced = all(
+            re.search(r"\d +[-+]?\d", line) and not re.search(r", | ,|,\d*,", line) for line in sample
+        )
+        one_column = (
+            vector
+            and len(sample) > 1
+            and all(re.fullmatch(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?", line) for line in sample)
+        )
+        delimiter = None if spaced or one_column else ","
+    rows = []
+    for number, line in lines:
+        cells = (
+            next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            if delimiter
+            else line.split()
+        )
+        rows.append((number, [cell.strip().strip("\"'").removeprefix('="').strip() for cell in cells]))
+    return rows
+
+
+def _body(file: Path, rows: list[Row]) -> list[Row]:
+    """The rows of data, all of one length."""
+
+    def counted(cells: list[str]) -> tuple[int, int]:
+        numbers = sum(map(_is_number, cells))
+        return numbers, sum(cell.lower() not in _MISSING for cell in cells) - numbers
+
+    most_words = min(
+        (words for numbers, words in (counted(cells) for _, cells in rows[-5:]) if numbers), default=0
+    )
+    first = next(
+        (
+            index
+            for index, (_, cells) in enumerate(rows)
+            if (count := counted(cells))[0] and count[1] <= most_words
+        ),
+        None,
+    )
+    if first is None:
+        raise FileError(file, "it holds no numbers")
+    header, rows = rows[first - 1][1] if first else [], rows[first:]
+    names = rows[0][1]
+    numbered = [cell for cell in names if cell]
+    if len(rows) > 1 and len(numbered) > 2 and numbered == [str(column) for column in range(len(numbered))]:
+        header, rows = names, rows[1:]  # A data frame's default column names.
+    if all(not cells[-1] for _, cells in rows):
+        rows = [(number, cells[:-1]) for number, cells in rows]
+    for number, cells in rows:
+        if len(cells) != len(rows[0][1]):
+            raise FileError(
+                file, f"line {number} has {len(cells)} cells, but line {rows[0][0]} has {len(rows[0][1])}"
+            )
+    has_index = len(header) == len(rows[0][1]) > 1 and not header[0]
+    return [(number, cells[has_index:]) for number, cells in rows]
+
+
+def _decimal_mark(file: Path, cells: Iterable[str]) -> str:
+    """ "." or ",", from the first number that can be read in one way only."""
+    doubtful = None
+    for cell in cells:
+        marks = [mark for mark in ".," if mark in cell]
+        if not marks or not _is_number(cell):
+            continue
+        if len(marks) == 2:
+            return max(marks, key=cell.rindex)
+        if not _GROUPED[marks[0]].fullmatch(cell):
+            return marks[0]
+        if cell.count(marks[0]) > 1:
+            return ".,".replace(marks[0], "")
+        doubtful = cell if marks == [","] else doubtful
+    if doubtful:
+        raise FileError(
+            file,
+            f"the comma in {doubtful} may mark decimals or thousands; save the file with decimal points and "
+            "no grouping",
+        )
+    return "."
+
+
+def _numbers(file: Path, cells: list[str], rows: list[Row], decimal: str, categories: bool) -> Any:
+    if decimal == ".":
+        try:
+            return np.array(cells, dtype=np.float64)
+        except ValueError:
+            pass
+    if categories and not any(map(_is_number, cells)):
+        return np.unique([cell.casefold() for cell in cells], return_inverse=True)[1].astype(np.float64)
+    grouping = ".,".replace(decimal, "")
+    values = np.full(len(cells), np.nan)
+    for index, cell in enumerate(cells):
+        whole, mark, fraction = cell.partition(decimal)
+        if re.fullmatch(rf"[-+]?\d{{1,3}}([{grouping}' ]\d{{3}})+", whole):
+            whole = re.sub(rf"[{grouping}' ]", "", whole)
+        try:
+            if cell.lower() not in _MISSING:
+                values[index] = float(
+                    (whole.replace(grouping, "?") + "." * bool(mark) + fraction).lower().replace("d", "e")
+                )
+        except ValueError:
+            raise FileError(file, f"line {rows[index][0]} has {cell!r} where a number is needed") from None
+    return values

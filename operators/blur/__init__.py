@@ -1,0 +1,1 @@
+"""Blur that changes across the image."""

@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+
+from imsolve.files.matrices import read_regression
+from imsolve.files.tables import read_table
+
+TABLE = [[1.5, -2, 1234.25], [0.125, 4e-3, 6]]
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(text, encoding="utf-8"):
+        (tmp_path / "table.csv").write_bytes(text.encode(encoding))
+        return tmp_path / "table.csv"
+
+    return save
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1.5,-2,1234.25\n0.125,4e-3,6",
+        "1,5;-2;1234,25\r\n0,125;4E-3;6\r\n",
+        "sep=;\nScan 12 of 2024, café\n\na;b;c\n1,5;-2;1.234,25;\n;;\n0,125;0,004;6;\n",
+        '"1,5","-2","1234,25"\r"0,125","0,004","6"',
+        '1.5, -2, "1,234.25"\n0.125, .004, 6',
+        "# comment\n 1.5  -2  1234.25\n0.125\t0.004\t6".replace("\t", " "),
+        "1,5 -2 1234,25\n0,125 0,004 6",
+        "bin 0\tbin 1\tbin 2\n1.5\t-2\t1234.25\n0.125\t0.004\t6",
+        ",0,1,2\n0,1.5,-2,1234.25\n1,0.125,0.004,6",
+    ],
+)
+def test_tables_as_people_save_them(saved, text, encoding):
+    assert read_table(saved(text, encoding)).tolist() == TABLE
+
+
+@pytest.mark.parametrize(
+    "text", ["0,0.5,1", "0\n0.5\n1\n", "angle (deg)\n0\n0,5\n1", "0;0,5;1", "0° 0.5° 1°"]
+)
+def test_vectors_as_a_row_or_a_column(saved, text):
+    assert read_table(saved(text), vector=True).tolist() == [0, 0.5, 1]
+
+
+def test_empty_cells_are_nan(saved):
+    assert np.isnan(read_table(saved("1,,3\n4,5,NA"))).tolist() == [
+        [False, True, False],
+        [False, False, True],
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "is empty"),
+        ("only words", "no numbers"),
+        ("1,2,3\n4,5\n6,7,8", "line 2 has 2 cells, but line 1 has 3"),
+        ("1,2\n3,x\n5,6", "line 2 has 'x'"),
+        ("1,234;5\n2,500;6", "decimals or thousands"),
+    ],
+)
+def test_doubtful_tables_are_refused(saved, text, message):
+    with pytest.raises(ValueError, match=f"table.csv: .*{message}"):
+        read_table(saved(text))
+
+
+def test_public_regression_files(data):
+    folder = data / "regression"
+    for name, target, shape, values in (
+        ("abalone.data", -1, (4177, 8), 28),
+        ("magic04.data", -1, (19020, 10), 2),
+        ("golub-train.csv", 0, (38, 7129), 2),
+        ("madelon_train.data", folder / "madelon_train.labels", (2000, 500), 2),
+    ):
+        features, targets = read_regression(folder / name, target)
+        assert (features.shape, len(set(targets))) == (shape, values)
