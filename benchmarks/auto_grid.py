@@ -17,8 +17,8 @@ from imsolve.solvers import FISTA, SPDHG, AccPDSGD
 LEVELS = (1e-2, 1e-3)
 
 
-def tuned_choices(rows: int) -> Iterator[Any]:
-    for subsets in sorted({min(count, rows) for count in (10, 30, 60, 120)}, reverse=True):
+def tuned_choices(rows: int, counts: tuple[int, ...]) -> Iterator[Any]:
+    for subsets in sorted({min(count, rows) for count in counts}, reverse=True):
         yield from (SPDHG(subsets, balance=balance) for balance in (0.5, 0.25, 1, 0.125, 2, 0.06))
         yield AccPDSGD(subsets)
     yield FISTA()
@@ -35,19 +35,42 @@ def row(name: str, case: Case) -> tuple[Any, ...]:
 
     start = imsolve.solve(A, b, priors, epochs=0, weights=weights)
     auto, fista = passes("auto", 1000), passes("fista", 1000, x0=start.x)
-    best = [math.inf, math.inf]
-    for solver in tuned_choices(A.row_count):  # Each gets the same start as `auto`.
-        reached = passes(solver, min(best[1], 2 * auto[1], 1000), x0=start.x)
-        best = [min(pair) for pair in zip(best, reached, strict=True)]
-    subsets = getattr(start.solver, "subsets", 1)
+    best, columns = [math.inf, math.inf], [auto]
+    for counts in ((10, 30, 60), (120,)):
+        for solver in tuned_choices(A.row_count, counts):  # Each gets the same start as `auto`.
+            reached = passes(solver, min(best[1], 2 * auto[1], 1000), x0=start.x)
+            best = [min(pair) for pair in zip(best, reached, strict=True)]
+        columns.append(best)
+    subsets = getattr(start.solver, "subsets", None) or 1
     factor = imsolve.sa_factor(A, [subsets]).factors[0]
-    worst = max(mine / theirs for mine, theirs in zip(auto, best, strict=True))
-    shown = [" / ".join(f"{count:g}" for count in counts) for counts in (auto, best)]
-    return name, f"{start.solver.name} {subsets}", *shown, worst, math.sqrt(factor), fista[0] / auto[0]
+    worst = [max(mine / theirs for mine, theirs in zip(auto, tuned, strict=True)) for tuned in columns[1:]]
+    shown = [" / ".join(f"{count:.3g}" for count in counts) for counts in columns]
+    choice = f"{start.solver.name} {subsets}"
+    return (
+        name,
+        choice,
+        shown[0],
+        shown[1],
+        worst[0],
+        shown[2],
+        worst[1],
+        math.sqrt(factor),
+        fista[0] / auto[0],
+    )
 
 
 def grid(names: list[str]) -> str:
-    header = "Problem", "Choice", "`auto`", "Best tuned", "Worst ratio", "Predicted gain", "Measured gain"
+    header = (
+        "Problem",
+        "Choice",
+        "`auto`",
+        "Tuned, K ≤ 60",
+        "Ratio",
+        "Tuned, K ≤ 120",
+        "Ratio",
+        "Predicted gain",
+        "Measured gain",
+    )
     return table(header, [row(name, CASES[name]()) for name in names or CASES])
 
 

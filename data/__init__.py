@@ -1,5 +1,7 @@
-"""Built-in examples. Nothing is downloaded."""
+"""Built-in examples, and loaders for a user's own. Nothing is downloaded."""
 
+from ..files.matrices import read_regression
 from .head import HeadScan, head_scan, head_slice
+from .photographs import photograph
 
-__all__ = ["HeadScan", "head_scan", "head_slice"]
+__all__ = ["HeadScan", "head_scan", "head_slice", "photograph", "read_regression"]

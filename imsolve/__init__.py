@@ -9,19 +9,23 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from .analysis.factors import sa_factor
+    from .deblurring import deblur
     from .driver import solve
+    from .noise import estimate_noise
     from .result import Result
     from .scans.reading import read_scan
 
 # Loaded on first use, so that `imsolve --help` does not wait for torch.
 _HOMES = {
+    "deblur": "deblurring",
+    "estimate_noise": "noise",
     "sa_factor": "analysis.factors",
     "solve": "driver",
     "Result": "result",
     "read_scan": "scans.reading",
 }
 _PACKAGES = ("data", "operators", "priors", "scans", "solvers")
-__all__ = ["Result", "read_scan", "sa_factor", "solve"]
+__all__ = ["Result", "deblur", "estimate_noise", "read_scan", "sa_factor", "solve"]
 
 
 def __getattr__(name: str) -> Any:

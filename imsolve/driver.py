@@ -19,7 +19,8 @@ from .problem import Problem
 from .result import History, Progress, Result, Status
 from .stopping import Watch
 
-DEFAULT_PASSES = 2000
+_DEFAULTS = 2000, 1e-4  # The budget and the tolerance.
+_DENOISER_DEFAULTS = 100, 2e-3  # A denoiser is dear, and its jumps keep the image from settling fully.
 _BLOW_UP = 1e6  # An objective this many times the start's has diverged.
 
 
@@ -34,17 +35,19 @@ class Run:
         solver: Any,
         subsets: int | None,
         epochs: float | None,
-        tol: float,
+        tol: float | None,
         x0: Any,
         weights: Any,
         seed: int,
     ) -> None:
         began = time.perf_counter()
-        self._b, self._tolerance = b, finite_number(tol, "tol", at_least=0)
-        self.budget = DEFAULT_PASSES if epochs is None else finite_number(epochs, "epochs", at_least=0)
+        self._b = b
         self.problem = problem = Problem(
             as_operator(A), b, priors, weights, whole_number(seed, "seed", at_least=0)
         )
+        budget, tolerance = _DEFAULTS if problem.denoiser is None else _DENOISER_DEFAULTS
+        self.budget = finite_number(budget if epochs is None else epochs, "epochs", at_least=0)
+        self._tolerance = finite_number(tolerance if tol is None else tol, "tol", at_least=0)
         self.solver, start, self._reason = choose(problem, solver, subsets, x0)
         self.state = self.solver.init(problem, problem.start(start))
         self.status: Status | None = None
@@ -92,6 +95,7 @@ class Run:
         self.history.passes.append(self.problem.passes)
         self.history.seconds.append(self.seconds)
         self.history.objective.append(objective)
+        self.history.denoiser_calls.append(self.problem.denoiser.calls if self.problem.denoiser else 0)
 
     @property
     def x(self) -> Any:
@@ -119,7 +123,7 @@ def solve(
     solver: Any = "auto",
     subsets: int | None = None,
     epochs: float | None = None,
-    tol: float = 1e-4,
+    tol: float | None = None,
     x0: Any = None,
     weights: Any = None,
     seed: int = 0,
@@ -132,11 +136,12 @@ def solve(
     Args:
         A: An operator, a matrix, or a SciPy or PyLops operator.
         b: The measurements, or a stack of them. A NumPy array gives a NumPy `result.x`.
-        priors: One prior, or a list.
+        priors: One prior, or a list. A function or torch module is taken as a denoiser.
         solver: A name, or an object from `imsolve.solvers`.
         subsets: The number of minibatches. Full-gradient solvers have no use for it.
-        epochs: The budget of passes over the data; 2000 if not given.
+        epochs: The budget of passes over the data; by default 2000, or 100 with a denoiser.
         tol: Stop when the last fifth of the run changed the image by this share; 0 never stops.
+            By default 1e-4, or 2e-3 with a denoiser.
         x0: The start. It is clipped to the constraints.
         weights: The diagonal of W. Where it is zero, `b` may be NaN.
         seed: For the order of the minibatches.

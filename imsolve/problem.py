@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,7 +15,9 @@ from .losses import LeastSquares, Loss
 from .operators import Operator
 from .operators.arguments import Shape, as_tensor, batch_shape, require_finite
 from .operators.spectrum import squared_norm
+from .plug_and_play import PlugIn
 from .priors.base import CompositePrior, Prior, ProxPrior
+from .priors.denoiser import Denoiser, DenoisingPrior
 from .priors.regulariser import Regulariser
 
 _NORM_TOLERANCE = 0.02  # The residual is added to the estimate, so a loose one costs speed, not safety.
@@ -85,8 +88,17 @@ class Problem:
         require_finite(measured, "b", "replace them, or give them zero `weights`")
         self.work = Work()
         self.data = DataTerm(operator, LeastSquares.of(measured, scales), self.work)
-        self.regulariser = Regulariser(listed_priors(priors, operator.in_shape), self.shape)
+        terms, denoiser = sorted_priors(priors, operator.in_shape)
+        self.regulariser = Regulariser(terms, self.shape)
+        self.denoiser = None if denoiser is None else self._plug_in(denoiser)
         self._blocks: dict[tuple[int, str], tuple[DataTerm, ...]] = {}
+
+    def _plug_in(self, denoiser: DenoisingPrior) -> PlugIn:
+        loss, shape = self.data.loss, self.operator.out_shape
+        smoothness = 1 / step_for(self.data.smoothness)
+        pixels = self.zeros().numel()
+        typical = math.sqrt(2 * loss.value(torch.zeros_like(loss.b)) / smoothness / pixels)
+        return PlugIn(denoiser, loss, len(shape) > 1 and min(shape[-2:]) > 4, smoothness, typical)
 
     @property
     def passes(self) -> float:
@@ -140,16 +152,26 @@ def step_for(smoothness: float) -> float:
     return 1 / smoothness
 
 
-def listed_priors(priors: Any, image_shape: Shape) -> Sequence[Prior]:
-    listed = () if priors is None else priors if isinstance(priors, list | tuple) else (priors,)
-    for prior in listed:
-        if not isinstance(prior, ProxPrior | CompositePrior):
+def sorted_priors(priors: Any, image_shape: Shape) -> tuple[list[Prior], DenoisingPrior | None]:
+    """The terms of the objective, and the denoiser if there is one. A bare function or module is one."""
+    terms: list[Prior] = []
+    denoisers: list[DenoisingPrior] = []
+    for prior in () if priors is None else priors if isinstance(priors, list | tuple) else (priors,):
+        if isinstance(prior, ProxPrior | CompositePrior):
+            terms.append(prior.for_images(image_shape))
+        elif isinstance(prior, DenoisingPrior):
+            denoisers.append(prior)
+        elif callable(prior) and not isinstance(prior, type):
+            denoisers.append(Denoiser(prior))
+        else:
             advice = f"; call it: {prior.__name__}(...)" if isinstance(prior, type) else ""
             raise TypeError(
-                f"priors holds {prior!r}, which no solver can take; each must be an object from "
-                f"imsolve.priors, such as TV(1.0), or subclass ProxPrior or CompositePrior{advice}"
+                f"priors holds {prior!r}, which no solver can take; each must be a denoiser, or an object "
+                f"from imsolve.priors such as TV(1.0){advice}"
             )
-    return [prior.for_images(image_shape) for prior in listed]
+    if len(denoisers) > 1:
+        raise ValueError(f"priors holds {len(denoisers)} denoisers; use one, or combine them in one function")
+    return terms, denoisers[0] if denoisers else None
 
 
 def _checked_weights(weights: Any, b: Tensor) -> Tensor:

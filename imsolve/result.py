@@ -33,7 +33,9 @@ class History:
 
     passes: list[float] = field(default_factory=list)
     seconds: list[float] = field(default_factory=list)
+    #: A denoiser has no value, and adds nothing to it.
     objective: list[float] = field(default_factory=list)
+    denoiser_calls: list[int] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.passes)

@@ -1,8 +1,10 @@
 """What is known of the image beforehand. `imsolve.solve` takes one prior, or a list to add up."""
 
 from .base import CompositePrior, ProxPrior
+from .bm3d.prior import BM3D
 from .constraints import Box, NonNegative
+from .denoiser import Denoiser
 from .sparsity import L1, HaarL1
 from .total_variation import TV
 
-__all__ = ["L1", "TV", "Box", "CompositePrior", "HaarL1", "NonNegative", "ProxPrior"]
+__all__ = ["BM3D", "L1", "TV", "Box", "CompositePrior", "Denoiser", "HaarL1", "NonNegative", "ProxPrior"]

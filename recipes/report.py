@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib.figure import Figure
 
 import imsolve
@@ -88,3 +89,16 @@ class Comparison:
             axes.legend()
             axes.grid(alpha=0.3)
             save(figure, f"{stem}_error_by_{unit}.png")
+
+    def save_corners(self, stem: str) -> None:
+        """The top left corners side by side and enlarged, in the table's order after the truth."""
+        from torchvision.utils import make_grid
+
+        corners = torch.tensor(
+            np.array([image[None, :96, :96] for image in (self.truth, *self.images.values())])
+        )
+        figure = Figure(figsize=(2.4 * len(corners), 2.5), layout="constrained")
+        axes = figure.add_subplot()
+        axes.imshow(make_grid(corners, len(corners), pad_value=1)[0], cmap="gray", vmin=0, vmax=self.peak)
+        axes.set_axis_off()
+        save(figure, f"{stem}_corners.png")

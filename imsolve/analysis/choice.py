@@ -14,7 +14,7 @@ from ..operators import Operator
 from ..operators.partitions import checked_subsets
 from ..operators.spectrum import squared_norm
 from ..problem import Problem
-from ..solvers import FISTA, SPDHG
+from ..solvers import FISTA, SPDHG, AccPDSGD
 from ..solvers.base import Solver
 from ..solvers.names import fitting_solver
 from ..solvers.stochastic.base import Stochastic
@@ -23,7 +23,7 @@ from .report import LEAST_USEFUL_FACTOR
 _CANDIDATES = (3, 5, 7, 10, 13, 18, 24, 30, 40, 48, 60, 80, 120, 180, 240)
 _TOLERANCE = 0.1
 _PIXEL_COST = {False: 1.5, True: 4.5}  # Of one step, in sparse entries: without and with a prior's dual.
-_ALWAYS_AFFORDABLE = 30
+_ALWAYS_AFFORDABLE = 72
 _TIME_SLACK = 1.5  # Time is flat round its minimum, and more subsets are the safer side of it.
 
 
@@ -45,10 +45,11 @@ def choose(problem: Problem, solver: Any, subsets: int | None, x0: Any) -> Choic
     subsets, why = (
         _best_subsets(problem) if subsets is None else (subsets, f"subsets={subsets} was asked for")
     )
-    chosen = fitting_solver(SPDHG(subsets) if subsets > 1 else FISTA(), problem)
+    minibatch = SPDHG(subsets) if problem.denoiser is None else AccPDSGD(subsets)
+    chosen = fitting_solver(minibatch if subsets > 1 else FISTA(), problem)
     reason = f"{chosen.name}, because {why}"
     # Without a prior the minimiser need not be unique, and zero leads to the one of least norm.
-    if x0 is None and problem.regulariser.priors:
+    if x0 is None and (problem.regulariser.priors or problem.denoiser):
         x0 = problem.operator.approximate_inverse(problem.data.loss.b)
         reason += "" if x0 is None else "; started from the operator's approximate inverse"
     return Choice(chosen, x0, reason)
@@ -71,7 +72,7 @@ def _best_subsets(problem: Problem) -> tuple[int, str]:
         _PIXEL_COST[bool(problem.regulariser.composites)] * math.prod(operator.in_shape),
     )
     # Of the counts whose largest block has one size, the least loses nothing.
-    counts = sorted({math.ceil(rows / math.ceil(rows / count)) for count in _CANDIDATES} - {1, 2})
+    counts = sorted({math.ceil(rows / max(round(rows / count), 1)) for count in _CANDIDATES} - {1, 2})
     counts = [count for count in counts if not _aliases(operator, count)]
     if not counts:
         return 1, f"the operator has only {rows} {operator.row_name}"

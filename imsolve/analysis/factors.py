@@ -14,7 +14,7 @@ from ..operators.arguments import one_of, whole_number
 from ..operators.partitions import SCHEMES, Subsets, checked_subsets
 from ..operators.spectrum import squared_norm
 from ..priors.regulariser import Regulariser
-from ..problem import listed_priors
+from ..problem import sorted_priors
 from .costs import Stopwatch
 from .report import Curve, SAReport
 
@@ -55,7 +55,7 @@ def sa_factor(
     whole = squared_norm(operator, _TOLERANCE).value
     if whole == 0:
         raise ValueError("A is zero, so it has no SA factor")
-    regulariser = Regulariser(listed_priors(priors, operator.in_shape), operator.in_shape)
+    regulariser = Regulariser(sorted_priors(priors, operator.in_shape)[0], operator.in_shape)
     stopwatch = Stopwatch(operator, regulariser)
 
     def point(count: int, name: str) -> tuple[float, int, float]:

@@ -13,6 +13,11 @@ from typing import Any
 
 from .. import __version__
 
+_DEBLUR_EXAMPLES = """\
+examples:
+  imsolve deblur photo.png --out sharp.png --defocus 1 5
+  imsolve deblur photo.tif --out sharp.tif --psfs psfs.npy --prior bm3d
+"""
 _SA_EXAMPLES = """\
 examples:
   imsolve sa scan.mat --subsets 1 2 5 10 20 60
@@ -51,6 +56,36 @@ def _add_sa(commands: Any) -> None:
     sa.add_argument("--pixel-size", type=float)
 
 
+def _add_deblur(commands: Any) -> None:
+    deblur = _command(
+        commands, "deblur", "Sharpen a photograph whose blur varies across it.", _DEBLUR_EXAMPLES
+    )
+    deblur.add_argument("image", type=Path, metavar="IMAGE", help="PNG, TIFF, JPEG or .npy")
+    deblur.add_argument(
+        "--out", type=Path, required=True, metavar="FILE", help=".png, .jpg, .tif, .npy or .h5"
+    )
+    blur = deblur.add_mutually_exclusive_group(required=True)
+    blur.add_argument(
+        "--defocus", type=float, nargs=2, metavar=("CENTRE", "CORNER"), help="the disc's radii, in pixels"
+    )
+    blur.add_argument(
+        "--psfs",
+        type=Path,
+        metavar="FILE",
+        help=".npy or TIFF of (grid rows, grid columns, h, w), or one PSF",
+    )
+    deblur.add_argument("--prior", choices=("tv", "bm3d"), default="tv")
+    deblur.add_argument(
+        "--noise",
+        type=float,
+        metavar="SIGMA",
+        help="where an integer image's white is 1 (default: estimated)",
+    )
+    deblur.add_argument("--strength", type=float, default=1.0, help="multiplies the prior's weight")
+    deblur.add_argument("--epochs", type=int, metavar="N", help="the most passes over the data")
+    deblur.add_argument("--quiet", action="store_true")
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="imsolve",
@@ -59,6 +94,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"imsolve {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
+    _add_deblur(commands)
     _add_sa(commands)
     return parser
 

@@ -18,9 +18,12 @@ class Solver(ABC):
     and `step` returns a new one and leaves the old one as it was."""
 
     name: ClassVar[str]
+    takes_denoiser: ClassVar[bool] = False
 
     def objection(self, problem: Problem) -> str | None:
         """Why this solver cannot take `problem`, if so."""
+        if problem.denoiser is not None and not self.takes_denoiser:
+            return "cannot take a denoiser among the priors"
         return None
 
     def settled(self, problem: Problem, subsets: int | None) -> Self:

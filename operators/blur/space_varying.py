@@ -116,6 +116,10 @@ class SpaceVaryingBlur(Operator):
             else engine.multiply_transposed(y.flatten(1)).reshape(y.shape)
         )
 
+    def approximate_inverse(self, y: Tensor) -> Tensor | None:
+        gain = float(self._field.table.sum(axis=(2, 3)).mean())
+        return y / gain if gain > 0 else None
+
     def _select(self, rows: Rows) -> Operator:
         engine = self._engine(torch.empty(0, dtype=self.dtype, device=self.device))
         if isinstance(engine, Patchwise):

@@ -31,10 +31,12 @@ class AccPDSGD(GradientMethod):
 
     Thesis Algorithm 11, which has no convergence proof. Plain SGD at a constant step stalls at a
     noise floor, so by default the gradients turn into SAGA's once noise takes over. With `restart`,
-    the momentum is dropped when it points uphill or no longer brings progress.
+    the momentum is dropped when it points uphill or no longer brings progress. With a denoiser there is
+    no hill to judge by, so the gradients stay plain and the momentum is kept.
     """
 
     name = "acc-pd-sgd"
+    takes_denoiser = True
     restart: bool = True
 
     def init(self, problem: Problem, x: Tensor) -> State:
@@ -51,7 +53,7 @@ class AccPDSGD(GradientMethod):
             )
         move = x - v
         estimator = epoch.finish(x, move, may_damp=t < _YOUNG)
-        if self.restart and _momentum_fails(start - x, move, estimator, t):
+        if self.restart and problem.denoiser is None and _momentum_fails(start - x, move, estimator, t):
             return State(
                 x, move, x, 1, duals, estimator._replace(least_residual=math.inf, epochs_since_least=0)
             )

@@ -12,8 +12,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import torch
 from numpy.random import Generator
@@ -26,6 +26,9 @@ from .base import Stochastic
 from .orders import visits
 
 ESTIMATORS = ("auto", "sgd", "svrg", "saga")
+_KESTEN = 0.25  # How fast plain SGD's step shrinks.
+_DENOISER_KESTEN = 0.02  # A denoiser averages the noise out, and a short step would only slow it.
+_SWITCH_DAMPING = 1.0
 _CYCLE_EPOCHS = 8  # A fixed order ends in a cycle that shows no noise, so it is given this long.
 _LEAST_DAMPING = 1 / 8  # Variance reduction is proven stable from about a third of 1/L on.
 
@@ -63,6 +66,9 @@ class Epoch:
         self._memory, self._total = list(estimator.memory), estimator.total
         self._cycles = solver.order == "herman-meyer"
         self._unseen = set(self._visits)
+        self._kesten = _KESTEN if problem.denoiser is None else _DENOISER_KESTEN
+        # The lazy scheme of thesis §7.2.6: one call of the denoiser serves the whole epoch.
+        self._denoising = None if problem.denoiser is None else problem.denoiser.gradient(x)
         if estimator.kind == "svrg":
             self._memory = [block.loss.derivative(block.project(x)) for block in self._blocks]
             self._total = sum(map(DataTerm.back_project, self._blocks, self._memory), torch.zeros_like(x))
@@ -83,7 +89,7 @@ class Epoch:
         if kind == "saga" or (kind == "auto" and k in self._unseen):
             self._memory[k], self._total = derivative, self._total + change
             self._unseen.discard(k)
-        return estimate
+        return estimate if self._denoising is None else estimate + self._denoising
 
     def finish(self, x: Tensor, move: Tensor, may_damp: bool = True) -> Estimator:
         """The next estimator, after an epoch that ended at `x`, `move` away from the last one's end."""
@@ -96,8 +102,8 @@ class Epoch:
             if len(self._blocks) == 1 or not noisy:
                 return estimator
             if estimator.kind == "sgd":
-                return estimator._replace(damping=1 / (1 / estimator.damping + 0.25))
-            estimator = estimator._replace(kind="saga")
+                return estimator._replace(damping=1 / (1 / estimator.damping + self._kesten))
+            estimator = estimator._replace(kind="saga", damping=_SWITCH_DAMPING)
         estimator = estimator._replace(memory=tuple(self._memory), total=self._total)
         residual = x - self._start
         size = math.sqrt(dot(residual, residual))
@@ -120,11 +126,18 @@ class GradientMethod(Stochastic):
         super().__post_init__()
         one_of(self.estimator, "estimator", ESTIMATORS)
 
+    def settled(self, problem: Problem, subsets: int | None) -> Self:
+        # SAGA's memory would lag behind a direction that changes with every epoch.
+        plain = problem.denoiser is not None and self.estimator == "auto"
+        return replace(super().settled(problem, subsets), estimator="sgd" if plain else self.estimator)
+
     def cost(self, problem: Problem, state: object) -> float:
         return 2.0 if self.estimator == "svrg" else 1.0
 
     def first_estimator(self, problem: Problem, x: Tensor) -> Estimator:
         blocks = self.blocks(problem)
         chances, smoothness = self.sampling(problem, [block.loss.curvature for block in blocks])
+        if problem.denoiser is not None:  # An epoch applies one denoising direction once for each block.
+            smoothness = max(smoothness, len(blocks) * problem.denoiser.smoothness)
         memory, zero = tuple(torch.zeros_like(block.loss.b) for block in blocks), torch.zeros_like(x)
         return Estimator(self.estimator, chances, self.step_scale * step_for(smoothness), memory, zero, zero)

@@ -17,7 +17,7 @@ from .orders import visits
 
 # The data's and the priors' shares of the step condition τσ‖Aₖ‖²/pₖ + τα‖D‖² < 4/3.
 _DATA_SHARE, _PRIOR_SHARE = 0.9, 0.4
-_DAMPING = 0.8
+_DAMPING = 0.7
 _DUAL_PACE = 0.7
 _LARGEST_BALANCE = 10.0
 
@@ -127,8 +127,9 @@ class SPDHG(Stochastic):
             # Friction below 1/t, as in Nesterov's method, only prolongs oscillation.
             target = min(max(for_data, for_priors, 1 / (state.epoch + 10)), _LARGEST_BALANCE)
             # Changes that never die out would pump an oscillation, as a child pumps a swing.
+            # The drift overstates κ while fast modes are still dying, so σ rises more slowly than it falls.
             most = 2 / (state.epoch + 1) / (1 + state.epoch / 100)
-            sigma *= math.exp(min(max(math.log(target / sigma) / 2, -most), most))
-        share = 1 / max(1.0, 0.3 * state.epoch)
+            sigma *= math.exp(min(max(math.log(target / sigma) / 2, -most), 0.3 * most))
+        share = 1 / max(1.0, 0.15 * state.epoch)
         trail = tuple(torch.lerp(old, new, share) for new, old in zip(now, state.trail, strict=True))
         return state._replace(sigma=sigma, trail=trail)

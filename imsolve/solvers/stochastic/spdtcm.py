@@ -32,6 +32,7 @@ class SPDTCM(GradientMethod):
     """
 
     name = "spdtcm"
+    takes_denoiser = True
     decay: float | None = None
 
     def __post_init__(self) -> None:

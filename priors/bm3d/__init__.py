@@ -1,0 +1,1 @@
+"""Block matching and 3D filtering (Dabov, Foi, Katkovnik and Egiazarian, 2007)."""

@@ -1,0 +1,63 @@
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...operators.arguments import one_of, require_finite
+from ...operators.optional import require
+from ..base import Weight
+from ..denoiser import DenoisingPrior
+from . import filtering
+from .matching import PATCH
+
+
+@dataclass(frozen=True)
+class BM3D(DenoisingPrior):
+    """The BM3D denoiser, for noise of standard deviation `sigma` in the image's own unit.
+
+    Images are (rows, columns), with up to four channels before or after those, or a stack. Three
+    channels are filtered together as RGB unless `colour` is false; others are filtered one by one.
+    `backend="package"` uses the authors' `bm3d` package, which is for non-commercial use only.
+    """
+
+    sigma: float | None = None
+    weight: Weight | None = None
+    backend: str = "builtin"
+    colour: bool = True
+    needs_sigma = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if one_of(self.backend, "backend", ("builtin", "package")) == "package":
+            _package()
+
+    def _denoise(self, x: Tensor) -> Any:
+        if self.sigma is None:
+            raise ValueError("BM3D needs the noise level to denoise: BM3D(sigma=0.03)")
+        if x.ndim == 3 and x.shape[2] <= 4 < x.shape[0]:
+            return self._denoise(x.movedim(2, 0)).movedim(0, 2)
+        if x.ndim < 2 or min(x.shape[-2:]) < PATCH:
+            raise ValueError(
+                f"BM3D needs images of at least {PATCH} x {PATCH} pixels, not of shape {tuple(x.shape)}"
+            )
+        require_finite(x, "the image given to BM3D")
+        channels = 3 if self.colour and x.shape[-3:-2] == (3,) else 1
+        images = x.numpy(force=True).reshape(-1, channels, *x.shape[-2:])
+        denoise = filtering.denoise if self.backend == "builtin" else _through_package
+        return torch.from_numpy(np.stack([denoise(image, self.sigma) for image in images])).reshape(x.shape)
+
+
+def _package() -> Any:
+    return require("bm3d", 'BM3D(backend="package")', 'run `pip install bm3d`, or use backend="builtin"')
+
+
+def _through_package(image: Any, sigma: float) -> Any:
+    if min(image.shape[1:]) <= PATCH:  # Its library ends the process on these.
+        raise ValueError(f"the bm3d package needs images larger than {PATCH} x {PATCH} pixels")
+    if len(image) == 1:
+        return _package().bm3d(image[0], sigma)[None]
+    return np.moveaxis(_package().bm3d_rgb(np.moveaxis(image, 0, 2), sigma), 2, 0)

@@ -1,0 +1,74 @@
+"""Any denoiser as a prior: plug-and-play."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..operators.arguments import as_tensor, finite_number, like_input
+from .base import Weight, checked_weight
+
+
+class DenoisingPrior:
+    """Adds weight · (x − denoise(x)) to the gradient (Romano, Elad and Milanfar, 2017). It has no value.
+
+    `solve` fills in a `weight`, and a `sigma`, that were left open, from the noise in the data.
+    """
+
+    sigma: float | None
+    weight: Weight | None
+    #: Whether it cannot work without a `sigma`.
+    needs_sigma = False
+
+    def __post_init__(self) -> None:
+        if self.sigma is not None:
+            object.__setattr__(self, "sigma", finite_number(self.sigma, "sigma", above=0))
+        if self.weight is not None:
+            object.__setattr__(self, "weight", checked_weight(self.weight, type(self).__name__))
+
+    def denoise(self, image: Any) -> Any:
+        x = as_tensor(image, "image")
+        denoised = as_tensor(self._denoise(x), "the denoiser's result").to(x)
+        if denoised.shape != x.shape:
+            raise ValueError(
+                f"the denoiser returned shape {tuple(denoised.shape)} for an image of shape "
+                f"{tuple(x.shape)}; they must be equal"
+            )
+        return like_input(denoised, image)
+
+    def _denoise(self, x: Tensor) -> Any:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Denoiser(DenoisingPrior):
+    """A function or torch module, called as `function(x)`, or `function(x, sigma)` if `sigma` is given.
+
+    A function gets the image as a tensor, or as a NumPy array if it fails on that. A module gets
+    (batch, channels, rows, columns), with three channels if the image has three planes, else one.
+    """
+
+    function: Callable[..., Any]
+    weight: Weight | None = None
+    sigma: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not callable(self.function):
+            raise TypeError(f"a denoiser must be a function or a torch module, not {self.function!r}")
+
+    def _denoise(self, x: Tensor) -> Any:
+        level = () if self.sigma is None else (self.sigma,)
+        if isinstance(self.function, torch.nn.Module) and x.ndim > 1:
+            batch = x.reshape(-1, 3 if x.shape[-3:-2] == (3,) else 1, *x.shape[-2:])
+            dtype = next((parameter.dtype for parameter in self.function.parameters()), x.dtype)
+            denoised = self.function(batch.to(dtype, copy=True), *level)
+            return denoised.reshape(x.shape) if denoised.shape == batch.shape else denoised
+        try:
+            return self.function(x.clone(), *level)
+        except (TypeError, AttributeError):
+            return self.function(x.numpy(force=True).copy(), *level)
