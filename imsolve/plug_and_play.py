@@ -23,7 +23,7 @@ _BLIND_WEIGHT = 0.035  # Of ‖A‖², where the noise or the denoiser's strengt
 def strength_for(
     noise: float, gain: float, typical: float, sigma: float | None = None
 ) -> tuple[float, float]:
-    """A denoiser's sigma and weight, for data with this `noise`, ‖A‖ = `gain`, and pixels of size `typical`."""
+    """A denoiser's sigma and weight, for this `noise`, ‖A‖ = `gain`, and pixels of about `typical`."""
     sigma = sigma or _SIGMA_FACTOR * typical * (noise / gain / typical) ** _SIGMA_POWER
     return sigma, _WEIGHT_FACTOR * (noise / sigma) ** 2
 

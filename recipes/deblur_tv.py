@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from deblurring import blurred_photograph, parser_for
+from deblur_setup import blurred_photograph, parser_for
 
 from imsolve.priors import TV
 

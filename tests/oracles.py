@@ -85,3 +85,7 @@ def matthews(image, segmentation_file):
     expected = imread(segmentation_file, as_gray=True)
     image = np.clip(image, 0, None)
     return np.corrcoef((image > threshold_otsu(image)).ravel(), (expected > expected.max() / 2).ravel())[0, 1]
+
+
+def psnr(image, truth, peak=1.0):
+    return 10 * np.log10(peak**2 / np.mean((np.asarray(image, float) - truth) ** 2))

@@ -58,3 +58,14 @@ def test_ct_tv_on_a_measured_scan(recipe, data):
 def test_ct_tv_haar(recipe):
     psnr = psnr_column(recipe("ct_tv_haar.py", "--epochs", 20))
     assert psnr["Acc-PD-SGD"] > psnr["SPDTCM"] > psnr["PDHG"]
+
+
+def test_deblur_tv(recipe, tmp_path):
+    psnr = psnr_column(recipe("deblur_tv.py", "--size", 128, "--epochs", 15))
+    assert psnr["Acc-PD-SGD"] > psnr["SPDTCM"] > psnr["FISTA"] > psnr["Blurred"]
+    assert len(list(tmp_path.glob("results/deblur_tv_*.png"))) == 4
+
+
+def test_deblur_pnp(recipe, data):
+    psnr = psnr_column(recipe("deblur_pnp.py", "--image", data / "kodak/kodim06.png", "--size", 64, "--epochs", 20))
+    assert psnr["Acc-PD-SGD, lazy BM3D"] > psnr["PnP-FISTA"] > psnr["Blurred"]

@@ -19,6 +19,7 @@ from .matrices import load_numpy
 
 WRITABLE = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".npy", ".h5")
 _ORIENTATION_TAG, _PROFILE_TAG = 274, 34675
+_FLOAT = np.dtype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Photograph:
 
     pixels: Any
     alpha: Any = None  # (1, rows, columns), scaled in the same way.
-    dtype: Any = np.dtype(np.float32)  # Of the file.
+    dtype: Any = _FLOAT  # Of the file.
     is_tiff: bool = False
     profile: bytes | None = None
 

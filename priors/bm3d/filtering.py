@@ -30,7 +30,8 @@ class _Stage(NamedTuple):
 def _spline_wavelets() -> Any:
     """The biorthogonal 1.5 transform on a circle of PATCH points, each function of unit length."""
     smoothing = np.array([3, -3, -22, 22, 128, 128, 22, -22, -3, 3]) / 128
-    functions, averages = [], np.eye(PATCH)
+    functions: list[Any] = []
+    averages = np.eye(PATCH)
     while len(averages) > 1:
         size = len(averages)
         functions = [*(averages[0::2] - averages[1::2]), *functions]
@@ -65,7 +66,7 @@ def denoise(channels: Any, sigma: float) -> Any:
     noisy = np.ascontiguousarray(np.pad(opponent - means, [(0, 0), (0, 0), (0, LANES)]), np.float32)
     tops, lefts = (np.unique([*range(0, size - PATCH, _STRIDE), size - PATCH]) for size in (rows, columns))
     window, *stages = _stages()
-    estimate = noisy
+    estimate: Any = noisy
     for number, stage in enumerate(stages):
         sums, weights = np.zeros_like(noisy), np.zeros_like(noisy)
         _filter(noisy, estimate, number == 1, tops, lefts, *stage, window, sums, weights)

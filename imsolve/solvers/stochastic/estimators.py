@@ -28,7 +28,7 @@ from .orders import visits
 ESTIMATORS = ("auto", "sgd", "svrg", "saga")
 _KESTEN = 0.25  # How fast plain SGD's step shrinks.
 _DENOISER_KESTEN = 0.02  # A denoiser averages the noise out, and a short step would only slow it.
-_SWITCH_DAMPING = 1.0
+_SWITCH_DAMPING = 0.7  # At SGD's full step, SAGA is barely stable where blocks differ.
 _CYCLE_EPOCHS = 8  # A fixed order ends in a cycle that shows no noise, so it is given this long.
 _LEAST_DAMPING = 1 / 8  # Variance reduction is proven stable from about a third of 1/L on.
 

@@ -1,0 +1,76 @@
+"""The blur against PyLops, Acc-PD-SGD against FISTA, and the memory of a large photograph."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pylops
+from calibrate_deblurring import blurred, psnr
+from reference import public_data
+from timing import in_new_process, race, table
+
+import imsolve
+from imsolve.data import photograph
+from imsolve.operators import SpaceVaryingBlur
+from imsolve.priors import TV
+from imsolve.solvers import FISTA
+
+_LARGE = """
+import numpy as np, skimage, tifffile, tempfile, os
+from imsolve.cli.main import main
+with tempfile.TemporaryDirectory() as folder:
+    image, psfs, out = (os.path.join(folder, name) for name in ("image.tif", "psfs.npy", "out.tif"))
+    tifffile.imwrite(image, np.tile(skimage.data.astronaut(), (6, 8, 1))[:3000, :4000])
+    np.save(psfs, np.random.default_rng(0).random((5, 7, 31, 31)))
+    assert main(["deblur", image, "--out", out, "--psfs", psfs, "--epochs", "5", "--quiet"]) == 0
+"""
+
+
+def operator() -> str:
+    rows, x, centres = [], photograph(512), np.arange(4) * 128 + 64
+    for side in (5, 11, 31):
+        psfs = np.random.default_rng(0).random((4, 4, side, side), np.float32)
+        ours = SpaceVaryingBlur(x.shape, psfs, "zero")
+        theirs = pylops.signalprocessing.NonStationaryConvolve2D(x.shape, psfs, centres, centres, engine="numba", dtype="float32")
+        seconds = race({name: _pair(A, x) for name, A in (("ours", ours), ("theirs", theirs))}, rounds=3)
+        form = "stored" if ours.is_stored else "FFT"
+        rows.append((f"{side} × {side}", form, 1e3 * seconds["ours"], seconds["theirs"] / seconds["ours"]))
+    return table(("PSFs", "Form", "ms a pair", "× PyLops's speed (Numba engine)"), rows)
+
+
+def _pair(A: Any, x: Any) -> Any:
+    transpose = A.T
+    return lambda: transpose @ (A @ x)
+
+
+def solvers() -> str:
+    truth = photograph(512, public_data("kodak/kodim05.png"))
+    A, b = blurred(truth, 1 / 255)
+
+    def curve(solver: Any) -> Any:
+        seen: list[tuple[float, float, float]] = []
+        imsolve.solve(A, b, TV(2e-4), solver, 10, 70, 0, A.adjoint(b), progress=False,
+                      callback=lambda now: seen.append((psnr(now.x, truth), now.passes, now.seconds)))
+        return np.array(seen)
+
+    def first(runs: list[Any], level: float) -> Any:
+        return np.min([run[run[:, 0] >= level][0, 1:] for run in runs if run[:, 0].max() >= level], axis=0)
+
+    ours = [curve("acc-pd-sgd") for _ in range(3)]
+    fista = [curve(FISTA(prox_iterations=count)) for count in (10, 3, 2, 1, 1)]
+    rows = []
+    for passes in (20, 40, 60):
+        level = fista[0][passes - 1, 0]
+        mine, theirs = first(ours, level), first(fista, level)
+        rows.append((f"{level:.2f}", theirs[0], mine[0], theirs[0] / mine[0], theirs[1] / mine[1]))
+    return table(("PSNR, dB", "FISTA's passes", "Acc-PD-SGD's", "Gain in passes", "Gain in time"), rows)
+
+
+def large_photograph() -> str:
+    seconds, gigabytes, _ = in_new_process(_LARGE)
+    return table(("Job", "Seconds", "Peak GB"), [("12 megapixels, RGB, 31 × 31 PSFs, 5 passes", seconds, gigabytes)])
+
+
+if __name__ == "__main__":
+    print(operator(), solvers(), large_photograph(), sep="\n\n")

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+import scipy.ndimage
+from hypothesis import given
+from hypothesis import strategies as st
+from oracles import dense, distance
+
+import imsolve
+from imsolve.operators import SpaceVaryingBlur
+
+
+def spread_point_by_point(shape, psfs, boundary):
+    """The matrix, from each point's own interpolated PSF and, for a mirrored scene, its mirror images."""
+    height, width = psfs.shape[2:]
+    matrix = np.zeros((*shape, *shape))
+    margin = max(height, width)
+    mirrors = [np.pad(np.arange(size), margin, "symmetric") for size in shape]
+    for row in range(-margin, shape[0] + margin):
+        for column in range(-margin, shape[1] + margin):
+            source = mirrors[0][row + margin], mirrors[1][column + margin]
+            if boundary == "zero" and source != (row, column):
+                continue
+            shares = [
+                [np.interp(at + 0.5, (np.arange(count) + 0.5) * size / count, node) for node in np.eye(count)]
+                for at, size, count in zip(source, shape, psfs.shape[:2], strict=True)
+            ]
+            for (down, right), value in np.ndenumerate(np.einsum("u,v,uvhw->hw", *shares, psfs)):
+                target = row + down - height // 2, column + right - width // 2
+                if 0 <= target[0] < shape[0] and 0 <= target[1] < shape[1]:
+                    matrix[(*target, *source)] += value
+    return matrix.reshape(np.prod(shape), -1)
+
+
+@given(st.integers(0, 10**6), st.sampled_from(["reflect", "zero"]), st.booleans())
+def test_equals_the_dense_matrix_of_asymmetric_psfs(seed, boundary, store):
+    random = np.random.default_rng(seed)
+    shape = tuple(random.integers(5, 11, 2))
+    psfs = random.random((*random.integers(1, 4, 2), *random.integers(1, 6, 2)))
+    A = SpaceVaryingBlur(shape, psfs, boundary, store=store)
+    expected = spread_point_by_point(shape, psfs, boundary)
+    assert distance(dense(A), expected) < 1e-6
+    assert distance(dense(A.T), expected.T) < 1e-6
+
+
+@pytest.mark.parametrize("store", [True, False])
+def test_one_width_is_scipys_gaussian_filter(store):
+    x = np.random.default_rng(0).random((3, 40, 33))
+    expected = scipy.ndimage.gaussian_filter(x, 2.0, truncate=3.5, axes=(1, 2))
+    assert distance(SpaceVaryingBlur.gaussian((40, 33), 2.0, store=store)(x), expected) < 1e-5
+
+
+def test_defocus_disc_grows_from_centre_to_corner():
+    A = SpaceVaryingBlur.defocus((201, 201), 2.0, 6.0)
+    for place in (100, 55, 10):
+        point = np.zeros((201, 201))
+        point[place, place] = 1
+        radius = 2 + 4 * (100 - place) / 100
+        assert A(point).sum() == pytest.approx(1, abs=1e-5)
+        assert A(point).max() == pytest.approx(1 / (np.pi * radius**2), rel=0.01)
+
+
+def test_blocks_cost_their_share_and_the_sa_curve_flattens():
+    A = SpaceVaryingBlur.defocus((128, 128))
+    assert A.partition(10)[3].cost == pytest.approx(A.cost / 10, rel=0.2)
+    two, ten, fifty = imsolve.sa_factor(A, [2, 10, 50]).factors
+    assert two < 2 < 4 < ten < fifty < 1.4 * ten
+
+
+@pytest.mark.parametrize(
+    ("psfs", "message"),
+    [
+        (np.full((1, 1, 3, 3), np.nan), "psfs has 9 NaN"),
+        (np.arange(2.0).reshape(1, 2, 1, 1), r"all zero at grid position \(0, 0\)"),
+        (np.ones((1, 1, 9, 3)), "9 x 3, larger than the image of 8 x 8"),
+        (np.ones((2, 3, 3)), r"psfs has shape \(2, 3, 3\)"),
+    ],
+)
+def test_bad_psfs(psfs, message):
+    with pytest.raises(ValueError, match=message):
+        SpaceVaryingBlur((8, 8), psfs)
