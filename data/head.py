@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..files.dicom import WATER_PER_MM, read_dicom
 from ..operators import FanBeam
 from ..operators.arguments import finite_number, whole_number
 
-_WATER_PER_MM = 0.02
 _FIELD_OF_VIEW_MM = 220.7
 _THESIS_LOG_SNR = 3.16
 
@@ -22,15 +22,11 @@ class HeadScan(NamedTuple):
 
 def head_slice(size: int = 256) -> Any:
     """A `size` x `size` CT slice of a head, as attenuation relative to water."""
-    import pydicom
     import pydicom.data
     from skimage.transform import resize_local_mean
 
     file: Any = pydicom.data.get_testdata_file("J2K_pixelrep_mismatch.dcm", download=False)
-    dataset = pydicom.dcmread(file)
-    hounsfield = dataset.pixel_array * float(dataset.RescaleSlope) + float(dataset.RescaleIntercept)
-    relative = np.clip(1 + hounsfield / 1000, 0, None)
-    return resize_local_mean(relative, (whole_number(size, "size"),) * 2).astype(np.float32)
+    return resize_local_mean(read_dicom(file)[0], (whole_number(size, "size"),) * 2).astype(np.float32)
 
 
 def head_scan(
@@ -43,7 +39,7 @@ def head_scan(
     truth = head_slice(size)
     angles = np.linspace(0, 2 * np.pi, whole_number(views, "views"), endpoint=False)
     operator = FanBeam(truth.shape, angles, 3 * size // 2, 2.0, 2.0 * size, 4.0 * size, backend=backend)
-    water = _WATER_PER_MM * _FIELD_OF_VIEW_MM / size
+    water = WATER_PER_MM * _FIELD_OF_VIEW_MM / size
     attenuation = water * operator(truth).astype(np.float64)
     # The logarithm of a count has a variance of one over the expected count.
     photons = 10**_THESIS_LOG_SNR * np.exp(attenuation).sum() / np.square(attenuation).sum()

@@ -10,7 +10,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from .analysis.factors import sa_factor
     from .deblurring import deblur
-    from .driver import solve
+    from .solving import iterate, solve, solve_path
     from .noise import estimate_noise
     from .result import Result
     from .scans.reading import read_scan
@@ -20,12 +20,14 @@ _HOMES = {
     "deblur": "deblurring",
     "estimate_noise": "noise",
     "sa_factor": "analysis.factors",
-    "solve": "driver",
+    "solve": "solving",
+    "solve_path": "solving",
+    "iterate": "solving",
     "Result": "result",
     "read_scan": "scans.reading",
 }
 _PACKAGES = ("data", "operators", "priors", "scans", "solvers")
-__all__ = ["Result", "deblur", "estimate_noise", "read_scan", "sa_factor", "solve"]
+__all__ = ["Result", "deblur", "estimate_noise", "read_scan", "sa_factor", "solve", "solve_path", "iterate"]
 
 
 def __getattr__(name: str) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from .driver import solve
+from .solving import solve
 from .noise import estimate_noise
 from .operators import Operator
 from .operators.arguments import as_tensor, batch_shape, finite_number, like_input, one_of, require_finite

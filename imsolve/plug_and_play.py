@@ -15,8 +15,8 @@ from .priors.base import Weight
 from .priors.denoiser import DenoisingPrior
 
 # Fitted on scikit-image's photographs by benchmarks/calibrate_deblurring.py.
-_SIGMA_FACTOR, _SIGMA_POWER = 0.45, 0.6
-_WEIGHT_FACTOR = 0.5
+_SIGMA_FACTOR, _SIGMA_POWER = 0.53, 0.6
+_WEIGHT_FACTOR = 0.42
 _BLIND_WEIGHT = 0.035  # Of ‖A‖², where the noise or the denoiser's strength is unknown.
 
 
@@ -47,6 +47,7 @@ class PlugIn:
         else:
             weight = _BLIND_WEIGHT * smoothness
         settings["weight"] = weight if prior.weight is None else prior.weight
+        self.given = prior
         self.prior = dataclasses.replace(prior, **settings)  # type: ignore[type-var]
         self.weight: Weight = settings["weight"]
         self.calls = 0

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from .losses import LeastSquares, Loss
-from .operators import Operator
-from .operators.arguments import Shape, as_tensor, batch_shape, require_finite
+from .losses import LOSSES, Loss
+from .operators import Operator, as_operator
+from .operators.arguments import Shape, as_tensor, batch_shape, one_of, require_finite, whole_number
 from .operators.spectrum import squared_norm
 from .plug_and_play import PlugIn
 from .priors.base import CompositePrior, Prior, ProxPrior
@@ -21,13 +22,14 @@ from .priors.denoiser import Denoiser, DenoisingPrior
 from .priors.regulariser import Regulariser
 
 _NORM_TOLERANCE = 0.02  # The residual is added to the estimate, so a loose one costs speed, not safety.
+Value = TypeVar('Value')
 
 
 @dataclass
 class Work:
     """What a run has used. A row applied forwards or backwards counts one."""
 
-    rows: int = 0
+    rows: float = 0
 
 
 @dataclass(eq=False)
@@ -59,7 +61,7 @@ class DataTerm:
 
     def squared_norm(self, diagonal: Tensor | None) -> float:
         """A bound on ‖Aᵀ diag A‖, which serves a stack by its largest entries. It counts as set-up."""
-        scales = None if diagonal is None else diagonal.reshape(-1, *self.operator.out_shape).amax(0)
+        scales = None if diagonal is None else diagonal.detach().reshape(-1, *self.operator.out_shape).amax(0)
         return squared_norm(self.operator, _NORM_TOLERANCE, scales, self.loss.b).bound
 
     @cached_property
@@ -72,9 +74,11 @@ class Problem:
     """The arguments of `imsolve.solve`, checked, and in the operator's precision."""
 
     def __init__(
-        self, operator: Operator, b: Any, priors: Any = (), weights: Any = None, seed: int = 0
+        self, A: Any, b: Any, priors: Any = (), weights: Any = None, seed: int = 0, loss: str = "least-squares"
     ) -> None:
-        self.operator, self.seed = operator, seed
+        self.operator = operator = as_operator(A)
+        self.seed = whole_number(seed, "seed", at_least=0)
+        self.has_tensor_data = isinstance(b, Tensor)
         measured = as_tensor(b, "b", operator.dtype)
         if not isinstance(b, Tensor):
             measured = measured.to(operator.device)
@@ -87,11 +91,31 @@ class Problem:
             measured = torch.where(scales > 0, measured, 0)
         require_finite(measured, "b", "replace them, or give them zero `weights`")
         self.work = Work()
-        self.data = DataTerm(operator, LeastSquares.of(measured, scales), self.work)
-        terms, denoiser = sorted_priors(priors, operator.in_shape)
+        self.data = DataTerm(operator, LOSSES[one_of(loss, "loss", LOSSES)].of(measured, scales), self.work)
+        self._kept: dict[Hashable, Any] = {}
+        self._take(priors)
+
+    def _take(self, priors: Any) -> None:
+        terms, denoiser = sorted_priors(priors, self.operator.in_shape)
         self.regulariser = Regulariser(terms, self.shape)
         self.denoiser = None if denoiser is None else self._plug_in(denoiser)
-        self._blocks: dict[tuple[int, str], tuple[DataTerm, ...]] = {}
+
+    def with_priors(self, priors: Any) -> Problem:
+        """The same data and all that is known of them, with the count of work back at zero."""
+        other = copy.copy(self)
+        other.work.rows = 0
+        other._take(priors)
+        return other
+
+    def kept(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        """Something that depends on the data term alone, computed once."""
+        if key not in self._kept:
+            self._kept[key] = compute()
+        return self._kept[key]
+
+    def count_passes(self, passes: float) -> None:
+        """For compiled loops, which read a matrix directly."""
+        self.work.rows += passes * 2 * self.operator.row_count
 
     def _plug_in(self, denoiser: DenoisingPrior) -> PlugIn:
         loss, shape = self.data.loss, self.operator.out_shape
@@ -106,10 +130,12 @@ class Problem:
 
     def blocks(self, subsets: int, scheme: str) -> tuple[DataTerm, ...]:
         """Terms that add up to `data`."""
-        if (subsets, scheme) not in self._blocks:
+
+        def build() -> tuple[DataTerm, ...]:
             parts = self.operator.partition(subsets, scheme, self.seed)
-            self._blocks[subsets, scheme] = tuple(map(self.data.restricted, parts, parts.indices))
-        return self._blocks[subsets, scheme]
+            return tuple(map(self.data.restricted, parts, parts.indices))
+
+        return self.kept(("blocks", subsets, scheme), build)
 
     @torch.no_grad()
     def block_norms(
@@ -135,7 +161,7 @@ class Problem:
                 raise ValueError(f"x0 has shape {tuple(given.shape)}, but the unknown has shape {self.shape}")
             require_finite(given, "x0")
             x = x + given
-        return x if self.regulariser.box is None else self.regulariser.box.prox(x, 1.0)
+        return self.regulariser.feasible(x)
 
     @torch.no_grad()
     def objective(self, x: Tensor) -> float:

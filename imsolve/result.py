@@ -55,3 +55,5 @@ class Result:
     #: What was chosen, and why.
     reason: str
     history: History = field(repr=False)
+    #: The duality gap over the objective, where the only prior is `L1`, `HaarL1` or `GroupL1`.
+    gap: float | None = None

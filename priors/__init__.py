@@ -2,9 +2,9 @@
 
 from .base import CompositePrior, ProxPrior
 from .bm3d.prior import BM3D
-from .constraints import Box, NonNegative
+from .constraints import Box, L1Ball, NonNegative, NuclearBall
 from .denoiser import Denoiser
-from .sparsity import L1, HaarL1
+from .sparsity import L1, GroupL1, HaarL1
 from .total_variation import TV
 
-__all__ = ["BM3D", "L1", "TV", "Box", "CompositePrior", "Denoiser", "HaarL1", "NonNegative", "ProxPrior"]
+__all__ = ["BM3D", "L1", "TV", "Box", "CompositePrior", "Denoiser", "GroupL1", "L1Ball", "NuclearBall", "HaarL1", "NonNegative", "ProxPrior"]

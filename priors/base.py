@@ -53,6 +53,20 @@ class ProxPrior(Prior):
     def _prox(self, x: Tensor, step: float) -> Tensor: ...
 
 
+class Norm(ProxPrior):
+    """weight · ‖x‖, for a norm whose dual is known. A problem with one such prior has a duality gap."""
+
+    weight: Weight
+
+    @abstractmethod
+    def dual_norms(self, x: Tensor) -> Tensor:
+        """The dual norm of each member of a stack, which lies along the first axis."""
+
+
+class Constraint(ProxPrior):
+    """Zero inside a convex set, and infinite outside. Its proximal map is the projection."""
+
+
 class CompositePrior(Prior):
     """g(Dx), for a linear D and a g whose conjugate has a cheap proximal map."""
 

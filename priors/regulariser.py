@@ -15,7 +15,7 @@ from torch import Tensor
 from ..operators.arguments import Shape
 from ..operators.compiled.jit import host_array, kernels_apply, threaded
 from ..operators.spectrum import dot
-from .base import CompositePrior, Prior, ProxPrior
+from .base import CompositePrior, Constraint, Norm, Prior, ProxPrior
 from .constraints import Box
 
 Duals = tuple[Tensor, ...]
@@ -57,6 +57,7 @@ class Regulariser:
         others = [
             prior for prior in self.priors if isinstance(prior, ProxPrior) and not isinstance(prior, Box)
         ]
+        others.sort(key=lambda prior: not isinstance(prior, Constraint))
         self.box = None
         if boxes:
             lower, upper = max(box.lower for box in boxes), min(box.upper for box in boxes)
@@ -64,6 +65,7 @@ class Regulariser:
                 raise ValueError(f"no image meets all of the priors {boxes}; their ranges must overlap")
             self.box = Box(lower, upper)
         self.simple = next((prior for prior in others if prior.separable or not boxes), None)
+        self._loose = [prior for prior in others if isinstance(prior, Constraint) and prior is not self.simple]
         composites = [
             prior for prior in self.priors if isinstance(prior, CompositePrior) and prior not in others
         ]
@@ -76,7 +78,17 @@ class Regulariser:
         ]
 
     def value(self, x: Tensor) -> float:
-        return sum(prior.value(x) for prior in self.priors)
+        """A constraint that acts through its dual is met only in the limit, and is left out."""
+        return sum(prior.value(x) for prior in self.priors if not any(prior is loose for loose in self._loose))
+
+    @property
+    def lone_norm(self) -> Norm | None:
+        return self.priors[0] if len(self.priors) == 1 and isinstance(self.priors[0], Norm) else None
+
+    def feasible(self, x: Tensor) -> Tensor:
+        """The nearest point within the constraints that h holds."""
+        kept = self.simple if isinstance(self.simple, Constraint) else self.box
+        return x if kept is None else kept.prox(x, 1.0)
 
     def simple_prox(self, x: Tensor, step: float) -> Tensor:
         """The proximal map of step · h."""

@@ -1,16 +1,18 @@
-"""The ℓ1 norm, of the pixels or of their Haar coefficients."""
+"""The ℓ1 norm: of the pixels, of their Haar coefficients, or of groups."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..operators.arguments import Shape, whole_number
 from ..operators.haar import haar
-from .base import ProxPrior, Weight, Weighted
+from .base import Norm, Weight, Weighted
 
 
 def soft_threshold(x: Tensor, threshold: Weight) -> Tensor:
@@ -20,7 +22,7 @@ def soft_threshold(x: Tensor, threshold: Weight) -> Tensor:
 
 
 @dataclass(frozen=True)
-class L1(Weighted, ProxPrior):
+class L1(Weighted, Norm):
     """weight · ‖x‖₁."""
 
     weight: Weight
@@ -32,9 +34,12 @@ class L1(Weighted, ProxPrior):
     def _prox(self, x: Tensor, step: float) -> Tensor:
         return soft_threshold(x, step * self.weight)
 
+    def dual_norms(self, x: Tensor) -> Tensor:
+        return x.abs().flatten(1).amax(1)
+
 
 @dataclass(frozen=True)
-class HaarL1(Weighted, ProxPrior):
+class HaarL1(Weighted, Norm):
     """weight · ‖Hx‖₁, over all coefficients of `imsolve.operators.Haar` with these `levels`."""
 
     weight: Weight
@@ -57,3 +62,50 @@ class HaarL1(Weighted, ProxPrior):
 
     def _prox(self, x: Tensor, step: float) -> Tensor:
         return self._haar(soft_threshold(self._haar(x), step * self.weight), inverse=True)
+
+    def dual_norms(self, x: Tensor) -> Tensor:
+        return self._haar(x).abs().flatten(1).amax(1)
+
+
+@dataclass(frozen=True, eq=False)
+class GroupL1(Weighted, Norm):
+    """weight · Σ ‖x_g‖₂ over groups that do not overlap.
+
+    `groups` is a size, for runs of that many entries; a label for each entry; or lists of indices.
+    """
+
+    weight: Weight
+    groups: Any
+    #: Each entry's group, counted from zero, in the shape of the unknown.
+    labels: Any = field(default=None, repr=False, kw_only=True)
+
+    def for_images(self, shape: Shape) -> Self:
+        size, groups = math.prod(shape), self.groups
+        if isinstance(groups, int | np.integer):
+            groups = np.arange(size) // whole_number(groups, "groups")
+        elif isinstance(groups, list | tuple) and groups and np.ndim(groups[0]) == 1:
+            members = np.concatenate(groups)
+            if not np.array_equal(np.sort(members), np.arange(size)):
+                raise ValueError(f"groups must hold each index from 0 to {size - 1} exactly once")
+            groups = np.repeat(np.arange(len(groups)), [len(group) for group in groups])[np.argsort(members)]
+        if np.size(np.asarray(groups)) != size:
+            raise ValueError(f"groups has {np.size(groups)} labels, but the unknown has {size} entries")
+        labels = np.unique(np.asarray(groups), return_inverse=True)[1]
+        return replace(self, labels=torch.from_numpy(labels.reshape(shape)))
+
+    def _lengths(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """(stack, groups), and the flat labels."""
+        labels = (self.for_images(x.shape) if self.labels is None else self).labels.flatten().to(x.device)
+        squares = x.reshape(-1, len(labels)).square()
+        sums = squares.new_zeros(len(squares), int(labels.max()) + 1).index_add(1, labels, squares)
+        return sums.clamp(min=torch.finfo(x.dtype).tiny).sqrt(), labels
+
+    def _value(self, x: Tensor) -> Tensor:
+        return self.weight * self._lengths(x)[0].sum(dtype=torch.float64)
+
+    def _prox(self, x: Tensor, step: float) -> Tensor:
+        lengths, labels = self._lengths(x)
+        return x * (1 - step * self.weight / lengths).clamp(min=0)[:, labels].reshape(x.shape)
+
+    def dual_norms(self, x: Tensor) -> Tensor:
+        return self._lengths(x)[0].amax(1)

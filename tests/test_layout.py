@@ -8,9 +8,9 @@ ROOT = Path(__file__).parent.parent
 LAYERS = [
     {"operators", "files"},
     {"priors"},
-    {"losses", "problem", "noise", "plug_and_play"},
+    {"losses", "problem", "noise", "plug_and_play", "duality"},
     {"solvers"},
-    {"driver", "result", "stopping", "scans", "data", "analysis", "deblurring"},
+    {"driver", "solving", "checkpoints", "result", "stopping", "scans", "data", "analysis", "deblurring"},
     {"cli", "__main__"},
 ]
 LAYER_OF = {name: number for number, names in enumerate(LAYERS) for name in names}

@@ -31,3 +31,11 @@ def reading(path: str | os.PathLike[str], kind: str) -> Iterator[Path]:
         raise FileError(
             file, f"cannot be read as {kind}; it may be damaged or cut short ({cause})"
         ) from error
+
+
+def check_version(path: object, header: object, kind: str, newest: int) -> None:
+    """Refuse a file of ours whose `header` names another format, or a version from a later release."""
+    if not isinstance(header, dict) or header.get("format") != kind:
+        raise FileError(path, f"it is not of the format {kind}")
+    if header.get("version") not in range(1, newest + 1):
+        raise FileError(path, f"it has version {header.get('version')}, but this imsolve reads up to {newest}")

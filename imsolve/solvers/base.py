@@ -19,11 +19,14 @@ class Solver(ABC):
 
     name: ClassVar[str]
     takes_denoiser: ClassVar[bool] = False
+    losses: ClassVar[tuple[str, ...]] = ("least-squares", "logistic")
 
     def objection(self, problem: Problem) -> str | None:
         """Why this solver cannot take `problem`, if so."""
         if problem.denoiser is not None and not self.takes_denoiser:
             return "cannot take a denoiser among the priors"
+        if problem.data.loss.name not in self.losses:
+            return f"cannot take the {problem.data.loss.name} loss"
         return None
 
     def settled(self, problem: Problem, subsets: int | None) -> Self:
@@ -32,6 +35,10 @@ class Solver(ABC):
 
     @abstractmethod
     def init(self, problem: Problem, x: Tensor) -> Any: ...
+
+    def carry(self, problem: Problem, state: Any) -> Any:
+        """A warm start from the last `state` of a problem with the same data and kinds of prior."""
+        return self.init(problem, problem.start(state.x))
 
     @abstractmethod
     def step(self, problem: Problem, state: Any, random: Generator) -> Any:

@@ -54,7 +54,7 @@ def filtered_back_projection(geometry: Geometry, sinograms: Tensor, window: str)
     margin = bins // 2 + int(np.abs(from_axis[:, 0] + from_axis[:, -1]).max() / bin_at_axis.min() / 2)
     margin = min(margin, 2 * bins)
     cutoff = min(1.0, float(bin_at_axis.mean()) / geometry.pixel_size)
-    filtered = _ramp_filter(
+    filtered = ramp_filter(
         sinograms.cpu() * torch.from_numpy(weights).to(sinograms.dtype), margin, window, cutoff
     )
 
@@ -114,7 +114,7 @@ def _coverage_weights(angles: Floats, from_axis: Floats, half_turn: Floats) -> F
     return shares[which, None] * own / np.maximum(own + twin, 1e-300)
 
 
-def _ramp_filter(rows: Tensor, margin: int, window: str, cutoff: float) -> Tensor:
+def ramp_filter(rows: Tensor, margin: int, window: str, cutoff: float) -> Tensor:
     """Convolve with the band-limited ramp for unit spacing, keeping `margin` more on each side."""
     bins = rows.shape[-1]
     size = scipy.fft.next_fast_len(2 * (bins + margin), real=True)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from numpy.random import Generator
 from torch import Tensor
 
+from ...losses import LOSSES
 from ...operators.arguments import finite_number
 from ...priors.regulariser import Duals
 from ...problem import Problem, step_for
@@ -29,6 +30,7 @@ class PDHG(Solver):
     """
 
     name = "pdhg"
+    losses = tuple(LOSSES)
     step_scale: float = 1.4
 
     def __post_init__(self) -> None:

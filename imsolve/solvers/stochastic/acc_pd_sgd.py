@@ -7,6 +7,7 @@ from typing import NamedTuple
 from numpy.random import Generator
 from torch import Tensor
 
+from ...losses import LOSSES
 from ...operators.spectrum import dot
 from ...priors.regulariser import Duals
 from ...problem import Problem
@@ -36,6 +37,7 @@ class AccPDSGD(GradientMethod):
     """
 
     name = "acc-pd-sgd"
+    losses = tuple(LOSSES)
     takes_denoiser = True
     restart: bool = True
 

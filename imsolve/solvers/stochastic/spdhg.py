@@ -8,6 +8,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from ...losses import LOSSES
 from ...operators.arguments import finite_number
 from ...operators.spectrum import dot
 from ...priors.regulariser import Duals
@@ -49,6 +50,7 @@ class SPDHG(Stochastic):
     """
 
     name = "spdhg"
+    losses = tuple(LOSSES)
     balance: float | None = None
 
     def __post_init__(self) -> None:
@@ -65,6 +67,9 @@ class SPDHG(Stochastic):
         return State(
             x, y, zero, problem.regulariser.zero_duals(x), zero, predictions, sigma, chances, smoothness
         )
+
+    def carry(self, problem: Problem, state: State) -> State:
+        return state._replace(x=problem.start(state.x), trail=(), epoch=0)
 
     def step(self, problem: Problem, state: State, random: Generator) -> State:
         blocks, priors, sigma = self.blocks(problem), problem.regulariser, state.sigma

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from numpy.random import Generator
 from torch import Tensor
 
+from ...losses import LOSSES
 from ...operators.arguments import finite_number
 from ...priors.regulariser import Duals
 from ...problem import Problem
@@ -32,6 +33,7 @@ class SPDTCM(GradientMethod):
     """
 
     name = "spdtcm"
+    losses = tuple(LOSSES)
     takes_denoiser = True
     decay: float | None = None
 

@@ -1,0 +1,61 @@
+"""The automatic TV weight against the best one, on simulated scans."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pydicom.data
+import skimage
+from timing import table
+
+import imsolve
+from imsolve.data import head_slice, read_dicom
+from imsolve.operators import FanBeam, ParallelBeam
+from imsolve.priors import TV, NonNegative
+from imsolve.scans import choose_tv_weight, line_integrals
+
+SIZE = 128
+DOSES = (1e3, 1e4, 1e5)
+
+
+def objects() -> dict[str, Any]:
+    file: Any = pydicom.data.get_testdata_file("CT_small.dcm", download=False)
+    inside = np.hypot(*(np.indices((2 * SIZE, 2 * SIZE)) - SIZE + 0.5)) < 0.95 * SIZE
+    return {
+        "head, fan": head_slice(2 * SIZE),
+        "Shepp–Logan, parallel": skimage.transform.resize(skimage.data.shepp_logan_phantom(), inside.shape),
+        "spine, fan": skimage.transform.resize(read_dicom(file)[0], inside.shape) * inside,
+    }
+
+
+def shortfall(name: str, fine: Any, views: int, photons: float) -> float:
+    """In dB. The data come from pixels of half the size, so the model has an error, as on a real scan."""
+
+    def scanner(size: int) -> Any:
+        angles, pixel = np.linspace(0, np.pi, views, endpoint=False) + 0.01, SIZE / size
+        if "parallel" in name:
+            return ParallelBeam((size, size), angles, 160, 1.0, pixel)
+        return FanBeam((size, size), 2 * angles, 192, 2.0, 2 * SIZE, 4 * SIZE, pixel)
+
+    integrals = scanner(2 * SIZE)(fine)
+    scale = 3 / integrals.max()
+    b, weights = line_integrals(np.random.default_rng(0).poisson(photons * np.exp(-scale * integrals)), photons)
+    A, truth = scanner(SIZE), scale * skimage.transform.downscale_local_mean(fine, 2)
+    chosen = choose_tv_weight(A, b, weights, progress=False)
+    path = [[TV(chosen * 2 ** (step / 2)), NonNegative()] for step in range(6, -7, -1)]
+    errors = [np.mean((run.x - truth) ** 2) for run in imsolve.solve_path(A, b, path, tol=5e-4, weights=weights, progress=False)]
+    return float(10 * np.log10(errors[6] / min(errors)))
+
+
+def weights() -> str:
+    rows = [
+        (name, views, *(f"{shortfall(name, fine, views, photons):.2f}" for photons in DOSES))
+        for name, fine in objects().items()
+        for views in (20, 60, 360)
+    ]
+    return table(("Object", "Views", *(f"{photons:.0f} photons" for photons in DOSES)), rows)
+
+
+if __name__ == "__main__":
+    print(weights())

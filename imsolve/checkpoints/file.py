@@ -1,0 +1,99 @@
+"""The checkpoint file: a NumPy archive of a JSON header and the state's arrays."""
+
+from __future__ import annotations
+
+import json
+import os
+import time
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..analysis.choice import Choice, choose
+from ..files.atomic import check_destination, replacing
+from ..files.errors import FileError, check_version, reading
+from ..files.matrices import load_numpy
+from ..problem import Problem
+from ..result import History
+from ..stopping import Watch
+from .encoding import decode, decode_solver, encode, encode_solver
+from .identity import difference, identity
+
+FORMAT, VERSION = "imsolve-checkpoint", 1
+_PATIENCE = 30  # Saves are this many times their own duration apart, and at least a second.
+
+
+class Position(NamedTuple):
+    """All that decides how a run goes on."""
+
+    state: Any
+    watch: Watch
+    steps: int = 0
+    rows: float = 0
+    met_tolerance: float = 0.0
+
+
+class Checkpoint:
+    def __init__(self, path: str | os.PathLike[str], problem: Problem, solver: Any, subsets: Any) -> None:
+        self._path, self._problem, self._solver, self._subsets = Path(path), problem, solver, subsets
+        check_destination(self._path)
+        self._identity = identity(problem)
+        self._request = {"solver": encode_solver(solver), "subsets": encode(subsets, [])}
+        self._next_save, self._saved_steps = 0.0, -1
+        self.exists = self._path.exists() and self._path.stat().st_size > 0
+        if self.exists:
+            with reading(path, "a checkpoint") as file, load_numpy(file) as archive:
+                self._header = json.loads(archive["header"].tobytes()) if "header" in archive else {}
+                check_version(file, self._header, FORMAT, VERSION)
+                self._arrays = [archive[f"arr_{number}"] for number in range(len(archive) - 1)]
+                reason = difference(self._header["problem"], self._identity)
+            if reason is not None:
+                raise self._refusal(reason)
+
+    def _refusal(self, reason: str) -> FileError:
+        return FileError(self._path, f"the checkpoint belongs to another run: {reason}; choose another file")
+
+    def choice(self) -> Choice:
+        """The solver as it ran, even if `auto` would now choose another."""
+        saved = self._header["solver"]
+        if self._request != self._header["request"]:
+            asked = choose(self._problem, self._solver, self._subsets, None).solver
+            if encode_solver(asked) != saved:
+                raise self._refusal(f"its solver is {saved['name']} with {saved['settings']}, not {asked}")
+        with reading(self._path, "a checkpoint"):
+            return Choice(decode_solver(saved, self._solver), None, self._header["reason"])
+
+    def restore(self, fresh: Position) -> tuple[Position, History]:
+        with reading(self._path, "a checkpoint"):
+            position = decode(self._header["position"], fresh, self._arrays, fresh.state.x.device)
+            self._saved_steps, self._arrays = position.steps, []
+            return position, History(**self._header["history"])
+
+    @property
+    def is_due(self) -> bool:
+        return time.perf_counter() >= self._next_save
+
+    def save(self, choice: Choice, position: Position, history: History) -> None:
+        if position.steps == self._saved_steps:
+            return
+        began, self._saved_steps = time.perf_counter(), position.steps
+        arrays: list[Any] = []
+        header = {
+            "format": FORMAT,
+            "version": VERSION,
+            "problem": self._identity,
+            "request": self._request,
+            "solver": encode_solver(choice.solver),
+            "reason": choice.reason,
+            "position": encode(position, arrays),
+            "history": vars(history),
+        }
+        try:
+            with replacing(self._path) as draft, open(draft, "wb") as opened:
+                np.savez(opened, *arrays, header=np.frombuffer(json.dumps(header).encode(), np.uint8))
+        except OSError as error:  # The run itself is sound, and would be lost with it.
+            warnings.warn(f"{error.strerror}; the run goes on", RuntimeWarning, stacklevel=2)
+        now = time.perf_counter()
+        self._next_save = now + max(1.0, _PATIENCE * (now - began))

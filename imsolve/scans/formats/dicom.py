@@ -1,0 +1,53 @@
+"""A DICOM image is an object and not a scan, so a scan of it is simulated."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...files.dicom import WATER_PER_MM, read_dicom
+from ...files.errors import FileError
+from ...operators import FanBeam, ParallelBeam
+from ..angles import stated_angles
+from ..description import Description
+from .contents import Contents, Whole
+
+_PHOTONS = 1e5
+_VIEWS = 360
+
+
+def open_dicom(file: Path, given: Description) -> Contents:
+    """With `given`'s geometry, or else a parallel beam. `given.flat` is the photons in a ray."""
+    image, pixel = read_dicom(file)
+    if given.unit not in (None, "mm" if pixel else "pixel"):
+        raise FileError(file, f"its lengths are in {'mm' if pixel else 'pixels'}; give the geometry in those")
+    is_fan = given.source_origin is not None and given.source_detector is not None
+    arc = np.linspace(0, math.pi * (1 + is_fan), given.views or _VIEWS, endpoint=False)
+    angles = stated_angles(given, given.views or _VIEWS) if given.angles or given.arc else arc
+    size, magnification = pixel or 1.0, 1.0
+    if given.source_origin and given.source_detector:
+        magnification = given.source_detector / given.source_origin
+    spacing = given.detector_spacing or size * magnification
+    bins = math.ceil(max(image.shape) * size * magnification / spacing - 1e-6)
+    photons = given.flat if isinstance(given.flat, float) else _PHOTONS
+
+    def counts() -> Any:
+        placing: dict[str, Any] = {"pixel_size": size, "detector_offset": given.detector_offset or 0.0}
+        if given.source_origin and given.source_detector:
+            distances = given.source_origin, given.source_detector
+            integrals = FanBeam(image.shape, angles, bins, spacing, *distances, **placing)(image)
+        else:
+            integrals = ParallelBeam(image.shape, angles, bins, spacing, **placing)(image)
+        return np.random.default_rng(0).poisson(photons * np.exp(-WATER_PER_MM * integrals))
+
+    description = Description(unit="mm" if pixel else "pixel", detector_spacing=spacing, detector_offset=0.0)
+    return Contents(
+        Whole((len(angles), bins), np.int64, counts),
+        replace(description, angles=tuple(angles), angle_unit="radians", view_axis=0, flat=photons),
+        notes=(f"the file is an image, so a scan of it was simulated with {photons:g} photons a ray",),
+        usual_beam="parallel",
+    )

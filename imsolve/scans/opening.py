@@ -1,0 +1,49 @@
+"""Pick the reader for a file."""
+
+from __future__ import annotations
+
+import contextlib
+from pathlib import Path
+
+import h5py
+
+from ..files.errors import FileError, reading
+from .description import Description
+from .formats import dicom, hdf5, matlab, plain, tiff
+from .formats.contents import Contents
+from .memory import check_memory
+
+HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".nx")
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+_TEXT_GROWTH = 12  # Bytes in memory for each byte of a table.
+
+
+def open_contents(path: Path, given: Description, memory_limit: float, files: contextlib.ExitStack) -> Contents:
+    """Read a file's headers. Whatever has to stay open is left to `files` to close."""
+    suffix = path.suffix.lower()
+    with reading(path, "a scan") as file:
+        if file.is_dir():
+            return tiff.open_folder(file)
+        if suffix == ".mat":
+            return matlab.open_matlab(file, given.dataset, memory_limit)
+        if suffix in HDF5_SUFFIXES or h5py.is_hdf5(file):
+            return hdf5.open_hdf5(file, files.enter_context(h5py.File(file, "r")), given.dataset)
+        if suffix in tiff.SUFFIXES:
+            return tiff.open_tiff(file)
+        if suffix == ".npz":
+            return plain.open_npz(file, given.dataset)
+        if suffix == ".npy":
+            return plain.open_npy(file)
+        if suffix == ".png":
+            return plain.open_png(file)
+        if suffix in _TEXT_SUFFIXES:
+            check_memory(_TEXT_GROWTH * file.stat().st_size, memory_limit, f"{file}: reading it")
+            return plain.open_text(file)
+        with open(file, "rb") as opened:
+            if suffix == ".dcm" or opened.read(132)[128:] == b"DICM":
+                return dicom.open_dicom(file, given)
+        raise FileError(
+            file,
+            "its format is unknown; a scan is .mat, HDF5, NeXus, TIFF, a folder of TIFFs, PNG, .npy, .npz, "
+            "CSV or DICOM",
+        )
