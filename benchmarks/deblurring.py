@@ -32,7 +32,9 @@ def operator() -> str:
     for side in (5, 11, 31):
         psfs = np.random.default_rng(0).random((4, 4, side, side), np.float32)
         ours = SpaceVaryingBlur(x.shape, psfs, "zero")
-        theirs = pylops.signalprocessing.NonStationaryConvolve2D(x.shape, psfs, centres, centres, engine="numba", dtype="float32")
+        theirs = pylops.signalprocessing.NonStationaryConvolve2D(
+            x.shape, psfs, centres, centres, engine="numba", dtype="float32"
+        )
         seconds = race({name: _pair(A, x) for name, A in (("ours", ours), ("theirs", theirs))}, rounds=3)
         form = "stored" if ours.is_stored else "FFT"
         rows.append((f"{side} × {side}", form, 1e3 * seconds["ours"], seconds["theirs"] / seconds["ours"]))
@@ -50,8 +52,18 @@ def solvers() -> str:
 
     def curve(solver: Any) -> Any:
         seen: list[tuple[float, float, float]] = []
-        imsolve.solve(A, b, TV(2e-4), solver, 10, 70, 0, A.adjoint(b), progress=False,
-                      callback=lambda now: seen.append((psnr(now.x, truth), now.passes, now.seconds)))
+        imsolve.solve(
+            A,
+            b,
+            TV(2e-4),
+            solver,
+            10,
+            70,
+            0,
+            A.adjoint(b),
+            progress=False,
+            callback=lambda now: seen.append((psnr(now.x, truth), now.passes, now.seconds)),
+        )
         return np.array(seen)
 
     def first(runs: list[Any], level: float) -> Any:
@@ -69,7 +81,9 @@ def solvers() -> str:
 
 def large_photograph() -> str:
     seconds, gigabytes, _ = in_new_process(_LARGE)
-    return table(("Job", "Seconds", "Peak GB"), [("12 megapixels, RGB, 31 × 31 PSFs, 5 passes", seconds, gigabytes)])
+    return table(
+        ("Job", "Seconds", "Peak GB"), [("12 megapixels, RGB, 31 × 31 PSFs, 5 passes", seconds, gigabytes)]
+    )
 
 
 if __name__ == "__main__":

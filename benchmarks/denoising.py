@@ -27,7 +27,9 @@ def bm3d() -> str:
             scores.append(f"{psnr(BM3D(level / 255, backend=backend).denoise(noisy), truth):.2f}")
             seconds.append(time.perf_counter() - began)
         rows.append((level, *scores, seconds[0], seconds[1] / seconds[0]))
-    return table(("Noise, of 255", "Built-in, dB", "Package, dB", "Built-in, s", "× the package's speed"), rows)
+    return table(
+        ("Noise, of 255", "Built-in, dB", "Package, dB", "Built-in, s", "× the package's speed"), rows
+    )
 
 
 def _row(truth: Any, level: float) -> list[str]:
@@ -36,16 +38,40 @@ def _row(truth: Any, level: float) -> list[str]:
     tv = max(psnr(imsolve.solve(A, b, TV(weight), tol=1e-3, progress=False).x, truth) for weight in weights)
     fista = imsolve.solve(A, b, BM3D(), "fista", epochs=40, tol=0, x0=b, progress=False).x
     lazy: list[float] = []
-    imsolve.solve(A, b, BM3D(), epochs=200, tol=0, progress=False, callback=lambda now: lazy.append(psnr(now.x, truth)))
-    return [f"{score:.2f}" for score in (tv, psnr(fista, truth), lazy[39], lazy[199])] + [f"{lazy[39] - tv:+.2f}"]
+    imsolve.solve(
+        A, b, BM3D(), epochs=200, tol=0, progress=False, callback=lambda now: lazy.append(psnr(now.x, truth))
+    )
+    return [f"{score:.2f}" for score in (tv, psnr(fista, truth), lazy[39], lazy[199])] + [
+        f"{lazy[39] - tv:+.2f}"
+    ]
 
 
 def plug_and_play() -> str:
     """On photographs that played no part in setting the defaults."""
-    truths = {name: centre(skimage.color.rgb2gray(getattr(skimage.data, name)()), 192).astype(np.float32) for name in ("chelsea", "rocket")}
-    truths |= {name: photograph(192, path) for name in ("kodim05", "kodim06") if (path := public_data(f"kodak/{name}.png"))}
-    rows = [(name, level, *_row(truth, level)) for level in (5**0.5, 1.0, 8.0) for name, truth in truths.items()]
-    return table(("Photograph", "Noise, of 255", "Best TV", "PnP-FISTA, 40 calls", "Lazy, 40", "Lazy, 200", "Lazy, 40 − TV"), rows)
+    truths = {
+        name: centre(skimage.color.rgb2gray(getattr(skimage.data, name)()), 192).astype(np.float32)
+        for name in ("chelsea", "rocket")
+    }
+    truths |= {
+        name: photograph(192, path)
+        for name in ("kodim05", "kodim06")
+        if (path := public_data(f"kodak/{name}.png"))
+    }
+    rows = [
+        (name, level, *_row(truth, level)) for level in (5**0.5, 1.0, 8.0) for name, truth in truths.items()
+    ]
+    return table(
+        (
+            "Photograph",
+            "Noise, of 255",
+            "Best TV",
+            "PnP-FISTA, 40 calls",
+            "Lazy, 40",
+            "Lazy, 200",
+            "Lazy, 40 − TV",
+        ),
+        rows,
+    )
 
 
 if __name__ == "__main__":

@@ -40,11 +40,16 @@ def shortfall(name: str, fine: Any, views: int, photons: float) -> float:
 
     integrals = scanner(2 * SIZE)(fine)
     scale = 3 / integrals.max()
-    b, weights = line_integrals(np.random.default_rng(0).poisson(photons * np.exp(-scale * integrals)), photons)
+    b, weights = line_integrals(
+        np.random.default_rng(0).poisson(photons * np.exp(-scale * integrals)), photons
+    )
     A, truth = scanner(SIZE), scale * skimage.transform.downscale_local_mean(fine, 2)
     chosen = choose_tv_weight(A, b, weights, progress=False)
     path = [[TV(chosen * 2 ** (step / 2)), NonNegative()] for step in range(6, -7, -1)]
-    errors = [np.mean((run.x - truth) ** 2) for run in imsolve.solve_path(A, b, path, tol=5e-4, weights=weights, progress=False)]
+    errors = [
+        np.mean((run.x - truth) ** 2)
+        for run in imsolve.solve_path(A, b, path, tol=5e-4, weights=weights, progress=False)
+    ]
     return float(10 * np.log10(errors[6] / min(errors)))
 
 

@@ -5,4 +5,4 @@ from ..files.matrices import read_regression
 from .head import HeadScan, head_scan, head_slice
 from .photographs import photograph
 
-__all__ = ["HeadScan", "head_scan", "head_slice", "photograph", "read_regression", "read_dicom"]
+__all__ = ["HeadScan", "head_scan", "head_slice", "photograph", "read_dicom", "read_regression"]

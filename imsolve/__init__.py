@@ -10,14 +10,16 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from .analysis.factors import sa_factor
     from .deblurring import deblur
-    from .solving import iterate, solve, solve_path
+    from .jobs.running import reconstruct
     from .noise import estimate_noise
     from .result import Result
     from .scans.reading import read_scan
+    from .solving import iterate, solve, solve_path
 
 # Loaded on first use, so that `imsolve --help` does not wait for torch.
 _HOMES = {
     "deblur": "deblurring",
+    "reconstruct": "jobs.running",
     "estimate_noise": "noise",
     "sa_factor": "analysis.factors",
     "solve": "solving",
@@ -27,7 +29,17 @@ _HOMES = {
     "read_scan": "scans.reading",
 }
 _PACKAGES = ("data", "operators", "priors", "scans", "solvers")
-__all__ = ["Result", "deblur", "estimate_noise", "read_scan", "sa_factor", "solve", "solve_path", "iterate"]
+__all__ = [
+    "Result",
+    "deblur",
+    "estimate_noise",
+    "iterate",
+    "read_scan",
+    "reconstruct",
+    "sa_factor",
+    "solve",
+    "solve_path",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -7,12 +7,12 @@ from typing import Any
 
 import torch
 
-from .solving import solve
 from .noise import estimate_noise
 from .operators import Operator
 from .operators.arguments import as_tensor, batch_shape, finite_number, like_input, one_of, require_finite
 from .plug_and_play import strength_for
 from .priors import BM3D, TV
+from .solving import solve
 
 _TV_FACTOR = 0.5  # Fitted on scikit-image's photographs by benchmarks/calibrate_deblurring.py.
 _LEAST_NOISE = 2e-3  # Of the image's root mean square: no real blur is known better than this.

@@ -19,6 +19,7 @@ from .duality import has_gap, relative_gap
 from .operators.arguments import finite_number
 from .problem import Problem
 from .result import History, Progress, Result, Status
+from .solvers.base import Solver
 from .stopping import Watch, default_limits
 
 _BLOW_UP = 1e6  # An objective this many times the start's has diverged.
@@ -29,6 +30,9 @@ class Run:
 
     `began` is when the caller's set-up began. `after` is a run on the same data to go on from.
     """
+
+    solver: Solver
+    _reason: str
 
     def __init__(
         self,

@@ -36,7 +36,9 @@ def relative_gap(problem: Problem, x: Tensor) -> float:
         excess = (1 - shrink) ** 2 * misfit
     else:
         margin = (loss.b * z).double()
-        wrong = torch.sigmoid(-margin) * shrink.reshape(z.shape[: z.ndim - len(A.out_shape)] + (1,) * len(A.out_shape))
+        wrong = torch.sigmoid(-margin) * shrink.reshape(
+            z.shape[: z.ndim - len(A.out_shape)] + (1,) * len(A.out_shape)
+        )
         entropy = torch.xlogy(wrong, wrong) + torch.xlogy(1 - wrong, 1 - wrong)
         excess = sums(loss.weighted(loss.terms(z) + entropy + wrong * margin), A.out_shape)
     gap = excess + penalty + shrink * sums(gradient * x, A.in_shape)

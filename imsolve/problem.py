@@ -22,7 +22,7 @@ from .priors.denoiser import Denoiser, DenoisingPrior
 from .priors.regulariser import Regulariser
 
 _NORM_TOLERANCE = 0.02  # The residual is added to the estimate, so a loose one costs speed, not safety.
-Value = TypeVar('Value')
+Value = TypeVar("Value")
 
 
 @dataclass
@@ -74,7 +74,13 @@ class Problem:
     """The arguments of `imsolve.solve`, checked, and in the operator's precision."""
 
     def __init__(
-        self, A: Any, b: Any, priors: Any = (), weights: Any = None, seed: int = 0, loss: str = "least-squares"
+        self,
+        A: Any,
+        b: Any,
+        priors: Any = (),
+        weights: Any = None,
+        seed: int = 0,
+        loss: str = "least-squares",
     ) -> None:
         self.operator = operator = as_operator(A)
         self.seed = whole_number(seed, "seed", at_least=0)

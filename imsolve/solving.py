@@ -106,7 +106,9 @@ def solve_path(
     run = None
     for priors in path:
         began = time.perf_counter()
-        problem = Problem(A, b, priors, weights, seed, loss) if run is None else run.problem.with_priors(priors)
+        problem = (
+            Problem(A, b, priors, weights, seed, loss) if run is None else run.problem.with_priors(priors)
+        )
         run = Run(problem, began, solver, subsets, epochs, tol, x0, after=run)
         results.append(finish(run, None, progress))
         if run.status == Status.INTERRUPTED:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -57,6 +59,10 @@ class Scaled(_RowsOfOuter):
 
     def approximate_inverse(self, y: Tensor) -> Tensor | None:
         return self.outer.approximate_inverse(y / self.factor) if self.factor else None
+
+    def stored_matrix(self) -> Any:
+        matrix = self.outer.stored_matrix()
+        return None if matrix is None else self.factor * matrix
 
     def forward(self, x: Tensor) -> Tensor:
         return self.factor * self.outer(x)

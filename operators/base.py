@@ -112,6 +112,10 @@ class Operator(nn.Module):
         """A quick estimate of x from y = Ax, if there is one, for `auto` to start from."""
         return None
 
+    def stored_matrix(self) -> Any:
+        """The entries as a tensor or a SciPy CSR array, for solvers that read single rows or columns."""
+        return None
+
     @property
     def row_shape(self) -> Shape:
         """The leading axes of the output that partitions divide; by default all of them."""

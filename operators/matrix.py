@@ -67,6 +67,14 @@ class Matrix(Operator):
     def entries(self) -> Tensor | SparseRows:
         return self.dense if self.sparse is None else self.sparse
 
+    def stored_matrix(self) -> Any:
+        if self.sparse is None:
+            return self.dense
+        pointers, columns, values, column_count = self.sparse
+        return scipy.sparse.csr_array(
+            (values, columns.astype(pointers.dtype), pointers), (self.row_count, column_count)
+        )
+
     def forward(self, x: Tensor) -> Tensor:
         entries = self.entries
         if isinstance(entries, SparseRows):

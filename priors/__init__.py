@@ -7,4 +7,17 @@ from .denoiser import Denoiser
 from .sparsity import L1, GroupL1, HaarL1
 from .total_variation import TV
 
-__all__ = ["BM3D", "L1", "TV", "Box", "CompositePrior", "Denoiser", "GroupL1", "L1Ball", "NuclearBall", "HaarL1", "NonNegative", "ProxPrior"]
+__all__ = [
+    "BM3D",
+    "L1",
+    "TV",
+    "Box",
+    "CompositePrior",
+    "Denoiser",
+    "GroupL1",
+    "HaarL1",
+    "L1Ball",
+    "NonNegative",
+    "NuclearBall",
+    "ProxPrior",
+]

@@ -65,7 +65,9 @@ class Regulariser:
                 raise ValueError(f"no image meets all of the priors {boxes}; their ranges must overlap")
             self.box = Box(lower, upper)
         self.simple = next((prior for prior in others if prior.separable or not boxes), None)
-        self._loose = [prior for prior in others if isinstance(prior, Constraint) and prior is not self.simple]
+        self._loose = [
+            prior for prior in others if isinstance(prior, Constraint) and prior is not self.simple
+        ]
         composites = [
             prior for prior in self.priors if isinstance(prior, CompositePrior) and prior not in others
         ]
@@ -79,7 +81,9 @@ class Regulariser:
 
     def value(self, x: Tensor) -> float:
         """A constraint that acts through its dual is met only in the limit, and is left out."""
-        return sum(prior.value(x) for prior in self.priors if not any(prior is loose for loose in self._loose))
+        return sum(
+            prior.value(x) for prior in self.priors if not any(prior is loose for loose in self._loose)
+        )
 
     @property
     def lone_norm(self) -> Norm | None:

@@ -4,27 +4,34 @@ from __future__ import annotations
 
 import argparse
 import time
+from dataclasses import replace
+from typing import Any
 
 from report import Comparison
 
 import imsolve
 from imsolve.data import head_scan
 from imsolve.priors import TV, NonNegative
+from imsolve.scans import choose_tv_weight, find_offset
 
 HEAD_WEIGHT = 90.0
 
 
 def compare(options: argparse.Namespace) -> None:
+    A: Any
     if options.scan is None:
         A, b, truth = head_scan(options.size or 256, backend=options.backend)
         comparison, weight = Comparison(A, b, truth), HEAD_WEIGHT
     else:
-        scan = imsolve.read_scan(options.scan)
+        scan = imsolve.read_scan(options.scan, options.geometry, slices="central")
+        if scan.detector_offset is None:
+            scan = replace(scan, detector_offset=find_offset(scan))
         # A measured scan has no truth, so the FBP of all its views stands in.
         full = scan.operator(options.size).fbp(scan.sinogram, "hann")
         scan = scan.every(options.view_step)
         A, b = scan.operator(options.size, backend=options.backend), scan.sinogram
-        comparison, weight = Comparison(A, b, full, "FBP of all views"), 0.05
+        comparison = Comparison(A, b, full, "FBP of all views")
+        weight = choose_tv_weight(scan.operator(options.size), b) if options.tv is None else options.tv
     weight = weight if options.tv is None else options.tv
     A.partition(options.subsets)  # Refuses too many subsets before any work is done.
     print(f"{A.in_shape[0]} x {A.in_shape[1]} pixels, {len(b)} views, {b.size} rays, TV weight {weight:.3g}")
@@ -45,6 +52,7 @@ if __name__ == "__main__":
     parser.add_argument("--epochs", type=int, default=25, help="passes for each solver (default 25)")
     parser.add_argument("--backend", choices=("native", "astra"), default="native")
     parser.add_argument("--scan", metavar="FILE", help="a measured scan, such as an HTC 2022 .mat file")
+    parser.add_argument("--geometry", metavar="FILE.toml", help="for a scan whose file lacks it")
     parser.add_argument(
         "--view-step", type=int, default=1, metavar="K", help="use every K-th view of the scan"
     )
@@ -52,5 +60,5 @@ if __name__ == "__main__":
     parser.add_argument("--tv", type=float, metavar="WEIGHT")
     try:
         compare(parser.parse_args())
-    except (ValueError, OSError, ImportError) as error:
+    except (ValueError, OSError, ImportError, MemoryError) as error:
         parser.exit(1, f"error: {error}\n")

@@ -99,6 +99,8 @@ class Comparison:
         )
         figure = Figure(figsize=(2.4 * len(corners), 2.5), layout="constrained")
         axes = figure.add_subplot()
-        axes.imshow(make_grid(corners, len(corners), pad_value=1)[0].numpy(), cmap="gray", vmin=0, vmax=self.peak)
+        axes.imshow(
+            make_grid(corners, len(corners), pad_value=1)[0].numpy(), cmap="gray", vmin=0, vmax=self.peak
+        )
         axes.set_axis_off()
         save(figure, f"{stem}_corners.png")

@@ -60,9 +60,8 @@ def compare(options: argparse.Namespace) -> None:
             gap = np.maximum(np.array(run.history.objective) - least, 1e-7 * least)
             gaps.semilogy(run.history.passes, gap / gap[0], style, color=colour)
             last.append(gap[-1])
-        print(
-            f"{name:<22}{subsets:>8}{report.factors[report.subsets.index(subsets)]:>11.1f}{last[0] / last[1]:>27.2g}"
-        )
+        factor = report.factors[report.subsets.index(subsets)]
+        print(f"{name:<22}{subsets:>8}{factor:>11.1f}{last[0] / last[1]:>27.2g}")
     gaps.set(xlabel="passes", ylabel="relative objective gap", title="FISTA (dashed) and Katyusha (solid)")
     save(figure, "sa_curve.png")
 

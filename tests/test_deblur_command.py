@@ -18,7 +18,9 @@ DEFOCUS = ("--defocus", 1, 3)
 
 def blurred(A=None):
     A = A or SpaceVaryingBlur.defocus(SHARP.shape[:2], 1, 3)
-    return np.moveaxis(A(np.moveaxis(SHARP, 2, 0)), 0, 2) + np.random.default_rng(0).normal(0, 0.004, SHARP.shape)
+    return np.moveaxis(A(np.moveaxis(SHARP, 2, 0)), 0, 2) + np.random.default_rng(0).normal(
+        0, 0.004, SHARP.shape
+    )
 
 
 @pytest.mark.parametrize(
@@ -63,7 +65,9 @@ def test_exif_rotation_is_pillows(tmp_path, orientation):
     PIL.Image.fromarray((255 * SHARP).astype(np.uint8)).save(tmp_path / "a.jpg", exif=exif)
     with PIL.Image.open(tmp_path / "a.jpg") as picture:
         expected = np.asarray(PIL.ImageOps.exif_transpose(picture))
-    assert np.array_equal(np.rint(255 * np.moveaxis(read_photograph(tmp_path / "a.jpg").pixels, 0, 2)), expected)
+    assert np.array_equal(
+        np.rint(255 * np.moveaxis(read_photograph(tmp_path / "a.jpg").pixels, 0, 2)), expected
+    )
 
 
 @pytest.mark.parametrize(

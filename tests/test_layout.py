@@ -11,6 +11,7 @@ LAYERS = [
     {"losses", "problem", "noise", "plug_and_play", "duality"},
     {"solvers"},
     {"driver", "solving", "checkpoints", "result", "stopping", "scans", "data", "analysis", "deblurring"},
+    {"jobs"},
     {"cli", "__main__"},
 ]
 LAYER_OF = {name: number for number, names in enumerate(LAYERS) for name in names}

@@ -67,5 +67,7 @@ def test_deblur_tv(recipe, tmp_path):
 
 
 def test_deblur_pnp(recipe, data):
-    psnr = psnr_column(recipe("deblur_pnp.py", "--image", data / "kodak/kodim06.png", "--size", 64, "--epochs", 20))
+    psnr = psnr_column(
+        recipe("deblur_pnp.py", "--image", data / "kodak/kodim06.png", "--size", 64, "--epochs", 20)
+    )
     assert psnr["Acc-PD-SGD, lazy BM3D"] > psnr["PnP-FISTA"] > psnr["Blurred"]

@@ -6,6 +6,7 @@ Costs are those that operators declare, not timings, so that a run can be repeat
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -14,7 +15,7 @@ from ..operators import Operator
 from ..operators.partitions import checked_subsets
 from ..operators.spectrum import squared_norm
 from ..problem import Problem
-from ..solvers import FISTA, SPDHG, AccPDSGD
+from ..solvers import CD, FISTA, SPDHG, AccPDSGD
 from ..solvers.base import Solver
 from ..solvers.names import fitting_solver
 from ..solvers.stochastic.base import Stochastic
@@ -42,6 +43,10 @@ def choose(problem: Problem, solver: Any, subsets: int | None, x0: Any) -> Choic
         return Choice(
             named.settled(problem, subsets or _default_subsets(named, problem)), x0, f"{named.name}, as asked"
         )
+    coordinates = CD(working_set=True)
+    is_sparse = getattr(problem.regulariser.simple, "weight", 0) != 0
+    if subsets is None and is_sparse and coordinates.objection(problem) is None:
+        return Choice(coordinates, x0, "cd on working sets, because few columns of the matrix will be in use")
     subsets, why = (
         _best_subsets(problem) if subsets is None else (subsets, f"subsets={subsets} was asked for")
     )
@@ -59,9 +64,14 @@ def _default_subsets(solver: Solver, problem: Problem) -> int | None:
     """For a minibatch solver that was named, but not told its subsets."""
     if not isinstance(solver, Stochastic) or solver.subsets is not None:
         return None
+    rows = problem.operator.row_count
+    # A step on one row still visits every coordinate, which a very sparse row does not repay.
+    is_filled = problem.operator.cost >= rows * math.prod(problem.operator.in_shape) / 10
+    if is_filled and replace(solver, subsets=rows).is_compiled(problem):
+        return rows
     best, _ = _best_subsets(problem)
     # Gradient noise grows with the number of subsets; SPDHG alone does not mind.
-    return min(max(best if isinstance(solver, SPDHG) else min(best, 30), 2), problem.operator.row_count)
+    return min(max(best if isinstance(solver, SPDHG) else min(best, 30), 2), rows)
 
 
 def _best_subsets(problem: Problem) -> tuple[int, str]:

@@ -37,15 +37,21 @@ def decode(saved: Any, fresh: Any, arrays: list[Any], device: torch.device) -> A
         return saved
     if "fields" in saved:
         parts = saved["fields"].items()
-        return fresh._replace(**{name: decode(part, getattr(fresh, name), arrays, device) for name, part in parts})
+        return fresh._replace(
+            **{name: decode(part, getattr(fresh, name), arrays, device) for name, part in parts}
+        )
     # A copy has torch's own alignment, on which the order of a sum can depend.
-    return arrays[saved["array"]] if "array" in saved else torch.tensor(arrays[saved["tensor"]], device=device)
+    return (
+        arrays[saved["array"]] if "array" in saved else torch.tensor(arrays[saved["tensor"]], device=device)
+    )
 
 
 def encode_solver(solver: Any) -> Any:
     if not isinstance(solver, Solver):
         return encode(solver, [])
-    settings = {field.name: encode_solver(getattr(solver, field.name)) for field in dataclasses.fields(solver)}
+    settings = {
+        field.name: encode_solver(getattr(solver, field.name)) for field in dataclasses.fields(solver)
+    }
     return {"name": solver.name, "settings": settings}
 
 

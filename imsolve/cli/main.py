@@ -12,7 +12,16 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from .scan_flags import add_reconstruction_flags, add_scan_flags
 
+_CT_EXAMPLES = """\
+examples:
+  imsolve ct htc2022_ta_full.mat --out disc.tif --view-step 20 --size 512
+  imsolve ct walnut_sinogram.png --out walnut.tif --geometry walnut
+  imsolve ct sinogram.csv --out image.npy --beam parallel --angles angles.csv
+  imsolve ct scan.h5 --out volume.zarr --slices 100:200 --workers 4 --resume
+  imsolve ct disc.json --out again.tif
+"""
 _DEBLUR_EXAMPLES = """\
 examples:
   imsolve deblur photo.png --out sharp.png --defocus 1 5
@@ -52,8 +61,18 @@ def _add_sa(commands: Any) -> None:
     sa.add_argument("--seed", type=int, default=0, help="for the random scheme")
     sa.add_argument("--json", action="store_true", help="print JSON in place of the table")
     sa.add_argument("--plot", type=Path, metavar="FILE", help="also draw the curve")
-    sa.add_argument("--size", type=int)
-    sa.add_argument("--pixel-size", type=float)
+    add_scan_flags(sa)
+
+
+def _add_ct(commands: Any) -> None:
+    ct = _command(commands, "ct", "Reconstruct a fan- or parallel-beam CT scan.", _CT_EXAMPLES)
+    ct.usage = "%(prog)s SCAN --out FILE [options]"
+    formats = ".mat, HDF5, NeXus, TIFF, a folder of TIFFs, PNG, .npy, .npz, CSV, DICOM, or a run's .json"
+    ct.add_argument("scan", type=Path, metavar="SCAN", help=formats)
+    ct.add_argument("--out", type=Path, required=True, metavar="FILE", help=".tif, .npy, .h5, .zarr or .png")
+    ct.add_argument("--quiet", action="store_true")
+    add_scan_flags(ct)
+    add_reconstruction_flags(ct)
 
 
 def _add_deblur(commands: Any) -> None:
@@ -94,6 +113,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"imsolve {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
+    _add_ct(commands)
     _add_deblur(commands)
     _add_sa(commands)
     return parser

@@ -6,6 +6,7 @@ import argparse
 import importlib
 import re
 import sys
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,11 @@ from ..analysis.factors import sa_factor
 from ..files.atomic import check_destination, replacing
 from ..files.matrices import read_matrix
 from ..priors import TV
-from .scan_input import is_scan, prepared_scan
+from ..scans.description import Description
+from ..scans.memory import MEMORY_LIMIT
+from ..scans.reading import described, open_scan
+
+_SCAN_SUFFIXES = (".mat", ".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".tif", ".tiff", ".png", ".dcm")
 
 
 def run(options: argparse.Namespace) -> None:
@@ -21,13 +26,13 @@ def run(options: argparse.Namespace) -> None:
     if options.plot:
         check_destination(options.plot, [source])
     priors = []
+    given = described(options.geometry, {key: getattr(options, key, None) for key in vars(Description())})
     if not source.exists() and re.fullmatch(r".+:[\w.]+", options.source):
         operator = _from_factory(*options.source.rsplit(":", 1))
-    elif is_scan(source, options):
-        operator, priors = (
-            prepared_scan(source, options).operator(options.size),
-            [TV(1.0)],
-        )
+    elif given.stated() or _is_scan(source):
+        with open_scan(source, given, options.memory_limit or MEMORY_LIMIT) as file:
+            scan = file.read(file.slices // 2).binned(options.binning or 1).every(options.view_step or 1)
+        operator, priors = scan.operator(options.size, options.pixel_size), [TV(1.0)]
     else:
         operator = read_matrix(source)
     report = sa_factor(operator, options.subsets, options.scheme, priors=priors, seed=options.seed)
@@ -37,6 +42,14 @@ def run(options: argparse.Namespace) -> None:
 
         with replacing(options.plot) as draft:
             report.plot(Figure(layout="constrained").add_subplot()).figure.savefig(draft)
+
+
+def _is_scan(path: Path) -> bool:
+    """With no geometry given, a bare array is a matrix."""
+    if path.suffix.lower() == ".npz" and zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            return bool({"angles.npy", "theta.npy"} & set(archive.namelist()))
+    return path.is_dir() or path.suffix.lower() in _SCAN_SUFFIXES
 
 
 def _from_factory(module_name: str, name: str) -> Any:

@@ -5,25 +5,37 @@ from __future__ import annotations
 import contextlib
 import os
 import secrets
+import shutil
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 
 @contextlib.contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a draft beside `path`, with its suffix, that takes its place once the block succeeds."""
+def replacing(path: str | os.PathLike[str], drafts: Path | None = None) -> Iterator[Path]:
+    """Yield a draft with the suffix of `path`, which takes its place once the block succeeds.
+
+    The draft is beside `path`, or in the folder `drafts`. It may be made a folder itself.
+    """
     target = Path(path)
-    draft = target.with_name(f".{target.stem}.{secrets.token_hex(4)}.draft{target.suffix}")
+    draft, old = (
+        (drafts or target.parent) / f".{target.stem}.{secrets.token_hex(4)}.draft{target.suffix}"
+        for _ in range(2)
+    )
     try:
         yield draft
-        with open(draft, "rb+") as written:
-            os.fsync(written.fileno())
+        for file in filter(Path.is_file, [draft, *draft.rglob("*")]):
+            with open(file, "rb+") as written:
+                os.fsync(written.fileno())
+        if draft.is_dir() and target.is_dir():
+            os.replace(target, old)
         os.replace(draft, target)
     except OSError as error:
         raise OSError(error.errno, f"cannot write {target}: {error.strerror or error}") from error
     finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
+        for leftover in (draft, old):
+            shutil.rmtree(leftover, ignore_errors=True)
+            with contextlib.suppress(OSError):
+                leftover.unlink()
 
 
 def check_destination(path: Path, inputs: Iterable[Path | None] = ()) -> None:

@@ -25,4 +25,6 @@ def read_dicom(path: str | os.PathLike[str]) -> tuple[Any, float | None]:
         if hounsfield.ndim != 2:
             raise FileError(file, f"its image has shape {hounsfield.shape}; one grey slice is needed")
         spacing = dataset.get("PixelSpacing")
-        return np.clip(1 + hounsfield / 1000, 0, None).astype(np.float32), float(spacing[1]) if spacing else None
+        return np.clip(1 + hounsfield / 1000, 0, None).astype(np.float32), float(
+            spacing[1]
+        ) if spacing else None

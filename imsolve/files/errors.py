@@ -38,4 +38,6 @@ def check_version(path: object, header: object, kind: str, newest: int) -> None:
     if not isinstance(header, dict) or header.get("format") != kind:
         raise FileError(path, f"it is not of the format {kind}")
     if header.get("version") not in range(1, newest + 1):
-        raise FileError(path, f"it has version {header.get('version')}, but this imsolve reads up to {newest}")
+        raise FileError(
+            path, f"it has version {header.get('version')}, but this imsolve reads up to {newest}"
+        )

@@ -106,7 +106,9 @@ def _as_parallel(scan: Scan, offset: float) -> Scan:
     middle = (scan.bins - 1) / 2
     sines = (np.arange(scan.bins) - middle) * scan.pixel_size / scan.source_origin
     turn = np.arcsin(np.clip(sines, -0.99, 0.99))
-    bins = np.clip((scan.source_detector * np.tan(turn) - offset) / scan.detector_spacing + middle, 0, 2 * middle)
+    bins = np.clip(
+        (scan.source_detector * np.tan(turn) - offset) / scan.detector_spacing + middle, 0, 2 * middle
+    )
     rows = _sample(scan, scan.angles[:, None] + turn, bins, is_closed=False)
     is_air = np.abs(np.nan_to_num(rows)).max(axis=0) < _CLEAR_EDGE * np.nanmax(rows)
     whole = (np.isfinite(rows) | is_air).all(axis=1)

@@ -18,7 +18,9 @@ _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _TEXT_GROWTH = 12  # Bytes in memory for each byte of a table.
 
 
-def open_contents(path: Path, given: Description, memory_limit: float, files: contextlib.ExitStack) -> Contents:
+def open_contents(
+    path: Path, given: Description, memory_limit: float, files: contextlib.ExitStack
+) -> Contents:
     """Read a file's headers. Whatever has to stay open is left to `files` to close."""
     suffix = path.suffix.lower()
     with reading(path, "a scan") as file:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import hashlib
 import math
 import os
 from collections.abc import Iterator
@@ -38,12 +39,15 @@ class ScanFile:
         listed = listed_angles(known)
         self._axis = view_axis(path, shape, known, None if listed is None else len(listed))
         self.views = shape[self._axis]
-        self.slices, self.bins = (1, shape[1 - self._axis]) if len(shape) == 2 else (shape[1 - self._axis], shape[2])
+        self.slices: int = 1 if len(shape) == 2 else shape[1 - self._axis]
+        self.bins: int = shape[1 - self._axis if len(shape) == 2 else 2]
         self.check_memory(1)
         self._flat, self._dark = (
             open_contents(Path(stated), Description(), memory_limit, files).data
             if isinstance(stated, str)
-            else own if stated is None else np.array(stated)
+            else own
+            if stated is None
+            else np.array(stated)
             for stated, own in ((known.flat, contents.flat), (known.dark, contents.dark))
         )
         known = known_beam(path, known, contents.usual_beam, self.slices)
@@ -106,12 +110,14 @@ class ScanFile:
             if math.prod(shape) == 1:
                 return np.ravel(frames[()])[0]
             if shape[-1] == self.bins and len(shape) == 3 and shape[1] == self.slices:
-                return np.mean(frames[:, rows], axis=0, dtype=np.float64)[:, None]
+                return frames[:, rows].mean(axis=0, dtype=np.float64)[:, None]
             if shape == picture:
                 return np.asarray(frames[rows, :], np.float64)[:, None]
             if shape[-1] == self.bins and len(shape) == 3 and shape[0] == self.slices and self._axis:
-                return np.mean(frames[rows, :], axis=1, dtype=np.float64)[:, None]
-            if self.bins in shape and (math.prod(shape) == self.bins or (self.slices == 1 and len(shape) == 2)):
+                return frames[rows, :].mean(axis=1, dtype=np.float64)[:, None]
+            if self.bins in shape and (
+                math.prod(shape) == self.bins or (self.slices == 1 and len(shape) == 2)
+            ):
                 table = np.atleast_2d(frames[()]).astype(np.float64)
                 upright = table.shape[1] == self.bins and not (self._axis and table.shape[0] == self.bins)
                 return table.mean(axis=0 if upright else 1)
@@ -133,6 +139,15 @@ class ScanFile:
             sinogram, weights = filled(stored, good), None if good.all() else good.astype(np.float32)
         if isinstance(chosen, int):
             sinogram, weights = sinogram[0], None if weights is None else weights[0]
+        return self.as_scan(sinogram, weights)
+
+    def fingerprint(self, number: int) -> str:
+        """Changes with the shape, and with one slice's measurements."""
+        stored = self._counts(slice(number, number + 1))
+        return f"{self.slices} x {self.views} x {self.bins}: {hashlib.sha256(stored.data).hexdigest()}"
+
+    def as_scan(self, sinogram: Any, weights: Any) -> Scan:
+        known = self.description
         return Scan(
             sinogram,
             known.angles,
@@ -158,7 +173,9 @@ def open_scan(
 
 def described(geometry: str | os.PathLike[str] | None, keys: dict[str, Any]) -> Description:
     """A geometry file, if any, with `keys` in place of its own."""
-    return (Description() if geometry is None else read_description(geometry)).overridden_by(Description.of(keys))
+    return (Description() if geometry is None else read_description(geometry)).overridden_by(
+        Description.of(keys)
+    )
 
 
 def read_scan(

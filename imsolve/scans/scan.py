@@ -126,5 +126,7 @@ class Scan:
                 f"source to detector {self.source_detector:g} {self.unit}"
             )
         if self.detector_offset is not None:
-            lines.append(f"detector offset {self.detector_offset:+.4g} {self.unit}: axis at bin {self.centre:.2f}")
+            lines.append(
+                f"detector offset {self.detector_offset:+.4g} {self.unit}: axis at bin {self.centre:.2f}"
+            )
         return "\n".join(lines)

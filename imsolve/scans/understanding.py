@@ -53,7 +53,9 @@ def known_beam(path: Path, known: Description, usual: str | None, slices: int) -
     if beam == "parallel":
         unit = known.unit or "unit" if known.detector_spacing else "pixel"
         return replace(known, beam=beam, unit=unit, source_origin=None, source_detector=None)
-    missing = [key for key in ("source_origin", "source_detector", "detector_spacing") if not getattr(known, key)]
+    missing = [
+        key for key in ("source_origin", "source_detector", "detector_spacing") if not getattr(known, key)
+    ]
     if missing:
         raise FileError(
             path,
@@ -89,7 +91,9 @@ def chosen_slices(path: Path, slices: Any, count: int, is_cone: bool) -> range |
             slices = slice(*parts) if len(parts) > 1 else int(slices)
         if not (slices in (None, "central") or isinstance(slices, slice | numbers.Integral)):
             raise TypeError
-        chosen = count // 2 if slices == "central" else range(count)[slice(None) if slices is None else slices]
+        chosen = (
+            count // 2 if slices == "central" else range(count)[slice(None) if slices is None else slices]
+        )
     except (ValueError, TypeError):
         raise ValueError(f"slices must be N, FIRST:END, FIRST:END:STEP or central, not {slices!r}") from None
     except IndexError:
@@ -97,7 +101,7 @@ def chosen_slices(path: Path, slices: Any, count: int, is_cone: bool) -> range |
     if isinstance(chosen, range) and (len(chosen) == 0 or chosen.step < 0):
         raise FileError(path, f"it has the slices 0 to {count - 1}; pick some of those, in rising order")
     picked = chosen if isinstance(chosen, range) else [chosen]
-    if is_cone and not set(picked) <= {(count - 1) // 2, count // 2} or is_cone and slices is None:
+    if is_cone and (slices is None or not set(picked) <= {(count - 1) // 2, count // 2}):
         raise FileError(
             path,
             "it is a cone-beam scan, and imsolve reconstructs slice by slice, which is right for the central "

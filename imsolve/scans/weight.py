@@ -19,6 +19,9 @@ from ..solving import progress_bar
 
 _RATIO = 2.0  # Between neighbouring weights on the path.
 _MOST_WEIGHTS = 14
+_FEW_VIEWS = 32
+# Errors at the scale of a pixel barely show in a view, so held-out views favour too low a weight.
+_MARGIN = 1.4
 _LEAST_NOISE = 3e-3  # Of the data's root mean square: no projector matches a scanner better.
 _FIRST_EPOCHS, _EPOCHS, _TOLERANCE = 80, 40, 3e-3
 
@@ -42,32 +45,46 @@ def choose_tv_weight(
     if whole.operator.row_name != "views" or views < 4:
         raise ValueError("choosing the TV weight takes a CT operator with 4 or more views; give a weight")
     step = min(max(views // 4, 4), 10)
-    held = np.arange(step // 2, views, step)
-    seen, unseen = (
-        whole.restricted(whole.operator.select(rows), rows) for rows in (np.delete(np.arange(views), held), held)
-    )
-    guess = _first_guess(seen)
+    # The few views of a sparse scan differ too much for one choice of them to decide.
+    firsts = (step // 4, 3 * step // 4) if views < _FEW_VIEWS else (step // 2,)
+    folds = [_Fold(whole, np.arange(first, views, step), non_negative) for first in firsts]
+    guess, place = _first_guess(whole), 0
     if guess == 0:
         return 0.0
-    problem = Problem(seen.operator, seen.loss.b, (), seen.loss.weights, 0, loss)
     errors: dict[int, float] = {}
-    ends: dict[int, Run] = {}  # The runs at the two ends of the path, from which it may grow.
     with progress_bar(progress, "choosing the TV weight", " tried") as bar:
-        place, neighbour = 0, None
         while len(errors) < _MOST_WEIGHTS:
-            priors = [TV(guess * _RATIO**place), *[NonNegative()] * non_negative]
-            epochs = _FIRST_EPOCHS if neighbour is None else _EPOCHS
-            run = Run(problem.with_priors(priors), time.perf_counter(), epochs=epochs, tol=_TOLERANCE, after=neighbour)
-            for _ in run:
-                pass
-            errors[place] = _filtered_error(unseen, run.x)
-            ends = {end: ends.get(end, run) for end in (min(errors), max(errors))}
+            errors[place] = sum(fold.error(guess * _RATIO**place) for fold in folds)
             bar.update()
             best = min(errors, key=errors.__getitem__)
-            if best not in ends:
+            if min(errors) < best < max(errors):
                 break
-            place, neighbour = best - 1 if best == min(errors) else best + 1, ends[best]
-    return guess * _RATIO ** _lowest(errors) * math.sqrt(views / seen.operator.row_count)
+            place = best - 1 if best == min(errors) else best + 1
+    return _MARGIN * guess * _RATIO ** _lowest(errors) * math.sqrt(step / (step - 1))
+
+
+class _Fold:
+    """A path of weights on all but the `held` views, which may grow at either end."""
+
+    def __init__(self, whole: DataTerm, held: Any, non_negative: bool) -> None:
+        A, loss = whole.operator, whole.loss.name
+        seen, self._unseen = (
+            whole.restricted(A.select(rows), rows) for rows in (np.delete(np.arange(A.row_count), held), held)
+        )
+        self._problem = Problem(seen.operator, seen.loss.b, (), seen.loss.weights, 0, loss)
+        self._constraints = [NonNegative()] * non_negative
+        self._ends: dict[float, Run] = {}
+
+    def error(self, weight: float) -> float:
+        nearest = min(self._ends, key=lambda end: abs(math.log(end / weight)), default=0.0)
+        problem = self._problem.with_priors([TV(weight), *self._constraints])
+        epochs = _EPOCHS if self._ends else _FIRST_EPOCHS
+        run = Run(problem, time.perf_counter(), epochs=epochs, tol=_TOLERANCE, after=self._ends.get(nearest))
+        for _ in run:
+            pass
+        tried = self._ends | {weight: run}
+        self._ends = {end: tried[end] for end in (min(tried), max(tried))}
+        return _filtered_error(self._unseen, run.x)
 
 
 def _first_guess(data: DataTerm) -> float:
@@ -79,7 +96,7 @@ def _first_guess(data: DataTerm) -> float:
         noise = max(noise, estimate_noise(torch.where(scales > 0, b, math.nan)))
     point = b.new_zeros(A.in_shape)
     point[tuple(side // 2 for side in A.in_shape)] = 1
-    return 2 * noise * float(scales.mean() * A(point).norm())
+    return 0.7 * noise * float(scales.mean() * A(point).norm())
 
 
 @torch.no_grad()

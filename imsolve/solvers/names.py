@@ -6,12 +6,31 @@ from typing import Any
 
 from ..operators.arguments import one_of
 from ..problem import Problem
-from . import FISTA, PDHG, SAGA, SGD, SPDHG, SPDTCM, SVRG, AccPDSGD
+from . import (
+    APCG,
+    ASGCD,
+    CD,
+    FISTA,
+    GPCS,
+    GPIS,
+    PDHG,
+    SAGA,
+    SGD,
+    SPDHG,
+    SPDTCM,
+    SVRG,
+    AccGPIS,
+    AccPDSGD,
+    Katyusha,
+    RestartedAPPROX,
+    RestKatyusha,
+    TwoStageAPCG,
+)
 from .base import Solver
 
-SOLVERS: dict[str, Solver] = {
-    solver.name: solver for solver in (FISTA(), PDHG(), SPDTCM(), AccPDSGD(), SPDHG(), SGD(), SVRG(), SAGA())
-}
+_GENERAL = FISTA(), PDHG(), SPDTCM(), AccPDSGD(), SPDHG(), SGD(), SVRG(), SAGA(), Katyusha(), RestKatyusha()
+_STRUCTURED = CD(), APCG(), TwoStageAPCG(), RestartedAPPROX(), ASGCD(), GPIS(), AccGPIS(), GPCS()
+SOLVERS: dict[str, Solver] = {solver.name: solver for solver in (*_GENERAL, *_STRUCTURED)}
 
 
 def fitting_solver(solver: Any, problem: Problem) -> Solver:

@@ -91,7 +91,7 @@ class threaded:
             _Pool.lock.release()
 
 
-def kernels_apply(*values: torch.Tensor | float) -> bool:
+def kernels_apply(*values: torch.Tensor | float | None) -> bool:
     """Whether a kernel may replace the torch path: all on the CPU, and no gradient to record."""
     recording = torch.is_grad_enabled()
     for value in values:

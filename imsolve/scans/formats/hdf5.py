@@ -75,9 +75,10 @@ def _required(file: Path, container: h5py.File, name: str) -> Any:
 
 def _optional(file: Path, container: h5py.File, name: str) -> Any:
     node = _follow(container, name)
-    if node is None and (group := _follow(container, posixpath.dirname(name) or "/")) is not None:
-        if (link := group.get(posixpath.basename(name), getlink=True)) is not None:
-            raise _dangles(file, name, link)
+    group = _follow(container, posixpath.dirname(name) or "/")
+    link = group.get(posixpath.basename(name), getlink=True) if isinstance(group, h5py.Group) else None
+    if node is None and link is not None:
+        raise _dangles(file, name, link)
     return _complete(file, node) if isinstance(node, h5py.Dataset) else None
 
 
@@ -159,7 +160,9 @@ def _nexus(file: Path, datasets: dict[str, Any], dangling: dict[str, Any], datas
     sizes = len(stack), int(is_view.sum())
     turning = [name for name in datasets if any(word in name.lower() for word in ("theta", "angle", "rot"))]
     angles = nearest(named("rotation_angle"))
-    angles = nearest([name for name in turning if _moves(datasets[name], sizes)]) if angles is None else angles
+    angles = (
+        nearest([name for name in turning if _moves(datasets[name], sizes)]) if angles is None else angles
+    )
     for name in (name for name in dangling if angles is None and name.endswith("rotation_angle")):
         raise _dangles(file, name, dangling[name])
     keys = _angle_keys(angles, is_view if angles is not None and angles.size == len(stack) else slice(None))
@@ -168,7 +171,12 @@ def _nexus(file: Path, datasets: dict[str, Any], dangling: dict[str, Any], datas
         for ending in ("x_pixel_size", "source/distance", "detector/distance")
     )
     keys |= {"detector_spacing": spacing, "unit": "mm"} if spacing else {}
-    if spacing and source and detector and stack.shape[2] * spacing / 2 > _CONE_HALF_ANGLE * (source + detector):
+    if (
+        spacing
+        and source
+        and detector
+        and stack.shape[2] * spacing / 2 > _CONE_HALF_ANGLE * (source + detector)
+    ):
         keys |= {"beam": "cone", "source_origin": source, "source_detector": source + detector}
     data, flat, dark = (_frames(stack, image_keys == key) for key in (_PROJECTION, _FLAT, _DARK))
     return Contents(data, Description.of(keys | {"view_axis": 0}), flat, dark, usual_beam="parallel")

@@ -34,7 +34,9 @@ def open_matlab(file: Path, dataset: str | None, memory_limit: float) -> Content
             return _from_struct(file, found["sinogram"], found.get("parameters", {}))
     arrays = {name: np.asarray(value) if np.isscalar(value) else value for name, value in variables.items()}
     return of_named_arrays(
-        file, {name: array for name, array in arrays.items() if isinstance(array, np.ndarray | Whole)}, dataset
+        file,
+        {name: array for name, array in arrays.items() if isinstance(array, np.ndarray | Whole)},
+        dataset,
     )
 
 
@@ -56,7 +58,9 @@ def _from_struct(file: Path, sinogram: Any, parameters: Mapping[str, Any]) -> Co
     keys |= {"unit": value("distanceUnit"), "values": "line-integrals"}
     if len(sinogram.shape) == 3:  # FIPS stores a cone-beam scan as (bins, views, rows).
         stored = sinogram
-        sinogram = Whole(np.roll(stored.shape, -1), stored.dtype, lambda: np.moveaxis(stored[()], 0, 2))
+        sinogram = Whole(
+            (*stored.shape[1:], stored.shape[0]), stored.dtype, lambda: np.moveaxis(stored[()], 0, 2)
+        )
     if sinogram.shape[:1] == (len(keys.get("angles", ())),):
         keys["view_axis"] = 0
     return Contents(sinogram, Description.of(keys))

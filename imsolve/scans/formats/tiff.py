@@ -36,8 +36,14 @@ def open_tiff(file: Path) -> Contents:
 def open_folder(folder: Path) -> Contents:
     """Files named as flats or darks are taken as such, unless all are."""
     files = sorted(
-        (file for file in folder.iterdir() if file.suffix.lower() in SUFFIXES and not file.name.startswith(".")),
-        key=lambda file: [int(part) if part.isdigit() else part for part in re.split(r"(\d+)", file.name.lower())],
+        (
+            file
+            for file in folder.iterdir()
+            if file.suffix.lower() in SUFFIXES and not file.name.startswith(".")
+        ),
+        key=lambda file: [
+            int(part) if part.isdigit() else part for part in re.split(r"(\d+)", file.name.lower())
+        ],
     )
     if not files:
         raise FileError(folder, "the folder holds no TIFF files")

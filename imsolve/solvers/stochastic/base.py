@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 from torch import Tensor
 
@@ -12,12 +12,15 @@ from ...operators.partitions import SCHEMES
 from ...problem import DataTerm, Problem
 from ..base import Solver
 from .orders import ORDERS, probabilities
+from .single_rows import can_compile
 
 
 @dataclass(frozen=True)
 class Stochastic(Solver):
     """`subsets` blocks, dealt by `scheme` and visited in `order`, with `step_scale` times the usual step."""
 
+    #: Whether it has a compiled epoch for as many subsets as a matrix has rows.
+    compiles_single_rows: ClassVar[bool] = False
     subsets: int | None = None
     scheme: str = "interleaved"
     order: str = "shuffled"
@@ -36,6 +39,11 @@ class Stochastic(Solver):
                 f"subsets is {subsets}, but the solver was given {self.subsets}; set it in one place"
             )
         return replace(self, subsets=subsets or self.subsets)
+
+    def is_compiled(self, problem: Problem) -> bool:
+        return (
+            self.compiles_single_rows and self.subsets == problem.operator.row_count and can_compile(problem)
+        )
 
     def blocks(self, problem: Problem) -> tuple[DataTerm, ...]:
         assert self.subsets is not None, "the driver settles a solver before it runs"

@@ -13,7 +13,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from numpy.random import Generator
@@ -35,7 +35,7 @@ _LEAST_DAMPING = 1 / 8  # Variance reduction is proven stable from about a third
 
 class Estimator(NamedTuple):
     kind: str  # "auto" is SGD that turns into SAGA when noise takes over.
-    chances: tuple[float, ...]
+    chances: Any
     full_step: float
     memory: tuple[Tensor, ...]
     total: Tensor  # Σ Aⱼᵀmⱼ
@@ -52,6 +52,28 @@ class Estimator(NamedTuple):
     @property
     def reduces_variance(self) -> bool:
         return self.kind in ("svrg", "saga")
+
+    def after(self, move: Tensor, cycles: bool = False, kesten: float = _KESTEN) -> Estimator:
+        """After an epoch. Moves that oppose each other are noise (Kesten, 1958; Pflug, 1983)."""
+        estimator = self._replace(last_move=move, epochs=self.epochs + 1)
+        if self.reduces_variance or len(self.chances) == 1:
+            return estimator
+        if not (dot(move, self.last_move) < 0 or (cycles and estimator.epochs >= _CYCLE_EPOCHS)):
+            return estimator
+        if self.kind == "sgd":
+            return estimator._replace(damping=1 / (1 / self.damping + kesten))
+        return estimator._replace(kind="saga", damping=_SWITCH_DAMPING)
+
+    def remembering(
+        self, memory: tuple[Tensor, ...], total: Tensor, residual: Tensor, may_damp: bool
+    ) -> Estimator:
+        """With a new memory, and a shorter step if the epoch's `residual` move has grown."""
+        estimator, size = self._replace(memory=memory, total=total), math.sqrt(dot(residual, residual))
+        if size < self.least_residual:
+            return estimator._replace(least_residual=size, epochs_since_least=0)
+        if may_damp and size > 2 * self.least_residual:
+            return estimator._replace(damping=max(0.7 * self.damping, _LEAST_DAMPING), least_residual=size)
+        return estimator._replace(epochs_since_least=self.epochs_since_least + 1)
 
 
 class Epoch:
@@ -93,27 +115,10 @@ class Epoch:
 
     def finish(self, x: Tensor, move: Tensor, may_damp: bool = True) -> Estimator:
         """The next estimator, after an epoch that ended at `x`, `move` away from the last one's end."""
-        estimator = self._estimator._replace(last_move=move, epochs=self._estimator.epochs + 1)
+        estimator = self._estimator.after(move, self._cycles, self._kesten)
         if not estimator.reduces_variance:
-            # Moves that oppose each other are noise (Kesten, 1958; Pflug, 1983).
-            noisy = dot(move, self._estimator.last_move) < 0 or (
-                self._cycles and estimator.epochs >= _CYCLE_EPOCHS
-            )
-            if len(self._blocks) == 1 or not noisy:
-                return estimator
-            if estimator.kind == "sgd":
-                return estimator._replace(damping=1 / (1 / estimator.damping + self._kesten))
-            estimator = estimator._replace(kind="saga", damping=_SWITCH_DAMPING)
-        estimator = estimator._replace(memory=tuple(self._memory), total=self._total)
-        residual = x - self._start
-        size = math.sqrt(dot(residual, residual))
-        if size < estimator.least_residual:
-            return estimator._replace(least_residual=size, epochs_since_least=0)
-        if may_damp and size > 2 * estimator.least_residual:
-            return estimator._replace(
-                damping=max(0.7 * estimator.damping, _LEAST_DAMPING), least_residual=size
-            )
-        return estimator._replace(epochs_since_least=estimator.epochs_since_least + 1)
+            return estimator
+        return estimator.remembering(tuple(self._memory), self._total, x - self._start, may_damp)
 
 
 @dataclass(frozen=True)

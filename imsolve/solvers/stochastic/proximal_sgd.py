@@ -3,14 +3,19 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor
 
 from ...operators.arguments import whole_number
 from ...priors.regulariser import Duals
-from ...problem import Problem
+from ...problem import Problem, step_for
+from ..direct.design import Design, as_unknown, as_vector
+from ..direct.penalty import Penalty
 from .estimators import Epoch, Estimator, GradientMethod
+from .orders import visits
+from .single_rows import gradient_epoch, row_sampling
 
 
 class State(NamedTuple):
@@ -28,6 +33,7 @@ class SGD(GradientMethod):
     """
 
     name = "sgd"
+    compiles_single_rows = True
     estimator: str = "sgd"
     prox_iterations: int = 3
 
@@ -35,16 +41,45 @@ class SGD(GradientMethod):
         super().__post_init__()
         whole_number(self.prox_iterations, "prox_iterations")
 
+    def is_compiled(self, problem: Problem) -> bool:
+        return self.estimator != "auto" and super().is_compiled(problem)
+
     def init(self, problem: Problem, x: Tensor) -> State:
+        if self.is_compiled(problem):
+            chances, smoothness = row_sampling(problem, self.order)
+            memory, total = (torch.zeros(size, dtype=torch.float64) for size in (len(chances), x.numel()))
+            tau = self.step_scale * step_for(smoothness)
+            return State(x, (), Estimator(self.estimator, chances, tau, (memory,), total, 0 * x))
         return State(x, problem.regulariser.zero_duals(x), self.first_estimator(problem, x))
 
     def step(self, problem: Problem, state: State, random: Generator) -> State:
+        if self.is_compiled(problem):
+            return self._compiled_step(problem, state, random)
         x, duals, estimator = state
         epoch = Epoch(self, problem, estimator, x, random)
         for block in epoch:
             descended = torch.sub(x, epoch.gradient(block, x), alpha=estimator.tau)
             x, duals = problem.regulariser.prox(descended, estimator.tau, duals, self.prox_iterations)
         return State(x, duals, epoch.finish(x, x - state.x))
+
+    def _compiled_step(self, problem: Problem, state: State, random: Generator) -> State:
+        design, estimator, vector = Design.of(problem), state.estimator, as_vector(state.x)
+        memory, total = as_vector(estimator.memory[0]), as_vector(estimator.total)
+        if self.estimator == "svrg":
+            memory, total = design.snapshot(vector)
+        order = np.array(visits(self.order, estimator.chances, random))
+        data = design.rows, design.target, design.weights, Penalty.of(problem.regulariser)
+        gradient_epoch(
+            *data, order, estimator.chances, estimator.tau, self.estimator == "saga", memory, total, vector
+        )
+        problem.count_passes(self.cost(problem, state))
+        x = problem.regulariser.feasible(as_unknown(problem, vector))
+        estimator = estimator.after(x - state.x, self.order == "herman-meyer")
+        if estimator.reduces_variance:
+            estimator = estimator.remembering(
+                (torch.from_numpy(memory),), torch.from_numpy(total), x - state.x, True
+            )
+        return State(x, (), estimator)
 
 
 @dataclass(frozen=True)

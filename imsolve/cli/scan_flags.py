@@ -1,0 +1,75 @@
+"""The flags of the commands that read a scan. Nothing heavy is imported here."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+
+def add_scan_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "the scan", "These override --geometry, which overrides the scan's file."
+    )
+    add = group.add_argument
+    add("--geometry", metavar="FILE.toml", help="or one that ships: htc2022, neutron, walnut")
+    add("--beam", choices=("fan", "parallel", "cone"))
+    add("--source-origin", type=float, metavar="LENGTH", help="from the source to the rotation axis")
+    add("--source-detector", type=float, metavar="LENGTH", help="from the source to the detector")
+    add("--detector-spacing", type=float, metavar="LENGTH", help="from one bin to the next")
+    add("--unit", help="of all lengths, such as mm")
+    add("--detector-offset", type=float, metavar="LENGTH", help="towards the higher bins (default: found)")
+    add("--centre", type=float, metavar="BIN", help="where the axis is, in place of --detector-offset")
+    add("--angles", type=Path, metavar="FILE", help="text or .npy, a row or a column")
+    add(
+        "--arc",
+        type=float,
+        nargs=2,
+        metavar=("FIRST", "LAST"),
+        help="the angles of the first and the last view",
+    )
+    add("--angle-unit", choices=("degrees", "radians"), help="default: degrees if they span more than 2 pi")
+    add("--view-axis", type=int, choices=(0, 1), help="the array's axis along which the angle changes")
+    add("--dataset", metavar="NAME", help="the measurements' name in an HDF5, .mat or .npz file")
+    add("--values", choices=("counts", "line-integrals"))
+    add("--flat", type=_number_or_word, metavar="FILE|COUNT", help="the open beam")
+    add("--dark", type=_number_or_word, metavar="FILE|COUNT")
+    add("--air-columns", type=int, metavar="N", help="normalise on the first N bins, or the last -N")
+    add("--saturation", type=float, metavar="COUNT", help="mask counts from this on")
+    add("--memory-limit", type=float, metavar="GB", help="refuse a job that needs more (default 8)")
+    add = parser.add_argument_group("the image").add_argument
+    add("--size", type=int, metavar="N", help="its side in pixels (default: the number of bins)")
+    add("--pixel-size", type=float, metavar="LENGTH", help="default: a bin as seen at the rotation axis")
+    add("--view-step", type=int, metavar="K", help="use every K-th view")
+    add("--bin", type=int, dest="binning", metavar="K", help="join K bins into one")
+
+
+def add_reconstruction_flags(parser: argparse.ArgumentParser) -> None:
+    switch: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+    add = parser.add_argument_group("the reconstruction").add_argument
+    add("--method", choices=("tv", "fbp"), help="default: tv")
+    add("--tv", type=_number_or_word, metavar="auto|W", help="the TV weight (default: from held-out views)")
+    add("--filter", choices=("ramp", "shepp-logan", "cosine", "hann"), help="FBP's (default: shepp-logan)")
+    add("--stripes", **switch, help="suppress rings (default: where air columns stand in for a flat field)")
+    add("--loss", choices=("least-squares", "poisson"))
+    add("--weighted", **switch, help="weigh each ray by its count (default: yes)")
+    add("--non-negative", **switch, help="default: yes")
+    add("--solver", metavar="NAME", help="default: auto")
+    add("--subsets", type=int, metavar="K")
+    add("--epochs", type=int, metavar="N", help="the most passes over the data (default 300)")
+    add("--tol", type=float, help="stop once the image changes by this share (default 0.002)")
+    add("--seed", type=int)
+    add = parser.add_argument_group("volumes and long runs").add_argument
+    add("--slices", metavar="N|FIRST:END[:STEP]|central", help="counted from 0, without END (default: all)")
+    add("--slab", type=int, metavar="N", help="slices to solve at once (default 8)")
+    add("--tv-3d", action="store_const", const=True, help="also tie neighbouring slices together")
+    add("--resume", action="store_true", help="go on with an unfinished run")
+    add("--workers", type=int, metavar="N", help="start a local Dask cluster")
+    add("--scheduler", metavar="ADDRESS", help="join a Dask cluster")
+
+
+def _number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text

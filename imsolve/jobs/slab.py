@@ -1,0 +1,87 @@
+"""Reconstruct some slices of a planned job. This is what a worker runs."""
+
+from __future__ import annotations
+
+import functools
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..priors import TV, NonNegative
+from ..result import Status
+from ..scans import Scan
+from ..scans.reading import open_scan
+from ..solving import solve
+from .job import Job, Settings
+
+_ALREADY_CHECKED = 1e9  # GB. Planning has held the job against the user's limit.
+
+
+class Slab(NamedTuple):
+    images: Any  # (slices, rows, columns)
+    report: dict[str, Any]
+
+
+def prepared(scan: Scan, settings: Settings) -> Scan:
+    scan = scan.without_stripes() if settings.stripes else scan
+    return scan.binned(settings.binning).every(settings.view_step)
+
+
+def data_weights(scan: Scan, settings: Settings) -> Any:
+    if scan.weights is None or settings.weighted or settings.loss == "poisson":
+        return scan.weights
+    return (scan.weights > 0).astype(np.float32) if scan.masked else None
+
+
+def read_prepared(job: Job, slices: range | int) -> Scan:
+    with open_scan(job.scan, job.description, _ALREADY_CHECKED) as file:
+        return prepared(file.read(slices), job.settings)
+
+
+def reconstruct_slab(
+    job: Job, slices: range, kept: slice, checkpoint: Path | None = None, progress: bool | None = False
+) -> Slab:
+    """Solve `slices`, and return the `kept` ones of them."""
+    settings, scan = job.settings, read_prepared(job, slices)
+    operator = operator_of(job)
+    weights = data_weights(scan, settings)
+    report: dict[str, Any] = {
+        "masked_rays": 0 if scan.weights is None else int(np.sum(scan.weights[kept] == 0))
+    }
+    if settings.method == "fbp" or (weights is not None and not weights.any()):
+        return Slab(operator.fbp(scan.sinogram, settings.filter)[kept], report)
+    result = solve(
+        operator,
+        scan.sinogram,
+        [TV(float(settings.tv), 3 if settings.tv_3d else 2), *[NonNegative()] * settings.non_negative],
+        settings.solver,
+        settings.subsets,
+        settings.epochs,
+        settings.tol,
+        weights=weights,
+        seed=settings.seed,
+        loss=settings.loss,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
+    if result.status == Status.DIVERGED:
+        raise ArithmeticError(
+            f"{result.solver.name} diverged on the slices from {slices[0]}; try --solver auto"
+        )
+    report |= {"status": result.status, "passes": result.passes, "seconds": result.seconds}
+    history = {"passes": result.history.passes, "objective": result.history.objective}
+    return Slab(
+        result.x[kept], report | {"solver": repr(result.solver), "reason": result.reason, "history": history}
+    )
+
+
+@functools.lru_cache(maxsize=1)
+def operator_of(job: Job) -> Any:
+    """Built once in each process."""
+    known, settings = job.description, job.settings
+    with open_scan(job.scan, known, _ALREADY_CHECKED) as file:
+        blank = file.as_scan(np.zeros((file.views, file.bins), np.float32), None)
+    return (
+        blank.binned(settings.binning).every(settings.view_step).operator(settings.size, settings.pixel_size)
+    )

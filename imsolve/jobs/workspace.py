@@ -1,0 +1,103 @@
+"""The folder beside the output that holds a job's finished slabs until all are there."""
+
+from __future__ import annotations
+
+import glob
+import json
+import shutil
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..files.atomic import replacing
+from ..files.errors import FileError, check_version, reading
+from ..files.matrices import load_numpy
+from .job import Job
+from .slab import Slab
+
+FORMAT, VERSION = "imsolve-partial", 1
+
+
+class Workspace:
+    """Each file appears whole or not at all, so a run may be killed at any moment."""
+
+    def __init__(self, out: Path) -> None:
+        self.folder = out.with_name(out.name + ".partial")
+        self._plan = self.folder / "plan.json"
+
+    @property
+    def holds_work(self) -> bool:
+        return self._plan.exists() and any(self.folder.glob("[!.]*.npz"))
+
+    def begin(self, asked: Job, planned: Job, fingerprint: str) -> None:
+        self.clear()
+        self.folder.mkdir(exist_ok=True)
+        jobs = {"asked": asked.as_json(), "planned": planned.as_json(), "fingerprint": fingerprint}
+        with replacing(self._plan) as draft:
+            draft.write_text(json.dumps({"format": FORMAT, "version": VERSION} | jobs), encoding="utf-8")
+
+    def resume(self, asked: Job, fingerprint: str) -> Job | None:
+        """The plan of the unfinished job, if there is one."""
+        if not self._plan.exists():
+            return None
+        with reading(self._plan, "a plan") as file:
+            saved = json.loads(file.read_text(encoding="utf-8"))
+            check_version(file, saved, FORMAT, VERSION)
+            reason = difference(Job.of_json(saved["asked"]), asked)
+            if reason is None and saved["fingerprint"] != fingerprint:
+                reason = "its scan holds other data"
+            if reason is not None:
+                raise FileError(
+                    self.folder, f"it belongs to another job: {reason}; delete it, or change --out"
+                )
+            return replace(Job.of_json(saved["planned"]), scan=asked.scan)
+
+    def _slab(self, number: int) -> Path:
+        return self.folder / f"slab-{number}.npz"
+
+    def checkpoint(self, number: int) -> Path:
+        return self.folder / f"checkpoint-{number}.npz"
+
+    def has(self, number: int) -> bool:
+        return self._slab(number).exists()
+
+    def put(self, number: int, slab: Slab) -> None:
+        with replacing(self._slab(number)) as draft, open(draft, "wb") as opened:
+            np.savez(
+                opened, images=slab.images, report=np.frombuffer(json.dumps(slab.report).encode(), np.uint8)
+            )
+        self.checkpoint(number).unlink(missing_ok=True)
+
+    def _member(self, number: int, name: str) -> Any:
+        with reading(self._slab(number), "a finished slab") as file, load_numpy(file) as archive:
+            return archive[name]
+
+    def images(self, number: int) -> Any:
+        return self._member(number, "images")
+
+    def report(self, number: int) -> dict[str, Any]:
+        return json.loads(self._member(number, "report").tobytes())
+
+    def clear(self) -> None:
+        """Only what a job puts there is removed. The plan goes last, since slabs mean nothing without it."""
+        for pattern in (
+            "slab-*.npz",
+            "checkpoint-*.npz",
+            ".*.draft*",
+            glob.escape(self.folder.stem),
+            "plan.json",
+        ):
+            for path in self.folder.glob(pattern):
+                shutil.rmtree(path) if path.is_dir() else path.unlink()
+        if self.folder.is_dir() and not any(self.folder.iterdir()):
+            self.folder.rmdir()
+
+
+def difference(saved: Job, asked: Job) -> str | None:
+    for part in ("settings", "description"):
+        for key, value in vars(getattr(saved, part)).items():
+            if value != (other := getattr(getattr(asked, part), key)):
+                return f"its {key} differ" if key == "angles" else f"its {key} is {value}, not {other}"
+    return None

@@ -1,0 +1,1 @@
+"""Methods whose step reads one column of a matrix, or one block of columns."""

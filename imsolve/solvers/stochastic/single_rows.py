@@ -1,0 +1,84 @@
+"""Compiled epochs for minibatches of one row of a matrix, where Python would take all the time."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ...operators.compiled.jit import serial
+from ...problem import Problem
+from ..direct.design import Design
+from ..direct.lines import add, dot, slope
+from ..direct.penalty import Penalty, prox
+from .orders import probabilities
+
+
+def can_compile(problem: Problem) -> bool:
+    penalty = Penalty.of(problem.regulariser)
+    return penalty is not None and not penalty.group and Design.objection(problem, "rows") is None
+
+
+def row_sampling(problem: Problem, order: str) -> tuple[Any, float]:
+    """As `Stochastic.sampling`, with the exact norms of the rows."""
+    smoothness = Design.of(problem).row_smoothness
+    chances = np.array(probabilities(order, smoothness))
+    return chances, float(np.max(smoothness / chances))
+
+
+@serial
+def gradient_epoch(
+    rows: Any,
+    target: Any,
+    weights: Any,
+    penalty: Any,
+    visits: Any,
+    chances: Any,
+    tau: float,
+    remembers: bool,
+    memory: Any,
+    total: Any,
+    x: Any,
+) -> None:
+    """`SGD.step`, in place. With `remembers` it is SAGA."""
+    for row in visits:
+        change = slope(weights, row, dot(rows, row, x) - target[row]) - memory[row]
+        for index in range(len(x)):
+            x[index] -= tau * total[index]
+        add(rows, row, -tau * change / chances[row], x)
+        prox(penalty, x, len(x), tau)
+        if remembers:
+            memory[row] += change
+            add(rows, row, change, total)
+
+
+@serial
+def katyusha_epoch(
+    rows: Any,
+    target: Any,
+    weights: Any,
+    penalty: Any,
+    visits: Any,
+    chances: Any,
+    tau: float,
+    theta: float,
+    memory: Any,
+    total: Any,
+    snapshot: Any,
+    y: Any,
+    z: Any,
+) -> Any:
+    """`Katyusha._epoch`, in place on y and z. Returns the mean of y."""
+    mean = np.zeros(len(y))
+    for row in visits:
+        for index in range(len(y)):
+            y[index] = theta * z[index] + 0.5 * snapshot[index] + (0.5 - theta) * y[index]
+        change = (slope(weights, row, dot(rows, row, y) - target[row]) - memory[row]) / chances[row]
+        for vector, step in ((z, tau / theta), (y, tau)):
+            for index in range(len(y)):
+                vector[index] -= step * total[index]
+            add(rows, row, -step * change, vector)
+            prox(penalty, vector, len(y), step)
+        for index in range(len(y)):
+            mean[index] += y[index] / len(visits)
+    return mean
