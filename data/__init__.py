@@ -4,5 +4,15 @@ from ..files.dicom import read_dicom
 from ..files.matrices import read_regression
 from .head import HeadScan, head_scan, head_slice
 from .photographs import photograph
+from .synthetic import ill_conditioned, sparse_signal
 
-__all__ = ["HeadScan", "head_scan", "head_slice", "photograph", "read_dicom", "read_regression"]
+__all__ = [
+    "HeadScan",
+    "head_scan",
+    "head_slice",
+    "ill_conditioned",
+    "photograph",
+    "read_dicom",
+    "read_regression",
+    "sparse_signal",
+]

@@ -37,6 +37,8 @@ class Stage(NamedTuple):
     estimate: float = 0.0  # Of the restricted strong convexity.
     mark: float = 0.0  # What the next stage is judged against.
     start: tuple[Any, ...] = ()  # The vector and predictions that it began with.
+    streak: int = 0  # Doublings of the estimate in a row, or halvings if negative.
+    slack: float = 1.0  # C in option 2 of two-stage APCG.
 
 
 class State(NamedTuple):

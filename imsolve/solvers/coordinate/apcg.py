@@ -11,6 +11,7 @@ from .accelerated import Accelerated, Stage, State
 from .blocks import Blocks
 
 _LEAST_MU = 1e-12
+_LONG_STREAK = 5  # After so many like verdicts, option 2 takes its test for too strict or too lax.
 
 
 def checked_mu(mu: Any, name: str = "mu") -> None:
@@ -42,7 +43,7 @@ class APCG(Accelerated):
 class TwoStageAPCG(APCG):
     """`warm_up` passes of APCG, then stages whose length suits the restricted strong convexity `mu`.
 
-    Algorithms 1 and 2 of the two-stage APCG paper. Option 1 restarts
+    Algorithms 1 to 3 of the two-stage APCG paper. Option 1 restarts
     APCG without μ, and option 2 APCG with it. Left open, μ starts at `first_mu`, and is doubled after
     a stage that kept its promise, or else halved; that is a heuristic. With `first_stages` = J above
     one this is APCG+, whose warm-up is J restarts timed for `first_mu`.
@@ -71,7 +72,7 @@ class TwoStageAPCG(APCG):
 
     def sweep_cost(self, blocks: Blocks, state: State) -> float:
         is_judged = self.mu is None and state.stage.iterations < len(blocks.active)
-        return blocks.share * (1 + is_judged / 2)
+        return blocks.share * (1 + is_judged)
 
     def next_stage(self, blocks: Blocks, state: State) -> State:
         count, last, point = len(blocks.active), state.stage, (state.vector, state.predictions)
@@ -79,16 +80,26 @@ class TwoStageAPCG(APCG):
             return self.started(
                 blocks, *point, self.first_stage(blocks, *point)._replace(number=last.number + 1)
             )
-        mu, residual = last.estimate or self.mu or self.first_mu, 0.0
+        stage = last._replace(number=last.number + 1, estimate=last.estimate or self.mu or self.first_mu)
         if self.mu is None:
             smoothness = np.full_like(blocks.smoothness, count * blocks.smoothness.max())
-            residual = float(np.sum(blocks.residuals(*point, smoothness) ** 2))  # ‖G(x) − x‖²
-            if last.estimate:
-                promise = self.beta**2 if self.option == 1 else 4
-                mu = min(2 * mu, 1.0) if residual <= last.mark / promise else max(mu / 2, _LEAST_MU)
+            stage = stage._replace(
+                mark=float(np.sum(blocks.residuals(*point, smoothness) ** 2))
+            )  # ‖G(x) − x‖²
+            stage = self._judged(stage, last.mark) if last.estimate else stage
+        mu = stage.estimate
         if self.option == 1:
             length = 2 * count * (self.beta * math.sqrt(2 + 1 / mu) - 1)
         else:
             length = math.log(16) / -math.log1p(-min(math.sqrt(mu) / count, 0.5))
-        stage = Stage(math.ceil(length), mu * (self.option == 2), last.number + 1, mu, residual)
-        return self.started(blocks, *point, stage)
+        return self.started(
+            blocks, *point, stage._replace(iterations=math.ceil(length), mu=mu * (self.option == 2))
+        )
+
+    def _judged(self, stage: Stage, last_mark: float) -> Stage:
+        if stage.mark <= last_mark * (1 / self.beta**2 if self.option == 1 else stage.slack / 16):
+            mu, streak = min(2 * stage.estimate, 1.0), max(stage.streak, 0) + 1
+        else:
+            mu, streak = max(stage.estimate / 2, _LEAST_MU), min(stage.streak, 0) - 1
+        slack = stage.slack * (1 if abs(streak) < _LONG_STREAK else 2 if streak < 0 else 0.5)
+        return stage._replace(estimate=mu, streak=streak, slack=max(slack, 1.0))

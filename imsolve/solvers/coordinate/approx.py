@@ -59,4 +59,6 @@ class RestartedAPPROX(Accelerated):
         vector, predictions = state.vector, state.predictions
         if self.decrease and blocks.objective(vector, predictions) > state.stage.mark * (1 + _ROUNDING):
             vector, predictions = state.stage.start
-        return self.started(blocks, vector, predictions, self._stage(blocks, state.stage.number + 1, vector, predictions))
+        return self.started(
+            blocks, vector, predictions, self._stage(blocks, state.stage.number + 1, vector, predictions)
+        )

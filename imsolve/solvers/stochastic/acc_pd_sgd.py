@@ -15,6 +15,7 @@ from ..primal_dual import primal_dual_step
 from .estimators import Epoch, Estimator, GradientMethod
 
 _YOUNG = 8  # Until this epoch after a restart, growth is the step's fault and not the momentum's.
+_OLDEST = 24  # With a denoiser nothing restarts, and momentum with no friction would grow on the noise.
 
 
 class State(NamedTuple):
@@ -33,7 +34,7 @@ class AccPDSGD(GradientMethod):
     Thesis Algorithm 11, which has no convergence proof. Plain SGD at a constant step stalls at a
     noise floor, so by default the gradients turn into SAGA's once noise takes over. With `restart`,
     the momentum is dropped when it points uphill or no longer brings progress. With a denoiser there is
-    no hill to judge by, so the gradients stay plain and the momentum is kept.
+    no hill to judge by, so the gradients stay plain and the momentum stops growing.
     """
 
     name = "acc-pd-sgd"
@@ -59,7 +60,9 @@ class AccPDSGD(GradientMethod):
             return State(
                 x, move, x, 1, duals, estimator._replace(least_residual=math.inf, epochs_since_least=0)
             )
-        return State(x, move, start, t + 1, duals, estimator)
+        return State(
+            x, move, start, t + 1 if problem.denoiser is None else min(t + 1, _OLDEST), duals, estimator
+        )
 
 
 def _momentum_fails(uphill: Tensor, move: Tensor, estimator: Estimator, t: int) -> bool:
