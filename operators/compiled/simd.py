@@ -1,6 +1,6 @@
 """A vector type for Numba kernels, for the loops that LLVM cannot vectorise by itself.
 
-A vector holds `LANES` numbers and supports `+ - * /` with vectors and scalars. Offsets count
+A vector holds `LANES` numbers, or `OCTET` on any processor, and supports `+ - * /` with vectors and scalars. Offsets count
 elements from the start of a C-contiguous array, and nothing checks them.
 """
 
@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, config
@@ -24,22 +25,23 @@ _AVX512 = "+avx512f" in _FEATURES
 HAS_PERMUTE = _AVX512 or "+avx2" in _FEATURES
 LANES = 16 if _AVX512 else 8
 WINDOW = 2 * LANES
+OCTET = 8
 
 _INT32 = ir.IntType(32)
 _INDICES = ir.VectorType(_INT32, LANES)
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(name=f"Vector({dtype} x {LANES})")
+    def __init__(self, dtype: Any, lanes: int = LANES) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(name=f"Vector({dtype} x {lanes})")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, LANES))
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
 def _call(builder: Any, name: str, returns: Any, arguments: list[Any]) -> Any:
@@ -47,18 +49,22 @@ def _call(builder: Any, name: str, returns: Any, arguments: list[Any]) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
 
 
-def _broadcast(builder: Any, scalar: Any) -> Any:
-    blank = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+def _mask(indices: list[int]) -> Any:
+    return ir.VectorType(_INT32, len(indices))(indices)
+
+
+def _broadcast(builder: Any, scalar: Any, lanes: int = LANES) -> Any:
+    blank = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
     first = builder.insert_element(blank, scalar, _INT32(0))
-    return builder.shuffle_vector(first, blank, _INDICES([0] * LANES))
+    return builder.shuffle_vector(first, blank, _mask([0] * lanes))
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
     return builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
 
 
-def _load(builder: Any, address: Any, element: Any) -> Any:
-    kind = ir.VectorType(element, LANES)
+def _load(builder: Any, address: Any, element: Any, lanes: int = LANES) -> Any:
+    kind = ir.VectorType(element, lanes)
     return builder.load(builder.bitcast(address, kind.as_pointer()), align=4, typ=kind)
 
 
@@ -70,7 +76,7 @@ def _lanewise(build: Callable[..., Any], *kinds: Any) -> Any:
         operands = [
             value
             if isinstance(kind, Vector)
-            else _broadcast(builder, context.cast(builder, value, kind, vector.dtype))
+            else _broadcast(builder, context.cast(builder, value, kind, vector.dtype), vector.lanes)
             for kind, value in zip(signature.args, values, strict=True)
         ]
         return build(builder, *operands)
@@ -95,7 +101,7 @@ def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
     def build(builder: Any, *operands: Any) -> Any:
         kind = operands[0].type
         bits = 32 if isinstance(kind.element, ir.FloatType) else 64
-        return _call(builder, f"llvm.fmuladd.v{LANES}f{bits}", kind, list(operands))
+        return _call(builder, f"llvm.fmuladd.v{kind.count}f{bits}", kind, list(operands))
 
     return _lanewise(build, a, b, c)
 
@@ -187,6 +193,23 @@ def load(typing: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def load_octet(typing: Any, array: Any, offset: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, array, *values)
+        return _load(builder, address, context.get_value_type(array.dtype), OCTET)
+
+    return Vector(array.dtype, OCTET)(array, types.intp), generate
+
+
+@intrinsic
+def zero_octet(typing: Any, like: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.get_value_type(signature.return_type)(None)
+
+    return Vector(like.dtype, OCTET)(like), generate
+
+
+@intrinsic
 def load_one(typing: Any, array: Any, offset: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, array, *values))
@@ -211,7 +234,7 @@ def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
         address = _address(context, builder, array, values[0], values[1])
         builder.store(values[2], builder.bitcast(address, values[2].type.as_pointer()), align=4)
 
-    return types.none(array, types.intp, Vector(array.dtype)), generate
+    return types.none(array, types.intp, Vector(array.dtype, vector.lanes)), generate
 
 
 def _gather(builder: Any, address: Any, indices: Any, element: Any) -> Any:
@@ -258,31 +281,40 @@ def gather(typing: Any, array: Any, offset: Any, indices: Any) -> Any:
     return Vector(array.dtype)(array, types.intp, Vector(types.int32)), generate
 
 
-@intrinsic
-def transpose_tile(
-    typing: Any, source: Any, offset: Any, pitch: Any, target: Any, target_offset: Any, target_pitch: Any
-) -> Any:
-    """Copy a square of side `LANES` across its diagonal. A pitch is the offset between two rows."""
+def _transposer(side: int) -> Any:
+    @intrinsic
+    def transpose(
+        typing: Any, source: Any, offset: Any, pitch: Any, target: Any, target_offset: Any, target_pitch: Any
+    ) -> Any:
+        """Copy a square across its diagonal. A pitch is the offset between two rows."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def row_address(kind: Any, place: Any, row: int) -> Any:
-            array, first, step = place
-            return _address(
-                context, builder, kind, array, builder.add(first, builder.mul(step, step.type(row)))
-            )
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            def row_address(kind: Any, place: Any, row: int) -> Any:
+                array, first, step = place
+                return _address(context, builder, kind, array, builder.add(first, builder.mul(step, step.type(row))))
 
-        element, half = context.get_value_type(source.dtype), LANES // 2
-        rows = [_load(builder, row_address(source, values[:3], row), element) for row in range(LANES)]
-        zips = [_INDICES([start + n // 2 + LANES * (n % 2) for n in range(LANES)]) for start in (0, half)]
-        for _ in range(LANES.bit_length() - 1):
-            rows = [
-                builder.shuffle_vector(rows[n], rows[n + half], mask) for n in range(half) for mask in zips
-            ]
-        for number, row in enumerate(rows):
-            address = row_address(target, values[3:], number)
-            builder.store(row, builder.bitcast(address, row.type.as_pointer()), align=4)
+            element, half = context.get_value_type(source.dtype), side // 2
+            rows = [_load(builder, row_address(source, values[:3], row), element, side) for row in range(side)]
+            zips = [_mask([start + n // 2 + side * (n % 2) for n in range(side)]) for start in (0, half)]
+            for _ in range(side.bit_length() - 1):
+                rows = [builder.shuffle_vector(rows[n], rows[n + half], mask) for n in range(half) for mask in zips]
+            for number, row in enumerate(rows):
+                address = row_address(target, values[3:], number)
+                builder.store(row, builder.bitcast(address, row.type.as_pointer()), align=4)
 
-    return types.none(source, types.intp, types.intp, target, types.intp, types.intp), generate
+        return types.none(source, types.intp, types.intp, target, types.intp, types.intp), generate
+
+    return transpose
+
+
+transpose_tile, transpose_octets = _transposer(LANES), _transposer(OCTET)
+
+
+def in_octets(stack: Any) -> Any:
+    """A tensor's leading axis as (groups, 8), filled up with zeros."""
+    if len(stack) % OCTET:
+        stack = torch.cat([stack, stack.new_zeros(-len(stack) % OCTET, *stack.shape[1:])])
+    return stack.unflatten(0, (-1, OCTET))
 
 
 @exact

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +11,10 @@ from numba import prange
 from torch import Tensor
 
 from .jit import exact, host_array, serial, threaded
-from .simd import prefetch
+from .simd import OCTET, in_octets, load_octet, load_one, multiply_add, prefetch, store, zero_octet
 
 _AHEAD = 768  # Entries; the processor's own prefetching falls behind.
+_LEAST_BATCH, _LEAST_ENTRIES_A_COLUMN = 4, 8  # For interleaving a batch into vector lanes to pay.
 
 
 class SparseRows(NamedTuple):
@@ -40,9 +42,20 @@ class SparseRows(NamedTuple):
     def _chosen(self, rows: Any) -> Any:
         return np.arange(len(self.pointers) - 1) if rows is None else rows
 
+    def _entries(self, rows: Any) -> float:
+        return len(self.values) * len(rows) / (len(self.pointers) - 1)
+
+    def _suits_lanes(self, batch: int, rows: Any) -> bool:
+        return batch >= _LEAST_BATCH and self._entries(rows) >= _LEAST_ENTRIES_A_COLUMN * self.column_count
+
     def multiply(self, x: Tensor, rows: Any = None) -> Tensor:
         """(batch, columns) to (batch, rows)."""
         rows = self._chosen(rows)
+        if self._suits_lanes(len(x), rows):
+            groups = host_array(in_octets(x).mT)
+            lanes = torch.empty(len(groups), len(rows), OCTET, dtype=x.dtype)
+            _multiply_octets(*self[:3], rows, groups, lanes.numpy())
+            return lanes.mT.flatten(0, 1)[: len(x)].contiguous().to(x.device)
         out = torch.empty(len(x), len(rows), dtype=x.dtype)
         _multiply(*self[:3], rows, host_array(x), out.numpy())
         return out.to(x.device)
@@ -50,9 +63,13 @@ class SparseRows(NamedTuple):
     def multiply_transposed(self, y: Tensor, rows: Any = None) -> Tensor:
         """(batch, rows) to (batch, columns)."""
         rows = self._chosen(rows)
-        entries = len(self.values) * len(rows) / (len(self.pointers) - 1)
         # Each thread needs a sum of its own, which pays only with several entries a column.
-        parts = max(1, min(torch.get_num_threads(), int(entries / (self.column_count / 2 + 4096))))
+        parts = max(1, min(torch.get_num_threads(), int(self._entries(rows) / (self.column_count / 2 + 4096))))
+        if self._suits_lanes(len(y), rows):
+            groups = host_array(in_octets(y).mT)
+            sums = torch.zeros(parts // math.gcd(parts, len(groups)), len(groups), self.column_count, OCTET, dtype=y.dtype)
+            _multiply_octets_transposed(*self[:3], rows, groups, sums.numpy())
+            return sum(sums[1:], sums[0]).mT.flatten(0, 1)[: len(y)].contiguous().to(y.device)
         sums = torch.empty(parts, len(y), self.column_count, dtype=y.dtype)
         _multiply_transposed(*self[:3], rows, host_array(y), sums.numpy())
         return sum(sums[1:], sums[0]).to(y.device)
@@ -113,6 +130,43 @@ def _multiply_transposed(pointers: Any, columns: Any, values: Any, rows: Any, y:
         for position in range(len(rows) * part // parts, len(rows) * (part + 1) // parts):
             first, end = pointers[rows[position]], pointers[rows[position] + 1]
             _add_row(columns[first:end], values[first:end], y[item, position], out)
+
+
+@threaded
+def _multiply_octets(pointers: Any, columns: Any, values: Any, rows: Any, x: Any, out: Any) -> None:
+    for task in prange(len(x) * len(rows)):
+        group, position = divmod(np.int64(task), len(rows))
+        first, end = pointers[rows[position]], pointers[rows[position] + 1]
+        _row_octet(columns[first:end], values[first:end], x[group], out[group, position])
+
+
+@exact
+def _row_octet(columns: Any, values: Any, x: Any, out: Any) -> None:
+    a = b = zero_octet(x)
+    for entry in range(0, len(values) - 1, 2):
+        a = multiply_add(load_one(values, entry), load_octet(x, OCTET * load_one(columns, entry)), a)
+        b = multiply_add(load_one(values, entry + 1), load_octet(x, OCTET * load_one(columns, entry + 1)), b)
+    if len(values) % 2:
+        a = multiply_add(values[-1], load_octet(x, OCTET * columns[-1]), a)
+    store(out, 0, a + b)
+
+
+@threaded
+def _multiply_octets_transposed(pointers: Any, columns: Any, values: Any, rows: Any, y: Any, sums: Any) -> None:
+    parts = len(sums)
+    for task in prange(len(y) * parts):
+        part, group = divmod(np.int64(task), len(y))
+        for position in range(len(rows) * part // parts, len(rows) * (part + 1) // parts):
+            first, end = pointers[rows[position]], pointers[rows[position] + 1]
+            _add_row_octet(columns[first:end], values[first:end], y[group, position], sums[part, group])
+
+
+@exact
+def _add_row_octet(columns: Any, values: Any, factors: Any, out: Any) -> None:
+    factor = load_octet(factors, 0)
+    for entry in range(len(values)):
+        at = OCTET * columns[entry]
+        store(out, at, multiply_add(values[entry], factor, load_octet(out, at)))
 
 
 @serial

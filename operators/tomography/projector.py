@@ -79,7 +79,7 @@ class Projector(Operator):
     def is_stored(self) -> bool:
         """Whether the native backend multiplies by a stored matrix in this precision."""
         return self.backend != "astra" and isinstance(
-            self._native.traced(self.dtype or torch.float32), StoredMatrix
+            self._native.traced(self.dtype or torch.float32).kernels, StoredMatrix
         )
 
     @property

@@ -33,6 +33,7 @@ class StoredMatrix(NamedTuple):
 
     entries: SparseRows
     bins: int
+    image_shape: Shape
     pixel_of_column: Tensor
     column_of_pixel: Tensor
 
@@ -40,11 +41,12 @@ class StoredMatrix(NamedTuple):
         return (views[:, None] * self.bins + np.arange(self.bins)).ravel()
 
     def project(self, images: Tensor, views: Rows) -> Tensor:
-        return self.entries.multiply(_reorder(images.flatten(1), self.pixel_of_column), self._rows(views))
+        rays = self.entries.multiply(_reorder(images.flatten(1), self.pixel_of_column), self._rows(views))
+        return rays.unflatten(1, (len(views), self.bins))
 
     def back_project(self, sinograms: Tensor, views: Rows) -> Tensor:
         sums = self.entries.multiply_transposed(sinograms.flatten(1), self._rows(views))
-        return _reorder(sums, self.column_of_pixel)
+        return _reorder(sums, self.column_of_pixel).unflatten(1, self.image_shape)
 
 
 def _reorder(values: Tensor, order: Tensor) -> Tensor:
@@ -74,7 +76,7 @@ def store(rays: Rays, bins: int, image_shape: Shape, memory_budget: float) -> St
         pointers, np.empty(pointers[-1], index_type), np.empty(pointers[-1], rays.table.dtype), len(order)
     )
     _walk_views(*layout, *matrix[:3])
-    return StoredMatrix(matrix, bins, torch.from_numpy(order), torch.from_numpy(places))
+    return StoredMatrix(matrix, bins, image_shape, torch.from_numpy(order), torch.from_numpy(places))
 
 
 @exact

@@ -2,7 +2,7 @@
 
 Neighbouring rays meet neighbouring pixels, so both directions read a short window of memory and
 permute it. Both gather, so threads never write to one place and their number does not change the
-result. Both take their weights from `_share_left`, so they round alike.
+result. Both take their weights from `share_left`, so they round alike.
 """
 
 from __future__ import annotations
@@ -68,7 +68,7 @@ def _pad(image: Any, transposed: int, padded: Any) -> None:
 
 
 @exact
-def _share_left(edge: Any, centre: Any, steepness: Any, row_term: Any) -> Any:
+def share_left(edge: Any, centre: Any, steepness: Any, row_term: Any) -> Any:
     """The formula of `rays`, where `row_term` is 1/2 - row * lean."""
     return simd.minimum(simd.maximum(simd.multiply_add(edge - centre, steepness, row_term), 0), 1)
 
@@ -83,7 +83,7 @@ def _project_packet(padded: Any, pitch: int, table: Any, packet: Any, out: Any) 
     total, row_term = simd.filled(out, 0), simd.filled(out, 0.5 - packet[FIRST_ROW] * lean)
     for row in range(packet[FIRST_ROW], packet[END_ROW]):
         edge = simd.truncate(simd.multiply_add(row_term, drift, origin))
-        share = _share_left(simd.to_float(out, edge), centre, steepness, row_term)
+        share = share_left(simd.to_float(out, edge), centre, steepness, row_term)
         first_edge = simd.lane(edge, 0)
         window, within = row * pitch + _MARGIN - 1 + first_edge, edge - first_edge
         left, right = simd.lookup(padded, window, within), simd.lookup(padded, window, within + 1)
@@ -194,7 +194,7 @@ def _spread_fan(
             second_value = simd.lookup(values, values_at + window, strip + 1)
             whole = simd.add_where_less(simd.load(sums, at), value, strip, next_strip)
             simd.store(sums, at, simd.add_where_less(whole, second_value, strip + 1, next_strip))
-            share = _share_left(edge, centre, steepness, row_term)
+            share = share_left(edge, centre, steepness, row_term)
             simd.store(sums, shares + at, simd.multiply_add(value, share, simd.load(sums, shares + at)))
             row_term, at = row_term - lean, at + strips.shape[1]
 
