@@ -52,11 +52,7 @@ def plug_and_play() -> str:
         name: centre(skimage.color.rgb2gray(getattr(skimage.data, name)()), 192).astype(np.float32)
         for name in ("chelsea", "rocket")
     }
-    truths |= {
-        name: photograph(192, path)
-        for name in ("kodim05", "kodim06")
-        if (path := public_data(f"kodak/{name}.png"))
-    }
+    truths |= {name: photograph(192, public_data(f"kodak/{name}.png")) for name in ("kodim05", "kodim06")}
     rows = [
         (name, level, *_row(truth, level)) for level in (5**0.5, 1.0, 8.0) for name, truth in truths.items()
     ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -20,9 +21,15 @@ WEIGHT = 90.0
 PRIORS = [TV(WEIGHT), NonNegative()]
 
 
-def public_data(name: str) -> Path | None:
+class MissingData(Exception):
+    pass
+
+
+def public_data(name: str) -> Path:
     folder = os.environ.get("IMSOLVE_TEST_DATA")
-    return Path(folder, name).resolve() if folder and Path(folder, name).exists() else None
+    if not folder or not Path(folder, name).exists():
+        raise MissingData(f"IMSOLVE_TEST_DATA does not name a folder with {name}")
+    return Path(folder, name).resolve()
 
 
 def scanner(size: int = 256, angles: Any = ANGLES, **options: Any) -> FanBeam:
@@ -46,9 +53,8 @@ def astra_pair(size: int = 256, angles: Any = ANGLES) -> Callable[[], None]:
 
 def problem() -> tuple[Any, Any]:
     """The sinogram and the minimiser: the reference file's, or else those of the built-in head scan."""
-    path = public_data("../reference/ct_head.npz")
-    if path is not None:
-        arrays = np.load(path)
+    with contextlib.suppress(MissingData):
+        arrays = np.load(public_data("../reference/ct_head.npz"))
         return arrays["sinogram"], arrays["minimiser"]
     A, b, _ = head_scan()
     return b, imsolve.solve(A, b, PRIORS, tol=1e-6).x

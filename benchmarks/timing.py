@@ -9,16 +9,19 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+_SETTLING = 0.05  # Seconds for the last rival's threads to stop spinning.
+
 
 def race(
-    rivals: Mapping[str, Callable[[], Any]], rounds: int = 7, least_seconds: float = 0.1
+    rivals: Mapping[str, Callable[[], Any]], rounds: int = 7, least_seconds: float = 0.1, warm_up: bool = True
 ) -> dict[str, float]:
     """Each rival's median seconds a call, after one call to warm up."""
     times: dict[str, list[float]] = {name: [] for name in rivals}
-    for run in rivals.values():
+    for run in rivals.values() if warm_up else ():
         run()
     for _ in range(rounds):
         for name, run in rivals.items():
+            time.sleep(_SETTLING)
             began, calls = time.perf_counter(), 0
             while not calls or time.perf_counter() - began < least_seconds:
                 run()

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -39,6 +40,8 @@ class DataTerm:
     operator: Operator
     loss: Loss
     work: Work
+    #: Of a block, which rows of the whole it has.
+    rows: Any = None
 
     def project(self, x: Tensor) -> Tensor:
         self.work.rows += self.operator.row_count
@@ -57,7 +60,7 @@ class DataTerm:
             for values in (self.loss.b, self.loss.weights)
         )
         assert b is not None
-        return DataTerm(operator, replace(self.loss, b=b, weights=weights), self.work)
+        return DataTerm(operator, replace(self.loss, b=b, weights=weights), self.work, rows)
 
     def squared_norm(self, diagonal: Tensor | None) -> float:
         """A bound on ‖Aᵀ diag A‖, which serves a stack by its largest entries. It counts as set-up."""
@@ -151,8 +154,11 @@ class Problem:
         if each or len(blocks) < 8 or diagonals[0] is not None or not self.operator.peaks_at_constant:
             return [block.squared_norm(diagonal) for block, diagonal in zip(blocks, diagonals, strict=True)]
         ones = self.data.loss.b.new_ones(self.operator.in_shape)
-        responses = torch.stack([block.operator(ones).double().square().sum() for block in blocks])
-        largest = max(blocks[k].squared_norm(None) for k in responses.topk(3).indices.tolist())
+        energies = (
+            self.operator(ones).double().square().reshape(self.operator.row_count, -1).sum(1).cpu().numpy()
+        )
+        highest = np.argsort([energies[block.rows].sum() for block in blocks])[-2:]
+        largest = max(blocks[k].squared_norm(None) for k in highest)
         return [largest] * len(blocks)
 
     def zeros(self) -> Tensor:

@@ -16,6 +16,8 @@ from .partitions import Partition, Subsets, as_rows
 from .spectrum import squared_norm
 
 if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
+
     from .partitions import Rows
 
 MEMORY_BUDGET = 2**30  # Bytes that an operator may spend on a stored matrix, unless told otherwise.
@@ -112,6 +114,19 @@ class Operator(nn.Module):
         """A quick estimate of x from y = Ax, if there is one, for `auto` to start from."""
         return None
 
+    def to_scipy(self) -> LinearOperator:
+        """This operator on flat NumPy vectors, in its own precision."""
+        from scipy.sparse.linalg import LinearOperator
+
+        return LinearOperator(
+            (math.prod(self.out_shape), math.prod(self.in_shape)),
+            matvec=lambda x: self(x.reshape(self.in_shape)).ravel(),
+            rmatvec=lambda y: self.adjoint(y.reshape(self.out_shape)).ravel(),
+            matmat=lambda x: self(x.T.reshape(-1, *self.in_shape)).reshape(x.shape[1], -1).T,
+            rmatmat=lambda y: self.adjoint(y.T.reshape(-1, *self.out_shape)).reshape(y.shape[1], -1).T,
+            dtype="float32" if self.dtype == torch.float32 else "float64",
+        )
+
     def stored_matrix(self) -> Any:
         """The entries as a tensor or a SciPy CSR array, for solvers that read single rows or columns."""
         return None
@@ -184,6 +199,15 @@ def _public(method: Callable[..., Tensor], is_adjoint: bool) -> Callable[..., An
     @functools.wraps(method)
     def apply(self: Operator, value: Any) -> Any:
         source, target = (self.out_shape, self.in_shape) if is_adjoint else (self.in_shape, self.out_shape)
+        if (
+            type(value) is Tensor
+            and value.dtype == self.dtype
+            and value.shape == source
+            and not value.requires_grad
+        ):
+            return on_stack(self, value.unsqueeze(0)).squeeze(
+                0
+            )  # A solver's call, thousands of times a second.
         tensor = as_tensor(value, name, self.dtype)
         if tensor is not value and not isinstance(value, Tensor):
             tensor = tensor.to(self.device)

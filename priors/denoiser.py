@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -21,8 +22,10 @@ class DenoisingPrior:
 
     sigma: float | None
     weight: Weight | None
-    #: Whether it cannot work without a `sigma`.
-    needs_sigma = False
+
+    @property
+    def needs_sigma(self) -> bool:
+        return True
 
     def __post_init__(self) -> None:
         if self.sigma is not None:
@@ -46,7 +49,7 @@ class DenoisingPrior:
 
 @dataclass(frozen=True)
 class Denoiser(DenoisingPrior):
-    """A function or torch module, called as `function(x)`, or `function(x, sigma)` if `sigma` is given.
+    """A function or torch module, called as `function(x)`, or `function(x, sigma)` if it takes one.
 
     A function gets the image as a tensor, or as a NumPy array if it fails on that. A module gets
     (batch, channels, rows, columns), with three channels if the image has three planes, else one.
@@ -60,6 +63,17 @@ class Denoiser(DenoisingPrior):
         super().__post_init__()
         if not callable(self.function):
             raise TypeError(f"a denoiser must be a function or a torch module, not {self.function!r}")
+
+    @property
+    def needs_sigma(self) -> bool:
+        """Whether the function's second argument is required, or is named sigma."""
+        called = self.function.forward if isinstance(self.function, torch.nn.Module) else self.function
+        try:
+            second = list(inspect.signature(called).parameters.values())[1]
+        except (IndexError, TypeError, ValueError):
+            return False
+        is_positional = second.kind in (second.POSITIONAL_ONLY, second.POSITIONAL_OR_KEYWORD)
+        return is_positional and (second.name == "sigma" or second.default is second.empty)
 
     def _denoise(self, x: Tensor) -> Any:
         level = () if self.sigma is None else (self.sigma,)

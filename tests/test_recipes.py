@@ -71,3 +71,61 @@ def test_deblur_pnp(recipe, data):
         recipe("deblur_pnp.py", "--image", data / "kodak/kodim06.png", "--size", 64, "--epochs", 20)
     )
     assert psnr["Acc-PD-SGD, lazy BM3D"] > psnr["PnP-FISTA"] > psnr["Blurred"]
+
+
+def errors_by_method(printed):
+    return {
+        line[:30].strip(): float(line.split()[-1])
+        for line in printed.splitlines()
+        if line[-4:-2] in ("e-", "e+")
+    }
+
+
+def test_lasso(recipe, tmp_path):
+    errors = errors_by_method(recipe("lasso.py", "--epochs", 150, "--weights", 0.05))
+    assert errors["two-stage APCG, option 1"] < errors["APCG"] / 10
+    assert errors["auto: working sets"] < 1e-11
+    assert (tmp_path / "results/lasso.png").exists()
+
+
+def test_compressed_sensing(recipe):
+    printed = recipe("compressed_sensing.py", "--epochs", 450, "--weights", 0.01)
+    assert errors_by_method(printed)["adaptive Rest-Katyusha"] < errors_by_method(printed)["Katyusha"] / 10
+    assert float(printed.split()[-1]) < 0.1
+
+
+def test_sketching(recipe):
+    errors = errors_by_method(recipe("sketching.py", "--rows", 20000))
+    assert errors["Acc-GPIS"] < min(errors["GPCS"], errors["accelerated projected gradient"])
+
+
+def test_sketching_on_ct(recipe):
+    psnr = psnr_column(recipe("sketching.py", "--ct", "--epochs", 20))
+    assert psnr["Acc-GPIS"] > psnr["FISTA"]
+
+
+@pytest.mark.parametrize("name", ["lasso.py", "compressed_sensing.py", "sketching.py"])
+def test_regression_recipes_take_a_libsvm_file(recipe, tmp_path, name):
+    table = np.random.default_rng(0).normal(size=(80, 6))
+    lines = (f"{row[1] + row[0] / 3} " + " ".join(f"{j}:{row[j]}" for j in range(1, 6)) for row in table)
+    (tmp_path / "own.svm").write_text("\n".join(lines))
+    assert min(errors_by_method(recipe(name, "--file", "own.svm", "--epochs", 90)).values()) < 1e-8
+
+
+def test_sa_curve(recipe, data):
+    printed = recipe(
+        "sa_curve.py", "--size", 48, "--epochs", 12, "--regression", data / "regression/abalone.data"
+    )
+    factors = {line[:22].strip(): float(line.split()[-2]) for line in printed.splitlines()[1:-1]}
+    assert factors["fan-beam CT"] > 30 > factors["space-varying blur"] > factors["gaussian 500 x 2000"]
+    assert "regression file" in factors
+
+
+def test_learn_weight(recipe):
+    rows = np.loadtxt(
+        recipe("learn_weight.py", "--size", 32, "--steps", 7, "--epochs", 8, "--start", 100).splitlines()[
+            1:-1
+        ]
+    )
+    assert rows[-1, 1] < rows[0, 1] / 5
+    assert rows[-1, 2] > rows[0, 2] + 3

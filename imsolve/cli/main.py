@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import importlib
+import logging
 import os
 import sys
 import warnings
@@ -125,6 +126,9 @@ def _show_warning(message: Any, *details: Any, **more: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
+    logging.getLogger("imsolve").setLevel(
+        logging.ERROR if getattr(options, "quiet", False) else logging.NOTSET
+    )
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import logging
 import os
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -50,30 +51,31 @@ def run_slabs(client: Any, job: Job, slabs: Mapping[int, tuple[range, slice]]) -
     """Yield each slab as it is finished. Few are under way at once, so that results cannot pile up."""
     dask, waiting = import_dask(), sorted(slabs, reverse=True)
     running: dict[Any, int] = {}
+    sharing: Counter[str] = Counter()
     while waiting or running:
-        slots = client.nthreads()
-        hosts = [address.rpartition(":")[0] for address in slots]
-        sharing = {
-            address: sum(count for count, other in zip(slots.values(), hosts, strict=True) if other == host)
-            for address, host in zip(slots, hosts, strict=True)
-        }
-        while waiting and len(running) < 2 * max(sum(slots.values()), 1):
+        slots: Counter[str] = Counter()
+        for address, count in client.nthreads().items():
+            slots[_host(address)] += count
+        sharing |= slots  # It never falls: a lost worker must not change the threads, and so the rounding.
+        while waiting and len(running) < 2 * max(slots.total(), 1):
             number = waiting.pop()
-            running[client.submit(_on_worker, job, *slabs[number], sharing, pure=False)] = number
-        for future in dask.wait(list(running), return_when="FIRST_COMPLETED").done:
-            try:
-                slab = future.result()
-            except dask.KilledWorker as error:
-                raise OSError(
-                    f"workers kept dying on slab {running[future]}; they may lack memory"
-                ) from error
-            yield running.pop(future), slab
-            future.release()
+            running[client.submit(_on_worker, job, *slabs[number], dict(sharing), pure=False)] = number
+        future = next(dask.as_completed(list(running), loop=client.loop))
+        try:
+            slab = future.result()
+        except dask.KilledWorker as error:
+            raise OSError(f"workers kept dying on slab {running[future]}; they may lack memory") from error
+        yield running.pop(future), slab
+        future.release()
+
+
+def _host(address: str) -> str:
+    return address.rpartition(":")[0]
 
 
 def _on_worker(job: Job, slices: range, kept: slice, sharing: dict[str, int]) -> Slab:
-    """`sharing` is, for each worker, how many tasks run at once on its machine."""
+    """`sharing` is how many tasks run at once on each machine."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    # A worker that has just joined is not listed, and is modest until the next slab.
-    torch.set_num_threads(max(1, cores // sharing.get(import_dask().get_worker().address, cores)))
+    # A machine that has just joined is not listed, and is modest until the next slab.
+    torch.set_num_threads(max(1, cores // sharing.get(_host(import_dask().get_worker().address), cores)))
     return reconstruct_slab(job, slices, kept)

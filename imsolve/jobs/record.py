@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import json
 import platform
+from dataclasses import replace
 from importlib import metadata
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import torch
@@ -40,4 +41,7 @@ def read_record(path: Path) -> tuple[Job, dict[str, Any]]:
     with reading(path, "a record of a run") as file:
         record = json.loads(file.read_text(encoding="utf-8-sig"))
         check_version(file, record, FORMAT, VERSION)
-        return Job.of_json(record), record
+        job = Job.of_json(record)
+        # A record that has moved with its scan finds it beside itself.
+        beside = file.absolute().with_name(PureWindowsPath(job.scan).name)
+        return job if Path(job.scan).exists() else replace(job, scan=str(beside)), record

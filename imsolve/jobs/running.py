@@ -93,6 +93,10 @@ def reconstruct(
             write_volume(place, shape, [interrupt.args[0].images], pixel_size, unit, workspace.folder)
             kept = f"{place} holds the image so far, and {kept}"
         raise KeyboardInterrupt(kept) from None
+    except (ValueError, ImportError):
+        if not workspace.holds_work:
+            workspace.clear()
+        raise
 
     write_volume(out, shape, map(workspace.images, range(len(slabs))), pixel_size, unit, workspace.folder)
     number, within = divmod(len(slices) // 2, job.settings.slab or 1)

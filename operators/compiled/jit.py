@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import threading
 import types
@@ -10,9 +11,24 @@ from typing import Any
 
 import numba
 import torch
+from numba.core.compiler import Compiler
 
 # NaN and infinity must survive a kernel, or a diverging run would go unnoticed.
 _REORDERING = {"contract", "reassoc", "arcp", "nsz"}
+
+
+class _AnnouncingCompiler(Compiler):
+    """Numba makes one only for a kernel that is not in its cache."""
+
+    announced = False
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        if not _AnnouncingCompiler.announced:
+            _AnnouncingCompiler.announced = True
+            logging.getLogger("imsolve").warning(
+                "imsolve: compiling kernels for this processor; that takes some seconds, on first use only"
+            )
+        super().__init__(*arguments, **options)
 
 
 def serial(function: Callable[..., Any], *, exact: bool = False, parallel: bool = False) -> Any:
@@ -22,6 +38,7 @@ def serial(function: Callable[..., Any], *, exact: bool = False, parallel: bool 
         "error_model": "numpy",
         "fastmath": False if exact else _REORDERING,
         "parallel": parallel,
+        "pipeline_class": _AnnouncingCompiler,
     }
     try:
         return numba.njit(function, cache=True, **options)
@@ -102,4 +119,5 @@ def kernels_apply(*values: torch.Tensor | float | None) -> bool:
 
 def host_array(tensor: torch.Tensor) -> Any:
     """A C-contiguous NumPy view of `tensor`, so that each kernel compiles for one layout only."""
-    return tensor.contiguous().numpy(force=True)
+    is_plain = tensor.is_cpu and not tensor.requires_grad and not tensor.is_neg()
+    return tensor.contiguous().numpy(force=not is_plain)

@@ -1,7 +1,7 @@
 """A vector type for Numba kernels, for the loops that LLVM cannot vectorise by itself.
 
-A vector holds `LANES` numbers, or `OCTET` on any processor, and supports `+ - * /` with vectors and scalars. Offsets count
-elements from the start of a C-contiguous array, and nothing checks them.
+A vector holds `LANES` numbers, or `OCTET` on any processor, and supports `+ - * /` with vectors and
+scalars. Offsets count elements from the start of a C-contiguous array, and nothing checks them.
 """
 
 from __future__ import annotations
@@ -291,13 +291,21 @@ def _transposer(side: int) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             def row_address(kind: Any, place: Any, row: int) -> Any:
                 array, first, step = place
-                return _address(context, builder, kind, array, builder.add(first, builder.mul(step, step.type(row))))
+                return _address(
+                    context, builder, kind, array, builder.add(first, builder.mul(step, step.type(row)))
+                )
 
             element, half = context.get_value_type(source.dtype), side // 2
-            rows = [_load(builder, row_address(source, values[:3], row), element, side) for row in range(side)]
+            rows = [
+                _load(builder, row_address(source, values[:3], row), element, side) for row in range(side)
+            ]
             zips = [_mask([start + n // 2 + side * (n % 2) for n in range(side)]) for start in (0, half)]
             for _ in range(side.bit_length() - 1):
-                rows = [builder.shuffle_vector(rows[n], rows[n + half], mask) for n in range(half) for mask in zips]
+                rows = [
+                    builder.shuffle_vector(rows[n], rows[n + half], mask)
+                    for n in range(half)
+                    for mask in zips
+                ]
             for number, row in enumerate(rows):
                 address = row_address(target, values[3:], number)
                 builder.store(row, builder.bitcast(address, row.type.as_pointer()), align=4)

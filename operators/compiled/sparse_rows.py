@@ -64,10 +64,14 @@ class SparseRows(NamedTuple):
         """(batch, rows) to (batch, columns)."""
         rows = self._chosen(rows)
         # Each thread needs a sum of its own, which pays only with several entries a column.
-        parts = max(1, min(torch.get_num_threads(), int(self._entries(rows) / (self.column_count / 2 + 4096))))
+        parts = max(
+            1, min(torch.get_num_threads(), int(self._entries(rows) / (self.column_count / 2 + 4096)))
+        )
         if self._suits_lanes(len(y), rows):
             groups = host_array(in_octets(y).mT)
-            sums = torch.zeros(parts // math.gcd(parts, len(groups)), len(groups), self.column_count, OCTET, dtype=y.dtype)
+            sums = torch.zeros(
+                parts // math.gcd(parts, len(groups)), len(groups), self.column_count, OCTET, dtype=y.dtype
+            )
             _multiply_octets_transposed(*self[:3], rows, groups, sums.numpy())
             return sum(sums[1:], sums[0]).mT.flatten(0, 1)[: len(y)].contiguous().to(y.device)
         sums = torch.empty(parts, len(y), self.column_count, dtype=y.dtype)
@@ -152,7 +156,9 @@ def _row_octet(columns: Any, values: Any, x: Any, out: Any) -> None:
 
 
 @threaded
-def _multiply_octets_transposed(pointers: Any, columns: Any, values: Any, rows: Any, y: Any, sums: Any) -> None:
+def _multiply_octets_transposed(
+    pointers: Any, columns: Any, values: Any, rows: Any, y: Any, sums: Any
+) -> None:
     parts = len(sums)
     for task in prange(len(y) * parts):
         part, group = divmod(np.int64(task), len(y))

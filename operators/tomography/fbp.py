@@ -27,7 +27,12 @@ FILTERS = {
 
 def filtered_back_projection(geometry: Geometry, sinograms: Tensor, window: str) -> Tensor:
     """(slices, views, bins) to (slices, rows, columns)."""
-    source, centre, step = geometry.vectors.reshape(-1, 3, 2).transpose(1, 0, 2)
+    # If the views are turns of each other, the first one's rays stand for all.
+    shapes = (
+        np.ascontiguousarray(geometry.vectors).view(np.complex128) * np.exp(-1j * geometry.angles)[:, None]
+    )
+    is_circular = np.abs(shapes - shapes[0]).max() <= 1e-9 * np.abs(shapes).max()
+    source, centre, step = geometry.vectors[: 1 if is_circular else None].reshape(-1, 3, 2).transpose(1, 0, 2)
     bins, pencils = geometry.bins, geometry.pencils()
     spacing = np.hypot(*step.T)
     along = np.arange(bins) - (bins - 1) / 2

@@ -14,7 +14,20 @@ from numba import prange
 from ..compiled import simd
 from ..compiled.jit import exact, threaded
 from ..compiled.simd import LANES, OCTET
-from .rays import BIN_STEP, CENTRE, COUNT, END_ROW, FIRST_BIN, FIRST_ROW, LEAN, LENGTH, OFFSET, SLOPE, STEEPNESS, TRANSPOSED
+from .rays import (
+    BIN_STEP,
+    CENTRE,
+    COUNT,
+    END_ROW,
+    FIRST_BIN,
+    FIRST_ROW,
+    LEAN,
+    LENGTH,
+    OFFSET,
+    SLOPE,
+    STEEPNESS,
+    TRANSPOSED,
+)
 from .sweeps import share_left
 
 _RIM = 2  # Pixels on either side of a row, for the rays that have left the image.
@@ -38,7 +51,9 @@ def _exchange(images: Any, transposed: int, first_row: int, rows: int, band: Any
             simd.transpose_octets(buffer, here + at * step, step, tile, 0, OCTET)
             for lane in range(OCTET):
                 place = there + at + lane * plane
-                simd.store(pixels, place, simd.load_octet(pixels, place) + simd.load_octet(tile, lane * OCTET))
+                simd.store(
+                    pixels, place, simd.load_octet(pixels, place) + simd.load_octet(tile, lane * OCTET)
+                )
         for at in range(length // OCTET * OCTET, length):
             for lane in range(OCTET):
                 if back:
@@ -56,7 +71,9 @@ def _trace_packet(table: Any, packet: Any, first: int, end: int, width: int, edg
     drift = simd.load(table, SLOPE * rays + packet[OFFSET]) * -lean
     origin, row_term = centre + 0.5 - drift * 0.5, simd.filled(table, 0.5 - first * lean)
     for at in range(0, (end - first) * LANES, LANES):
-        edge = simd.truncate(simd.minimum(simd.maximum(simd.multiply_add(row_term, drift, origin), -1), width + 1))
+        edge = simd.truncate(
+            simd.minimum(simd.maximum(simd.multiply_add(row_term, drift, origin), -1), width + 1)
+        )
         simd.store(edges, at, edge * OCTET)
         simd.store(shares, at, share_left(simd.to_float(table, edge), centre, steepness, row_term))
         row_term = row_term - lean
@@ -115,7 +132,9 @@ def _sum_ray(band: Any, top: int, pitch: int, edges: Any, shares: Any, ray: int,
 
 
 @exact
-def _spread_ray(band: Any, top: int, pitch: int, edges: Any, shares: Any, ray: int, count: int, value: Any) -> None:
+def _spread_ray(
+    band: Any, top: int, pitch: int, edges: Any, shares: Any, ray: int, count: int, value: Any
+) -> None:
     for row in range(count):
         at = top + row * pitch + simd.load_one(edges, row * LANES + ray)
         left = value * simd.load_one(shares, row * LANES + ray)
@@ -125,7 +144,14 @@ def _spread_ray(band: Any, top: int, pitch: int, edges: Any, shares: Any, ray: i
 
 @threaded
 def sweep(
-    images: Any, sinograms: Any, views: Any, table: Any, packets: Any, view_packets: Any, parts: int, back: bool
+    images: Any,
+    sinograms: Any,
+    views: Any,
+    table: Any,
+    packets: Any,
+    view_packets: Any,
+    parts: int,
+    back: bool,
 ) -> None:
     """Add `images`, (groups, 8, rows, columns), projected to `sinograms`, (copies, groups, views, bins, 8).
 
@@ -137,4 +163,6 @@ def sweep(
             group, part = divmod(np.int64(task), parts)
             sinogram = sinograms[part % len(sinograms), group]
             for first_row in range(part * _BAND, height, parts * _BAND):
-                _sweep_band(images[group], sinogram, views, table, packets, view_packets, transposed, first_row, back)
+                _sweep_band(
+                    images[group], sinogram, views, table, packets, view_packets, transposed, first_row, back
+                )

@@ -17,7 +17,7 @@ from .matrix_free import MatrixFree
 from .stored import StoredMatrix, store
 from .symmetry import Symmetry, find_symmetry, from_lanes, in_lanes, moved, moved_back
 
-_TOLERANCES = {torch.float32: 6e-7, torch.float64: 1e-13}  # Angles that were rounded to float32 still match.
+_TOLERANCES = {torch.float32: 1e-6, torch.float64: 1e-13}  # Angles that were rounded to float32 still match.
 _LEAST_SIDE = 128
 # In single views of one image: the cost of a view of eight, and of making and summing the eight.
 _OCTET_COST, _TURNING_COST = 2.5, 30
@@ -51,7 +51,9 @@ class NativeBackend:
         layout = scan.bins, scan.image_shape
 
         def traced_rays(part: Geometry) -> rays.Rays:
-            return rays.trace(part.pencils(), *layout, scan.pixel_size, np.float32 if is_single else np.float64)
+            return rays.trace(
+                part.pencils(), *layout, scan.pixel_size, np.float32 if is_single else np.float64
+            )
 
         every = traced_rays(scan)
         symmetry = find_symmetry(scan, _TOLERANCES[dtype]) if min(scan.image_shape) >= _LEAST_SIDE else None
@@ -89,7 +91,9 @@ class NativeBackend:
         out = sinograms.new_zeros(len(sinograms), *self.geometry.image_shape)
         if bases is None:
             for lane, chosen in _by_lane(symmetry):
-                out += moved_back(traced.kernels.back_project(sinograms[:, chosen], symmetry.bases[chosen]), lane)
+                out += moved_back(
+                    traced.kernels.back_project(sinograms[:, chosen], symmetry.bases[chosen]), lane
+                )
             return out
         for image, sinogram in zip(out, sinograms, strict=True):
             seen = sinogram.new_zeros(OCTET * len(bases), self.geometry.bins)

@@ -68,12 +68,14 @@ class Projector(Operator):
     def forward(self, x: Tensor) -> Tensor:
         if self._uses_astra(x):
             return self._astra.project(x)
-        return self._native.project(x.cpu(), self._views).to(x.device)
+        sinograms = self._native.project(x.cpu(), self._views)
+        return sinograms if x.is_cpu else sinograms.to(x.device)
 
     def adjoint(self, y: Tensor) -> Tensor:
         if self._uses_astra(y):
             return self._astra.back_project(y)
-        return self._native.back_project(y.cpu(), self._views).to(y.device)
+        images = self._native.back_project(y.cpu(), self._views)
+        return images if y.is_cpu else images.to(y.device)
 
     @property
     def is_stored(self) -> bool:
@@ -92,13 +94,21 @@ class Projector(Operator):
         return crossings * (10 if self.backend == "astra" else 0.4)
 
     def _select(self, rows: Rows) -> Operator:
-        block = self._of(self.geometry[rows], self.backend)
-        block._native, block._views = self._native, self._views[rows]
-        block._buffers.update(self._buffers)
+        # A copy, since making a module anew takes longer than projecting a few views does.
+        block, geometry = object.__new__(type(self)), self.geometry[rows]
+        vars(block).update(
+            {name: part.copy() if isinstance(part, dict | set) else part for name, part in vars(self).items()}
+        )
+        vars(block).update(
+            geometry=geometry,
+            out_shape=(len(rows), geometry.bins),
+            _astra=AstraBackend(geometry),
+            _views=self._views[rows],
+        )
         return block
 
     def approximate_inverse(self, y: Tensor) -> Tensor | None:
-        return self.fbp(y, "hann")
+        return self.fbp(y, "cosine")
 
     def fbp(self, sinogram: Any, filter: str = "ramp") -> Any:
         """Filtered back-projection, with the window "ramp", "shepp-logan", "cosine" or "hann"."""

@@ -41,8 +41,13 @@ def find_symmetry(geometry: Geometry, tolerance: float) -> Symmetry:
     if not geometry.is_fan:
         vectors[:, 0] *= size / np.hypot(*vectors[:, 0].T)[:, None]
     order, is_regular = np.argsort(geometry.angles), ~_has_ray_along_an_axis(geometry)
-    angles, found = geometry.angles[order], Symmetry(np.arange(count), np.zeros(count, np.int64), np.zeros(count, bool))
-    for lane, (transposed, upside_down, mirrored) in enumerate(_MOVES[: OCTET if rows == columns else OCTET // 2]):
+    angles, found = (
+        geometry.angles[order],
+        Symmetry(np.arange(count), np.zeros(count, np.int64), np.zeros(count, bool)),
+    )
+    for lane, (transposed, upside_down, mirrored) in enumerate(
+        _MOVES[: OCTET if rows == columns else OCTET // 2]
+    ):
         moved = (-vectors[..., ::-1] if transposed else vectors) * [1 - 2 * mirrored, 1 - 2 * upside_down]
         backwards = bool(transposed ^ upside_down ^ mirrored)
         moved[:, 2] *= 1 - 2 * backwards

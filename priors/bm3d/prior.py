@@ -28,7 +28,6 @@ class BM3D(DenoisingPrior):
     weight: Weight | None = None
     backend: str = "builtin"
     colour: bool = True
-    needs_sigma = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -62,12 +62,12 @@ def peers() -> str:
         weight = share * np.abs(A.T @ b).max()
         ours = functools.partial(imsolve.solve, A, b, L1(weight), tol=GAP, progress=False)
         x = ours().x
-        rivals = {
+        rivals: dict[str, Callable[[], Any]] = {
             "ours": ours,
             "sklearn": loosest(sklearn.linear_model.Lasso, weight, GAP / 10),
             "skglm": loosest(skglm.Lasso, weight, 10 * GAP * weight / len(b)),
         }
-        seconds = race(rivals, rounds=5 if share > 0.1 else 1)
+        seconds = race(rivals, rounds=5 if share > 0.1 else 1, warm_up=False)
         gains = [seconds[peer] / seconds["ours"] for peer in ("sklearn", "skglm")]
         rows.append((share, np.count_nonzero(x), gap(A, b, weight, x), seconds["ours"], *gains))
     return table(
