@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -45,7 +44,7 @@ def row(name: str, case: Case) -> tuple[Any, ...]:
     factor = imsolve.sa_factor(A, [subsets]).factors[0]
     worst = [max(mine / theirs for mine, theirs in zip(auto, tuned, strict=True)) for tuned in columns[1:]]
     shown = [" / ".join(f"{count:.3g}" for count in counts) for counts in columns]
-    choice = f"{start.solver.name} {subsets}"
+    choice = start.solver.name + f", {subsets}" * (subsets > 1)
     return (
         name,
         choice,
@@ -59,7 +58,7 @@ def row(name: str, case: Case) -> tuple[Any, ...]:
     )
 
 
-def grid(names: list[str]) -> str:
+def grid() -> str:
     header = (
         "Problem",
         "Choice",
@@ -71,8 +70,4 @@ def grid(names: list[str]) -> str:
         "Predicted gain",
         "Measured gain",
     )
-    return table(header, [row(name, CASES[name]()) for name in names or CASES])
-
-
-if __name__ == "__main__":
-    print(grid(sys.argv[1:]))
+    return table(header, [row(name, make()) for name, make in CASES.items()])

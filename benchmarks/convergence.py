@@ -46,7 +46,3 @@ def solvers() -> str:
         for name in SOLVERS
     ]
     return table(("Solver", "Passes to 1e-2", "to 2e-3", "to 1e-3", "ASTRA pairs to 1e-2"), rows)
-
-
-if __name__ == "__main__":
-    print(solvers())

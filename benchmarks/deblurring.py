@@ -84,7 +84,3 @@ def large_photograph() -> str:
     return table(
         ("Job", "Seconds", "Peak GB"), [("12 megapixels, RGB, 31 × 31 PSFs, 5 passes", seconds, gigabytes)]
     )
-
-
-if __name__ == "__main__":
-    print(operator(), solvers(), large_photograph(), sep="\n\n")

@@ -68,7 +68,3 @@ def plug_and_play() -> str:
         ),
         rows,
     )
-
-
-if __name__ == "__main__":
-    print(bm3d(), plug_and_play(), sep="\n\n")

@@ -15,7 +15,7 @@ from imsolve.operators import FanBeam, ParallelBeam
 from imsolve.priors import TV, NonNegative
 from imsolve.scans import choose_tv_weight, line_integrals
 
-SIZE = 128
+SIZE = 96
 DOSES = (1e3, 1e4, 1e5)
 
 
@@ -29,38 +29,46 @@ def objects() -> dict[str, Any]:
     }
 
 
-def shortfall(name: str, fine: Any, views: int, photons: float) -> float:
-    """In dB. The data come from pixels of half the size, so the model has an error, as on a real scan."""
+def shortfall(name: str, fine: Any, views: int, photons: float, is_exact: bool) -> float:
+    """In dB. Unless the model `is_exact`, the data come from pixels of half the size."""
 
     def scanner(size: int) -> Any:
         angles, pixel = np.linspace(0, np.pi, views, endpoint=False) + 0.01, SIZE / size
         if "parallel" in name:
-            return ParallelBeam((size, size), angles, 160, 1.0, pixel)
-        return FanBeam((size, size), 2 * angles, 192, 2.0, 2 * SIZE, 4 * SIZE, pixel)
+            return ParallelBeam((size, size), angles, 5 * SIZE // 4, 1.0, pixel)
+        return FanBeam((size, size), 2 * angles, 3 * SIZE // 2, 2.0, 2 * SIZE, 4 * SIZE, pixel)
 
-    integrals = scanner(2 * SIZE)(fine)
+    coarse = skimage.transform.downscale_local_mean(fine, 2)
+    integrals = scanner(SIZE)(coarse) if is_exact else scanner(2 * SIZE)(fine)
     scale = 3 / integrals.max()
     b, weights = line_integrals(
         np.random.default_rng(0).poisson(photons * np.exp(-scale * integrals)), photons
     )
-    A, truth = scanner(SIZE), scale * skimage.transform.downscale_local_mean(fine, 2)
+    A, truth = scanner(SIZE), scale * coarse
     chosen = choose_tv_weight(A, b, weights, progress=False)
-    path = [[TV(chosen * 2 ** (step / 2)), NonNegative()] for step in range(6, -7, -1)]
+    path = [[TV(chosen * 2 ** (step / 2)), NonNegative()] for step in range(4, -5, -1)]
     errors = [
         np.mean((run.x - truth) ** 2)
-        for run in imsolve.solve_path(A, b, path, tol=5e-4, weights=weights, progress=False)
+        for run in imsolve.solve_path(
+            A, b, path, tol=1e-3, epochs=400 if views < 100 else 40, weights=weights, progress=False
+        )
     ]
-    return float(10 * np.log10(errors[6] / min(errors)))
+    return float(10 * np.log10(errors[4] / min(errors)))
 
 
 def weights() -> str:
     rows = [
-        (name, views, *(f"{shortfall(name, fine, views, photons):.2f}" for photons in DOSES))
+        (
+            name,
+            views,
+            *(
+                " / ".join(
+                    f"{shortfall(name, fine, views, photons, is_exact):.2f}" for is_exact in (True, False)
+                )
+                for photons in DOSES
+            ),
+        )
         for name, fine in objects().items()
         for views in (20, 60, 360)
     ]
     return table(("Object", "Views", *(f"{photons:.0f} photons" for photons in DOSES)), rows)
-
-
-if __name__ == "__main__":
-    print(weights())

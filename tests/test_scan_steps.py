@@ -72,10 +72,9 @@ def test_stripes_are_suppressed():
     clean = scan_of(0.02 * HEAD, 360, 200, 200, False)
     noisy = clean.sinogram + np.random.default_rng(0).normal(0, 0.003, clean.sinogram.shape)
     striped = replace(clean, sinogram=noisy + 0.2 * np.isin(np.arange(200), [70, 95, 121]))
-    assert (
-        distance(striped.without_stripes().sinogram, clean.sinogram)
-        < distance(striped.sinogram, clean.sinogram) / 2
-    )
+    error = striped.without_stripes().sinogram - clean.sinogram
+    assert np.abs(error.mean(axis=0)).max() < 0.06
+    assert np.sqrt(np.mean(error**2)) < 0.02
 
 
 @pytest.mark.parametrize(("views", "dose"), [(20, 10), (120, 0.1)])
