@@ -1,0 +1,63 @@
+"""The docs' examples run, their commands parse, and their links and names exist."""
+
+import importlib
+import inspect
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from imsolve.cli.main import build_parser
+from imsolve.scans.description import read_description
+
+ROOT = Path(__file__).parent.parent
+PAGES = {path: path.read_text("utf-8") for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+
+
+def blocks(language, text):
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if "```python" in PAGES[page]], ids=lambda p: p.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    code = "\n".join(blocks("python", PAGES[page]))
+    if "import astra" in code:
+        pytest.importorskip("astra")
+    exec(compile(code, str(page), "exec"), {"__name__": __name__})
+
+
+def test_commands_parse():
+    lines = "".join(blocks("sh", "".join(PAGES.values()))).splitlines()
+    commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("imsolve ")]
+    assert {build_parser().parse_args(words).command for words in commands} == {"ct", "deblur", "sa"}
+
+
+def test_the_geometry_file_reads(tmp_path):
+    (tmp_path / "shown.toml").write_text(*blocks("toml", PAGES[ROOT / "docs/scans.md"]))
+    assert read_description(tmp_path / "shown.toml").source_detector == 300
+
+
+def test_links_lead_somewhere():
+    links = [(page, link) for page, text in PAGES.items() for link in re.findall(r"\]\(([^)\s]+)\)", text)]
+    assert len(links) > 20
+    for page, link in links:
+        file, _, anchor = link.partition("#")
+        target = (page.parent / file).resolve()
+        assert target.exists(), f"{page.name}: {link}"
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings], link
+
+
+@pytest.mark.parametrize("package", ["", ".operators", ".priors", ".solvers", ".scans", ".data"])
+def test_the_api_page_lists_every_public_name_with_its_arguments(package):
+    module = importlib.import_module("imsolve" + package)
+    section = PAGES[ROOT / "docs/api.md"].split(f"## `imsolve{package}`\n")[1].split("\n## ")[0]
+    for name in module.__all__:
+        shown = re.search(rf"`{name}(?:\((.*?)\))?`", section)
+        assert shown, name
+        listed = re.findall(r"\w+", shown[1] or "")
+        assert listed == list(inspect.signature(getattr(module, name)).parameters)[: len(listed)]
