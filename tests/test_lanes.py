@@ -39,7 +39,7 @@ def test_a_stack_equals_its_slices(shape, slices, spacing, store, seed):
             lambda **mode: FanBeam(
                 (128, 128), CIRCLE.astype(np.float32)[::-1], 192, 2, 256, 512, 1, 3.3, **mode
             ),
-            30,
+            31,  # The view that closes the circle is traced again.
         ),
         (lambda **mode: FanBeam((128, 137), CIRCLE, 192, 2, 256, 512, **mode), 31),
         (lambda **mode: ParallelBeam((128, 128), CIRCLE / 2, 181, **mode), 33),  # Rays on pixel edges.

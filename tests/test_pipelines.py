@@ -78,7 +78,7 @@ def test_deepinverse_physics_and_denoiser():
     ours = SpaceVaryingBlur(truth.shape, kernel, "zero")
     b = A(truth) + 0.03 * torch.randn(truth.shape, generator=torch.Generator().manual_seed(0))
     assert distance(imsolve.solve(A, b, TV(0.02)).x, imsolve.solve(ours, b, TV(0.02)).x) < 2e-3
-    sharp = imsolve.solve(A, b, Denoiser(deepinv.models.MedianFilter(), weight=0.3), epochs=30).x
+    sharp = imsolve.solve(A, b, Denoiser(deepinv.models.MedianFilter(3), weight=0.3), epochs=30).x
     median = Denoiser(lambda x: scipy.ndimage.median_filter(x, 3, mode="mirror"), weight=0.3)
     assert distance(sharp, imsolve.solve(A, b, median, epochs=30).x) < 1e-4
 

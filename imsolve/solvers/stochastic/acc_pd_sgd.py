@@ -15,7 +15,8 @@ from ..primal_dual import primal_dual_step
 from .estimators import Epoch, Estimator, GradientMethod
 
 _YOUNG = 8  # Until this epoch after a restart, growth is the step's fault and not the momentum's.
-_OLDEST = 24  # With a denoiser nothing restarts, and momentum with no friction would grow on the noise.
+# A denoiser is no gradient, and momentum makes its rotations grow. So t falls again after this epoch.
+_PEAK, _LASTING = 30, 8
 
 
 class State(NamedTuple):
@@ -34,7 +35,7 @@ class AccPDSGD(GradientMethod):
     Thesis Algorithm 11, which has no convergence proof. Plain SGD at a constant step stalls at a
     noise floor, so by default the gradients turn into SAGA's once noise takes over. With `restart`,
     the momentum is dropped when it points uphill or no longer brings progress. With a denoiser there is
-    no hill to judge by, so the gradients stay plain and the momentum stops growing.
+    no hill to judge by, so the gradients stay plain and the momentum fades once the image has formed.
     """
 
     name = "acc-pd-sgd"
@@ -56,13 +57,13 @@ class AccPDSGD(GradientMethod):
             )
         move = x - v
         estimator = epoch.finish(x, move, may_damp=t < _YOUNG)
-        if self.restart and problem.denoiser is None and _momentum_fails(start - x, move, estimator, t):
+        if problem.denoiser is not None:
+            t = min(t, max(_PEAK**2 // estimator.epochs, _LASTING) - 1)
+        elif self.restart and _momentum_fails(start - x, move, estimator, t):
             return State(
                 x, move, x, 1, duals, estimator._replace(least_residual=math.inf, epochs_since_least=0)
             )
-        return State(
-            x, move, start, t + 1 if problem.denoiser is None else min(t + 1, _OLDEST), duals, estimator
-        )
+        return State(x, move, start, t + 1, duals, estimator)
 
 
 def _momentum_fails(uphill: Tensor, move: Tensor, estimator: Estimator, t: int) -> bool:
