@@ -7,8 +7,9 @@ SOURCE := imsolve recipes benchmarks
 demo: .venv/base
 	$(BIN)/python recipes/ct_tv.py --subsets 10
 
+# A process for each core. Only the tests of kernels ask for more threads, which must not spin.
 test: .venv/test
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/test
 	$(BIN)/ruff check .

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import HealthCheck, settings
 
 from imsolve.cli.main import main
@@ -37,6 +38,14 @@ def reference(data):
     arrays = dict(np.load(path))
     lengths = [arrays[name] for name in ("detector_spacing", "source_origin", "source_detector")]
     return FanBeam(arrays["truth"].shape, arrays["angles"], arrays["sinogram"].shape[1], *lengths), arrays
+
+
+@pytest.fixture(scope="module")
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
 
 
 @pytest.fixture

@@ -8,6 +8,8 @@ from oracles import dense, distance
 import imsolve
 from imsolve.operators import SpaceVaryingBlur
 
+pytestmark = pytest.mark.usefixtures("two_threads")
+
 
 def spread_point_by_point(shape, psfs, boundary):
     """The matrix, from each point's own interpolated PSF and, for a mirrored scene, its mirror images."""

@@ -10,6 +10,7 @@ from oracles import distance
 from imsolve.operators import FanBeam, ParallelBeam
 from imsolve.operators.tomography.symmetry import find_symmetry
 
+pytestmark = pytest.mark.usefixtures("two_threads")
 CIRCLE = np.linspace(0, 2 * np.pi, 121)
 
 

@@ -22,6 +22,7 @@ from imsolve.operators import (
     random_matrix,
 )
 
+pytestmark = pytest.mark.usefixtures("two_threads")
 ANGLES = np.random.default_rng(0).uniform(-3, 3, 9)
 ENTRIES = np.random.default_rng(1).standard_normal((11, 30)).astype(np.float32)
 

@@ -9,6 +9,8 @@ from oracles import dense, difference_matrices, distance, haar_matrix
 from imsolve.operators import FiniteDifferences, Haar, Matrix, ParallelBeam
 from imsolve.operators.haar import haar
 
+pytestmark = pytest.mark.usefixtures("two_threads")
+
 
 @pytest.mark.parametrize("scheme", ["interleaved", "contiguous", "random"])
 @pytest.mark.parametrize("subsets", [1, 7, 32, 360])

@@ -13,6 +13,7 @@ import imsolve
 from imsolve.operators import FanBeam, ParallelBeam, SpaceVaryingBlur, as_operator
 from imsolve.priors import TV, Denoiser, NonNegative
 
+pytestmark = pytest.mark.usefixtures("two_threads")
 TINY = ParallelBeam((4, 4), np.linspace(0.1, 3, 6), 5).double()
 B = TINY(torch.rand(4, 4, generator=torch.Generator().manual_seed(0), dtype=torch.float64))
 SCANNER = FanBeam((24, 24), np.linspace(0, 6, 30), 36, 2, 50, 100)

@@ -8,6 +8,7 @@ from oracles import difference_matrices, distance, haar_matrix, minimiser
 from imsolve.priors import L1, TV, Box, CompositePrior, HaarL1, NonNegative
 from imsolve.priors.regulariser import Regulariser
 
+pytestmark = pytest.mark.usefixtures("two_threads")
 IMAGE = np.random.default_rng(0).standard_normal((8, 8))
 
 

@@ -71,11 +71,13 @@ def test_dropped_operators_free_their_memory(backend):
 
 
 @pytest.mark.parametrize("features", ["+avx,+avx2,+fma", ""], ids=["avx2", "no permute"])
-def test_other_processors_give_the_same_projections(features, tmp_path):
-    from imsolve.operators.compiled.simd import HAS_PERMUTE
+def test_other_processors_give_the_same_projections(features, tmp_path, capsys):
+    from imsolve.operators.compiled.simd import HAS_PERMUTE, LANES
 
     if not HAS_PERMUTE:
         pytest.skip("this processor cannot run the other code paths")
+    if features and LANES == 8:
+        pytest.skip("all other tests take this path here")
     code = """
         import numpy as np
         from imsolve.operators import FanBeam
@@ -86,4 +88,5 @@ def test_other_processors_give_the_same_projections(features, tmp_path):
     other = run_python(
         code, NUMBA_CPU_NAME="x86-64", NUMBA_CPU_FEATURES=features, NUMBA_CACHE_DIR=str(tmp_path)
     )
-    assert distance(other.split(), run_python(code).split()) < 1e-5
+    exec(textwrap.dedent(code), {})
+    assert distance(other.split(), capsys.readouterr().out.split()) < 1e-5

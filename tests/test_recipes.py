@@ -51,7 +51,8 @@ def test_ct_tv_is_the_same_through_astra(recipe):
 
 
 def test_ct_tv_on_a_measured_scan(recipe, data):
-    psnr = psnr_column(recipe("ct_tv.py", "--scan", data / "htc2022/htc2022_ta_full.mat", "--view-step", 20))
+    scan = data / "htc2022/htc2022_ta_full.mat"
+    psnr = psnr_column(recipe("ct_tv.py", "--scan", scan, "--view-step", 20, "--epochs", 12))
     assert psnr["Acc-PD-SGD"] > psnr["FBP"] + 8
 
 

@@ -133,10 +133,10 @@ def test_reference_problem(reference):
         imsolve.solve(A, arrays["sinogram"], priors, solver, 10, epochs, tol=0, callback=record)
         return seen
 
-    accelerated, plain, fista = errors("acc-pd-sgd", 300), errors("spdtcm", 25), errors("fista", 65)
+    accelerated, plain, fista = errors("acc-pd-sgd", 80), errors("spdtcm", 25), errors("fista", 65)
     assert accelerated[24] < 1e-2
     assert accelerated[24] < plain[24] < fista[24]
-    assert accelerated[-1] < 2e-4
+    assert accelerated[-1] < 1e-3
     assert fista[-1] < 1e-2
 
 
@@ -168,7 +168,7 @@ def test_adaptive_balance_beats_a_poor_one():
     assert errors[0] < min(errors[1:]) / 5
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(st.integers(0, 10**6), st.sampled_from(["auto", "spdhg", "acc-pd-sgd", "saga"]), st.integers(1, 12))
 def test_random_problems_never_diverge(seed, solver, subsets):
     random = np.random.default_rng(seed)

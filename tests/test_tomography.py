@@ -9,6 +9,7 @@ import imsolve
 from imsolve.operators import FanBeam, ParallelBeam
 from imsolve.priors import TV, NonNegative
 
+pytestmark = pytest.mark.usefixtures("two_threads")
 CIRCLE = np.linspace(0, 2 * np.pi, 180, endpoint=False)
 
 
