@@ -53,9 +53,9 @@ def plug_and_play() -> str:
         for name in ("chelsea", "rocket")
     }
     truths |= {name: photograph(192, public_data(f"kodak/{name}.png")) for name in ("kodim05", "kodim06")}
-    rows = [
-        (name, level, *_row(truth, level)) for level in (5**0.5, 1.0, 8.0) for name, truth in truths.items()
-    ]
+    cases = [(name, 5**0.5) for name in truths]
+    cases += [("chelsea", 1.0), ("kodim05", 1.0), ("rocket", 8.0), ("kodim06", 8.0)]
+    rows = [(name, level, *_row(truths[name], level)) for name, level in cases]
     return table(
         (
             "Photograph",

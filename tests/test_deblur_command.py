@@ -38,7 +38,7 @@ def test_depth_colour_and_alpha_are_kept(cli, name, dtype, white, prior):
     stored = (np.dstack([blurred(), alpha]).clip(0, 1) * white).astype(dtype)
     write, read = {
         ".png": (imagecodecs.imwrite, imagecodecs.imread),
-        ".tif": (tifffile.imwrite, tifffile.imread),
+        ".tif": (lambda *given: tifffile.imwrite(*given, photometric="rgb"), tifffile.imread),
         ".npy": (np.save, np.load),
     }[Path(name).suffix]
     write(name, stored)
