@@ -6,6 +6,7 @@ import codecs
 import csv
 import os
 import re
+import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -17,18 +18,10 @@ from .errors import FileError, reading
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-"}
 _NUMBER = re.compile(r"[-+]?((\d[\d.,' ]*|[.,]\d+)([ed][-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
-_PLAIN = str.maketrans(
-    {
-        "−": "-",
-        "\u00a0": " ",
-        "\u202f": " ",
-        "’": "'",
-        "°": None,
-        "\x1a": None,
-        "\ufeff": None,
-        "\u200b": None,
-    }
-)
+_PLAIN = str.maketrans("−’", "-'", "°\x1a\ufeff\u200b")
+_SPREADSHEET_ERROR = r"#(N/A|DIV/0!|REF!|VALUE!|NUM!|NULL!|NAME\?)"
+_COMMENT = re.compile(rf"\s*(?!{_SPREADSHEET_ERROR})(#|%|//)")
+_SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
 
 Row = tuple[int, list[str]]  # A line's number and its cells.
 
@@ -48,27 +41,18 @@ def read_text(path: Path) -> str:
 def read_table(path: str | os.PathLike[str], *, vector: bool = False, categories: bool = False) -> Any:
     """The numbers in a delimited text file, with NaN for empty cells.
 
-    Titles, a header, comments and a data frame's index are left out. `vector` asks for one row or
+    Titles, a header, comments, totals and a data frame's index are left out. `vector` asks for one row or
     column. With `categories`, a column of words becomes the numbers 0, 1, ... in their sorted order.
     """
     with reading(path, "a table of numbers") as file:
+        text = unicodedata.normalize("NFKC", read_text(file)).translate(_PLAIN)
         lines = [
             (number, line)
-            for number, line in enumerate(read_text(file).translate(_PLAIN).splitlines(), start=1)
-        ]
-        lines = [
-            (number, line)
-            for number, line in lines
-            if line.strip(' \t,;|"') and not re.match(r"\s*(#(?!N/A)|%|//)", line)
+            for number, line in enumerate(text.splitlines(), start=1)
+            if line.strip(' \t,;|"') and not _COMMENT.match(line)
         ]
         rows = _body(file, _split(lines, vector))
-        width = len(rows[0][1])
-        columns = [[cells[column] for _, cells in rows] for column in range(width)]
-        columns = (
-            [column for column in columns if any(column)]
-            if not all(map(any, (columns[0], columns[-1]))) and len(rows) > 1
-            else columns
-        )
+        columns = [list(column) for column in zip(*(cells for _, cells in rows), strict=True)]
         decimal = _decimal_mark(file, (cell for column in columns for cell in column))
         table = np.column_stack([_numbers(file, column, rows, decimal, categories) for column in columns])
         if vector and min(table.shape) > 1:
@@ -109,9 +93,7 @@ def _split(lines: list[tuple[int, str]], vector: bool) -> list[Row]:
     return rows
 
 
-def _body(file: Path, rows: list[Row]) -> list[Row]:
-    """The rows of data, all of one length."""
-
+def _first_data_row(file: Path, rows: list[Row]) -> int:
     def counted(cells: list[str]) -> tuple[int, int]:
         numbers = sum(map(_is_number, cells))
         return numbers, sum(cell.lower() not in _MISSING for cell in cells) - numbers
@@ -119,30 +101,48 @@ def _body(file: Path, rows: list[Row]) -> list[Row]:
     most_words = min(
         (words for numbers, words in (counted(cells) for _, cells in rows[-5:]) if numbers), default=0
     )
-    first = next(
-        (
-            index
-            for index, (_, cells) in enumerate(rows)
-            if (count := counted(cells))[0] and count[1] <= most_words
-        ),
-        None,
+    sound = (
+        index
+        for index, (_, cells) in enumerate(rows)
+        if (count := counted(cells))[0] and count[1] <= most_words
     )
+    first = next(sound, None)
     if first is None:
         raise FileError(file, "it holds no numbers")
-    header, rows = rows[first - 1][1] if first else [], rows[first:]
-    names = rows[0][1]
-    numbered = [cell for cell in names if cell]
+    # A damaged row at the top must not pass for a header, and vanish.
+    while first and len(cells := rows[first - 1][1]) == len(rows[first][1]):
+        (numbers, words), has_error = counted(cells), re.search(_SPREADSHEET_ERROR, " ".join(cells))
+        if words and not has_error and 2 * numbers <= counted(rows[first][1])[0]:
+            break
+        first -= 1
+    return first
+
+
+def _body(file: Path, rows: list[Row]) -> list[Row]:
+    """The rows of data, all of one length."""
+    first = _first_data_row(file, rows)
+    above, rows = [cells for _, cells in rows[:first]], rows[first:]
+    numbered = [cell for cell in rows[0][1] if cell]
     if len(rows) > 1 and len(numbered) > 2 and numbered == [str(column) for column in range(len(numbered))]:
-        header, rows = names, rows[1:]  # A data frame's default column names.
-    if all(not cells[-1] for _, cells in rows):
-        rows = [(number, cells[:-1]) for number, cells in rows]
+        above, rows = [rows[0][1]], rows[1:]  # A data frame's default column names.
+    if len(rows) > 2 and [bool(_SUMMARY.fullmatch(cells[0])) for _, cells in rows[-2:]] == [False, True]:
+        rows = rows[:-1]
+    width = len(rows[0][1])
     for number, cells in rows:
-        if len(cells) != len(rows[0][1]):
-            raise FileError(
-                file, f"line {number} has {len(cells)} cells, but line {rows[0][0]} has {len(rows[0][1])}"
-            )
-    has_index = len(header) == len(rows[0][1]) > 1 and not header[0]
-    return [(number, cells[has_index:]) for number, cells in rows]
+        if len(cells) != width:
+            raise FileError(file, f"line {number} has {len(cells)} cells, but line {rows[0][0]} has {width}")
+    # Titles and units fill fewer cells than names do.
+    header = max(
+        (cells for cells in above if len(cells) == width), key=lambda cells: sum(map(bool, cells)), default=[]
+    )
+    # Nameless, empty columns at the sides are margins.
+    used = [
+        column
+        for column in range(width)
+        if any(cells[column] for cells in (*(row[1] for row in rows), header) if cells)
+    ]
+    has_index = width > 1 and used[0] == 0 and bool(header) and not header[0]
+    return [(number, cells[used[0] + has_index : used[-1] + 1]) for number, cells in rows]
 
 
 def _decimal_mark(file: Path, cells: Iterable[str]) -> str:
