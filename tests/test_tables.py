@@ -81,26 +81,25 @@ def test_public_regression_files(data):
     [
         "sex,size,age\nM,１．５,3\nF,2.5,4\nF,0.5,5\n",
         "sex,size,age\n,mm,years\nM,1.5,3\nF,2.5,4\nF,0.5,5\n",
+        "sex,size,age\n-,-,-\nM,1.5,3\nF,2.5,4\nF,0.5,5\n",
         "sex,size,age\nM,1.5,3\nF,2.5,4\nF,0.5,5\nTotal,4.5,12\n",
     ],
-    ids=["wide digits", "units", "totals"],
+    ids=["wide digits", "units", "no units", "totals"],
 )
-def test_no_row_or_column_is_lost_or_gained(tmp_path, text):
-    (tmp_path / "t.csv").write_text(text, "utf-8")
-    assert read_table(tmp_path / "t.csv", categories=True).tolist() == [[1, 1.5, 3], [0, 2.5, 4], [0, 0.5, 5]]
+def test_no_row_or_column_is_lost_or_gained(saved, text):
+    assert read_table(saved(text), categories=True).tolist() == [[1, 1.5, 3], [0, 2.5, 4], [0, 0.5, 5]]
 
 
 @pytest.mark.parametrize("first", ["#DIV/0!,2,3", "1,#REF!,3", "1,about 2,3"])
-def test_a_damaged_first_row_is_not_taken_for_a_header(tmp_path, first):
-    (tmp_path / "t.csv").write_text(f"a,b,c\n{first}\n4,5,6\n7,8,9\n")
+def test_a_damaged_first_row_is_not_taken_for_a_header(saved, first):
+    text = f"a,b,c\n{first}\n4,5,6\n7,8,9\n"
     with pytest.raises(ValueError, match=r"line 2 has .* where a number is needed"):
-        read_table(tmp_path / "t.csv")
+        read_table(saved(text))
 
 
 @pytest.mark.parametrize(
     ("text", "expected"),
     [("angle\nn/a\n2\n4\n", [[np.nan], [2], [4]]), ("a,b\n1,\n2,\n", [[1, np.nan], [2, np.nan]])],
 )
-def test_missing_values_at_the_edges_stay_missing(tmp_path, text, expected):
-    (tmp_path / "t.csv").write_text(text)
-    assert np.array_equal(read_table(tmp_path / "t.csv"), expected, equal_nan=True)
+def test_missing_values_at_the_edges_stay_missing(saved, text, expected):
+    assert np.array_equal(read_table(saved(text), categories=True), expected, equal_nan=True)

@@ -39,5 +39,5 @@ def check_version(path: object, header: object, kind: str, newest: int) -> None:
         raise FileError(path, f"it is not of the format {kind}")
     if header.get("version") not in range(1, newest + 1):
         raise FileError(
-            path, f"it has version {header.get('version')}, but this imsolve reads up to {newest}"
+            path, f"it has version {header.get('version')!r}, but this imsolve reads up to {newest}"
         )

@@ -112,7 +112,8 @@ def _first_data_row(file: Path, rows: list[Row]) -> int:
     # A damaged row at the top must not pass for a header, and vanish.
     while first and len(cells := rows[first - 1][1]) == len(rows[first][1]):
         (numbers, words), has_error = counted(cells), re.search(_SPREADSHEET_ERROR, " ".join(cells))
-        if words and not has_error and 2 * numbers <= counted(rows[first][1])[0]:
+        is_label = words or "-" in cells  # A dash is how a row of units says "none".
+        if is_label and not has_error and 2 * numbers <= counted(rows[first][1])[0]:
             break
         first -= 1
     return first
@@ -174,7 +175,7 @@ def _numbers(file: Path, cells: list[str], rows: list[Row], decimal: str, catego
             return np.array(cells, dtype=np.float64)
         except ValueError:
             pass
-    if categories and not any(map(_is_number, cells)):
+    if categories and any(cells) and not any(map(_is_number, cells)):
         return np.unique([cell.casefold() for cell in cells], return_inverse=True)[1].astype(np.float64)
     grouping = ".,".replace(decimal, "")
     values = np.full(len(cells), np.nan)
