@@ -121,11 +121,12 @@ def odl_pdhg(A: Any, b: Any, x0: Any, watch: Watch, sigma: float | None = None) 
 
 
 def odl_spdhg(A: Any, b: Any, x0: Any, watch: Watch, subsets: int = 60, sigma: float | None = None) -> None:
-    """By default the usual steps and ODL's sampling. Tuned, shuffled blocks and TV's dual at every step."""
+    """By default the usual steps and uniform sampling. Tuned, shuffled blocks and TV's dual at every step."""
     blocks, norm = A.partition(subsets), 1.01 * scanner().partition(subsets)[0].norm()
     operators, terms = _odl_terms(blocks, blocks.split(b), 1.0)
     np.random.seed(0)
-    options: dict[str, Any] = {}
+    # ODL's own uniform draw fails under recent NumPy.
+    options: dict[str, Any] = {"fun_select": lambda _: [np.random.randint(subsets + 1)]}
     if sigma is None:
         tau, sigmas = 0.99 / (norm * (subsets + 1)), [0.99 / norm] * subsets + [0.99 / GRADIENT_NORM]
     else:
@@ -235,8 +236,8 @@ def equal_psnr() -> str:
     def theirs(cache: str, **options: Any) -> tuple[float, float]:
         began = time.perf_counter()
         image = svmbir.recon(
-            b[:, None, ::-1].copy(),
-            -ANGLES - math.pi / 2,
+            b[:, None].copy(),
+            math.pi / 2 - ANGLES,
             "fan-flat",
             1024.0,
             2.0,
