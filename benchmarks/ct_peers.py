@@ -163,7 +163,7 @@ def pyproximal_pdhg(A: Any, b: Any, x0: Any, watch: Watch, sigma: float | None =
 
 def minimiser() -> str:
     b, exact = problem()
-    fbp, zero = scanner().fbp(b, "cosine").clip(0), np.zeros_like(exact)
+    fbp, zero = scanner().fbp(b, "shepp-logan").clip(0), np.zeros_like(exact)
 
     def run(
         peer: Callable[..., None], x0: Any, budget: int = BUDGET, backend: str = "astra", **options: Any

@@ -36,7 +36,7 @@ def bandwidth() -> str:
         scanner(angles=uneven),
         SpaceVaryingBlur.defocus((1024, 1024)),
     )
-    y, duals, matrix = free(x), torch.zeros(2, 1024, 1024), stored._native.traced(torch.float32).kernels
+    y, duals, matrix = free(x), torch.zeros(2, 1024, 1024), stored._native.kernels(torch.float32)
     entries = matrix.entries.values.nbytes + matrix.entries.columns.nbytes  # type: ignore[union-attr]
     tables = 4 * (x.numel() + 5 * y.numel())
     kernels: dict[str, tuple[Any, int]] = {

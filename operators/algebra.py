@@ -50,6 +50,10 @@ class _RowsOfOuter(Operator):
     def row_shape(self) -> Shape:
         return self.outer.row_shape
 
+    @property
+    def period(self) -> int | None:
+        return self.outer.period
+
 
 class Scaled(_RowsOfOuter):
     def __init__(self, outer: Operator, factor: float) -> None:

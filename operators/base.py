@@ -145,6 +145,11 @@ class Operator(nn.Module):
         """A rough price of one application, in stored sparse entries. `auto` compares it with a block's."""
         return _UNKNOWN_COST * (math.prod(self.in_shape) + math.prod(self.out_shape))
 
+    @property
+    def period(self) -> int | None:
+        """Rows this far apart share their work, so interleaved blocks are cheap if their count divides it."""
+        return None
+
     def select(self, rows: Any) -> Operator:
         """The operator that yields only these rows, along one leading axis."""
         return self._select(as_rows(rows, self.row_count))

@@ -5,21 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
 import torch
-from numba import prange
 from torch import Tensor
 
 from ..operators.arguments import Shape
-from ..operators.compiled.jit import host_array, kernels_apply, threaded
 from ..operators.spectrum import dot
 from .base import CompositePrior, Constraint, Norm, Prior, ProxPrior
 from .constraints import Box
 
 Duals = tuple[Tensor, ...]
-_EVERYWHERE = Box()
 
 
 @dataclass(frozen=True)
@@ -75,7 +70,7 @@ class Regulariser:
         # On a single pixel, TV is no term at all.
         self.composites = tuple(prior for prior in composites if prior.transform_norm(shape) > 0)
         # Steps in these proportions give the stacked transform a norm of at most one.
-        self._dual_scales = [
+        self.dual_scales = [
             1 / (len(self.composites) * prior.transform_norm(shape) ** 2) for prior in self.composites
         ]
 
@@ -100,27 +95,12 @@ class Regulariser:
             x = self.simple.prox(x, step)
         return x if self.box is None else x.clamp(self.box.lower, self.box.upper)
 
-    def descend(
-        self, x: Tensor, step: float, z: Tensor, change: Tensor, lead: float, pull: Tensor, old_pull: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """SPDHG's primal step in one sweep. The torch path, which comes first, is its definition."""
-        if not kernels_apply(x, z, change, pull, old_pull):
-            z = z + change
-            return self.simple_prox(x - step * (z + lead * change + 2 * pull - old_pull), step), z
-        box = self.box if self.box is not None and self.simple is None else _EVERYWHERE
-        arrays = [host_array(value).reshape(-1) for value in (x, z, change, pull, old_pull)]
-        new_x, new_z = np.empty(x.shape, arrays[0].dtype), np.empty(x.shape, arrays[0].dtype)
-        numbers = np.array([step, lead, box.lower, box.upper], new_x.dtype)
-        _descend(*arrays, numbers, new_x.reshape(-1), new_z.reshape(-1))
-        x = torch.from_numpy(new_x)
-        return x if self.simple is None else self.simple_prox(x, step), torch.from_numpy(new_z)
-
     def zero_duals(self, x: Tensor) -> Duals:
         return tuple(torch.zeros_like(prior.transform(x)) for prior in self.composites)
 
     def dual_length(self, duals: Sequence[Tensor]) -> float:
         """The norm in which `ascend` takes its steps."""
-        return math.sqrt(sum(dot(y, y) / scale for y, scale in zip(duals, self._dual_scales, strict=True)))
+        return math.sqrt(sum(dot(y, y) / scale for y, scale in zip(duals, self.dual_scales, strict=True)))
 
     def adjoint(self, duals: Duals) -> Tensor:
         """Σ Dᵢᵀyᵢ."""
@@ -130,7 +110,7 @@ class Regulariser:
         """One dual step for each gᵢ, and the new Σ Dᵢᵀyᵢ. `step` is α‖D‖²."""
         results = [
             prior.ascend(y, x, step * scale)
-            for prior, y, scale in zip(self.composites, duals, self._dual_scales, strict=True)
+            for prior, y, scale in zip(self.composites, duals, self.dual_scales, strict=True)
         ]
         return tuple(y for y, _ in results), _total([adjoint for _, adjoint in results])
 
@@ -161,14 +141,3 @@ def next_momentum(t: float) -> tuple[float, float]:
 
 def _total(terms: list[Tensor]) -> Tensor:
     return sum(terms[1:], terms[0]) if terms else torch.zeros(())
-
-
-@threaded
-def _descend(
-    x: Any, z: Any, change: Any, pull: Any, old_pull: Any, numbers: Any, new_x: Any, new_z: Any
-) -> None:
-    step, lead, lower, upper = numbers[0], numbers[1], numbers[2], numbers[3]
-    for i in prange(len(x)):
-        new_z[i] = z[i] + change[i]
-        moved = x[i] - step * (z[i] + change[i] + lead * change[i] + pull[i] + pull[i] - old_pull[i])
-        new_x[i] = lower if moved < lower else upper if moved > upper else moved

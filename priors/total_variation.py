@@ -7,12 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from numba import prange
 from torch import Tensor
 
 from ..operators.arguments import Shape, as_tensor, finite_number, like_input
-from ..operators.compiled.jit import host_array, kernels_apply, serial, threaded
+from ..operators.compiled.jit import host_array, kernels_apply
 from ..operators.differences import differences, differences_adjoint, differences_norm
+from . import tv_kernels
 from .base import CompositePrior, Weight, Weighted
 from .regulariser import Regulariser
 
@@ -45,7 +45,7 @@ class TV(Weighted, CompositePrior):
 
     def _value(self, x: Tensor) -> Tensor | float:
         if self._axes(x.ndim) == 2 and kernels_apply(x):
-            return self.weight * _total_variation(host_array(x).reshape(-1, *x.shape[-2:]))
+            return self.weight * tv_kernels.total_variation(host_array(x).reshape(-1, *x.shape[-2:]))
         return self.weight * self.transform(x).square().sum(-self._axes(x.ndim) - 1).sqrt().sum(
             dtype=torch.float64
         )
@@ -66,13 +66,16 @@ class TV(Weighted, CompositePrior):
         excess = (y / self.weight).square().sum(-self._axes(y.ndim - 1) - 1, keepdim=True).clamp(min=1)
         return y * excess.rsqrt()
 
+    def is_compiled(self, x: Tensor, y: Tensor) -> bool:
+        return self._axes(x.ndim) == 2 and bool(self.weight != 0) and kernels_apply(x, y, self.weight)
+
     def ascend(self, y: Tensor, x: Tensor, step: float) -> tuple[Tensor, Tensor]:
-        if self._axes(x.ndim) != 2 or self.weight == 0 or not kernels_apply(x, y, self.weight):
+        if not self.is_compiled(x, y):
             return super().ascend(y, x, step)
         images = host_array(x).reshape(-1, *x.shape[-2:])
         duals = host_array(y).reshape(-1, 2, *x.shape[-2:])
         new, adjoint, number = np.empty_like(duals), np.empty_like(images), images.dtype.type
-        _ascend(
+        tv_kernels.ascend(
             duals, images, number(step), number(1 / float(self.weight)), torch.get_num_threads(), new, adjoint
         )
         return torch.from_numpy(new.reshape(y.shape)), torch.from_numpy(adjoint.reshape(x.shape))
@@ -83,56 +86,3 @@ class TV(Weighted, CompositePrior):
         alone = Regulariser([self], tuple(image.shape))
         step = finite_number(step, "step", above=0)
         return like_input(alone.prox(image, step, alone.zero_duals(image), iterations)[0], x)
-
-
-@serial
-def _ascend_row(y: Any, x: Any, row: int, step: Any, inverse_weight: Any, down: Any, right: Any) -> None:
-    one, last = x.dtype.type(1), x.shape[1] - 1
-    here, below, old_down, old_right = x[row], x[min(row + 1, len(x) - 1)], y[0, row], y[1, row]
-    for column in range(last):
-        a = old_down[column] + step * (below[column] - here[column])
-        b = old_right[column] + step * (here[column + 1] - here[column])
-        p, q = a * inverse_weight, b * inverse_weight
-        shrink = one / np.sqrt(max(p * p + q * q, one))
-        down[column], right[column] = a * shrink, b * shrink
-    a = old_down[last] + step * (below[last] - here[last])
-    down[last], right[last] = a / max(abs(a * inverse_weight), one), 0
-
-
-@serial
-def _ascend_rows(
-    y: Any, x: Any, first: int, end: int, step: Any, inverse_weight: Any, new: Any, adjoint: Any
-) -> None:
-    above = np.zeros(x.shape[1], x.dtype)
-    if first > 0:  # Another thread owns the row above, so this one works it out again.
-        _ascend_row(y, x, first - 1, step, inverse_weight, above, np.empty_like(above))
-    for row in range(first, end):
-        down, right, out = new[0, row], new[1, row], adjoint[row]
-        _ascend_row(y, x, row, step, inverse_weight, down, right)
-        out[0] = above[0] - down[0] - right[0]
-        for column in range(len(out) - 1):
-            out[column + 1] = above[column + 1] - down[column + 1] + right[column] - right[column + 1]
-        above = down
-
-
-@threaded
-def _ascend(y: Any, x: Any, step: Any, inverse_weight: Any, parts: int, new: Any, adjoint: Any) -> None:
-    """`CompositePrior.ascend` in one sweep. The dual of each zero last difference must be zero."""
-    rows = x.shape[1]
-    for task in prange(len(x) * parts):
-        item, part = divmod(np.int64(task), parts)
-        first, end = rows * part // parts, rows * (part + 1) // parts
-        _ascend_rows(y[item], x[item], first, end, step, inverse_weight, new[item], adjoint[item])
-
-
-@serial
-def _total_variation(images: Any) -> float:
-    total = 0.0
-    for x in images:
-        for row in range(len(x)):
-            here, below = x[row], x[min(row + 1, len(x) - 1)]
-            for column in range(len(here) - 1):
-                a, b = below[column] - here[column], here[column + 1] - here[column]
-                total += np.sqrt(a * a + b * b)
-            total += abs(below[-1] - here[-1])
-    return total

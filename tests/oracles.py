@@ -89,3 +89,23 @@ def matthews(image, segmentation_file):
 
 def psnr(image, truth, peak=1.0):
     return 10 * np.log10(peak**2 / np.mean((np.asarray(image, float) - truth) ** 2))
+
+
+def clipped_lengths(geometry):
+    """The matrix, by clipping every ray to every pixel."""
+    source, centre, step = geometry.vectors.reshape(-1, 3, 1, 2).transpose(1, 0, 2, 3)
+    points = centre + (np.arange(geometry.bins)[:, None] - (geometry.bins - 1) / 2) * step
+    direction = points - source if geometry.is_fan else np.broadcast_to(source, points.shape)
+    direction = direction / np.linalg.norm(direction, axis=-1, keepdims=True)
+    rows, columns = geometry.image_shape
+    edges = np.arange(columns + 1) - columns / 2, rows / 2 - np.arange(rows + 1)
+    x, y = (
+        (edges[axis] * geometry.pixel_size - points[..., [axis]]) / direction[..., [axis]] for axis in (0, 1)
+    )
+    enters = np.maximum(
+        np.minimum(x[..., None, :-1], x[..., None, 1:]), np.minimum(y[..., :-1, None], y[..., 1:, None])
+    )
+    leaves = np.minimum(
+        np.maximum(x[..., None, :-1], x[..., None, 1:]), np.maximum(y[..., :-1, None], y[..., 1:, None])
+    )
+    return np.maximum(leaves - enters, 0)

@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
-from oracles import distance
+from oracles import clipped_lengths, distance
 
+import imsolve
 from imsolve.operators import FanBeam, ParallelBeam
 from imsolve.operators.tomography.symmetry import find_symmetry
+from imsolve.priors import TV
 
 pytestmark = pytest.mark.usefixtures("two_threads")
 CIRCLE = np.linspace(0, 2 * np.pi, 121)
@@ -31,27 +33,27 @@ def test_a_stack_equals_its_slices(shape, slices, spacing, store, seed):
         assert distance(apply(values), [apply(value) for value in values]) < 1e-5
 
 
-@pytest.mark.parametrize("mode", [{}, {"store": True}, {"store": True, "memory_budget": 9e6}], ids=str)
+@pytest.mark.parametrize("mode", [{}, {"store": True}, {"store": True, "memory_budget": 1.1e7}], ids=str)
 @pytest.mark.parametrize(
     ("make", "bases"),
     [
-        (lambda **mode: FanBeam((128, 128), CIRCLE, 192, 2, 256, 512, **mode), 16),
+        (lambda **mode: FanBeam((128, 128), CIRCLE, 192, 2, 256, 512, **mode), 30),
         (
             lambda **mode: FanBeam(
                 (128, 128), CIRCLE.astype(np.float32)[::-1], 192, 2, 256, 512, 1, 3.3, **mode
             ),
-            31,  # The view that closes the circle is traced again.
+            30,
         ),
-        (lambda **mode: FanBeam((128, 137), CIRCLE, 192, 2, 256, 512, **mode), 31),
-        (lambda **mode: ParallelBeam((128, 128), CIRCLE / 2, 181, **mode), 33),  # Rays on pixel edges.
+        (lambda **mode: FanBeam((127, 127), CIRCLE[:70], 192, 2, 256, 512, **mode), 30),
+        (lambda **mode: ParallelBeam((128, 128), CIRCLE / 2, 181, **mode), 62),  # Rays on pixel edges.
     ],
 )
 def test_symmetric_scans_match_astra(make, bases, mode):
     pytest.importorskip("astra")
     A, astra, random = make(**mode), make(backend="astra"), np.random.default_rng(0)
     assert len(set(find_symmetry(A.geometry, 1e-6).bases)) == bases
-    assert A.is_stored == bool(mode)  # The whole matrix would take 17 MB or more.
-    for rows in (slice(None), slice(1, None, 7)):
+    assert A.is_stored == bool(mode)  # The whole matrix would take 12 MB or more.
+    for rows in (slice(None), slice(1, None, 7), slice(2, None, 10)):
         ours, theirs = A.select(rows), astra.select(rows)
         x, y = random.random(ours.in_shape), random.random(ours.out_shape)
         assert distance(ours(x), theirs(x)) + distance(ours.adjoint(y), theirs.adjoint(y)) < 5e-4
@@ -62,3 +64,41 @@ def test_symmetry_keeps_the_adjoint_and_the_blocks_exact():
     x, y = (torch.randn(shape, generator=random, dtype=torch.float64) for shape in (A.in_shape, A.out_shape))
     assert float((A(x) * y).sum()) == pytest.approx(float((x * A.adjoint(y)).sum()), rel=1e-11)
     assert distance(sum(block.adjoint(block(x)) for block in A.partition(9)), A.adjoint(A(x))) < 1e-10
+
+
+@given(
+    st.integers(1, 90),
+    st.integers(1, 4),
+    st.sampled_from([2, 3, 4, 5]),
+    st.booleans(),
+    st.sampled_from([torch.float32, torch.float64]),
+    st.integers(1, 3),
+    st.integers(0, 999),
+)
+def test_quarter_turns_have_the_lengths_in_each_pixel(side, bases, turns, is_fan, dtype, slices, seed):
+    random = np.random.default_rng(seed)
+    angles = random.permutation((random.uniform(0, 6, (bases, 1)) + np.arange(turns) * np.pi / 2).ravel())
+    layout = (side, side), angles, random.integers(1, 60), side / 30 * np.exp(random.uniform(-1, 1))
+    options = {"detector_offset": random.normal(0, side / 10), "store": False}
+    A = (FanBeam(*layout, side, 2 * side, **options) if is_fan else ParallelBeam(*layout, **options)).to(
+        dtype
+    )
+    assume(len(set(find_symmetry(A.geometry, 1e-13).bases)) == bases)  # No ray runs along an axis.
+    lengths, tolerance = clipped_lengths(A.geometry), 2e-4 if dtype == torch.float32 else 1e-10
+    x, y = random.random((slices, *A.in_shape)), random.random((slices, *A.out_shape))
+    assert distance(A(x), np.einsum("vbij,sij->svb", lengths, x)) < tolerance
+    assert distance(A.adjoint(y), np.einsum("vbij,svb->sij", lengths, y)) < tolerance
+
+
+@pytest.mark.parametrize("views", [140, 240, 256, 292, 400, 720])
+def test_auto_takes_subsets_that_keep_their_turns_together(views):
+    A = FanBeam((64, 64), np.linspace(0, 2 * np.pi, views + 1), 96, 2, 128, 256, store=False)
+    assert A.period == views // 4
+    subsets = imsolve.solve(A, A(np.ones((64, 64))), TV(1), epochs=0).solver.subsets
+    assert subsets >= 50
+    assert (views // 4 if views > 200 else views // 2) % subsets == 0
+
+
+@pytest.mark.parametrize(("angles", "shape"), [(CIRCLE, (32, 33)), (0.99 * CIRCLE, (32, 32))])
+def test_other_scans_have_no_period(angles, shape):
+    assert FanBeam(shape, angles, 48, 2, 64, 128, store=False).period is None

@@ -7,6 +7,7 @@ from oracles import difference_matrices, distance, haar_matrix, minimiser
 
 from imsolve.priors import L1, TV, Box, CompositePrior, HaarL1, NonNegative
 from imsolve.priors.regulariser import Regulariser
+from imsolve.priors.stepper import Stepper
 
 pytestmark = pytest.mark.usefixtures("two_threads")
 IMAGE = np.random.default_rng(0).standard_normal((8, 8))
@@ -50,6 +51,19 @@ def test_fused_tv_step_equals_the_torch_path(rows, columns):
         tv.ascend(tv.transform(z), x, 0.3), CompositePrior.ascend(tv, tv.transform(z), x, 0.3), strict=True
     ):
         assert torch.allclose(fused, plain, atol=1e-5)
+
+
+@given(st.integers(1, 3), st.integers(1, 40), st.integers(1, 40), st.sampled_from([[], [Box(-0.5, 1)]]))
+def test_fused_spdhg_step_equals_the_torch_path_and_keeps_its_start(slices, rows, columns, box):
+    x, z, *changes = torch.randn(5, slices, rows, columns, generator=torch.Generator().manual_seed(0))
+    priors, before = Regulariser([TV(0.8), *box], x.shape), torch.stack([x, z])
+    fused, plain = (Stepper(priors, x, z, priors.zero_duals(x), 0 * x, 0.2, 1.5) for _ in range(2))
+    for lead, change in enumerate(changes):
+        fused.step(change, lead)
+        plain.plain_step(change, lead)
+    for ours, theirs in zip(*((s.x, s.z, s.pull, *s.duals) for s in (fused, plain)), strict=True):
+        assert torch.allclose(ours, theirs, atol=1e-5)
+    assert torch.equal(torch.stack([x, z]), before)
 
 
 @pytest.mark.parametrize(

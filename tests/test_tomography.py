@@ -3,7 +3,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracles import disc, distance
+from oracles import clipped_lengths, disc, distance
 
 import imsolve
 from imsolve.operators import FanBeam, ParallelBeam
@@ -32,26 +32,6 @@ def geometries(draw):
     return lambda **options: FanBeam(
         shape, angles, bins, spacing, source, 1.6 * source, pixel, offset, **options
     )
-
-
-def clipped_lengths(geometry):
-    """The matrix, by clipping every ray to every pixel."""
-    source, centre, step = geometry.vectors.reshape(-1, 3, 1, 2).transpose(1, 0, 2, 3)
-    points = centre + (np.arange(geometry.bins)[:, None] - (geometry.bins - 1) / 2) * step
-    direction = points - source if geometry.is_fan else np.broadcast_to(source, points.shape)
-    direction = direction / np.linalg.norm(direction, axis=-1, keepdims=True)
-    rows, columns = geometry.image_shape
-    edges = np.arange(columns + 1) - columns / 2, rows / 2 - np.arange(rows + 1)
-    x, y = (
-        (edges[axis] * geometry.pixel_size - points[..., [axis]]) / direction[..., [axis]] for axis in (0, 1)
-    )
-    enters = np.maximum(
-        np.minimum(x[..., None, :-1], x[..., None, 1:]), np.minimum(y[..., :-1, None], y[..., 1:, None])
-    )
-    leaves = np.minimum(
-        np.maximum(x[..., None, :-1], x[..., None, 1:]), np.maximum(y[..., :-1, None], y[..., 1:, None])
-    )
-    return np.maximum(leaves - enters, 0)
 
 
 @settings(max_examples=150)

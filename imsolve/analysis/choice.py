@@ -24,7 +24,8 @@ from .report import LEAST_USEFUL_FACTOR
 _CANDIDATES = (3, 5, 7, 10, 13, 18, 24, 30, 40, 48, 60, 80, 120, 180, 240)
 _TOLERANCE = 0.1
 _PIXEL_COST = {False: 1.5, True: 4.5}  # Of one step, in sparse entries: without and with a prior's dual.
-_ALWAYS_AFFORDABLE = 72
+_ALWAYS_AFFORDABLE = 90
+_NEAR, _AMPLE = 1.5, 60  # A count moves by this factor at most to be cheap, and never falls below that.
 _TIME_SLACK = 1.5  # Time is flat round its minimum, and more subsets are the safer side of it.
 
 
@@ -82,8 +83,10 @@ def _best_subsets(problem: Problem) -> tuple[int, str]:
         _PIXEL_COST[bool(problem.regulariser.composites)] * math.prod(operator.in_shape),
     )
     # Of the counts whose largest block has one size, the least loses nothing.
-    counts = sorted({math.ceil(rows / max(round(rows / count), 1)) for count in _CANDIDATES} - {1, 2})
-    counts = [count for count in counts if not _aliases(operator, count)]
+    even = {math.ceil(rows / max(round(rows / count), 1)) for count in _CANDIDATES}
+    period = operator.period
+    counts = sorted({_cheapened(count, period) for count in even})
+    counts = [count for count in counts if 2 < count <= rows and not _aliases(operator, count)]
     if not counts:
         return 1, f"the operator has only {rows} {operator.row_name}"
     fixed = operator.select([0]).cost  # What even the smallest block costs.
@@ -111,6 +114,16 @@ def _best_subsets(problem: Problem) -> tuple[int, str]:
         return 1, f"the SA factor reaches only {highest:.1f}, so subsets would not help"
     count = min(count for count, factor in factors.items() if factor >= 0.85 * highest)
     return count, f"the SA factor is about {factors[count]:.3g} with {count} interleaved subsets"
+
+
+def _cheapened(count: int, period: int | None) -> int:
+    """A count near this one whose blocks keep the rows that share their work, or else every other one."""
+    for multiple in () if period is None else (period, 2 * period):
+        least = max(math.ceil(count / _NEAR), min(count, _AMPLE))
+        near = [other for other in range(least, int(count * _NEAR) + 1) if multiple % other == 0]
+        if near:
+            return min(near, key=lambda other: abs(other - count))
+    return count
 
 
 def _rough_squared_norm(operator: Operator) -> float:

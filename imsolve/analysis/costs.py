@@ -11,6 +11,7 @@ from torch import Tensor
 from ..operators import Matrix, Operator
 from ..operators.partitions import Subsets
 from ..priors.regulariser import Regulariser
+from ..priors.stepper import Stepper
 from ..solvers import FISTA
 
 
@@ -31,10 +32,13 @@ def _pair_seconds(operator: Operator) -> float:
 
 
 def _step_seconds(priors: Regulariser, x: Tensor) -> float:
-    duals = priors.zero_duals(x)
-    return _seconds(
-        lambda: priors.descend(x, 1.0, x, x, 1.0, priors.ascend(duals, x, 1.0)[1] if duals else x, x)[0]
-    )
+    stepper = Stepper(priors, x, 0 * x, priors.zero_duals(x), 0 * x, 1e-3, 1.0)
+
+    def step() -> Tensor:
+        stepper.step(x, 1.0)
+        return stepper.x
+
+    return _seconds(step)
 
 
 class Stopwatch:

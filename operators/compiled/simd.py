@@ -1,13 +1,13 @@
 """A vector type for Numba kernels, for the loops that LLVM cannot vectorise by itself.
 
-A vector holds `LANES` numbers, or `OCTET` on any processor, and supports `+ - * /` with vectors and
-scalars. Offsets count elements from the start of a C-contiguous array, and nothing checks them.
+A vector holds `LANES` numbers, or `OCTET` or `QUAD` on any processor, and supports `+ - * /` with
+vectors and scalars. Offsets count elements of a C-contiguous array, and nothing checks them.
 """
 
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ _AVX512 = "+avx512f" in _FEATURES
 HAS_PERMUTE = _AVX512 or "+avx2" in _FEATURES
 LANES = 16 if _AVX512 else 8
 WINDOW = 2 * LANES
-OCTET = 8
+OCTET, QUAD = 8, 4
 
 _INT32 = ir.IntType(32)
 _INDICES = ir.VectorType(_INT32, LANES)
@@ -183,22 +183,19 @@ def lane(typing: Any, vector: Any, number: Any) -> Any:
     return vector.dtype(vector, types.intp), generate
 
 
-@intrinsic
-def load(typing: Any, array: Any, offset: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _address(context, builder, array, *values)
-        return _load(builder, address, context.get_value_type(array.dtype))
+def _loader(lanes: int) -> Any:
+    @intrinsic
+    def load(typing: Any, array: Any, offset: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            address = _address(context, builder, array, *values)
+            return _load(builder, address, context.get_value_type(array.dtype), lanes)
 
-    return Vector(array.dtype)(array, types.intp), generate
+        return Vector(array.dtype, lanes)(array, types.intp), generate
+
+    return load
 
 
-@intrinsic
-def load_octet(typing: Any, array: Any, offset: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _address(context, builder, array, *values)
-        return _load(builder, address, context.get_value_type(array.dtype), OCTET)
-
-    return Vector(array.dtype, OCTET)(array, types.intp), generate
+load, load_octet, load_quad = map(_loader, (LANES, OCTET, QUAD))
 
 
 @intrinsic
@@ -209,12 +206,34 @@ def zero_octet(typing: Any, like: Any) -> Any:
     return Vector(like.dtype, OCTET)(like), generate
 
 
+def shuffler(indices: Iterable[int]) -> Any:
+    """A function that picks these lanes of two vectors, counting on from the first to the second."""
+    mask = list(indices)
+
+    @intrinsic
+    def shuffle(typing: Any, a: Any, b: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return builder.shuffle_vector(*values, _mask(mask))
+
+        return Vector(a.dtype, len(mask))(a, b), generate
+
+    return shuffle
+
+
 @intrinsic
 def load_one(typing: Any, array: Any, offset: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, array, *values))
 
     return array.dtype(array, types.intp), generate
+
+
+@intrinsic
+def store_one(typing: Any, array: Any, offset: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address(context, builder, array, values[0], values[1]))
+
+    return types.none(array, types.intp, array.dtype), generate
 
 
 @intrinsic

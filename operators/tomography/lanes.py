@@ -30,7 +30,7 @@ from .rays import (
 )
 from .sweeps import share_left
 
-_RIM = 2  # Pixels on either side of a row, for the rays that have left the image.
+RIM = 2  # Pixels on either side of a row, for the rays that have left the image.
 _BAND = 32
 
 
@@ -43,7 +43,7 @@ def _exchange(images: Any, transposed: int, first_row: int, rows: int, band: Any
     line_step, step = (OCTET, pitch) if transposed else (pitch, OCTET)
     tile = np.empty(OCTET * OCTET, images.dtype)
     for line in range(lines):
-        there, here = line * width + first_row * (1 if transposed else width), line * line_step + _RIM * OCTET
+        there, here = line * width + first_row * (1 if transposed else width), line * line_step + RIM * OCTET
         for at in range(0, length - OCTET + 1, OCTET):
             if not back:
                 simd.transpose_octets(pixels, there + at, plane, buffer, here + at * step, step)
@@ -63,8 +63,14 @@ def _exchange(images: Any, transposed: int, first_row: int, rows: int, band: Any
 
 
 @exact
-def _trace_packet(table: Any, packet: Any, first: int, end: int, width: int, edges: Any, shares: Any) -> None:
-    """For these rows and each ray: the pixel edge that it straddles, and its share left of that."""
+def trace_packet(
+    table: Any, packet: Any, rows: tuple[int, int], width: int, layout: Any, edges: Any, shares: Any
+) -> None:
+    """For these rows and each ray: the pixel edge that it straddles, and its share left of that.
+
+    Edges are offsets into a band. `layout` is that of the first row's edge 0, of a row, and of an edge.
+    """
+    (first, end), (top, row_step, edge_step) = rows, layout
     rays, lean = table.shape[1], packet[LEAN]
     centre = simd.load(table, CENTRE * rays + packet[OFFSET])
     steepness = simd.load(table, STEEPNESS * rays + packet[OFFSET])
@@ -74,9 +80,9 @@ def _trace_packet(table: Any, packet: Any, first: int, end: int, width: int, edg
         edge = simd.truncate(
             simd.minimum(simd.maximum(simd.multiply_add(row_term, drift, origin), -1), width + 1)
         )
-        simd.store(edges, at, edge * OCTET)
+        simd.store(edges, at, edge * edge_step + top)
         simd.store(shares, at, share_left(simd.to_float(table, edge), centre, steepness, row_term))
-        row_term = row_term - lean
+        row_term, top = row_term - lean, top + row_step
 
 
 @exact
@@ -94,7 +100,7 @@ def _sweep_band(
     """Add a band's projection to `sinogram`, (views, bins, 8); or `back`, its back projection to `images`."""
     height, width = (images.shape[2], images.shape[1]) if transposed else images.shape[1:]
     # An odd number of cache lines a row spreads a steep ray over the whole cache.
-    rows, pitch, is_ready = min(_BAND, height - first_row), (width + 2 * _RIM) // 4 * 4 + 6, False
+    rows, pitch, is_ready = min(_BAND, height - first_row), (width + 2 * RIM) // 4 * 4 + 6, False
     band = simd.aligned(np.empty(rows * pitch * OCTET + LANES, images.dtype)).reshape(rows, pitch, OCTET)
     edges = simd.aligned(np.empty((_BAND + 1) * LANES, np.int32))
     shares = simd.aligned(np.empty((_BAND + 1) * LANES, images.dtype))
@@ -107,36 +113,34 @@ def _sweep_band(
                 band.reshape(-1)[:], is_ready = 0, True
                 if not back:
                     _exchange(images, transposed, first_row, rows, band, back)
-            _trace_packet(table, packet, first, end, width, edges, shares)
-            top, count = ((first - first_row) * pitch + _RIM - 1) * OCTET, end - first
+            layout = ((first - first_row) * pitch + RIM - 1) * OCTET, pitch * OCTET, OCTET
+            trace_packet(table, packet, (first, end), width, layout, edges, shares)
             for ray in range(packet[COUNT]):
                 at = (position * sinogram.shape[1] + packet[FIRST_BIN] + ray * packet[BIN_STEP]) * OCTET
                 value, length = simd.load_octet(sinogram, at), table[LENGTH, packet[OFFSET] + ray]
                 if back:
-                    _spread_ray(band, top, pitch * OCTET, edges, shares, ray, count, value * length)
+                    _spread_ray(band, edges, shares, ray, end - first, value * length)
                 else:
-                    total = _sum_ray(band, top, pitch * OCTET, edges, shares, ray, count)
+                    total = _sum_ray(band, edges, shares, ray, end - first)
                     simd.store(sinogram, at, simd.multiply_add(total, length, value))
     if back and is_ready:
         _exchange(images, transposed, first_row, rows, band, back)
 
 
 @exact
-def _sum_ray(band: Any, top: int, pitch: int, edges: Any, shares: Any, ray: int, count: int) -> Any:
+def _sum_ray(band: Any, edges: Any, shares: Any, ray: int, count: int) -> Any:
     total = simd.zero_octet(band)
     for row in range(count):
-        at = top + row * pitch + simd.load_one(edges, row * LANES + ray)
+        at = simd.load_one(edges, row * LANES + ray)
         left, right = simd.load_octet(band, at), simd.load_octet(band, at + OCTET)
         total = total + simd.multiply_add(simd.load_one(shares, row * LANES + ray), left - right, right)
     return total
 
 
 @exact
-def _spread_ray(
-    band: Any, top: int, pitch: int, edges: Any, shares: Any, ray: int, count: int, value: Any
-) -> None:
+def _spread_ray(band: Any, edges: Any, shares: Any, ray: int, count: int, value: Any) -> None:
     for row in range(count):
-        at = top + row * pitch + simd.load_one(edges, row * LANES + ray)
+        at = simd.load_one(edges, row * LANES + ray)
         left = value * simd.load_one(shares, row * LANES + ray)
         simd.store(band, at, simd.load_octet(band, at) + left)
         simd.store(band, at + OCTET, simd.load_octet(band, at + OCTET) + (value - left))

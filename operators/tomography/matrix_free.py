@@ -1,9 +1,8 @@
-"""Projection from the traced rays alone, by the kernel that suits the number of slices."""
+"""Projection from the traced rays alone, by the kernel that suits the views and the number of slices."""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,46 +12,66 @@ from ..arguments import Shape
 from ..compiled.jit import host_array
 from ..compiled.simd import OCTET, WINDOW, in_octets
 from ..partitions import Rows
-from . import lanes, sweeps
+from . import lanes, quarter_turns, sweeps
 from .rays import Rays
+from .symmetry import Symmetry
 
-_LEAST_SLICES, _LEAST_VIEWS = 4, 3  # Below these, interleaving the slices costs more than it saves.
+# In views of `sweeps`: the cost of laying out an image or a group of eight, and of each view after that.
+_SWEEP_COSTS, _QUAD_COSTS, _OCTET_COSTS = (0.9, 1.0), (1.1, 1.15), (8.0, 2.0)
 
 
-class MatrixFree(NamedTuple):
-    rays: Rays
-    bins: int
-    image_shape: Shape
-
-    def project(self, images: Tensor, views: Rows) -> Tensor:
-        rays, threads = self.rays, torch.get_num_threads()
-        if len(images) < _LEAST_SLICES or len(views) < _LEAST_VIEWS:
-            out = np.zeros((len(images), len(views), self.bins), rays.table.dtype)
-            parts = max(1, min(threads, len(views) // 3))  # Each part pads its own copy of the image.
-            sweeps.project(host_array(images), views, rays.table, rays.packets, rays.view_packets, parts, out)
-            return torch.from_numpy(out)
-        groups = in_octets(images)
-        parts = threads // math.gcd(threads, len(groups))
-        sums = images.new_zeros(parts, len(groups), len(views), self.bins, OCTET)
-        lanes.sweep(
-            host_array(groups), sums.numpy(), views, rays.table, rays.packets, rays.view_packets, parts, False
+class MatrixFree:
+    def __init__(self, rays: Rays, bins: int, image_shape: Shape, views: Rows, symmetry: Symmetry) -> None:
+        self._rays, self._bins, self._shape = rays, bins, image_shape
+        self._views, self.symmetry = views, symmetry
+        self._packets = rays.table, rays.packets, rays.view_packets
+        self._orbits = *np.unique(symmetry.bases, return_inverse=True), symmetry.turns
+        sweep, quad, self._octet_cost = (
+            fixed + each * len(count)
+            for (fixed, each), count in zip(
+                (_SWEEP_COSTS, _QUAD_COSTS, _OCTET_COSTS), (views, self._orbits[0], views), strict=True
+            )
         )
-        return sum(sums[1:], sums[0]).permute(0, 3, 1, 2).flatten(0, 1)[: len(images)].contiguous()
+        self._slice_cost, self._takes_turns = min(sweep, quad), quad < sweep and symmetry.turns.any()
 
-    def back_project(self, sinograms: Tensor, views: Rows) -> Tensor:
-        rays, threads = self.rays, torch.get_num_threads()
-        if len(sinograms) < _LEAST_SLICES or len(views) < _LEAST_VIEWS:
-            out = np.empty((len(sinograms), *self.image_shape), rays.table.dtype)
-            values = np.empty((len(sinograms), len(views), self.bins + rays.most_fans + WINDOW), out.dtype)
-            fans = rays.fans, rays.fan_maps, rays.view_fans
-            sweeps.back_project(host_array(sinograms), views, rays.table, *fans, values, out)
-            return torch.from_numpy(out)
-        groups = host_array(in_octets(sinograms).permute(0, 2, 3, 1))
-        images, parts = (
-            sinograms.new_zeros(len(groups), OCTET, *self.image_shape),
-            threads // math.gcd(threads, len(groups)),
-        )
-        lanes.sweep(
-            images.numpy(), groups[None], views, rays.table, rays.packets, rays.view_packets, parts, True
-        )
-        return images.flatten(0, 1)[: len(sinograms)]
+    def select(self, views: Rows) -> MatrixFree:
+        return MatrixFree(self._rays, self._bins, self._shape, self._views[views], self.symmetry.of(views))
+
+    def _fills_octets(self, slices: int) -> bool:
+        return -(-slices // OCTET) * self._octet_cost < slices * self._slice_cost
+
+    def project(self, images: Tensor) -> Tensor:
+        views, threads = self._views, torch.get_num_threads()
+        if self._fills_octets(len(images)):
+            groups = in_octets(images)
+            parts = threads // math.gcd(threads, len(groups))
+            sums = images.new_zeros(parts, len(groups), len(views), self._bins, OCTET)
+            lanes.sweep(host_array(groups), sums.numpy(), views, *self._packets, parts, False)
+            return sum(sums[1:], sums[0]).permute(0, 3, 1, 2).flatten(0, 1)[: len(images)].contiguous()
+        pixels = host_array(images)
+        if self._takes_turns:
+            return torch.from_numpy(
+                quarter_turns.project(pixels, self._bins, self._orbits, self._packets, threads)
+            )
+        out = np.zeros((len(pixels), len(views), self._bins), pixels.dtype)
+        parts = max(1, min(threads, len(views) // 3))  # Each part pads its own copy of the image.
+        sweeps.project(pixels, views, *self._packets, parts, out)
+        return torch.from_numpy(out)
+
+    def back_project(self, sinograms: Tensor) -> Tensor:
+        rays, views, threads = self._rays, self._views, torch.get_num_threads()
+        if self._fills_octets(len(sinograms)):
+            groups = host_array(in_octets(sinograms).permute(0, 2, 3, 1))
+            images = sinograms.new_zeros(len(groups), OCTET, *self._shape)
+            parts = threads // math.gcd(threads, len(groups))
+            lanes.sweep(images.numpy(), groups[None], views, *self._packets, parts, True)
+            return images.flatten(0, 1)[: len(sinograms)]
+        data = host_array(sinograms)
+        if self._takes_turns:
+            return torch.from_numpy(
+                quarter_turns.back_project(data, self._shape[0], self._orbits, self._packets, threads)
+            )
+        out = np.empty((len(data), *self._shape), data.dtype)
+        values = np.empty((len(data), len(views), self._bins + rays.most_fans + WINDOW), data.dtype)
+        sweeps.back_project(data, views, rays.table, rays.fans, rays.fan_maps, rays.view_fans, values, out)
+        return torch.from_numpy(out)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,8 +13,8 @@ from ..partitions import Rows
 from .astra_backend import AstraBackend, import_astra
 from .fbp import FILTERS, filtered_back_projection
 from .geometry import Geometry, circular_scan, from_astra
-from .native import NativeBackend
-from .stored import StoredMatrix
+from .matrix_free import MatrixFree
+from .native import NativeBackend, NativeBlock
 
 
 class Projector(Operator):
@@ -41,7 +40,6 @@ class Projector(Operator):
         self._native = NativeBackend(
             geometry, store, finite_number(memory_budget, "memory_budget", at_least=0)
         )
-        self._views = np.arange(len(geometry))  # Within `_native`, which blocks share with their scan.
 
     @classmethod
     def _of(cls, geometry: Geometry, *settings: Any, **options: Any) -> Self:
@@ -68,21 +66,28 @@ class Projector(Operator):
     def forward(self, x: Tensor) -> Tensor:
         if self._uses_astra(x):
             return self._astra.project(x)
-        sinograms = self._native.project(x.cpu(), self._views)
+        sinograms = self._native.kernels(x.dtype).project(x.cpu())
         return sinograms if x.is_cpu else sinograms.to(x.device)
 
     def adjoint(self, y: Tensor) -> Tensor:
         if self._uses_astra(y):
             return self._astra.back_project(y)
-        images = self._native.back_project(y.cpu(), self._views)
+        images = self._native.kernels(y.dtype).back_project(y.cpu())
         return images if y.is_cpu else images.to(y.device)
 
     @property
     def is_stored(self) -> bool:
         """Whether the native backend multiplies by a stored matrix in this precision."""
-        return self.backend != "astra" and isinstance(
-            self._native.traced(self.dtype or torch.float32).kernels, StoredMatrix
-        )
+        return self.backend != "astra" and self._matrix_free() is None
+
+    def _matrix_free(self) -> MatrixFree | None:
+        kernels = None if self.backend == "astra" else self._native.kernels(self.dtype or torch.float32)
+        return kernels if isinstance(kernels, MatrixFree) else None
+
+    @property
+    def period(self) -> int | None:
+        kernels = self._matrix_free() if self.device.type == "cpu" else None
+        return None if kernels is None else kernels.symmetry.period
 
     @property
     def row_shape(self) -> Shape:
@@ -103,12 +108,12 @@ class Projector(Operator):
             geometry=geometry,
             out_shape=(len(rows), geometry.bins),
             _astra=AstraBackend(geometry),
-            _views=self._views[rows],
+            _native=NativeBlock(self._native, rows),
         )
         return block
 
     def approximate_inverse(self, y: Tensor) -> Tensor | None:
-        return self.fbp(y, "cosine")
+        return self.fbp(y, "shepp-logan")
 
     def fbp(self, sinogram: Any, filter: str = "ramp") -> Any:
         """Filtered back-projection, with the window "ramp", "shepp-logan", "cosine" or "hann"."""

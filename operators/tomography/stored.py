@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from numba import prange
 from torch import Tensor
 
 from ..arguments import Shape
-from ..compiled.jit import exact, threaded
+from ..compiled.jit import exact, host_array, threaded
 from ..compiled.sparse_rows import SparseRows, column_type
 from ..partitions import Rows
 from .rays import (
@@ -26,31 +27,69 @@ from .rays import (
     TRANSPOSED,
     Rays,
 )
+from .symmetry import Symmetry
 
 
 class StoredMatrix(NamedTuple):
     """One row a ray. Its columns are the pixels in an order that suits rays of any direction."""
 
     entries: SparseRows
-    bins: int
+    rows: Rows  # (views, bins)
     image_shape: Shape
-    pixel_of_column: Tensor
-    column_of_pixel: Tensor
+    pixel_of_column: Any
+    column_of_pixel: Any
 
-    def _rows(self, views: Rows) -> Rows:
-        return (views[:, None] * self.bins + np.arange(self.bins)).ravel()
+    def select(self, views: Rows) -> StoredMatrix:
+        return self._replace(rows=self.rows[views])
 
-    def project(self, images: Tensor, views: Rows) -> Tensor:
-        rays = self.entries.multiply(_reorder(images.flatten(1), self.pixel_of_column), self._rows(views))
-        return rays.unflatten(1, (len(views), self.bins))
+    def project(self, images: Tensor) -> Tensor:
+        rays = self.entries.multiply(_reordered(images.flatten(1), self.pixel_of_column), self.rows.ravel())
+        return rays.unflatten(1, self.rows.shape)
 
-    def back_project(self, sinograms: Tensor, views: Rows) -> Tensor:
-        sums = self.entries.multiply_transposed(sinograms.flatten(1), self._rows(views))
-        return _reorder(sums, self.column_of_pixel).unflatten(1, self.image_shape)
+    def back_project(self, sinograms: Tensor) -> Tensor:
+        sums = self.entries.multiply_transposed(sinograms.flatten(1), self.rows.ravel())
+        return _reordered(sums, self.column_of_pixel).unflatten(1, self.image_shape)
 
 
-def _reorder(values: Tensor, order: Tensor) -> Tensor:
-    return values.gather(1, order.expand(len(values), -1))
+class StoredTurns(NamedTuple):
+    """The matrix of the base views alone, applied to the image in each of its turns."""
+
+    matrix: StoredMatrix
+    symmetry: Symmetry
+
+    def select(self, views: Rows) -> StoredTurns:
+        return self._replace(symmetry=self.symmetry.of(views))
+
+    def _by_turn(self) -> Iterator[tuple[int, Rows, StoredMatrix]]:
+        for turn in np.unique(self.symmetry.turns).tolist():
+            views = np.flatnonzero(self.symmetry.turns == turn)
+            yield turn, views, self.matrix.select(self.symmetry.bases[views])
+
+    def project(self, images: Tensor) -> Tensor:
+        out = images.new_empty(len(images), len(self.symmetry.turns), self.matrix.rows.shape[1])
+        for turn, views, matrix in self._by_turn():
+            out[:, views] = matrix.project(images.rot90(turn, (1, 2)))
+        return out
+
+    def back_project(self, sinograms: Tensor) -> Tensor:
+        out = sinograms.new_zeros(len(sinograms), *self.matrix.image_shape)
+        for turn, views, matrix in self._by_turn():
+            out += matrix.back_project(sinograms[:, views]).rot90(-turn, (1, 2))
+        return out
+
+
+def _reordered(values: Tensor, order: Any) -> Tensor:
+    source = host_array(values)
+    out = np.empty_like(source)
+    _gather(source, order, out)
+    return torch.from_numpy(out)
+
+
+@threaded
+def _gather(source: Any, order: Any, out: Any) -> None:
+    for item in range(len(source)):
+        for place in prange(len(order)):
+            out[item, place] = source[item, order[place]]
 
 
 def _tiled_order(rows: int, columns: int) -> Rows:
@@ -76,7 +115,8 @@ def store(rays: Rays, bins: int, image_shape: Shape, memory_budget: float) -> St
         pointers, np.empty(pointers[-1], index_type), np.empty(pointers[-1], rays.table.dtype), len(order)
     )
     _walk_views(*layout, *matrix[:3])
-    return StoredMatrix(matrix, bins, image_shape, torch.from_numpy(order), torch.from_numpy(places))
+    rows = np.arange(len(pointers) - 1).reshape(-1, bins)
+    return StoredMatrix(matrix, rows, image_shape, order.astype(index_type), places.astype(index_type))
 
 
 @exact

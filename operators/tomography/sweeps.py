@@ -35,7 +35,7 @@ _BAND = 16  # Rows handled together: a cache line of the transposed image.
 
 
 @exact
-def _transpose(
+def transpose(
     source: Any, offset: int, pitch: int, rows: int, columns: int, target: Any, at: int, target_pitch: int
 ) -> None:
     for row in range(0, rows, LANES):
@@ -46,7 +46,8 @@ def _transpose(
                 continue
             for down in range(min(LANES, rows - row)):
                 for right in range(min(LANES, columns - column)):
-                    target[write + right * target_pitch + down] = source[read + down * pitch + right]
+                    value = simd.load_one(source, read + down * pitch + right)
+                    simd.store_one(target, write + right * target_pitch + down, value)
 
 
 @exact
@@ -54,12 +55,12 @@ def _pad(image: Any, transposed: int, padded: Any) -> None:
     """Copy the image or its transpose into `padded`, with zeros on both sides of each row."""
     rows, columns = image.shape
     height, width = (columns, rows) if transposed else (rows, columns)
-    pitch, pixels = width + _MARGIN, image.reshape(-1)
+    pitch = width + _MARGIN
     for row in range(height + 1):
         for column in range(0, _MARGIN, LANES):
             simd.store(padded, row * pitch + column, simd.filled(image, 0))
     if transposed:
-        _transpose(pixels, 0, columns, rows, columns, padded, _MARGIN, pitch)
+        transpose(image, 0, columns, rows, columns, padded, _MARGIN, pitch)
         return
     for row in range(rows):
         target = padded[row * pitch + _MARGIN :]
@@ -247,7 +248,7 @@ def _back_project_band(
             for column in range(width):
                 target[column] += whole[column]
     if transposed:
-        _transpose(sums[0].reshape(-1), 0, pitch, rows, width, out.reshape(-1), first_row, height)
+        transpose(sums[0], 0, pitch, rows, width, out, first_row, height)
 
 
 @threaded

@@ -1,63 +1,58 @@
-"""Find the views that are turns and mirror images of each other.
-
-Such a view sees of the image what its base view sees of a turned or mirrored image. So up to eight
-views cost one base view of eight images, which is what the lanes are for.
-"""
+"""Find the views that are quarter turns of each other."""
 
 from __future__ import annotations
 
-import itertools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from ..compiled.simd import OCTET
 from ..partitions import Rows
 from .geometry import Geometry
 
-# Lane l holds the image transposed if l & 4, then upside down if l & 2, then mirrored if l & 1.
-_MOVES = list(itertools.product((False, True), repeat=3))
 _ALONG_AXIS = 4e-4  # A drift across the image, in pixels, that `rays` may take for none.
+_SEAM = 0.1234  # Where one quarter of the circle ends, in radians: at no round angle.
 
 
 class Symmetry(NamedTuple):
-    """For each view: its base view, the lane of its image, and whether its bins run backwards."""
+    """View v sees of the image what view `bases[v]` sees of `rot90(image, turns[v])`."""
 
     bases: Rows
-    lanes: Rows
-    backwards: Any
+    turns: Rows
 
     def of(self, views: Rows) -> Symmetry:
-        return Symmetry(*(column[views] for column in self))
+        return Symmetry(self.bases[views], self.turns[views])
+
+    @property
+    def period(self) -> int | None:
+        """How far apart in the list a view and its next turn are, if that is the same for most."""
+        order = np.argsort(self.bases, kind="stable")
+        gaps = np.bincount(np.diff(order)[np.diff(self.bases[order]) == 0], minlength=1)
+        return int(gaps.argmax()) if gaps.max() > 0.4 * len(order) else None
 
 
 def find_symmetry(geometry: Geometry, tolerance: float) -> Symmetry:
     """Views match if their rays lie within `tolerance` of each other, as a share of the scan's size."""
-    count, (rows, columns) = len(geometry), geometry.image_shape
-    vectors = geometry.vectors.reshape(-1, 3, 2) * np.array([1, 1, geometry.bins / 2])[:, None]
-    size = np.abs(vectors).max()
+    own, (rows, columns) = np.arange(len(geometry)), geometry.image_shape
+    if rows != columns:
+        return Symmetry(own, 0 * own)
+    points = np.ascontiguousarray(geometry.vectors).view(np.complex128) * [1, 1, geometry.bins / 2]
+    size = np.abs(points).max()
     if not geometry.is_fan:
-        vectors[:, 0] *= size / np.hypot(*vectors[:, 0].T)[:, None]
-    order, is_regular = np.argsort(geometry.angles), ~_has_ray_along_an_axis(geometry)
-    angles, found = (
-        geometry.angles[order],
-        Symmetry(np.arange(count), np.zeros(count, np.int64), np.zeros(count, bool)),
+        points[:, 0] *= size / np.abs(points[:, 0])
+    quarters, rests = np.divmod(geometry.angles - _SEAM, math.pi / 2)
+    quarters = quarters.astype(np.int64)
+    folded = points * np.array([1, -1j, -1, 1j])[quarters % 4, None]
+    order = np.argsort(rests)
+    starts = np.diff(rests[order], prepend=-np.inf) > tolerance * 2
+    bases = own.copy()
+    bases[order] = np.minimum.reduceat(order, np.flatnonzero(starts))[np.cumsum(starts) - 1]
+    is_regular = ~_has_ray_along_an_axis(geometry)
+    matches = (
+        (np.abs(folded - folded[bases]).max(axis=1) <= tolerance * size) & is_regular & is_regular[bases]
     )
-    for lane, (transposed, upside_down, mirrored) in enumerate(
-        _MOVES[: OCTET if rows == columns else OCTET // 2]
-    ):
-        moved = (-vectors[..., ::-1] if transposed else vectors) * [1 - 2 * mirrored, 1 - 2 * upside_down]
-        backwards = bool(transposed ^ upside_down ^ mirrored)
-        moved[:, 2] *= 1 - 2 * backwards
-        turned = np.arctan2(moved[:, 0, 0], -moved[:, 0, 1])
-        for shift in (0, -1):
-            twins = order[(np.searchsorted(angles, turned) + shift) % count]
-            matches = np.abs(moved - vectors[twins]).max(axis=(1, 2)) <= tolerance * size
-            better = matches & is_regular & is_regular[twins] & (twins < found.bases)
-            found.bases[better], found.lanes[better], found.backwards[better] = twins[better], lane, backwards
-    return found
+    bases = np.where(matches, bases, own)
+    return Symmetry(bases, (quarters[bases] - quarters) % 4)
 
 
 def _has_ray_along_an_axis(geometry: Geometry) -> Any:
@@ -67,30 +62,3 @@ def _has_ray_along_an_axis(geometry: Geometry) -> Any:
         nearest = np.clip(np.nan_to_num(np.round(-first / step)), 0, geometry.bins - 1)
     small, large = np.abs(first + nearest * step), np.abs(first[:, ::-1] + nearest * step[:, ::-1])
     return (small * max(geometry.image_shape) < _ALONG_AXIS * large).any(axis=1)
-
-
-def _flips(lane: int) -> list[int]:
-    return [axis for axis, is_flipped in zip((-2, -1), _MOVES[lane][1:], strict=True) if is_flipped]
-
-
-def moved(images: Tensor, lane: int) -> Tensor:
-    return (images.mT if _MOVES[lane][0] else images).flip(_flips(lane))
-
-
-def moved_back(images: Tensor, lane: int) -> Tensor:
-    images = images.flip(_flips(lane))
-    return images.mT if _MOVES[lane][0] else images
-
-
-def in_lanes(image: Tensor) -> Tensor:
-    """(8, rows, columns). An image that is not square has no use for the last four."""
-    both = torch.stack([image, image.T if image.shape[0] == image.shape[1] else image])
-    return torch.stack([both.flip(_flips(lane)) if lane else both for lane in range(4)], dim=1).flatten(0, 1)
-
-
-def from_lanes(images: Tensor) -> Tensor:
-    """The adjoint of `in_lanes`."""
-    pairs = images.unflatten(0, (2, 2, 2))
-    mirrored = pairs[:, :, 0] + pairs[:, :, 1].flip(-1)
-    plain, transposed = mirrored[:, 0] + mirrored[:, 1].flip(-2)
-    return plain + (transposed.T if plain.shape[0] == plain.shape[1] else transposed)

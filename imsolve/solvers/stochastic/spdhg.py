@@ -12,6 +12,7 @@ from ...losses import LOSSES
 from ...operators.arguments import finite_number
 from ...operators.spectrum import dot
 from ...priors.regulariser import Duals
+from ...priors.stepper import Stepper
 from ...problem import Problem, step_for
 from .base import Stochastic
 from .orders import visits
@@ -20,7 +21,8 @@ from .orders import visits
 _DATA_SHARE, _PRIOR_SHARE = 0.9, 0.4
 _DAMPING = 0.7
 _DUAL_PACE = 0.7
-_LARGEST_BALANCE = 10.0
+_RISE = 0.3
+_FIRST_BALANCE, _LARGEST_BALANCE = 0.07, 10.0
 
 
 class State(NamedTuple):
@@ -62,7 +64,7 @@ class SPDHG(Stochastic):
         blocks = self.blocks(problem)
         chances, smoothness = self.sampling(problem, [block.loss.dual_metric for block in blocks])
         y, zero = tuple(torch.zeros_like(block.loss.b) for block in blocks), torch.zeros_like(x)
-        sigma = self.balance or min(0.07 * math.sqrt(len(blocks)), 1.0)
+        sigma = self.balance or min(_FIRST_BALANCE * math.sqrt(len(blocks)), 1.0)
         predictions = tuple(block.loss.b for block in blocks)
         return State(
             x, y, zero, problem.regulariser.zero_duals(x), zero, predictions, sigma, chances, smoothness
@@ -72,31 +74,21 @@ class SPDHG(Stochastic):
         return state._replace(x=problem.start(state.x), trail=(), epoch=0)
 
     def step(self, problem: Problem, state: State, random: Generator) -> State:
-        blocks, priors, sigma = self.blocks(problem), problem.regulariser, state.sigma
-        x, y, z, duals, pull, predictions = (
-            state.x,
-            list(state.y),
-            state.z,
-            state.duals,
-            state.pull,
-            list(state.predictions),
-        )
+        blocks, sigma, y, predictions = self.blocks(problem), state.sigma, [*state.y], [*state.predictions]
         tau = self.step_scale * _DATA_SHARE * step_for(sigma * state.smoothness)
+        alpha = self.step_scale * _PRIOR_SHARE / tau
+        now = Stepper(problem.regulariser, state.x, state.z, state.duals, state.pull, tau, alpha)
         for k in visits(self.order, state.chances, random):
-            predictions[k] = blocks[k].project(x)
+            predictions[k] = blocks[k].project(now.x)
             old, y[k] = y[k], blocks[k].loss.ascend(y[k], predictions[k], sigma)
-            change = blocks[k].back_project(y[k] - old)
-            old_pull = pull
-            if duals:
-                duals, pull = priors.ascend(duals, x, self.step_scale * _PRIOR_SHARE / tau)
             # z ← z + change;  x ← prox(x − τ (z + change / pₖ + 2 pull − old pull))
-            x, z = priors.descend(x, tau, z, change, 1 / state.chances[k], pull, old_pull)
+            now.step(blocks[k].back_project(y[k] - old), 1 / state.chances[k])
         state = state._replace(
-            x=x,
+            x=now.x,
             y=tuple(y),
-            z=z,
-            duals=duals,
-            pull=pull,
+            z=now.z,
+            duals=now.duals,
+            pull=now.pull,
             predictions=tuple(predictions),
             epoch=state.epoch + 1,
         )
@@ -134,7 +126,7 @@ class SPDHG(Stochastic):
             # Changes that never die out would pump an oscillation, as a child pumps a swing.
             # The drift overstates κ while fast modes are still dying, so σ rises more slowly than it falls.
             most = 2 / (state.epoch + 1) / (1 + state.epoch / 100)
-            sigma *= math.exp(min(max(math.log(target / sigma) / 2, -most), 0.3 * most))
+            sigma *= math.exp(min(max(math.log(target / sigma) / 2, -most), _RISE * most))
         share = 1 / max(1.0, 0.15 * state.epoch)
         trail = tuple(torch.lerp(old, new, share) for new, old in zip(now, state.trail, strict=True))
         return state._replace(sigma=sigma, trail=trail)
