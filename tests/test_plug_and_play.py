@@ -82,6 +82,14 @@ def test_lazy_bm3d_beats_tv_and_pnp_fista_and_does_not_decay():
     assert seen[-1] > seen[39] - 0.1
 
 
+def test_auto_runs_its_choice_as_if_it_had_been_named():
+    b, prior = noisy(BLUR(GREY), 0.01), Denoiser(torch.nn.AvgPool2d(3, 1, 1), weight=0.05)
+    chosen = imsolve.solve(BLUR, b, prior, epochs=30, tol=0, x0=b)
+    named = imsolve.solve(BLUR, b, prior, chosen.solver.name, chosen.solver.subsets, 30, 0, b)
+    assert chosen.solver == named.solver
+    assert np.array_equal(chosen.x, named.x)
+
+
 def test_noise_is_estimated():
     for level in (0.004, 0.05):
         assert imsolve.estimate_noise(noisy(BLUR(GREY), level)) == pytest.approx(level, rel=0.1)

@@ -52,7 +52,7 @@ def choose(problem: Problem, solver: Any, subsets: int | None, x0: Any) -> Choic
         _best_subsets(problem) if subsets is None else (subsets, f"subsets={subsets} was asked for")
     )
     minibatch = SPDHG(subsets) if problem.denoiser is None else AccPDSGD(subsets)
-    chosen = fitting_solver(minibatch if subsets > 1 else FISTA(), problem)
+    chosen = fitting_solver(minibatch if subsets > 1 else FISTA(), problem).settled(problem, None)
     reason = f"{chosen.name}, because {why}"
     # Without a prior the minimiser need not be unique, and zero leads to the one of least norm.
     if x0 is None and (problem.regulariser.priors or problem.denoiser):
