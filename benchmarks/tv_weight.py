@@ -26,6 +26,7 @@ def objects() -> dict[str, Any]:
         "head, fan": head_slice(2 * SIZE),
         "Shepp–Logan, parallel": skimage.transform.resize(skimage.data.shepp_logan_phantom(), inside.shape),
         "spine, fan": skimage.transform.resize(read_dicom(file)[0], inside.shape) * inside,
+        "foam, parallel": (1 + 2 * skimage.data.binary_blobs(2 * SIZE, 0.12, rng=0)) * inside,
     }
 
 

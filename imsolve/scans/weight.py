@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..driver import Run
 from ..noise import estimate_noise
+from ..operators.spectrum import dot
 from ..operators.tomography.fbp import ramp_filter
 from ..priors import TV, NonNegative
 from ..problem import DataTerm, Problem
@@ -21,7 +22,9 @@ _RATIO = 2.0  # Between neighbouring weights on the path.
 _MOST_WEIGHTS = 14
 _FEW_VIEWS = 32
 # Errors at the scale of a pixel barely show in a view, so held-out views favour too low a weight.
-_MARGIN = 1.4
+_MARGIN = 1.3
+_LEAST_GAIN = 1.01  # What halving the weight must gain, where few views leave the error's curve flat.
+_MOST_CORRELATION = 0.55
 _LEAST_NOISE = 3e-3  # Of the data's root mean square: no projector matches a scanner better.
 _FIRST_EPOCHS, _EPOCHS, _TOLERANCE = 80, 40, 3e-3
 
@@ -46,21 +49,28 @@ def choose_tv_weight(
         raise ValueError("choosing the TV weight takes a CT operator with 4 or more views; give a weight")
     step = min(max(views // 4, 4), 10)
     # The few views of a sparse scan differ too much for one choice of them to decide.
-    firsts = (step // 4, 3 * step // 4) if views < _FEW_VIEWS else (step // 2,)
+    is_sparse = views < _FEW_VIEWS
+    firsts = np.arange(1, 8, 2) * step // 8 if is_sparse else (step // 2,)
     folds = [_Fold(whole, np.arange(first, views, step), non_negative) for first in firsts]
     guess, place = _first_guess(whole), 0
     if guess == 0:
         return 0.0
     errors: dict[int, float] = {}
+    correlations: dict[int, float] = {}
     with progress_bar(progress, "choosing the TV weight", " tried") as bar:
         while len(errors) < _MOST_WEIGHTS:
-            errors[place] = sum(fold.error(guess * _RATIO**place) for fold in folds)
+            scores = [fold.scores(guess * _RATIO**place) for fold in folds]
+            errors[place], correlations[place] = np.mean(scores, axis=0).tolist()
+            errors[place] /= _LEAST_GAIN**place if is_sparse else 1
             bar.update()
             best = min(errors, key=errors.__getitem__)
             if min(errors) < best < max(errors):
                 break
             place = best - 1 if best == min(errors) else best + 1
-    return _MARGIN * guess * _RATIO ** _lowest(errors) * math.sqrt(step / (step - 1))
+    # An error that neighbouring views share passes for signal, and counts as often as it repeats.
+    shared = min(max(correlations[best], 0.0), _MOST_CORRELATION)
+    repeats = (1 + shared) / (1 - shared)
+    return _MARGIN * repeats * guess * _RATIO ** _lowest(errors) * math.sqrt(step / (step - 1))
 
 
 class _Fold:
@@ -75,7 +85,8 @@ class _Fold:
         self._constraints = [NonNegative()] * non_negative
         self._ends: dict[float, Run] = {}
 
-    def error(self, weight: float) -> float:
+    def scores(self, weight: float) -> tuple[float, float]:
+        """The error in the held views, and how alike the residuals of neighbouring seen views are."""
         nearest = min(self._ends, key=lambda end: abs(math.log(end / weight)), default=0.0)
         problem = self._problem.with_priors([TV(weight), *self._constraints])
         epochs = _EPOCHS if self._ends else _FIRST_EPOCHS
@@ -84,7 +95,7 @@ class _Fold:
             pass
         tried = self._ends | {weight: run}
         self._ends = {end: tried[end] for end in (min(tried), max(tried))}
-        return _filtered_error(self._unseen, run.x)
+        return _filtered_error(self._unseen, run.x), _correlation(problem.data, run.x)
 
 
 def _first_guess(data: DataTerm) -> float:
@@ -105,6 +116,16 @@ def _filtered_error(data: DataTerm, x: Tensor) -> float:
     if data.loss.weights is not None:
         residual = residual * (data.loss.weights > 0).cpu()
     return float((residual * ramp_filter(residual, 0, "ramp", 1.0)).sum())
+
+
+@torch.no_grad()
+def _correlation(data: DataTerm, x: Tensor) -> float:
+    """Between one view and the next in the list, of the residual's detail."""
+    residual = (data.operator(x) - data.loss.b).double()
+    if data.loss.weights is not None:
+        residual = residual * data.loss.weights.sqrt()
+    detail = residual.diff(dim=-1)
+    return dot(detail[..., 1:, :], detail[..., :-1, :]) / (dot(detail, detail) or 1.0)
 
 
 def _lowest(errors: dict[int, float]) -> float:
