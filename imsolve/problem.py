@@ -146,6 +146,15 @@ class Problem:
 
         return self.kept(("blocks", subsets, scheme), build)
 
+    def flat_energies(self) -> Any:
+        """The sum of squares of each row's response to an image of ones."""
+
+        def measure() -> Any:
+            response = self.operator(self.data.loss.b.new_ones(self.operator.in_shape))
+            return response.double().square().reshape(self.operator.row_count, -1).sum(1).numpy(force=True)
+
+        return self.kept("flat energies", measure)
+
     @torch.no_grad()
     def block_norms(
         self, blocks: Sequence[DataTerm], diagonals: Sequence[Tensor | None], each: bool
@@ -153,10 +162,7 @@ class Problem:
         """Bounds on each ‖Aₖᵀ diagₖ Aₖ‖. Without `each`, the largest may stand for all."""
         if each or len(blocks) < 8 or diagonals[0] is not None or not self.operator.peaks_at_constant:
             return [block.squared_norm(diagonal) for block, diagonal in zip(blocks, diagonals, strict=True)]
-        ones = self.data.loss.b.new_ones(self.operator.in_shape)
-        energies = (
-            self.operator(ones).double().square().reshape(self.operator.row_count, -1).sum(1).cpu().numpy()
-        )
+        energies = self.flat_energies()
         highest = np.argsort([energies[block.rows].sum() for block in blocks])[-2:]
         largest = max(blocks[k].squared_norm(None) for k in highest)
         return [largest] * len(blocks)

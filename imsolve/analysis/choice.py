@@ -9,8 +9,6 @@ import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import torch
-
 from ..operators import Operator
 from ..operators.partitions import checked_subsets
 from ..operators.spectrum import squared_norm
@@ -97,7 +95,7 @@ def _best_subsets(problem: Problem) -> tuple[int, str]:
     # No run takes under a few passes, however large the factor.
     times = {count: (operator.cost + count * step) * (count**-0.5 + 1 / 12) for count in counts}
     slowest = _TIME_SLACK * min(times.values())
-    whole = _rough_squared_norm(operator)
+    whole = _rough_squared_norm(problem)
     factors: dict[int, float] = {}
     for count in reversed(
         [count for count in counts if count <= _ALWAYS_AFFORDABLE or times[count] <= slowest]
@@ -126,11 +124,10 @@ def _cheapened(count: int, period: int | None) -> int:
     return count
 
 
-def _rough_squared_norm(operator: Operator) -> float:
-    if not operator.peaks_at_constant:
-        return squared_norm(operator, _TOLERANCE).value
-    ones = torch.ones(operator.in_shape, dtype=operator.dtype, device=operator.device)
-    return float(operator(ones).double().square().sum()) / ones.numel()
+def _rough_squared_norm(problem: Problem) -> float:
+    if not problem.operator.peaks_at_constant:
+        return squared_norm(problem.operator, _TOLERANCE).value
+    return float(problem.flat_energies().sum()) / math.prod(problem.operator.in_shape)
 
 
 def _aliases(operator: Operator, count: int) -> bool:

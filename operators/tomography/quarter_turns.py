@@ -13,7 +13,6 @@ import math
 from typing import Any
 
 import numpy as np
-import torch
 from numba import prange
 
 from ..compiled import simd
@@ -207,6 +206,14 @@ def _sweep_part(
             _empty_band(image, spare, first_row, rows, buffer, pitch)
 
 
+@exact
+def _add_part(spare: Any, image: Any, part: int, parts: int) -> None:
+    for row in range(len(image) * part // parts, len(image) * (part + 1) // parts):
+        source, target = spare[row], image[row]
+        for column in range(len(target)):
+            target[column] += source[column]
+
+
 @threaded
 def _sweep(
     images: Any,
@@ -224,6 +231,10 @@ def _sweep(
         item, part = divmod(np.int64(task), parts)
         own = quads[part % len(quads), item]
         _sweep_part(images[item], spares[item], own, bases, table, packets, view_packets, part, parts, back)
+    if back:
+        for task in prange(len(images) * parts):
+            item, part = divmod(np.int64(task), parts)
+            _add_part(spares[item], images[item], part, parts)
 
 
 @exact
@@ -253,8 +264,7 @@ def project(images: Any, bins: int, orbits: Any, packets: Any, threads: int) -> 
 def back_project(sinograms: Any, side: int, orbits: Any, packets: Any, threads: int) -> Any:
     (bases, places, turns), (slices, _, bins) = orbits, sinograms.shape
     quads = np.zeros((1, slices, len(bases), bins, QUAD), sinograms.dtype)
-    images, spares = (np.empty((slices, side, side), sinograms.dtype) for _ in range(2))
+    images = np.empty((slices, side, side), sinograms.dtype)
     _exchange_views(sinograms, quads, places, turns, True)
-    _sweep(images, spares, quads, bases, *packets, threads // math.gcd(threads, slices), True)
-    torch.from_numpy(images).add_(torch.from_numpy(spares))
+    _sweep(images, np.empty_like(images), quads, bases, *packets, threads // math.gcd(threads, slices), True)
     return images
