@@ -11,13 +11,15 @@ from reference import milestones
 from timing import table
 
 import imsolve
-from imsolve.solvers import FISTA, SPDHG, AccPDSGD
+from imsolve.solvers import CD, FISTA, SPDHG, AccPDSGD
 
 LEVELS = (1e-2, 1e-3)
 
 
-def tuned_choices(rows: int, counts: tuple[int, ...]) -> Iterator[Any]:
-    for subsets in sorted({min(count, rows) for count in counts}, reverse=True):
+def tuned_choices(A: Any, counts: tuple[int, ...]) -> Iterator[Any]:
+    if A.stored_matrix() is not None:
+        yield from (CD(order=order) for order in ("cyclic", "shuffled"))
+    for subsets in sorted({min(count, A.row_count) for count in counts}, reverse=True):
         yield from (SPDHG(subsets, balance=balance) for balance in (0.5, 0.25, 1, 0.125, 2, 0.06))
         yield AccPDSGD(subsets)
     yield FISTA()
@@ -35,9 +37,9 @@ def row(name: str, case: Case) -> tuple[Any, ...]:
     start = imsolve.solve(A, b, priors, epochs=0, weights=weights)
     auto, fista = passes("auto", 1000), passes("fista", 1000, x0=start.x)
     best, columns = [math.inf, math.inf], [auto]
-    for counts in ((10, 30, 60), (120,)):
-        for solver in tuned_choices(A.row_count, counts):  # Each gets the same start as `auto`.
-            reached = passes(solver, min(best[1], 2 * auto[1], 1000), x0=start.x)
+    for counts in ((60, 30, 10), (120,)):
+        for solver in tuned_choices(A, counts):  # Each gets the same start as `auto`.
+            reached = passes(solver, min(best[1], 2 * auto[1] + 30, 1000), x0=start.x)
             best = [min(pair) for pair in zip(best, reached, strict=True)]
         columns.append(best)
     subsets = getattr(start.solver, "subsets", None) or 1

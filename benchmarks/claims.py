@@ -62,7 +62,7 @@ def restarts(
             is_linear == [True, False],
         )
     yield (
-        f"{name} is faster for the sparser solution",
+        f"{name} is faster for the sparser solution (Madelon, {A.shape[1]} columns)",
         f"passes {_listed(totals, budget)}",
         totals[0] < totals[1],
     )
@@ -133,6 +133,7 @@ def sketching() -> Iterator[Row]:
 def claims() -> str:
     rows = [
         *restarts("Adaptive Rest-Katyusha", 0, (0.2, 0.05), "katyusha", "rest-katyusha", 3000),
+        *restarts("Adaptive Rest-Katyusha", 3500, (0.2, 0.05), "katyusha", "rest-katyusha", 1500),
         *restarts("Adaptive two-stage APCG", 3500, (0.2, 0.05), "apcg", TwoStageAPCG(), 1500),
         *approx_path(),
         *asgcd(),

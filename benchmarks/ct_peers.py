@@ -255,7 +255,7 @@ def equal_psnr() -> str:
 
     with tempfile.TemporaryDirectory() as cache:
         tracing = theirs(cache)[0] - theirs(cache)[0]
-        sweep = [theirs(cache, sharpness=sharpness) for sharpness in (0.0, -1.0, -2.0, -3.0, 1.0)]
+        sweep = [theirs(cache, sharpness=sharpness) for sharpness in (0.0, -0.3, -0.7, 0.3, 0.7)]
     for name, (seconds, level) in (
         ("defaults", sweep[0]),
         ("best sharpness", max(sweep, key=lambda run: run[1])),

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 import pylops
+import torch
 from calibrate_deblurring import blurred, psnr
+from projection import pair
 from reference import public_data
 from timing import in_new_process, race, table
 
@@ -35,10 +37,20 @@ def operator() -> str:
         theirs = pylops.signalprocessing.NonStationaryConvolve2D(
             x.shape, psfs, centres, centres, engine="numba", dtype="float32"
         )
-        seconds = race({name: _pair(A, x) for name, A in (("ours", ours), ("theirs", theirs))}, rounds=3)
+        rivals = {name: _pair(A, x) for name, A in (("ours", ours), ("theirs", theirs))}
+        seconds = race(rivals | {"blocks": pair(ours.partition(10), torch.from_numpy(x))}, rounds=3)
         form = "stored" if ours.is_stored else "FFT"
-        rows.append((f"{side} × {side}", form, 1e3 * seconds["ours"], seconds["theirs"] / seconds["ours"]))
-    return table(("PSFs", "Form", "ms a pair", "× PyLops's speed (Numba engine)"), rows)
+        rows.append(
+            (
+                f"{side} × {side}",
+                form,
+                1e3 * seconds["ours"],
+                *(seconds[name] / seconds["ours"] for name in ("theirs", "blocks")),
+            )
+        )
+    return table(
+        ("PSFs", "Form", "ms a pair", "× PyLops's speed (Numba engine)", "10 subsets cost, in pairs"), rows
+    )
 
 
 def _pair(A: Any, x: Any) -> Any:
@@ -50,14 +62,14 @@ def solvers() -> str:
     truth = photograph(512, public_data("kodak/kodim05.png"))
     A, b = blurred(truth, 1 / 255)
 
-    def curve(solver: Any) -> Any:
+    def curve(solver: Any, subsets: int | None = None) -> Any:
         seen: list[tuple[float, float, float]] = []
         imsolve.solve(
             A,
             b,
             TV(2e-4),
             solver,
-            10,
+            subsets,
             70,
             0,
             A.adjoint(b),
@@ -69,14 +81,15 @@ def solvers() -> str:
     def first(runs: list[Any], level: float) -> Any:
         return np.min([run[run[:, 0] >= level][0, 1:] for run in runs if run[:, 0].max() >= level], axis=0)
 
-    ours = [curve("acc-pd-sgd") for _ in range(3)]
+    ours = [[curve(*solver) for _ in range(3)] for solver in (("acc-pd-sgd", 10), ("auto",))]
     fista = [curve(FISTA(prox_iterations=count)) for count in (10, 3, 2, 1, 1)]
     rows = []
     for passes in (20, 40, 60):
         level = fista[0][passes - 1, 0]
-        mine, theirs = first(ours, level), first(fista, level)
-        rows.append((f"{level:.2f}", theirs[0], mine[0], theirs[0] / mine[0], theirs[1] / mine[1]))
-    return table(("PSNR, dB", "FISTA's passes", "Acc-PD-SGD's", "Gain in passes", "Gain in time"), rows)
+        theirs = first(fista, level)
+        rows.append((f"{level:.2f}", theirs[0], *np.ravel([theirs / first(runs, level) for runs in ours])))
+    gains = (f"{name}'s gain in {unit}" for name in ("Acc-PD-SGD", "`auto`") for unit in ("passes", "time"))
+    return table(("PSNR, dB", "FISTA's passes", *gains), rows)
 
 
 def large_photograph() -> str:

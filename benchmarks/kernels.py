@@ -15,6 +15,8 @@ import imsolve
 from imsolve.data import head_scan
 from imsolve.operators import SpaceVaryingBlur
 from imsolve.priors import TV, NonNegative
+from imsolve.priors.regulariser import Regulariser
+from imsolve.priors.stepper import Stepper
 
 _FIRST_RUN = """
 import time
@@ -36,7 +38,10 @@ def bandwidth() -> str:
         scanner(angles=uneven),
         SpaceVaryingBlur.defocus((1024, 1024)),
     )
-    y, duals, matrix = free(x), torch.zeros(2, 1024, 1024), stored._native.kernels(torch.float32)
+    turned, wide = scanner(), torch.rand(2048, 2048)
+    priors = Regulariser(PRIORS, wide.shape)
+    stepper = Stepper(priors, wide, wide, priors.zero_duals(wide), 0 * wide, 1e-3, 1.0)
+    y, matrix = free(x), stored._native.kernels(torch.float32)
     entries = matrix.entries.values.nbytes + matrix.entries.columns.nbytes  # type: ignore[union-attr]
     tables = 4 * (x.numel() + 5 * y.numel())
     kernels: dict[str, tuple[Any, int]] = {
@@ -45,7 +50,8 @@ def bandwidth() -> str:
         "Stored back projection": (lambda: stored.adjoint(y), entries),
         "Matrix-free projection": (lambda: free(x), tables),
         "Matrix-free back projection": (lambda: free.adjoint(y), tables),
-        "TV's dual step, 1024²": (lambda: TV(1.0).ascend(duals, photograph, 0.1), 6 * photograph.nbytes),
+        "Matrix-free projection by quarter turns": (lambda: turned(x), 4 * (x.numel() + 2 * y.numel())),
+        "SPDHG's fused TV step, 2048²": (lambda: stepper.step(wide, 1.0), 11 * wide.nbytes),
         "Stored blur, 1024²": (lambda: blur(photograph), 8 * int(blur.cost)),
     }
     seconds = race({name: run for name, (run, _) in kernels.items()})
@@ -59,12 +65,23 @@ def bandwidth() -> str:
 
 def scaling() -> str:
     rows: list[Any] = []
-    for size in (256, 810):
-        A, b, _ = head_scan(size, views=round(240 * size / 256))
-        run = imsolve.solve(A, b, [TV(size / 3), NonNegative()], epochs=5, tol=0, progress=False)
+    for size, views in ((256, 240), (810, 760), (256, 239), (810, 759)):
+        A, b, _ = head_scan(size, views)
+        run = imsolve.solve(A, b, [TV(size / 3), NonNegative()], epochs=7, tol=0, progress=False)
         seconds, work = float(np.median(np.diff(run.history.seconds))), b.size * size
-        rows.append((f"{size}²", len(b), run.solver.subsets, seconds, 1e9 * seconds / work))
-    return table(("Image", "Views", "Subsets", "Seconds a pass", "ns for each ray × width"), rows)
+        rows.append(
+            (
+                f"{size}²",
+                views,
+                "yes" if A.period else "no",
+                run.solver.subsets,
+                seconds,
+                1e9 * seconds / work,
+            )
+        )
+    return table(
+        ("Image", "Views", "Quarter turns", "Subsets", "Seconds a pass", "ns for each ray × width"), rows
+    )
 
 
 def cold_start() -> str:

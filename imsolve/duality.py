@@ -27,7 +27,7 @@ def relative_gap(problem: Problem, x: Tensor) -> float:
     def sums(values: Tensor, shape: tuple[int, ...]) -> Tensor:
         return values.reshape(-1, *shape).flatten(1).sum(1, dtype=torch.float64)
 
-    z, members = A(x), x.reshape(-1, *A.in_shape)
+    z, members = problem.predictions(x), x.reshape(-1, *A.in_shape)
     gradient = A.adjoint(loss.derivative(z))
     shrink = (float(norm.weight) / norm.dual_norms(gradient.reshape(members.shape)).double()).clamp(max=1)
     penalty = torch.tensor([norm.value(member) for member in members], dtype=torch.float64, device=x.device)

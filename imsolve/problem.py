@@ -16,7 +16,7 @@ from torch import Tensor
 from .losses import LOSSES, Loss
 from .operators import Operator, as_operator
 from .operators.arguments import Shape, as_tensor, batch_shape, one_of, require_finite, whole_number
-from .operators.spectrum import squared_norm
+from .operators.spectrum import local_bound, squared_norm
 from .plug_and_play import PlugIn
 from .priors.base import CompositePrior, Prior, ProxPrior
 from .priors.denoiser import Denoiser, DenoisingPrior
@@ -64,6 +64,8 @@ class DataTerm:
 
     def squared_norm(self, diagonal: Tensor | None) -> float:
         """A bound on ‖Aᵀ diag A‖, which serves a stack by its largest entries. It counts as set-up."""
+        if diagonal is None and self.operator.is_local:
+            return local_bound(self.operator, _NORM_TOLERANCE, self.loss.b)
         scales = None if diagonal is None else diagonal.detach().reshape(-1, *self.operator.out_shape).amax(0)
         return squared_norm(self.operator, _NORM_TOLERANCE, scales, self.loss.b).bound
 
@@ -102,6 +104,7 @@ class Problem:
         self.work = Work()
         self.data = DataTerm(operator, LOSSES[one_of(loss, "loss", LOSSES)].of(measured, scales), self.work)
         self._kept: dict[Hashable, Any] = {}
+        self._predicted: tuple[Tensor, Tensor] | None = None
         self._take(priors)
 
     def _take(self, priors: Any) -> None:
@@ -182,9 +185,15 @@ class Problem:
         return self.regulariser.feasible(x)
 
     @torch.no_grad()
+    def predictions(self, x: Tensor) -> Tensor:
+        """Ax, to judge an iterate by; the last is kept. Not counted as work: solvers do not use it."""
+        if self._predicted is None or self._predicted[0] is not x:
+            self._predicted = x, self.operator(x)
+        return self._predicted[1]
+
+    @torch.no_grad()
     def objective(self, x: Tensor) -> float:
-        """Not counted as work: solvers do not use it."""
-        return self.data.loss.value(self.operator(x)) + self.regulariser.value(x)
+        return self.data.loss.value(self.predictions(x)) + self.regulariser.value(x)
 
 
 def step_for(smoothness: float) -> float:

@@ -22,7 +22,6 @@ class Watch(NamedTuple):
     step: int = 0
 
     def after(self, problem: Problem, x: Tensor, step: int, tolerance: float) -> tuple[Watch, bool]:
-        x = x.detach()
         if tolerance > 0 and has_gap(problem):
             # A gap costs a pass, so it is checked ever more rarely, though often enough to stop on time.
             if step % min(1 + step // 12, 10) == 0 and relative_gap(problem, x) <= tolerance:
@@ -30,7 +29,7 @@ class Watch(NamedTuple):
             tolerance = 8 * torch.finfo(x.dtype).eps  # Rounding may keep the gap from closing.
         if step < max(1.25 * self.step, self.step + 4):
             return self, False
-        axes = len(problem.operator.in_shape)
+        x, axes = x.detach(), len(problem.operator.in_shape)
         change, size = (values.double().flatten(-axes).norm(dim=-1) for values in (x - self.anchor, x))
         return Watch(x, step), tolerance > 0 and bool((change <= tolerance * size).all())
 

@@ -38,6 +38,8 @@ class Operator(nn.Module):
     row_name = "rows"
     #: Whether, of several blocks, the one that responds most to a constant image has the largest norm.
     peaks_at_constant = False
+    #: Whether no entry is negative and each row overlaps only its neighbours. Its norm is then cheap.
+    is_local = False
 
     def __init__(self, in_shape: Any, out_shape: Any, dtype: torch.dtype | None = None) -> None:
         super().__init__()

@@ -45,6 +45,22 @@ def squared_norm(
 
 
 @torch.no_grad()
+def local_bound(operator: Operator, tolerance: float, like: Tensor) -> float:
+    """An upper bound on ‖A‖² for A with no negative entry, until a step gains less than `tolerance`.
+
+    No eigenvalue of M = AAᵀ exceeds the largest (Mv)ᵢ / vᵢ for any positive v (Collatz and Wielandt).
+    For a blur that is close after two steps, where Lanczos needs a dozen on so flat a spectrum.
+    """
+    vector, bound = like.new_ones(operator.out_shape), math.inf
+    while True:
+        image = operator(operator.adjoint(vector))
+        last, bound = bound, float((image / vector).max())
+        if not 0 < bound < last * (1 - tolerance):
+            return min(bound, last)
+        vector = (image / image.max()).clamp(min=1e-3)
+
+
+@torch.no_grad()
 def largest_eigenvalue(apply: Callable[[Tensor], Tensor], like: Tensor, tolerance: float) -> Eigenvalue:
     """Lanczos iteration on arrays such as `like`, until the relative residual is below `tolerance`.
 

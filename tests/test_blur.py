@@ -7,6 +7,7 @@ from oracles import dense, distance
 
 import imsolve
 from imsolve.operators import SpaceVaryingBlur
+from imsolve.problem import Problem
 
 pytestmark = pytest.mark.usefixtures("two_threads")
 
@@ -80,3 +81,15 @@ def test_blocks_cost_their_share_and_the_sa_curve_flattens():
 def test_bad_psfs(psfs, message):
     with pytest.raises(ValueError, match=message):
         SpaceVaryingBlur((8, 8), psfs)
+
+
+@given(st.integers(0, 10**6), st.sampled_from(["reflect", "zero"]), st.booleans(), st.sampled_from([0, 0.3]))
+def test_the_step_size_rests_on_a_close_bound(seed, boundary, store, negative):
+    random = np.random.default_rng(seed)
+    psfs = random.random((2, 2, *random.integers(1, 6, 2))) ** 4 - negative
+    A = SpaceVaryingBlur((12, 13), psfs, boundary, store=store)
+    assert A.is_local == (psfs.min() >= 0)
+    problem = Problem(A, np.zeros(A.out_shape))
+    for term in (problem.data, *problem.blocks(5, "interleaved")):
+        ratio = term.smoothness / np.linalg.norm(dense(term.operator), 2) ** 2
+        assert (0.999 if term.operator.is_local else 0.85) < ratio < 1.4

@@ -3,6 +3,7 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 import pytest
+import skimage
 from oracles import dense, disc, distance, minimiser, psnr
 from simulated import DEGREES, SINOGRAM
 
@@ -86,6 +87,20 @@ def test_the_chosen_weight_is_nearly_the_best(views, dose):
     )
     scores = [psnr(run.x, truth) for run in path]
     assert scores[2] > max(scores) - 0.7 > min(scores)
+
+
+def test_the_chosen_weight_allows_for_an_error_that_views_share():
+    fine, angles = (
+        skimage.transform.resize(skimage.data.shepp_logan_phantom(), (128, 128)),
+        np.arange(240) / 76.4,
+    )
+    b = ParallelBeam((128, 128), angles, 80, pixel_size=0.5)(fine)
+    b += np.random.default_rng(0).normal(0, 0.02, b.shape)
+    A, truth = ParallelBeam((64, 64), angles, 80), skimage.transform.downscale_local_mean(fine, 2)
+    weight = choose_tv_weight(A, b)
+    path = [[TV(weight * factor), NonNegative()] for factor in (4, 2, 1, 1 / 2, 1 / 4)]
+    scores = [psnr(run.x, truth) for run in imsolve.solve_path(A, b, path, tol=2e-3)]
+    assert scores[2] > max(scores) - 0.7 > scores[-1]
 
 
 def test_the_chosen_weight_follows_the_units():

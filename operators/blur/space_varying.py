@@ -48,6 +48,7 @@ class SpaceVaryingBlur(Operator):
         super().__init__(shape, shape, torch.float32)
         self._field = psfs if isinstance(psfs, field.PSFField) else field.from_grid(shape, psfs)
         self.boundary = one_of(boundary, "boundary", ("reflect", "zero"))
+        self.is_local = bool(self._field.table.min() >= 0)
         self._entries = stored.entries_per_pixel(self._field)
         fits = 8 * (self._entries + 1) * math.prod(shape) <= finite_number(
             memory_budget, "memory_budget", at_least=0
@@ -124,7 +125,9 @@ class SpaceVaryingBlur(Operator):
         engine = self._engine(torch.empty(0, dtype=self.dtype, device=self.device))
         if isinstance(engine, Patchwise):
             return super()._select(rows)
-        return Matrix._of(engine.take(rows), self.in_shape, self.dtype)
+        block = Matrix._of(engine.take(rows), self.in_shape, self.dtype)
+        block.is_local = self.is_local
+        return block
 
     @property
     def cost(self) -> float:
