@@ -74,9 +74,9 @@ class Operator(nn.Module):
 
     @property
     def dtype(self) -> torch.dtype | None:
-        """The precision that NumPy input is computed in; None follows the input."""
+        """The precision that NumPy input is computed in, at least float32; None follows the input."""
         tensor = self._first_float()
-        return None if tensor is None else tensor.dtype
+        return None if tensor is None else torch.float64 if tensor.dtype == torch.float64 else torch.float32
 
     @property
     def device(self) -> torch.device:
@@ -212,9 +212,8 @@ def _public(method: Callable[..., Tensor], is_adjoint: bool) -> Callable[..., An
             and value.shape == source
             and not value.requires_grad
         ):
-            return on_stack(self, value.unsqueeze(0)).squeeze(
-                0
-            )  # A solver's call, thousands of times a second.
+            # A solver's call, thousands of times a second.
+            return on_stack(self, value.unsqueeze(0)).squeeze(0)
         tensor = as_tensor(value, name, self.dtype)
         if tensor is not value and not isinstance(value, Tensor):
             tensor = tensor.to(self.device)

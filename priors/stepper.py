@@ -68,7 +68,7 @@ class Stepper:
             box.lower,
             box.upper,
             self._alpha * priors.dual_scales[0],
-            1 / float(tv.weight),
+            tv_kernels.inverse(tv.weight),
         )
         self._arrays = [y.numpy().reshape(-1, 2, *plane), *images, np.array(numbers, images[0].dtype)]
         return True

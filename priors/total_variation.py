@@ -76,7 +76,13 @@ class TV(Weighted, CompositePrior):
         duals = host_array(y).reshape(-1, 2, *x.shape[-2:])
         new, adjoint, number = np.empty_like(duals), np.empty_like(images), images.dtype.type
         tv_kernels.ascend(
-            duals, images, number(step), number(1 / float(self.weight)), torch.get_num_threads(), new, adjoint
+            duals,
+            images,
+            number(step),
+            number(tv_kernels.inverse(self.weight)),
+            torch.get_num_threads(),
+            new,
+            adjoint,
         )
         return torch.from_numpy(new.reshape(y.shape)), torch.from_numpy(adjoint.reshape(x.shape))
 

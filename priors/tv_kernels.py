@@ -10,6 +10,12 @@ from numba import prange
 
 from ..operators.compiled.jit import serial, threaded
 
+_LARGEST = 1e37  # Under a vanishing weight, squares overflow, and the fast root of infinity is NaN.
+
+
+def inverse(weight: Any) -> float:
+    return min(1 / float(weight), _LARGEST)
+
 
 @serial
 def _descend_row(x: Any, z: Any, change: Any, pull: Any, old_pull: Any, numbers: Any) -> None:
@@ -23,13 +29,13 @@ def _descend_row(x: Any, z: Any, change: Any, pull: Any, old_pull: Any, numbers:
 
 @serial
 def _ascend_row(y: Any, x: Any, row: int, step: Any, inverse_weight: Any, down: Any, right: Any) -> None:
-    one, last = x.dtype.type(1), x.shape[1] - 1
+    one, most, last = x.dtype.type(1), x.dtype.type(_LARGEST), x.shape[1] - 1
     here, below, old_down, old_right = x[row], x[min(row + 1, len(x) - 1)], y[0, row], y[1, row]
     for column in range(last):
         a = old_down[column] + step * (below[column] - here[column])
         b = old_right[column] + step * (here[column + 1] - here[column])
         p, q = a * inverse_weight, b * inverse_weight
-        shrink = one / np.sqrt(max(p * p + q * q, one))
+        shrink = one / np.sqrt(min(max(p * p + q * q, one), most))
         down[column], right[column] = a * shrink, b * shrink
     a = old_down[last] + step * (below[last] - here[last])
     down[last], right[last] = a / max(abs(a * inverse_weight), one), 0

@@ -5,6 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from oracles import difference_matrices, distance, haar_matrix, minimiser
 
+import imsolve
+from imsolve.operators import Matrix
 from imsolve.priors import L1, TV, Box, CompositePrior, HaarL1, NonNegative
 from imsolve.priors.regulariser import Regulariser
 from imsolve.priors.stepper import Stepper
@@ -79,3 +81,11 @@ def test_fused_spdhg_step_equals_the_torch_path_and_keeps_its_start(slices, rows
 def test_bad_input(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("solver", ["spdhg", "acc-pd-sgd", "fista"])
+@pytest.mark.parametrize("weight", [1e-25, 1e-50])
+def test_a_vanishing_tv_weight_leaves_the_data_alone(solver, weight):
+    image = np.random.default_rng(0).random((6, 40), np.float32)
+    A = Matrix(np.eye(240, dtype=np.float32), image.shape)
+    assert distance(imsolve.solve(A, image.ravel(), TV(weight), solver, 2, 200).x, image) < 1e-3

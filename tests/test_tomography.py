@@ -172,3 +172,10 @@ def test_bad_geometry(change, message):
     good = {"image_shape": (64, 64), "angles": CIRCLE, "detector_count": 96, "detector_spacing": 2}
     with pytest.raises(ValueError, match=message):
         FanBeam(**(good | {"source_origin": 100, "source_detector": 200} | change))
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_precision_is_computed_in_single(dtype):
+    b = scan("fan")(disc((64, 72), 20))
+    half, single = (imsolve.solve(A, b, TV(1), epochs=2).x for A in (scan("fan").to(dtype), scan("fan")))
+    assert np.array_equal(half, single)
