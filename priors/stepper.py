@@ -62,13 +62,7 @@ class Stepper:
         )
         self.duals, plane = (y,), self.x.shape[-2:]
         images = [value.numpy().reshape(-1, *plane) for value in (self.x, self.z, self.pull)]
-        numbers = (
-            self._tau,
-            0,
-            box.lower,
-            box.upper,
-            self._alpha * priors.dual_scales[0],
-            tv_kernels.inverse(tv.weight),
-        )
-        self._arrays = [y.numpy().reshape(-1, 2, *plane), *images, np.array(numbers, images[0].dtype)]
+        dual = self._alpha * priors.dual_scales[0], tv_kernels.inverse(tv.weight)
+        numbers = np.array([self._tau, 0, box.lower, box.upper, *dual], images[0].dtype)
+        self._arrays = [y.numpy().reshape(-1, 2, *plane), *images, numbers]
         return True

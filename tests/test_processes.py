@@ -90,3 +90,14 @@ def test_other_processors_give_the_same_projections(features, tmp_path, capsys):
     )
     exec(textwrap.dedent(code), {})
     assert distance(other.split(), capsys.readouterr().out.split()) < 1e-5
+
+
+def test_a_cached_kernel_follows_the_file_that_it_inlines(tmp_path):
+    head = "from imsolve.operators.compiled.jit import serial\n"
+    (tmp_path / "outer.py").write_text(head + "from inner import inner\n@serial\ndef outer(): return inner()")
+    code = "from outer import outer; print(outer(), len(outer.stats.cache_hits))"
+    printed = []
+    for value in (1, 1, 22):
+        (tmp_path / "inner.py").write_text(head + f"@serial\ndef inner(): return {value}")
+        printed.append(run_python(code, PYTHONPATH=str(tmp_path)).strip())
+    assert printed == ["1 0", "1 1", "22 0"]

@@ -23,7 +23,8 @@ _CANDIDATES = (3, 5, 7, 10, 13, 18, 24, 30, 40, 48, 60, 80, 120, 180, 240)
 _TOLERANCE = 0.1
 _PIXEL_COST = {False: 1.5, True: 4.5}  # Of one step, in sparse entries: without and with a prior's dual.
 _ALWAYS_AFFORDABLE = 90
-_NEAR, _AMPLE = 1.5, 60  # A count moves by this factor at most to be cheap, and never falls below that.
+_NEAR = 1.5  # For cheaper blocks, a count moves by this factor at most,
+_AMPLE = 60  # and falls only as far as this: fewer subsets would cost too many passes.
 _TIME_SLACK = 1.5  # Time is flat round its minimum, and more subsets are the safer side of it.
 
 

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import functools
+import hashlib
 import logging
 import os
 import threading
 import types
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
 import torch
 from numba.core.compiler import Compiler
+from numba.extending import is_jitted
 
 # NaN and infinity must survive a kernel, or a diverging run would go unnoticed.
 _REORDERING = {"contract", "reassoc", "arcp", "nsz"}
@@ -31,8 +35,22 @@ class _AnnouncingCompiler(Compiler):
         super().__init__(*arguments, **options)
 
 
+@functools.cache
+def _digest(folder: Path) -> bytes:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))).digest()
+
+
+def _stamp(function: Callable[..., Any]) -> str:
+    """Changes with the source in a kernel's folder, in this one, and in those of the kernels it imports."""
+    imported = [value.py_func for value in function.__globals__.values() if is_jitted(value)]
+    folders = {Path(each.__code__.co_filename).parent for each in (function, _stamp, *imported)}
+    return hashlib.sha256(b"".join(sorted(map(_digest, folders)))).hexdigest()[:8]
+
+
 def serial(function: Callable[..., Any], *, exact: bool = False, parallel: bool = False) -> Any:
     """Compile `function` on first use. `exact` keeps the floating-point operations as written."""
+    # Numba names cache files by this. By itself it would miss an update to the other files that it inlines.
+    function.__qualname__ += "_" + _stamp(function)
     options: dict[str, Any] = {
         "nogil": True,
         "error_model": "numpy",
@@ -85,7 +103,7 @@ class threaded:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         twin = types.FunctionType(function.__code__, function.__globals__, function.__name__)
-        twin.__qualname__ = function.__qualname__ + "_serial"  # Numba names cache files by this.
+        twin.__qualname__ = function.__qualname__ + "_serial"
         self._parallel = serial(function, parallel=True)
         self._serial = serial(twin)
 

@@ -19,81 +19,12 @@ from ..compiled import simd
 from ..compiled.jit import exact, threaded
 from ..compiled.simd import LANES, OCTET, QUAD
 from .lanes import RIM, trace_packet
+from .quads import empty_band, fill_band
 from .rays import BIN_STEP, COUNT, END_ROW, FIRST_BIN, FIRST_ROW, LENGTH, OFFSET, TRANSPOSED
-from .sweeps import transpose
 
 _BAND = 32
 _low, _high, _joined = simd.shuffler(range(4)), simd.shuffler(range(4, 8)), simd.shuffler(range(8))
 _by_one, _by_two = simd.shuffler((1, 2, 3, 0)), simd.shuffler((2, 3, 0, 1))
-_reversed = simd.shuffler(range(7, -1, -1))
-_zip_low, _zip_high = (simd.shuffler(n // 2 + n % 2 * 8 + first for n in range(8)) for first in (0, 4))
-_evens, _odds = (simd.shuffler(range(first, 16, 2)) for first in (0, 1))
-
-
-@exact
-def _interleave(a: Any, b: Any, c: Any, d: Any, quads: Any) -> None:
-    """Quad j is a[j], b[j], and then the j-th from the end of `c` and of `d`."""
-    side = len(a)
-    for j in range(0, side - OCTET + 1, OCTET):
-        p, q = simd.load_octet(a, j), simd.load_octet(b, j)
-        r, s = simd.load_octet(c, side - OCTET - j), simd.load_octet(d, side - OCTET - j)
-        r, s = _reversed(r, r), _reversed(s, s)
-        p, q, r, s = _zip_low(p, r), _zip_high(p, r), _zip_low(q, s), _zip_high(q, s)
-        simd.store(quads, QUAD * j, _zip_low(p, r))
-        simd.store(quads, QUAD * j + 8, _zip_high(p, r))
-        simd.store(quads, QUAD * j + 16, _zip_low(q, s))
-        simd.store(quads, QUAD * j + 24, _zip_high(q, s))
-    for j in range(side - side % OCTET, side):
-        quads[QUAD * j], quads[QUAD * j + 1] = a[j], b[j]
-        quads[QUAD * j + 2], quads[QUAD * j + 3] = c[side - 1 - j], d[side - 1 - j]
-
-
-@exact
-def _separate(a: Any, b: Any, c: Any, d: Any, quads: Any) -> None:
-    """The inverse of `_interleave`."""
-    side = len(a)
-    for j in range(0, side - OCTET + 1, OCTET):
-        p, q = simd.load_octet(quads, QUAD * j), simd.load_octet(quads, QUAD * j + 8)
-        r, s = simd.load_octet(quads, QUAD * j + 16), simd.load_octet(quads, QUAD * j + 24)
-        p, q, r, s = _evens(p, q), _evens(r, s), _odds(p, q), _odds(r, s)
-        p, q, r, s = _evens(p, q), _evens(r, s), _odds(p, q), _odds(r, s)
-        simd.store(a, j, p)
-        simd.store(b, j, q)
-        simd.store(c, side - OCTET - j, _reversed(r, r))
-        simd.store(d, side - OCTET - j, _reversed(s, s))
-    for j in range(side - side % OCTET, side):
-        a[j], b[j] = quads[QUAD * j], quads[QUAD * j + 1]
-        c[side - 1 - j], d[side - 1 - j] = quads[QUAD * j + 2], quads[QUAD * j + 3]
-
-
-@exact
-def _fill_band(image: Any, first_row: int, rows: int, band: Any, pitch: int) -> None:
-    side = len(image)
-    columns = np.empty((2 * rows, side), image.dtype)
-    for half, first in enumerate((first_row, side - first_row - rows)):
-        transpose(image, first, side, side, rows, columns, half * rows * side, side)
-    for row in range(rows):
-        simd.store(band, row * pitch, simd.zero_octet(band))
-        simd.store(band, row * pitch + (RIM + side) * QUAD, simd.zero_octet(band))
-        upper, lower = image[first_row + row], image[side - 1 - first_row - row]
-        _interleave(upper, columns[-1 - row], lower, columns[row], band[row * pitch + RIM * QUAD :])
-
-
-@exact
-def _empty_band(image: Any, spare: Any, first_row: int, rows: int, band: Any, pitch: int) -> None:
-    """The adjoint of `_fill_band`. The columns go to `spare`, so that no two bands write one pixel."""
-    side = len(image)
-    columns = np.empty((2 * rows, side), image.dtype)
-    if 2 * (first_row + rows) > side:  # The middle row of an odd side holds each of its pixels twice.
-        middle = band[(rows - 1) * pitch + RIM * QUAD :]
-        for at in range(side * QUAD // 2):
-            twin = side * QUAD - 2 - at + 2 * (at % 2)
-            middle[at] = middle[twin] = middle[at] + middle[twin]
-    for row in range(rows):
-        upper, lower = image[first_row + row], image[side - 1 - first_row - row]
-        _separate(upper, columns[-1 - row], lower, columns[row], band[row * pitch + RIM * QUAD :])
-    for half, first in enumerate((first_row, side - first_row - rows)):
-        transpose(columns, half * rows * side, side, rows, side, spare, first, side)
 
 
 @exact
@@ -106,6 +37,50 @@ def _rotated(quad: Any, places: int) -> Any:
 def _add_row(total: Any, band: Any, edges: Any, shares: Any, at: int, sign: Any, rest: Any) -> Any:
     weights = simd.multiply_add(simd.load_one(shares, at), sign, rest)
     return simd.multiply_add(weights, simd.load_octet(band, simd.load_one(edges, at)), total)
+
+
+@exact
+def _weighting(like: Any, turn: int) -> tuple[Any, Any]:
+    """A pair of pixels has the weights share * sign + rest. Two turns on, left is right."""
+    zeros = _low(simd.zero_octet(like), simd.zero_octet(like))
+    left, right = _joined(zeros + 1, zeros), _joined(zeros, zeros + 1)
+    return (right - left, left) if turn & 2 else (left - right, right)
+
+
+@exact
+def _sum_packet(
+    band: Any, edges: Any, shares: Any, rows: int, table: Any, packet: Any, turn: int, quads: Any, view: int
+) -> None:
+    (sign, rest), lengths = _weighting(band, turn), LENGTH * table.shape[1] + packet[OFFSET]
+    place, step = (view * quads.shape[1] + packet[FIRST_BIN]) * QUAD, packet[BIN_STEP] * QUAD
+    for first in range(0, packet[COUNT], 4):  # Four sums in flight hide each other's latency.
+        a = b = c = d = simd.zero_octet(band)
+        for at in range(first, rows * LANES, LANES):
+            a = _add_row(a, band, edges, shares, at, sign, rest)
+            b = _add_row(b, band, edges, shares, at + 1, sign, rest)
+            c = _add_row(c, band, edges, shares, at + 2, sign, rest)
+            d = _add_row(d, band, edges, shares, at + 3, sign, rest)
+        for ray in range(first, min(first + 4, packet[COUNT])):
+            total, at = _rotated(_low(a, a) + _high(a, a), turn), place + ray * step
+            length = simd.load_one(table, lengths + ray)
+            simd.store(quads, at, simd.multiply_add(total, length, simd.load_quad(quads, at)))
+            a, b, c = b, c, d
+
+
+@exact
+def _spread_packet(
+    band: Any, edges: Any, shares: Any, rows: int, table: Any, packet: Any, turn: int, quads: Any, view: int
+) -> None:
+    (sign, rest), lengths = _weighting(band, turn), LENGTH * table.shape[1] + packet[OFFSET]
+    place, step = (view * quads.shape[1] + packet[FIRST_BIN]) * QUAD, packet[BIN_STEP] * QUAD
+    for ray in range(packet[COUNT]):
+        value = _rotated(simd.load_quad(quads, place + ray * step), -turn)
+        both = _joined(value, value) * simd.load_one(table, lengths + ray)
+        slope, base = both * sign, both * rest
+        for row in range(rows):
+            at = simd.load_one(edges, row * LANES + ray)
+            gain = simd.multiply_add(simd.load_one(shares, row * LANES + ray), slope, base)
+            simd.store(band, at, simd.load_octet(band, at) + gain)
 
 
 @exact
@@ -125,11 +100,6 @@ def _sweep_band(
     """Add a band's projection to `quads`, (bases, bins, 4); or `back`, their back projection to the band."""
     edges = simd.aligned(np.empty((rows + 1) * LANES, np.int32))
     shares = simd.aligned(np.empty((rows + 1) * LANES, band.dtype))
-    zero = simd.zero_octet(band)
-    left, right = (
-        _joined(_low(zero, zero) + 1, _low(zero, zero)),
-        _joined(_low(zero, zero), _low(zero, zero) + 1),
-    )
     for position, view in enumerate(bases):
         for packet in packets[view_packets[view] : view_packets[view + 1]]:
             for is_lower in range(2):
@@ -141,38 +111,12 @@ def _sweep_band(
                     continue
                 top = ((side - 1 - first if is_lower else first) - first_row) * pitch + (RIM - 1) * QUAD
                 row_step = -pitch if is_lower else pitch
-                # Two turns on, left is right. A pair's weights are share * sign + rest.
                 layout = (top + side * QUAD, row_step, -QUAD) if turn & 2 else (top, row_step, QUAD)
-                sign, rest = (right - left, left) if turn & 2 else (left - right, right)
                 trace_packet(table, packet, (first, end), side, layout, edges, shares)
-                count, stop = packet[COUNT], (end - first) * LANES
-                place, step = (position * quads.shape[1] + packet[FIRST_BIN]) * QUAD, packet[BIN_STEP] * QUAD
-                lengths = LENGTH * table.shape[1] + packet[OFFSET]
                 if back:
-                    for ray in range(count):
-                        value = simd.load_quad(quads, place + ray * step) * simd.load_one(
-                            table, lengths + ray
-                        )
-                        value = _rotated(value, -turn)
-                        slope, base = _joined(value, value) * sign, _joined(value, value) * rest
-                        for row in range(end - first):
-                            at = row * LANES + ray
-                            pair = simd.load_one(edges, at)
-                            gain = simd.multiply_add(simd.load_one(shares, at), slope, base)
-                            simd.store(band, pair, simd.load_octet(band, pair) + gain)
-                    continue
-                for ray in range(0, count, 4):
-                    a = b = c = d = zero
-                    for at in range(ray, stop, LANES):
-                        a = _add_row(a, band, edges, shares, at, sign, rest)
-                        b = _add_row(b, band, edges, shares, at + 1, sign, rest)
-                        c = _add_row(c, band, edges, shares, at + 2, sign, rest)
-                        d = _add_row(d, band, edges, shares, at + 3, sign, rest)
-                    for done in range(ray, min(ray + 4, count)):
-                        total, at = _rotated(_low(a, a) + _high(a, a), turn), place + done * step
-                        length = simd.load_one(table, lengths + done)
-                        simd.store(quads, at, simd.multiply_add(total, length, simd.load_quad(quads, at)))
-                        a, b, c = b, c, d
+                    _spread_packet(band, edges, shares, end - first, table, packet, turn, quads, position)
+                else:
+                    _sum_packet(band, edges, shares, end - first, table, packet, turn, quads, position)
 
 
 @exact
@@ -200,10 +144,10 @@ def _sweep_part(
             for at in range(0, rows * pitch, OCTET):
                 simd.store(buffer, at, simd.zero_octet(buffer))
         else:
-            _fill_band(image, first_row, rows, buffer, pitch)
+            fill_band(image, first_row, rows, buffer, pitch)
         _sweep_band(buffer, rows, pitch, first_row, side, quads, bases, table, packets, view_packets, back)
         if back:
-            _empty_band(image, spare, first_row, rows, buffer, pitch)
+            empty_band(image, spare, first_row, rows, buffer, pitch)
 
 
 @exact
