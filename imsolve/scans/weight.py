@@ -20,6 +20,7 @@ from ..solving import progress_bar
 
 _RATIO = 2.0  # Between neighbouring weights on the path.
 _MOST_WEIGHTS = 14
+_LOWEST_PLACE = -5  # Further below the noise's pull, runs gain from their added passes, not from the weight.
 _FEW_VIEWS = 32
 # Errors at the scale of a pixel barely show in a view, so held-out views favour too low a weight.
 _MARGIN = 1.3
@@ -58,7 +59,7 @@ def choose_tv_weight(
     errors: dict[int, float] = {}
     correlations: dict[int, float] = {}
     with progress_bar(progress, "choosing the TV weight", " tried") as bar:
-        while len(errors) < _MOST_WEIGHTS:
+        while len(errors) < _MOST_WEIGHTS and place >= _LOWEST_PLACE:
             scores = [fold.scores(guess * _RATIO**place) for fold in folds]
             errors[place], correlations[place] = np.mean(scores, axis=0).tolist()
             errors[place] /= _LEAST_GAIN**place if is_sparse else 1
