@@ -45,7 +45,7 @@ def row(name: str, case: Case) -> tuple[Any, ...]:
     subsets = getattr(start.solver, "subsets", None) or 1
     factor = imsolve.sa_factor(A, [subsets]).factors[0]
     worst = [max(mine / theirs for mine, theirs in zip(auto, tuned, strict=True)) for tuned in columns[1:]]
-    shown = [" / ".join(f"{count:.3g}" for count in counts) for counts in columns]
+    shown = [" / ".join(f"{count:.3g}".replace("inf", "–") for count in counts) for counts in columns]
     choice = start.solver.name + f", {subsets}" * (subsets > 1)
     return (
         name,

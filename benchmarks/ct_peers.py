@@ -174,9 +174,11 @@ def minimiser() -> str:
         return watch
 
     def tuned(peer: Callable[..., None], budget: int, choices: list[dict[str, Any]]) -> Watch:
-        """The search runs on our projector, which is the same model, to save time."""
-        best = min(choices, key=lambda options: run(peer, fbp, budget, "native", **options).error)
-        return run(peer, fbp, **best)
+        """Choices are sifted on our projector, which is the same model, and the best few then race."""
+        sifted = [(run(peer, fbp, budget, "native", **options), options) for options in choices]
+        sifted.sort(key=lambda trial: (trial[0].reached[LEVELS[0]][1], trial[0].error))
+        finalists = [run(peer, fbp, **options) for _, options in sifted[:2]]
+        return min(finalists, key=lambda watch: watch.reached[LEVELS[0]][1])
 
     def ours() -> Watch:
         watch = Watch(exact, BUDGET).start()
@@ -190,12 +192,12 @@ def minimiser() -> str:
             (ours() for _ in range(9)), key=lambda watch: watch.reached[LEVELS[0]]
         )[4],
         "ODL SPDHG, tuned": tuned(
-            odl_spdhg, 6, [{"subsets": k, "sigma": s} for k in (30, 60, 120) for s in (0.25, 0.5, 1)]
+            odl_spdhg, 9, [{"subsets": k, "sigma": s} for k in (30, 60, 120) for s in (0.25, 0.5, 1)]
         ),
         "ODL SPDHG, usual steps": run(odl_spdhg, zero, 100),
-        "ODL PDHG, tuned": tuned(odl_pdhg, 80, sigmas),
+        "ODL PDHG, tuned": tuned(odl_pdhg, 60, sigmas),
         "ODL PDHG, default steps": run(odl_pdhg, zero),
-        "PyProximal PDHG, tuned": tuned(pyproximal_pdhg, 80, sigmas),
+        "PyProximal PDHG, tuned": tuned(pyproximal_pdhg, 60, sigmas),
         "PyProximal PDHG, usual steps": run(pyproximal_pdhg, zero),
     }
     pair = race({"astra": astra_pair()})["astra"]
@@ -218,7 +220,7 @@ def _chart(seconds: dict[str, float]) -> None:
         sorted((item for item in seconds.items() if item[1] < math.inf), key=lambda item: -item[1])
     )
     figure = Figure(figsize=(7, 0.9 + 0.4 * len(reached)), layout="constrained")
-    axes = figure.add_subplot(xscale="log", xlabel="seconds to come within 1% of the minimiser")
+    axes = figure.add_subplot(xlabel="seconds to come within 1% of the minimiser")
     bars = axes.barh(
         list(reached), list(reached.values()), color=["C1" if "imsolve" in name else "C7" for name in reached]
     )
