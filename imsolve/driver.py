@@ -138,6 +138,11 @@ class Run:
         x = self._at.state.x.clone()
         return x if self.problem.has_tensor_data else x.numpy(force=True)
 
+    @property
+    def predictions(self) -> Tensor:
+        """Ax, which the history has already needed."""
+        return self.problem.predictions(self._at.state.x)
+
     def result(self) -> Result:
         assert self.status is not None
         return Result(

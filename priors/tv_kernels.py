@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
 from numba import prange
 
-from ..operators.compiled.jit import serial, threaded
+from ..operators.compiled.jit import parts_for, serial, threaded
 
 _LARGEST = 1e37  # Under a vanishing weight, squares overflow, and the fast root of infinity is NaN.
 
@@ -116,7 +115,7 @@ def _advance(y: Any, x: Any, z: Any, change: Any, pull: Any, numbers: Any, seams
 
 def advance(y: Any, x: Any, z: Any, change: Any, pull: Any, numbers: Any, threads: int) -> None:
     """`Stepper.step` in one sweep, in place. `numbers` are τ, lead, the box, the dual step and 1 / weight."""
-    parts = min(threads // math.gcd(threads, len(x)), x.shape[1])
+    parts = min(parts_for(len(x), threads), x.shape[1])
     seams = np.zeros((len(x), parts + 1, 2, x.shape[2]), x.dtype)
     _find_seams(y, x, numbers, seams)
     _advance(y, x, z, change, pull, numbers, seams)

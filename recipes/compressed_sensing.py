@@ -5,11 +5,10 @@ from __future__ import annotations
 import argparse
 
 import numpy as np
-from regression_setup import compare, from_file, main, parser_with_file
+from regression_setup import compare, from_file, l1_cases, main, parser_with_file
 
 import imsolve
 from imsolve.data import sparse_signal
-from imsolve.priors import L1
 
 SOLVERS = {
     "FISTA": "fista",
@@ -27,7 +26,7 @@ def experiment(options: argparse.Namespace) -> None:
         random, signal = np.random.default_rng(1), sparse_signal(1000, options.nonzeros)
         A = random.standard_normal((300, 1000)) / np.sqrt(300)
         b = A @ signal + 0.01 * random.standard_normal(300)
-    cases = {f"weight {share:g} ‖Aᵀb‖∞": L1(share * np.abs(A.T @ b).max()) for share in options.weights}
+    cases = l1_cases(A, b, options.weights)
     compare("compressed_sensing", A, b, cases, SOLVERS, options.epochs)
     for title, prior in () if options.file else cases.items():
         error = np.linalg.norm(imsolve.solve(A, b, prior).x - signal) / np.linalg.norm(signal)

@@ -5,10 +5,9 @@ from __future__ import annotations
 import argparse
 
 import numpy as np
-from regression_setup import compare, from_file, main, parser_with_file
+from regression_setup import compare, from_file, l1_cases, main, parser_with_file
 
 from imsolve.data import ill_conditioned, sparse_signal
-from imsolve.priors import L1
 from imsolve.solvers import TwoStageAPCG
 
 SOLVERS = {
@@ -29,7 +28,7 @@ def experiment(options: argparse.Namespace) -> None:
     else:
         A = ill_conditioned(300, 1000, 100)
         b = A @ sparse_signal(1000, 30) + np.random.default_rng(1).standard_normal(300)
-    cases = {f"weight {share:g} ‖Aᵀb‖∞": L1(share * np.abs(A.T @ b).max()) for share in options.weights}
+    cases = l1_cases(A, b, options.weights)
     compare("lasso", A, b, cases, SOLVERS, options.epochs)
 
 

@@ -13,6 +13,7 @@ from report import save
 
 import imsolve
 from imsolve.data import read_regression
+from imsolve.priors import L1
 
 FLOOR = 1e-13  # Rounding hides a smaller relative error.
 
@@ -44,6 +45,12 @@ def from_file(options: argparse.Namespace) -> tuple[Any, Any]:
         A, b = A - A.mean(axis=0), b - b.mean()
     lengths = np.sqrt(np.ravel((A**2).sum(axis=0)))
     return A / np.where(lengths > 0, lengths, 1), b
+
+
+def l1_cases(A: Any, b: Any, shares: list[float]) -> dict[str, L1]:
+    """By title, a prior for each share of the weight from which on the solution is zero."""
+    largest = np.abs(A.T @ b).max()
+    return {f"weight {share:g} ‖Aᵀb‖∞": L1(share * largest) for share in shares}
 
 
 def compare(stem: str, A: Any, b: Any, cases: dict[str, Any], solvers: dict[str, Any], epochs: int) -> None:

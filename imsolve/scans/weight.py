@@ -96,7 +96,7 @@ class _Fold:
             pass
         tried = self._ends | {weight: run}
         self._ends = {end: tried[end] for end in (min(tried), max(tried))}
-        return _filtered_error(self._unseen, run.x), _correlation(problem.data, run.x)
+        return _filtered_error(self._unseen, run.x), _correlation(problem.data, run.predictions)
 
 
 def _first_guess(data: DataTerm) -> float:
@@ -120,9 +120,9 @@ def _filtered_error(data: DataTerm, x: Tensor) -> float:
 
 
 @torch.no_grad()
-def _correlation(data: DataTerm, x: Tensor) -> float:
+def _correlation(data: DataTerm, predictions: Tensor) -> float:
     """Between one view and the next in the list, of the residual's detail."""
-    residual = (data.operator(x) - data.loss.b).double()
+    residual = (predictions - data.loss.b).double()
     if data.loss.weights is not None:
         residual = residual * data.loss.weights.sqrt()
     detail = residual.diff(dim=-1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import hashlib
 import logging
+import math
 import os
 import threading
 import types
@@ -124,6 +125,11 @@ class threaded:
                 numba.set_num_threads(previous)
         finally:
             _Pool.lock.release()
+
+
+def parts_for(items: int, threads: int) -> int:
+    """The fewest parts to cut each item into, so that all threads get equally many."""
+    return threads // math.gcd(threads, items)
 
 
 def kernels_apply(*values: torch.Tensor | float | None) -> bool:

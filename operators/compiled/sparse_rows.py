@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from .jit import exact, host_array, serial, threaded
+from .jit import exact, host_array, parts_for, serial, threaded
 from .simd import OCTET, in_octets, load_octet, load_one, multiply_add, prefetch, store, zero_octet
 
 _AHEAD = 768  # Entries; the processor's own prefetching falls behind.
@@ -70,7 +69,7 @@ class SparseRows(NamedTuple):
         if self._suits_lanes(len(y), rows):
             groups = host_array(in_octets(y).mT)
             sums = torch.zeros(
-                parts // math.gcd(parts, len(groups)), len(groups), self.column_count, OCTET, dtype=y.dtype
+                parts_for(len(groups), parts), len(groups), self.column_count, OCTET, dtype=y.dtype
             )
             _multiply_octets_transposed(*self[:3], rows, groups, sums.numpy())
             return sum(sums[1:], sums[0]).mT.flatten(0, 1)[: len(y)].contiguous().to(y.device)

@@ -2,22 +2,17 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..arguments import Shape
-from ..compiled.jit import host_array
+from ..compiled.jit import host_array, parts_for
 from ..compiled.simd import OCTET, WINDOW, in_octets
 from ..partitions import Rows
 from . import lanes, quarter_turns, sweeps
 from .rays import Rays
 from .symmetry import Symmetry
-
-# In views of `sweeps`: the cost of laying out an image or a group of eight, and of each view after that.
-_SWEEP_COSTS, _QUAD_COSTS, _OCTET_COSTS = (0.9, 1.0), (1.1, 1.15), (8.0, 2.0)
 
 
 class MatrixFree:
@@ -26,12 +21,10 @@ class MatrixFree:
         self._views, self.symmetry = views, symmetry
         self._packets = rays.table, rays.packets, rays.view_packets
         self._orbits = *np.unique(symmetry.bases, return_inverse=True), symmetry.turns
-        sweep, quad, self._octet_cost = (
-            fixed + each * len(count)
-            for (fixed, each), count in zip(
-                (_SWEEP_COSTS, _QUAD_COSTS, _OCTET_COSTS), (views, self._orbits[0], views), strict=True
-            )
-        )
+        # In views of `sweeps`: the cost of laying out an image or a group of eight, and then of each view.
+        sweep = 0.9 + len(views)
+        quad = 1.1 + 1.15 * len(self._orbits[0])
+        self._octet_cost = 8.0 + 2.0 * len(views)
         self._slice_cost, self._takes_turns = min(sweep, quad), quad < sweep and symmetry.turns.any()
 
     def select(self, views: Rows) -> MatrixFree:
@@ -44,7 +37,7 @@ class MatrixFree:
         views, threads = self._views, torch.get_num_threads()
         if self._fills_octets(len(images)):
             groups = in_octets(images)
-            parts = threads // math.gcd(threads, len(groups))
+            parts = parts_for(len(groups), threads)
             sums = images.new_zeros(parts, len(groups), len(views), self._bins, OCTET)
             lanes.sweep(host_array(groups), sums.numpy(), views, *self._packets, parts, False)
             return sum(sums[1:], sums[0]).permute(0, 3, 1, 2).flatten(0, 1)[: len(images)].contiguous()
@@ -63,7 +56,7 @@ class MatrixFree:
         if self._fills_octets(len(sinograms)):
             groups = host_array(in_octets(sinograms).permute(0, 2, 3, 1))
             images = sinograms.new_zeros(len(groups), OCTET, *self._shape)
-            parts = threads // math.gcd(threads, len(groups))
+            parts = parts_for(len(groups), threads)
             lanes.sweep(images.numpy(), groups[None], views, *self._packets, parts, True)
             return images.flatten(0, 1)[: len(sinograms)]
         data = host_array(sinograms)

@@ -9,14 +9,13 @@ through the lower half, or through the transpose, is followed there `turn` quart
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
 from numba import prange
 
 from ..compiled import simd
-from ..compiled.jit import exact, threaded
+from ..compiled.jit import exact, parts_for, threaded
 from ..compiled.simd import LANES, OCTET, QUAD
 from .lanes import RIM, trace_packet
 from .quads import empty_band, fill_band
@@ -197,7 +196,7 @@ def _exchange_views(sinograms: Any, quads: Any, places: Any, turns: Any, back: b
 
 def project(images: Any, bins: int, orbits: Any, packets: Any, threads: int) -> Any:
     """`orbits` are the base views, and for each view its place among those and its turn."""
-    (bases, places, turns), parts = orbits, threads // math.gcd(threads, len(images))
+    (bases, places, turns), parts = orbits, parts_for(len(images), threads)
     quads = np.zeros((parts, len(images), len(bases), bins, QUAD), images.dtype)
     sinograms = np.zeros((len(images), len(places), bins), images.dtype)
     _sweep(images, images, quads, bases, *packets, parts, False)
@@ -210,5 +209,5 @@ def back_project(sinograms: Any, side: int, orbits: Any, packets: Any, threads: 
     quads = np.zeros((1, slices, len(bases), bins, QUAD), sinograms.dtype)
     images = np.empty((slices, side, side), sinograms.dtype)
     _exchange_views(sinograms, quads, places, turns, True)
-    _sweep(images, np.empty_like(images), quads, bases, *packets, threads // math.gcd(threads, slices), True)
+    _sweep(images, np.empty_like(images), quads, bases, *packets, parts_for(slices, threads), True)
     return images
