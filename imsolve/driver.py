@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import os
 import time
@@ -20,9 +21,11 @@ from .operators.arguments import finite_number
 from .problem import Problem
 from .result import History, Progress, Result, Status
 from .solvers.base import Solver
-from .stopping import Watch, default_limits
+from .stopping import Climb, Watch, default_limits
 
-_BLOW_UP = 1e6  # An objective this many times the start's has diverged.
+_BLOW_UP = 1e6  # A misfit this many times the start's objective has diverged.
+_MOST_SHORTENINGS = 4
+_GRACE = 20  # Steps in which a sound primal-dual method may still be far above its start.
 
 
 class Run:
@@ -70,9 +73,10 @@ class Run:
         else:
             self._at = self._at._replace(rows=problem.work.rows)
             self._record(problem.objective(state.x))
-        self._ceiling = _BLOW_UP * max(
-            self.history.objective[0], problem.data.loss.value(0 * problem.data.loss.b)
-        )
+            self._at = self._at._replace(climb=Climb(self.history.objective[0]))
+        self._at_zero = problem.data.loss.value(0 * problem.data.loss.b)
+        self._ceiling = _BLOW_UP * max(self.history.objective[0], self._at_zero)
+        self._chose_solver = isinstance(solver, str) and solver == "auto"
 
     def _first_state(self, solver: Any, subsets: int | None, x0: Any, after: Run | None) -> Any:
         problem = self.problem
@@ -90,7 +94,7 @@ class Run:
         try:
             while self.status is None:
                 if self.problem.passes + self.solver.cost(self.problem, self._at.state) > self.budget + 1e-9:
-                    self.status = Status.BUDGET_SPENT
+                    self._spend_budget()
                 elif self._step():
                     if self._file is not None and self._file.is_due:
                         self._save()
@@ -98,28 +102,69 @@ class Run:
         finally:
             self._save()
 
+    @property
+    def _minimises(self) -> bool:
+        return self.problem.denoiser is None and self.solver.minimises_objective
+
+    @property
+    def _has_best(self) -> bool:
+        """Whether the objective of every iterate is at least the minimum."""
+        return self._minimises and not self.problem.regulariser.has_loose_constraints
+
     def _step(self) -> bool:
         began, problem, at = time.perf_counter(), self.problem, self._at
         with torch.set_grad_enabled(self._records):
             state = self.solver.step(problem, at.state, np.random.default_rng([problem.seed, at.steps]))
-        watch, converged = at.watch.after(problem, state.x, at.steps + 1, self._tolerance)
+        duals = functools.partial(self.solver.dual_point, problem, state) if self._minimises else None
+        watch, converged = at.watch.after(problem, state.x, at.steps + 1, self._tolerance, duals)
         self.seconds += time.perf_counter() - began
-        objective = problem.objective(state.x)
-        if not (math.isfinite(objective) and torch.isfinite(state.x.sum())) or objective > self._ceiling > 0:
-            self.status = Status.DIVERGED
-            warnings.warn(
-                f"{self.solver.name} diverged after {problem.passes:g} passes; the result is the "
-                "iterate before. Check that the operator's adjoint is right, or lower `step_scale`.",
-                RuntimeWarning,
-                stacklevel=5,
-            )
+        misfit, objective = problem.misfit_and_objective(state.x)
+        if not (math.isfinite(objective) and torch.isfinite(state.x.sum())) or misfit > self._ceiling > 0:
+            if not (self._chose_solver and self._shorten_steps()):
+                self._diverge("the result is the iterate before")
             return False
+        climb, climbs = at.climb.after(misfit, objective, self._at_zero)
+        if climbs and self._has_best:
+            if not self._shorten_steps():
+                self._diverge("its misfit stays far above its best")
+            return False
+        # A wrong adjoint closes its own gap, at a point that is worse than one already seen.
+        converged &= not self._has_best or climb.is_near_best(objective, self._at_zero, self._tolerance)
         self._record(objective)
         # One assignment, so that Ctrl-C finds either the old position or the new one.
-        self._at = Position(state, watch, at.steps + 1, problem.work.rows, self._tolerance * converged)
+        self._at = Position(state, watch, at.steps + 1, problem.work.rows, self._tolerance * converged, climb)
         if converged:
             self.status = Status.CONVERGED
         return True
+
+    def _shorten_steps(self) -> bool:
+        """Start again from the last sound iterate with half the step, if that may still help."""
+        problem, at, shorter = self.problem, self._at, self.solver.with_shorter_steps()
+        if shorter is None or at.climb.shortenings >= _MOST_SHORTENINGS:
+            return False
+        with torch.set_grad_enabled(self._records):
+            state = shorter.init(problem, at.state.x)
+        climb = Climb(at.climb.best, shortenings=at.climb.shortenings + 1)
+        self.solver, self._at = shorter, at._replace(state=state, climb=climb, rows=problem.work.rows)
+        self._reason += f"; halved its step after {problem.passes:g} passes, because the objective climbed"
+        return True
+
+    def _spend_budget(self) -> None:
+        self.status, objectives = Status.BUDGET_SPENT, self.history.objective
+        is_high = self._at.climb.is_far_above(objectives[-1], self._at_zero)
+        if self._has_best and self._at.steps >= _GRACE and is_high:
+            self._diverge(
+                f"its objective ended at {objectives[-1]:.3g}, far above its best, {min(objectives):.3g}"
+            )
+
+    def _diverge(self, detail: str) -> None:
+        self.status = Status.DIVERGED
+        warnings.warn(
+            f"{self.solver.name} diverged after {self.problem.passes:g} passes; {detail}. "
+            "Check that the operator's adjoint is right, or lower `step_scale`.",
+            RuntimeWarning,
+            stacklevel=6,
+        )
 
     def _record(self, objective: float) -> None:
         self.history.passes.append(self.problem.passes)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
@@ -40,6 +41,13 @@ class Loss(ABC):
     @abstractmethod
     def derivative(self, z: Tensor) -> Tensor: ...
 
+    @abstractmethod
+    def fenchel_gaps(self, z: Tensor, y: Tensor) -> Tensor:
+        """f(z) + f*(y) − zy for each row, which is zero where y is the derivative at z."""
+
+    def per_weight(self, y: Tensor) -> Tensor:
+        return y if self.weights is None else y / self.weights.clamp(min=_LEAST)
+
     @property
     def curvature(self) -> Tensor | None:
         """A bound on each second derivative; None for all ones."""
@@ -67,6 +75,9 @@ class LeastSquares(Loss):
     def derivative(self, z: Tensor) -> Tensor:
         return self.weighted(z - self.b)
 
+    def fenchel_gaps(self, z: Tensor, y: Tensor) -> Tensor:
+        return self.weighted(0.5 * (z - self.b - self.per_weight(y)).square())
+
     def ascend(self, y: Tensor, z: Tensor, sigma: float) -> Tensor:
         if self.dual_metric is None or self.weights is None:
             return torch.lerp(y, z - self.b, sigma / (1 + sigma))
@@ -82,12 +93,18 @@ class Poisson(Loss):
 
     name = "poisson"
     _LARGEST_B = 40.0
+    _LARGEST_LIKELY_B = 14.0  # One photon in a million.
 
     @classmethod
     def of(cls, b: Tensor, weights: Tensor | None) -> Self:
         """Without `weights`, the flat is taken as even."""
-        if b.abs().max() > cls._LARGEST_B:
-            raise ValueError(f"b reaches {b.abs().max():g}; the Poisson loss needs b = -log(counts / flat)")
+        peak = float(b.detach().abs().max())
+        advice = 'loss="poisson" is for transmission, and needs b = -log(counts / flat), not counts'
+        if peak > cls._LARGEST_B:
+            raise ValueError(f"b reaches {peak:g}; {advice}")
+        if peak > cls._LARGEST_LIKELY_B or (peak > 0 and bool((b == b.round()).all())):
+            seen = f"reaches {peak:g}" if peak > cls._LARGEST_LIKELY_B else "holds only whole numbers"
+            warnings.warn(f"b {seen}, as emission counts would; {advice}", stacklevel=4)
         return super().of(b, torch.exp(-b) if weights is None else weights)
 
     def terms(self, z: Tensor) -> Tensor:
@@ -95,6 +112,11 @@ class Poisson(Loss):
 
     def derivative(self, z: Tensor) -> Tensor:
         return self.weighted(-torch.expm1(self.b - z))
+
+    def fenchel_gaps(self, z: Tensor, y: Tensor) -> Tensor:
+        # y is the derivative where exp(b − z) = q.
+        q = (1 - self.per_weight(y).double()).clamp(min=0)
+        return self.weighted((self.b - z).double().exp() - q + torch.xlogy(q, q) - q * (self.b - z))
 
     @property
     def curvature(self) -> Tensor | None:
@@ -133,6 +155,11 @@ class Logistic(Loss):
 
     def derivative(self, z: Tensor) -> Tensor:
         return self.weighted(-self.b * torch.sigmoid(-self.b * z))
+
+    def fenchel_gaps(self, z: Tensor, y: Tensor) -> Tensor:
+        wrong = (-self.b * self.per_weight(y)).double().clamp(0, 1)
+        entropy = torch.xlogy(wrong, wrong) + torch.xlogy(1 - wrong, 1 - wrong)
+        return self.weighted(self.terms(z.double()) + entropy + wrong * self.b * z)
 
     @property
     def curvature(self) -> Tensor | None:

@@ -47,7 +47,7 @@ class PlugIn:
         else:
             weight = _BLIND_WEIGHT * smoothness
         settings["weight"] = weight if prior.weight is None else prior.weight
-        self.given = prior
+        self.given, self.typical = prior, typical
         self.prior = dataclasses.replace(prior, **settings)  # type: ignore[type-var]
         self.weight: Weight = settings["weight"]
         self.calls = 0

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Hashable, Sequence
+import warnings
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -16,13 +17,13 @@ from torch import Tensor
 from .losses import LOSSES, Loss
 from .operators import Operator, as_operator
 from .operators.arguments import Shape, as_tensor, batch_shape, one_of, require_finite, whole_number
-from .operators.spectrum import local_bound, squared_norm
+from .operators.spectrum import Bracket, lanczos_brackets, perron_brackets, upper_bound
 from .plug_and_play import PlugIn
 from .priors.base import CompositePrior, Prior, ProxPrior
 from .priors.denoiser import Denoiser, DenoisingPrior
 from .priors.regulariser import Regulariser
 
-_NORM_TOLERANCE = 0.02  # The residual is added to the estimate, so a loose one costs speed, not safety.
+_NORM_TOLERANCE, _BLOCK_TOLERANCE = 0.03, 0.15  # A loose bound shortens the step, but is still a bound.
 Value = TypeVar("Value")
 
 
@@ -62,17 +63,20 @@ class DataTerm:
         assert b is not None
         return DataTerm(operator, replace(self.loss, b=b, weights=weights), self.work, rows)
 
-    def squared_norm(self, diagonal: Tensor | None) -> float:
-        """A bound on ‖Aᵀ diag A‖, which serves a stack by its largest entries. It counts as set-up."""
-        if diagonal is None and self.operator.is_local:
-            return local_bound(self.operator, _NORM_TOLERANCE, self.loss.b)
-        scales = None if diagonal is None else diagonal.detach().reshape(-1, *self.operator.out_shape).amax(0)
-        return squared_norm(self.operator, _NORM_TOLERANCE, scales, self.loss.b).bound
+    def brackets(self, diagonal: Tensor | None, flat_response: Tensor | None = None) -> Iterator[Bracket]:
+        """Of ‖Aᵀ diag A‖, which serves a stack by its largest entries. They count as set-up."""
+        A, b = self.operator, self.loss.b
+        scales = None if diagonal is None else diagonal.detach().reshape(-1, *A.out_shape).amax(0)
+        if not A.is_nonnegative:
+            return lanczos_brackets(A, scales, b)
+        return perron_brackets(
+            A, scales, A(b.new_ones(A.in_shape)) if flat_response is None else flat_response
+        )
 
     @cached_property
     def smoothness(self) -> float:
         """A Lipschitz constant of the gradient."""
-        return self.squared_norm(self.loss.curvature)
+        return upper_bound(self.brackets(self.loss.curvature), _NORM_TOLERANCE).upper
 
 
 class Problem:
@@ -101,6 +105,7 @@ class Problem:
         if scales is not None:
             measured = torch.where(scales > 0, measured, 0)
         require_finite(measured, "b", "replace them, or give them zero `weights`")
+        _check_range(measured, scales)
         self.work = Work()
         self.data = DataTerm(operator, LOSSES[one_of(loss, "loss", LOSSES)].of(measured, scales), self.work)
         self._kept: dict[Hashable, Any] = {}
@@ -149,26 +154,32 @@ class Problem:
 
         return self.kept(("blocks", subsets, scheme), build)
 
-    def flat_energies(self) -> Any:
-        """The sum of squares of each row's response to an image of ones."""
+    def joined(self, blocks: Sequence[DataTerm], parts: Sequence[Tensor]) -> Tensor:
+        """Measurements from each block's part of them."""
+        axis = len(self.shape) - len(self.operator.in_shape)
+        order = torch.from_numpy(np.argsort(np.concatenate([block.rows for block in blocks])))
+        whole = torch.cat(list(parts), axis)
+        return whole.index_select(axis, order.to(whole.device)).reshape(self.data.loss.b.shape)
 
-        def measure() -> Any:
-            response = self.operator(self.data.loss.b.new_ones(self.operator.in_shape))
-            return response.double().square().reshape(self.operator.row_count, -1).sum(1).numpy(force=True)
+    def brackets(self, term: DataTerm, diagonal: Tensor | None) -> Iterator[Bracket]:
+        """`term.brackets`, with one projection of the flat image for all blocks."""
+        A, response = self.operator, None
+        if A.is_nonnegative:
+            response = self.kept("flat response", lambda: A(self.data.loss.b.new_ones(A.in_shape)))
+            response = response if term.rows is None else A.take_rows(response, term.rows)
+        return term.brackets(diagonal, response)
 
-        return self.kept("flat energies", measure)
-
-    @torch.no_grad()
     def block_norms(
         self, blocks: Sequence[DataTerm], diagonals: Sequence[Tensor | None], each: bool
     ) -> list[float]:
-        """Bounds on each ‖Aₖᵀ diagₖ Aₖ‖. Without `each`, the largest may stand for all."""
-        if each or len(blocks) < 8 or diagonals[0] is not None or not self.operator.peaks_at_constant:
-            return [block.squared_norm(diagonal) for block, diagonal in zip(blocks, diagonals, strict=True)]
-        energies = self.flat_energies()
-        highest = np.argsort([energies[block.rows].sum() for block in blocks])[-2:]
-        largest = max(blocks[k].squared_norm(None) for k in highest)
-        return [largest] * len(blocks)
+        """Upper bounds on every ‖Aₖᵀ diagₖ Aₖ‖. Without `each`, only the largest need be close."""
+        bounds, floor = [], 0.0
+        for block, diagonal in zip(blocks, diagonals, strict=True):
+            tolerance = _BLOCK_TOLERANCE if len(blocks) > 1 else _NORM_TOLERANCE
+            lower, upper = upper_bound(self.brackets(block, diagonal), tolerance, floor)
+            floor = 0.0 if each else max(floor, lower)
+            bounds.append(upper)
+        return bounds
 
     def zeros(self) -> Tensor:
         return self.data.loss.b.new_zeros(self.shape)
@@ -192,8 +203,12 @@ class Problem:
         return self._predicted[1]
 
     @torch.no_grad()
+    def misfit_and_objective(self, x: Tensor) -> tuple[float, float]:
+        misfit = self.data.loss.value(self.predictions(x))
+        return misfit, misfit + self.regulariser.value(x)
+
     def objective(self, x: Tensor) -> float:
-        return self.data.loss.value(self.predictions(x)) + self.regulariser.value(x)
+        return self.misfit_and_objective(x)[1]
 
 
 def step_for(smoothness: float) -> float:
@@ -242,3 +257,22 @@ def _checked_weights(weights: Any, b: Tensor) -> Tensor:
             "none may be negative, and some must be positive"
         )
     return scales.contiguous()
+
+
+def _check_range(b: Tensor, weights: Tensor | None) -> None:
+    """Losses and priors take squares, which must neither overflow nor vanish."""
+    limits, precision = torch.finfo(b.dtype), str(b.dtype).removeprefix("torch.")
+    size = float(b.detach().abs().max())
+    weighted = size if weights is None else float((b.detach() * weights.detach().sqrt()).abs().max())
+    remedy = "rescale b and the priors' weights" + ", or solve in float64" * (b.dtype != torch.float64)
+    if max(size, weighted) > math.sqrt(limits.max) / 100:
+        raise ValueError(
+            f"b{' times the root of `weights`' * (weighted > size)} reaches {max(size, weighted):.3g}, "
+            f"whose square is too large for {precision}; {remedy}"
+        )
+    if 0 < min(size, weighted) < math.sqrt(limits.tiny) * 100:
+        warnings.warn(
+            f"b reaches only {min(size, weighted):.3g}, whose square is too small for {precision}; {remedy}",
+            RuntimeWarning,
+            stacklevel=4,
+        )

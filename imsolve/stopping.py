@@ -1,37 +1,97 @@
-"""When a run has converged."""
+"""When a run has converged, and when it has gone astray."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .duality import has_gap, relative_gap
+from .duality import DualPoint, has_gap, relative_gap, restricted_gap
 from .problem import Problem
+
+_HEAVIEST = 100  # Times the typical weight. Heavier rows do not set the scale that errors are judged on.
+_FAR_ABOVE = 10  # Times the best objective.
+_WINDOW = 10  # Steps.
+_NEGLIGIBLE = 1e-6  # Of the objective at zero.
 
 
 class Watch(NamedTuple):
-    """Compares the image with the one from a fifth of the run before, or checks the duality gap.
+    """A run has converged when its image has stopped changing and its duality gap is small.
 
     One step's change says little: a slow solver moves little while far from its limit. The change
-    over a fixed share of the run is about the distance left, whatever the solver's pace.
+    over the last fifth of the run is about the distance left, unless the solver is stuck; the gap shows that.
     """
 
     anchor: Tensor
     step: int = 0
 
-    def after(self, problem: Problem, x: Tensor, step: int, tolerance: float) -> tuple[Watch, bool]:
+    def after(
+        self, problem: Problem, x: Tensor, step: int, tolerance: float, duals: Callable[[], DualPoint] | None
+    ) -> tuple[Watch, bool]:
+        """`duals` is None where the run minimises no objective, so that there is no gap."""
+        change_tolerance = tolerance
         if tolerance > 0 and has_gap(problem):
             # A gap costs a pass, so it is checked ever more rarely, though often enough to stop on time.
             if step % min(1 + step // 12, 10) == 0 and relative_gap(problem, x) <= tolerance:
                 return self, True
-            tolerance = 8 * torch.finfo(x.dtype).eps  # Rounding may keep the gap from closing.
+            change_tolerance = 8 * torch.finfo(x.dtype).eps  # Rounding may keep the gap from closing.
         if step < max(1.25 * self.step, self.step + 4):
             return self, False
-        x, axes = x.detach(), len(problem.operator.in_shape)
-        change, size = (values.double().flatten(-axes).norm(dim=-1) for values in (x - self.anchor, x))
-        return Watch(x, step), tolerance > 0 and bool((change <= tolerance * size).all())
+        image, axes = x.detach(), len(problem.operator.in_shape)
+        change, size = (
+            values.double().flatten(-axes).norm(dim=-1) for values in (image - self.anchor, image)
+        )
+        is_still = tolerance > 0 and bool((change <= change_tolerance * size).all())
+        return Watch(image, step), is_still and (duals is None or _gap_is_small(problem, x, duals, tolerance))
+
+
+@torch.no_grad()
+def _gap_is_small(problem: Problem, x: Tensor, duals: Callable[[], DualPoint], tolerance: float) -> bool:
+    """Whether the objective is within √tolerance of its minimum: 1% at the default of 1e-4."""
+    loss, priors, z = problem.data.loss, problem.regulariser, problem.predictions(x)
+    tolerance = max(tolerance, torch.finfo(x.dtype).eps)
+    if priors.infeasibility(x) > math.sqrt(tolerance) / 10 * float(x.norm()):
+        return False
+    weights = 1 if loss.weights is None else loss.weights.clamp(max=_HEAVIEST * loss.typical_weight)
+    misfit, at_zero = (float((weights * loss.terms(at)).sum(dtype=torch.float64)) for at in (z, 0 * z))
+    penalty, negligible = priors.value(x), min(tolerance / 100, 10 * _NEGLIGIBLE) * at_zero
+    if 0 <= loss.value(z) + penalty <= negligible:  # The minimum is not below zero.
+        return True
+    share = math.sqrt(tolerance) / (1 + math.sqrt(tolerance))
+    allowance = max(share * abs(misfit + penalty), negligible)
+    return allowance > 0 and restricted_gap(problem, x, duals(), allowance) <= allowance
+
+
+class Climb(NamedTuple):
+    """Notices a misfit that stays far above the best objective and does not fall.
+
+    A sound primal-dual method may overshoot in a strong prior for long, but not in the misfit.
+    """
+
+    best: float = math.inf
+    steps: int = 0  # In a row, far above the best.
+    total: float = 0.0  # Of the misfits in this window of steps,
+    last_total: float = math.inf  # and in the one before.
+    shortenings: int = 0
+
+    def is_far_above(self, value: float, at_zero: float) -> bool:
+        return value > _FAR_ABOVE * (abs(self.best) + _NEGLIGIBLE * at_zero)
+
+    def is_near_best(self, objective: float, at_zero: float, tolerance: float) -> bool:
+        return (
+            objective - self.best <= max(math.sqrt(tolerance), 1e-3) * abs(self.best) + _NEGLIGIBLE * at_zero
+        )
+
+    def after(self, misfit: float, objective: float, at_zero: float) -> tuple[Climb, bool]:
+        if not self.is_far_above(misfit, at_zero):
+            return Climb(min(self.best, objective), shortenings=self.shortenings), False
+        climb = self._replace(steps=self.steps + 1, total=self.total + misfit)
+        if climb.steps % _WINDOW:
+            return climb, False
+        return climb._replace(total=0.0, last_total=climb.total), climb.total > 0.9 * climb.last_total
 
 
 def default_limits(problem: Problem) -> tuple[float, float]:

@@ -14,6 +14,7 @@ from torch import Tensor
 from .arguments import Shape, as_shape, as_tensor
 from .base import Operator
 from .checks import faults
+from .inference import evaluating
 from .matrix import Matrix
 
 
@@ -56,7 +57,7 @@ class _Function(Operator):
         # The function may hold tensors of one precision, and refuse the other.
         for dtype in (torch.float64, torch.float32):
             try:
-                with torch.no_grad():
+                with torch.no_grad(), evaluating(function):
                     results[dtype] = function(torch.zeros(in_shape, dtype=dtype, device=_device_of(function)))
             except (RuntimeError, TypeError, ValueError, IndexError) as error:
                 failure = error
@@ -75,13 +76,15 @@ class _Function(Operator):
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.function(self._cast(x))
+        with evaluating(self.function):
+            return self.function(self._cast(x))
 
     def adjoint(self, y: Tensor) -> Tensor:
         y = self._cast(y)
         if self.transpose is not None:
-            return self.transpose(y)
-        with torch.enable_grad():
+            with evaluating(self.transpose):
+                return self.transpose(y)
+        with torch.enable_grad(), evaluating(self.function):
             x = y.new_zeros(self.in_shape, requires_grad=True)
             try:
                 return torch.autograd.grad(self.function(x.clone()), x, y)[0]

@@ -59,7 +59,7 @@ class Scaled(_RowsOfOuter):
     def __init__(self, outer: Operator, factor: float) -> None:
         super().__init__(outer, outer.in_shape)
         self.factor = finite_number(factor, "an operator's factor")
-        self.peaks_at_constant = outer.peaks_at_constant
+        self.is_nonnegative = outer.is_nonnegative and self.factor >= 0
 
     def approximate_inverse(self, y: Tensor) -> Tensor | None:
         return self.outer.approximate_inverse(y / self.factor) if self.factor else None
@@ -117,6 +117,7 @@ class Masked(Operator):
     def __init__(self, whole: Operator, rows: Rows) -> None:
         super().__init__(whole.in_shape, (len(rows), *whole.out_shape[len(whole.row_shape) :]))
         self.whole, self.rows, self.row_name = whole, rows, whole.row_name
+        self.is_nonnegative = whole.is_nonnegative
 
     @property
     def row_shape(self) -> Shape:

@@ -36,10 +36,8 @@ class Operator(nn.Module):
     batched = False
     #: What a partition deals out, in the plural.
     row_name = "rows"
-    #: Whether, of several blocks, the one that responds most to a constant image has the largest norm.
-    peaks_at_constant = False
-    #: Whether no entry is negative and each row overlaps only its neighbours. Its norm is then cheap.
-    is_local = False
+    #: Whether no entry is negative. A bound on the norm is then cheap, and certain.
+    is_nonnegative = False
 
     def __init__(self, in_shape: Any, out_shape: Any, dtype: torch.dtype | None = None) -> None:
         super().__init__()
@@ -110,7 +108,7 @@ class Operator(nn.Module):
 
     def norm(self) -> float:
         """The largest singular value, to about four digits."""
-        return math.sqrt(squared_norm(self, 1e-3).value)
+        return math.sqrt(squared_norm(self, 1e-3))
 
     def approximate_inverse(self, y: Tensor) -> Tensor | None:
         """A quick estimate of x from y = Ax, if there is one, for `auto` to start from."""

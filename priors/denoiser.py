@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..operators.arguments import as_tensor, finite_number, like_input
+from ..operators.inference import evaluating
 from .base import Weight, checked_weight
 
 
@@ -52,7 +53,8 @@ class Denoiser(DenoisingPrior):
     """A function or torch module, called as `function(x)`, or `function(x, sigma)` if it takes one.
 
     A function gets the image as a tensor, or as a NumPy array if it fails on that. A module gets
-    (batch, channels, rows, columns), with three channels if the image has three planes, else one.
+    (batch, 1, rows, columns), or the image's planes as channels if it refuses that. It runs in evaluation
+    mode, and is left as it was.
     """
 
     function: Callable[..., Any]
@@ -77,12 +79,34 @@ class Denoiser(DenoisingPrior):
 
     def _denoise(self, x: Tensor) -> Any:
         level = () if self.sigma is None else (self.sigma,)
-        if isinstance(self.function, torch.nn.Module) and x.ndim > 1:
-            batch = x.reshape(-1, 3 if x.shape[-3:-2] == (3,) else 1, *x.shape[-2:])
-            dtype = next((parameter.dtype for parameter in self.function.parameters()), x.dtype)
-            denoised = self.function(batch.to(dtype, copy=True), *level)
-            return denoised.reshape(x.shape) if denoised.shape == batch.shape else denoised
+        with evaluating(self.function):
+            if isinstance(self.function, torch.nn.Module) and x.ndim > 1:
+                return _through_network(self.function, x, level)
+            try:
+                return self.function(x.clone(), *level)
+            except (TypeError, AttributeError):
+                return self.function(x.numpy(force=True).copy(), *level)
+
+
+def _through_network(network: torch.nn.Module, x: Tensor, level: tuple[float, ...]) -> Tensor:
+    """The network, not the number of planes, decides whether they are a batch or channels."""
+    dtype = next((parameter.dtype for parameter in network.parameters()), x.dtype)
+
+    def with_channels(channels: int) -> Tensor:
+        batch = x.reshape(-1, channels, *x.shape[-2:])
+        denoised = network(batch.to(dtype, copy=True), *level)
+        return denoised.reshape(x.shape) if denoised.shape == batch.shape else denoised
+
+    planes = x.shape[-3] if x.ndim > 2 else 1
+    try:
+        denoised = with_channels(1)
+    except (RuntimeError, ValueError, IndexError, AssertionError) as refusal:
+        if planes == 1:
+            raise
         try:
-            return self.function(x.clone(), *level)
-        except (TypeError, AttributeError):
-            return self.function(x.numpy(force=True).copy(), *level)
+            return with_channels(planes)
+        except (RuntimeError, ValueError, IndexError, AssertionError) as error:
+            raise ValueError(
+                f"the denoiser takes neither one channel ({refusal}) nor {planes} ({error})"
+            ) from error
+    return denoised if denoised.shape == x.shape or planes == 1 else with_channels(planes)

@@ -95,6 +95,26 @@ class Regulariser:
             x = self.simple.prox(x, step)
         return x if self.box is None else x.clamp(self.box.lower, self.box.upper)
 
+    def simple_value(self, x: Tensor) -> float:
+        """h(x), for x within its constraints."""
+        return 0.0 if self.simple is None or isinstance(self.simple, Constraint) else self.simple.value(x)
+
+    def fenchel_gap(self, x: Tensor, duals: Duals) -> float:
+        """Σ gᵢ(Dᵢx) − ⟨Dᵢx, yᵢ⟩. That leaves out gᵢ*(yᵢ), which is zero for a norm."""
+        return sum(
+            max(prior.value(x) - dot(prior.transform(x), y), 0.0)
+            for prior, y in zip(self.composites, duals, strict=True)
+            if not isinstance(getattr(prior, "prior", None), Constraint)
+        )
+
+    def infeasibility(self, x: Tensor) -> float:
+        """The distance to the farthest of the constraints that are met only in the limit."""
+        return max((float((x - prior.prox(x, 1.0)).norm()) for prior in self._loose), default=0.0)
+
+    @property
+    def has_loose_constraints(self) -> bool:
+        return bool(self._loose)
+
     def zero_duals(self, x: Tensor) -> Duals:
         return tuple(torch.zeros_like(prior.transform(x)) for prior in self.composites)
 

@@ -88,8 +88,8 @@ def test_the_step_size_rests_on_a_close_bound(seed, boundary, store, negative):
     random = np.random.default_rng(seed)
     psfs = random.random((2, 2, *random.integers(1, 6, 2))) ** 4 - negative
     A = SpaceVaryingBlur((12, 13), psfs, boundary, store=store)
-    assert A.is_local == (psfs.min() >= 0)
+    assert A.is_nonnegative == (psfs.min() >= 0)
     problem = Problem(A, np.zeros(A.out_shape))
     for term in (problem.data, *problem.blocks(5, "interleaved")):
         ratio = term.smoothness / np.linalg.norm(dense(term.operator), 2) ** 2
-        assert (0.999 if term.operator.is_local else 0.85) < ratio < 1.4
+        assert 0.9999 < ratio < 1.4

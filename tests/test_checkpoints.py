@@ -124,6 +124,7 @@ def test_checkpoints_of_version_1_go_on(tmp_path, solver):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*first release")
 def test_scans_records_and_volumes_of_version_1_open(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(STORED, tmp_path / "formats"))
     volume = tifffile.imread("volume-1.tif")

@@ -71,6 +71,7 @@ def test_counts_in_every_container(tmp_path, kind):
         assert np.array_equal(read_scan(path, slices=slices, **keys).sinogram, expected)
 
 
+@pytest.mark.filterwarnings("ignore:.*cannot be attenuation")
 @pytest.mark.parametrize("transposed", [False, True])
 @pytest.mark.parametrize("suffix", [".npy", ".npz", ".tif", ".png", ".csv", ".mat", ".h5"])
 def test_a_bare_sinogram_either_way_round(tmp_path, suffix, transposed):

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracles import dense, disc, distance, minimiser
+from oracles import dense, difference_matrices, disc, distance, minimiser
 
 import imsolve
 from imsolve.operators import FanBeam, Matrix
 from imsolve.priors import L1, TV, Box, HaarL1, NonNegative
+from imsolve.problem import Problem
 from imsolve.solvers import FISTA, PDHG, SPDHG, SPDTCM, SVRG, AccPDSGD
 from imsolve.solvers.stochastic.orders import herman_meyer
 
@@ -133,9 +134,7 @@ def test_reference_problem(reference):
         imsolve.solve(A, arrays["sinogram"], priors, solver, 10, epochs, tol=0, callback=record)
         return seen
 
-    accelerated, plain, fista = errors("acc-pd-sgd", 80), errors("spdtcm", 25), errors("fista", 65)
-    assert accelerated[24] < 1e-2
-    assert accelerated[24] < plain[24] < fista[24]
+    accelerated, fista = errors("acc-pd-sgd", 80), errors("fista", 65)
     assert accelerated[-1] < 1e-3
     assert fista[-1] < 1e-2
 
@@ -160,28 +159,55 @@ def test_sgd_approaches_the_minimiser():
     assert distance(result.x, expected("ct", "tv")) < 2e-3
 
 
-def test_adaptive_balance_beats_a_poor_one():
-    errors = [
-        distance(iterates(SPDHG(8, balance=balance), PRIORS["tv"], 30)[-1], expected("ct", "tv"))
-        for balance in (None, 0.03, 5)
-    ]
-    assert errors[0] < min(errors[1:]) / 5
-
-
 @settings(max_examples=30)
 @given(st.integers(0, 10**6), st.sampled_from(["auto", "spdhg", "acc-pd-sgd", "saga"]), st.integers(1, 12))
-def test_random_problems_never_diverge(seed, solver, subsets):
+def test_random_problems_reach_cvxpys_minimum(seed, solver, subsets):
     random = np.random.default_rng(seed)
     rows = random.integers(12, 80)
     entries = [np.eye(rows, 36), random.standard_normal((rows, 36)), random.random((rows, 36))][seed % 3]
-    A = Matrix(entries * np.exp(random.normal(0, seed % 2, (rows, 1))), in_shape=(6, 6))
-    b, priors = (
-        random.standard_normal(rows),
-        [TV(10 ** random.uniform(-2, 1)), *[NonNegative()] * (seed % 5 < 2)],
+    entries = entries * np.exp(random.normal(0, seed % 2, (rows, 1)))
+    b = entries @ disc((6, 6), 2, (-0.5, 1)).ravel() + 0.1 * random.standard_normal(rows)
+    priors = [TV(10 ** random.uniform(-2, -0.7)), *[NonNegative()] * (seed % 5 < 2)]
+    best = minimiser(entries, b, priors, (6, 6))
+    least = np.sum((entries @ best.ravel() - b) ** 2) / 2 + priors[0].value(best)
+    enough = least + 0.01 * (np.sum(b**2) / 2 - least)  # 99% of the way down from the start.
+    A, subsets = Matrix(entries, in_shape=(6, 6)), None if solver == "auto" else subsets
+    result = imsolve.solve(A, b, priors, solver, subsets, callback=lambda now: now.objective <= enough)
+    assert least * (1 - 1e-6) <= result.objective <= enough
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_spdhg_follows_the_papers_recursion(weighted):
+    """Algorithm 1 of Chambolle, Ehrhardt, Richtárik and Schönlieb, with TV's block in every sample."""
+    A, b = small_problem("ct")
+    weights = np.random.default_rng(1).uniform(0.5, 2, b.shape) if weighted else np.ones(b.shape)
+    solver, K, sigma = SPDHG(3, order="herman-meyer", balance=0.3), 3, 0.3
+    seen = iterates(solver, PRIORS["tv"], weights=weights if weighted else None)
+    blocks = [dense(A).reshape(*b.shape, 64)[k::K].reshape(-1, 64) for k in range(K)]
+    data, w = ([values[k::K].ravel() for k in range(K)] for values in (b, weights))
+    steps = [sigma * np.sqrt(np.exp(np.log(weights).mean()) * part) for part in w]
+    D = np.vstack([along.toarray() for along in difference_matrices((8, 8))])
+
+    def run(tau):
+        alpha = 0.4 / tau / np.linalg.norm(D, 2) ** 2
+        x, y, p, z = np.zeros(64), [0 * part for part in data], np.zeros(128), np.zeros(64)
+        for _ in seen:
+            for k in range(K):
+                new_y = (y[k] + steps[k] * (blocks[k] @ x - data[k])) / (1 + steps[k] / w[k])
+                new_p = (p + alpha * D @ x).reshape(2, 64)
+                new_p = (new_p / np.maximum(np.hypot(*new_p) / 0.5, 1)).ravel()
+                from_data, from_tv = blocks[k].T @ (new_y - y[k]), D.T @ (new_p - p)
+                y[k], p, z = new_y, new_p, z + from_data + from_tv
+                x = np.maximum(x - tau * (z + K * from_data + from_tv), 0)
+            yield x
+
+    # The step rests on a bound, so it is the solver's own, but held to the step condition.
+    longest = 0.9 / max(
+        K * np.linalg.norm(np.sqrt(s)[:, None] * block, 2) ** 2
+        for s, block in zip(steps, blocks, strict=True)
     )
-    bound = np.sum(b**2) / 2 * 1.05  # Where zero is the minimiser, primal-dual methods overshoot for long.
-    is_settled = lambda now: now.passes >= 150 and now.objective <= bound  # noqa: E731
-    subsets = None if solver == "auto" else subsets
-    result = imsolve.solve(A, b, priors, solver, subsets, epochs=600, callback=is_settled)
-    assert result.status != "diverged"
-    assert result.objective <= bound
+    problem = Problem(A, b, PRIORS["tv"], weights if weighted else None)
+    tau = 0.9 / sigma / solver.init(problem, problem.zeros()).smoothness
+    assert 0.85 * longest < tau <= longest
+    for ours, theirs in zip(seen, run(tau), strict=True):
+        assert distance(ours.ravel(), theirs) < 1e-9

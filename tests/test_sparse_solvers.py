@@ -173,10 +173,14 @@ def test_a_path_matches_single_solves_in_fewer_passes():
 def test_any_shape_descends_within_its_budget(rows, columns, seed, solver):
     random = np.random.default_rng(seed)
     matrix, b = random.standard_normal((rows, columns)).astype(np.float32), random.standard_normal(rows)
-    result = imsolve.solve(matrix, b, L1(10 ** random.uniform(-2, 1)), solver, epochs=40, tol=0)
+    weight = np.abs(matrix.T @ b).max() * 10 ** random.uniform(
+        -1.5, -0.3
+    )  # So that zero is not the minimiser.
+    result = imsolve.solve(matrix, b, L1(weight), solver, epochs=40, tol=0)
+    least = objective(matrix, b, weight, minimiser(matrix, b, [L1(weight)], (columns,)))
     assert result.passes <= 40 + 1e-9
     assert result.x.dtype == np.float32
-    assert result.objective <= np.sum(b**2) / 2 * (1 + 1e-6)
+    assert result.objective - least <= 0.1 * (np.sum(b**2) / 2 - least)
 
 
 @pytest.mark.parametrize(
@@ -202,7 +206,7 @@ def test_a_large_sparse_matrix_stays_sparse(solver):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2e8  # Dense, it is 7.5e9.
-    assert result.objective < np.sum(b**2) / 2
+    assert result.objective < result.history.objective[0]
 
 
 @pytest.mark.parametrize(

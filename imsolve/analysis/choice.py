@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from ..operators import Operator
 from ..operators.partitions import checked_subsets
-from ..operators.spectrum import squared_norm
+from ..operators.spectrum import squared_norm, upper_bound
 from ..problem import Problem
 from ..solvers import CD, FISTA, SPDHG, AccPDSGD
 from ..solvers.base import Solver
@@ -51,7 +51,8 @@ def choose(problem: Problem, solver: Any, subsets: int | None, x0: Any) -> Choic
         _best_subsets(problem) if subsets is None else (subsets, f"subsets={subsets} was asked for")
     )
     minibatch = SPDHG(subsets) if problem.denoiser is None else AccPDSGD(subsets)
-    chosen = fitting_solver(minibatch if subsets > 1 else FISTA(), problem).settled(problem, None)
+    takes_fista = subsets == 1 and FISTA().objection(problem) is None
+    chosen = fitting_solver(FISTA() if takes_fista else minibatch, problem).settled(problem, None)
     reason = f"{chosen.name}, because {why}"
     # Without a prior the minimiser need not be unique, and zero leads to the one of least norm.
     if x0 is None and (problem.regulariser.priors or problem.denoiser):
@@ -103,7 +104,7 @@ def _best_subsets(problem: Problem) -> tuple[int, str]:
     ):
         if factors and count < max(factors.values()):
             break
-        block = squared_norm(operator.select(slice(0, None, count)), _TOLERANCE).value
+        block = squared_norm(operator.select(slice(0, None, count)), _TOLERANCE)
         factors[count] = whole / max(block, whole / count) if whole else 1.0
         if factors[count] > 0.7 * count:
             break
@@ -126,9 +127,9 @@ def _cheapened(count: int, period: int | None) -> int:
 
 
 def _rough_squared_norm(problem: Problem) -> float:
-    if not problem.operator.peaks_at_constant:
-        return squared_norm(problem.operator, _TOLERANCE).value
-    return float(problem.flat_energies().sum()) / math.prod(problem.operator.in_shape)
+    if not problem.operator.is_nonnegative:
+        return squared_norm(problem.operator, _TOLERANCE)
+    return upper_bound(problem.brackets(problem.data, None), 0.5).lower
 
 
 def _aliases(operator: Operator, count: int) -> bool:

@@ -52,7 +52,7 @@ def sa_factor(
     counts = [checked_subsets(count, operator.row_count, operator.row_name) for count in listed]
     if not counts or not schemes:
         raise ValueError("subsets and scheme must each hold at least one value")
-    whole = squared_norm(operator, _TOLERANCE).value
+    whole = squared_norm(operator, _TOLERANCE)
     if whole == 0:
         raise ValueError("A is zero, so it has no SA factor")
     regulariser = Regulariser(sorted_priors(priors, operator.in_shape)[0], operator.in_shape)
@@ -68,7 +68,7 @@ def sa_factor(
             blocks,
             max(affordable, 1) if max_blocks is None else whole_number(max_blocks, "max_blocks"),
         )
-        largest = max(squared_norm(blocks[k], _TOLERANCE).value for k in sample)
+        largest = max(squared_norm(blocks[k], _TOLERANCE) for k in sample)
         # The bounds 1 ≤ Υ ≤ K are exact, and the estimates are not.
         return (
             min(max(whole / max(largest, whole / count), 1.0), count),

@@ -12,17 +12,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..analysis.choice import Choice, choose
-from ..files.atomic import check_destination, replacing
+from ..files.atomic import replacing
 from ..files.errors import FileError, check_version, reading
+from ..files.limits import MEMORY_LIMIT
 from ..files.matrices import load_numpy
+from ..files.outputs import check_destination
 from ..problem import Problem
 from ..result import History
-from ..stopping import Watch
+from ..stopping import Climb, Watch
 from .encoding import decode, decode_solver, encode, encode_solver
 from .identity import difference, identity
 
-FORMAT, VERSION = "imsolve-checkpoint", 1
+FORMAT, VERSION = "imsolve-checkpoint", 2
 _PATIENCE = 30  # Saves are this many times their own duration apart, and at least a second.
+
+
+def _memory_limit(problem: Problem) -> float:
+    """In GB. No solver's state comes near a hundred copies of the image and the data."""
+    return MEMORY_LIMIT + 100 * (problem.zeros().nbytes + problem.data.loss.b.nbytes) / 1e9
 
 
 class Position(NamedTuple):
@@ -33,24 +40,26 @@ class Position(NamedTuple):
     steps: int = 0
     rows: float = 0
     met_tolerance: float = 0.0
+    climb: Climb = Climb()
 
 
 class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], problem: Problem, solver: Any, subsets: Any) -> None:
         self._path, self._problem, self._solver, self._subsets = Path(path), problem, solver, subsets
         check_destination(self._path)
-        self._identity = identity(problem)
         self._request = {"solver": encode_solver(solver), "subsets": encode(subsets, [])}
         self._next_save, self._saved_steps = 0.0, -1
         self.exists = self._path.exists() and self._path.stat().st_size > 0
+        saved = None
         if self.exists:
-            with reading(path, "a checkpoint") as file, load_numpy(file) as archive:
+            with reading(path, "a checkpoint") as file, load_numpy(file, _memory_limit(problem)) as archive:
                 self._header = json.loads(archive["header"].tobytes()) if "header" in archive else {}
                 check_version(file, self._header, FORMAT, VERSION)
                 self._arrays = [archive[f"arr_{number}"] for number in range(len(archive) - 1)]
-                reason = difference(self._header["problem"], self._identity)
-            if reason is not None:
-                raise self._refusal(reason)
+                saved = self._header["problem"]
+        self._identity = identity(problem, saved)
+        if saved is not None and (reason := difference(saved, self._identity, problem)) is not None:
+            raise self._refusal(reason)
 
     def _refusal(self, reason: str) -> FileError:
         return FileError(self._path, f"the checkpoint belongs to another run: {reason}; choose another file")

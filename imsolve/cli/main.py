@@ -70,7 +70,13 @@ def _add_ct(commands: Any) -> None:
     ct.usage = "%(prog)s SCAN --out FILE [options]"
     formats = ".mat, HDF5, NeXus, TIFF, a folder of TIFFs, PNG, .npy, .npz, CSV, DICOM, or a run's .json"
     ct.add_argument("scan", type=Path, metavar="SCAN", help=formats)
-    ct.add_argument("--out", type=Path, required=True, metavar="FILE", help=".tif, .npy, .h5, .zarr or .png")
+    ct.add_argument(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help=".tif, .ome.tif, .npy, .h5, .zarr, .ome.zarr or .png",
+    )
     ct.add_argument("--quiet", action="store_true")
     add_scan_flags(ct)
     add_reconstruction_flags(ct)
@@ -104,6 +110,12 @@ def _add_deblur(commands: Any) -> None:
     deblur.add_argument("--strength", type=float, default=1.0, help="multiplies the prior's weight")
     deblur.add_argument("--epochs", type=int, metavar="N", help="the most passes over the data")
     deblur.add_argument("--quiet", action="store_true")
+    deblur.add_argument(
+        "--memory-limit", type=float, metavar="GB", help="refuse a job that needs more (default 8)"
+    )
+    deblur.add_argument(
+        "--overwrite", action="store_true", help="replace an output that imsolve did not write"
+    )
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -124,8 +136,19 @@ def _show_warning(message: Any, *details: Any, **more: Any) -> None:
     print(f"imsolve: warning: {message}", file=sys.stderr)
 
 
+def _limit_spinning() -> None:
+    """By default an idle OpenMP thread spins for milliseconds, on a core that another job may need.
+
+    A short spin still bridges the gaps between our kernels. The runtime reads this when torch loads.
+    """
+    if "torch" not in sys.modules and "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", "3000")
+        os.environ.setdefault("KMP_BLOCKTIME", "0")
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
+    _limit_spinning()
     logging.getLogger("imsolve").setLevel(
         logging.ERROR if getattr(options, "quiet", False) else logging.NOTSET
     )

@@ -11,11 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from ..analysis.factors import sa_factor
-from ..files.atomic import check_destination, replacing
+from ..files.atomic import replacing
+from ..files.limits import MEMORY_LIMIT, check_memory
 from ..files.matrices import read_matrix
+from ..files.outputs import check_destination, check_replaceable, with_linked_files
 from ..priors import TV
 from ..scans.description import Description
-from ..scans.memory import MEMORY_LIMIT
+from ..scans.memory import solving_bytes
 from ..scans.reading import described, open_scan
 
 _SCAN_SUFFIXES = (".mat", ".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".tif", ".tiff", ".png", ".dcm")
@@ -23,18 +25,21 @@ _SCAN_SUFFIXES = (".mat", ".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".tif", ".tiff"
 
 def run(options: argparse.Namespace) -> None:
     source = Path(options.source)
-    if options.plot:
-        check_destination(options.plot, [source])
-    priors = []
+    priors, memory_limit = [], options.memory_limit or MEMORY_LIMIT
     given = described(options.geometry, {key: getattr(options, key, None) for key in vars(Description())})
+    if options.plot:
+        check_destination(options.plot, with_linked_files([source, *given.files]))
+        check_replaceable(options.plot, False, is_volume=False)
     if not source.exists() and re.fullmatch(r".+:[\w.]+", options.source):
         operator = _from_factory(*options.source.rsplit(":", 1))
     elif given.stated() or _is_scan(source):
-        with open_scan(source, given, options.memory_limit or MEMORY_LIMIT) as file:
+        with open_scan(source, given, memory_limit) as file:
             scan = file.read(file.slices // 2).binned(options.binning or 1).every(options.view_step or 1)
+        needed = solving_bytes(1, (options.size or scan.bins) ** 2, scan.sinogram.size)
+        check_memory(needed, memory_limit, f"{source}: its operator", "lower --size, raise --bin, or ")
         operator, priors = scan.operator(options.size, options.pixel_size), [TV(1.0)]
     else:
-        operator = read_matrix(source)
+        operator = read_matrix(source, memory_limit)
     report = sa_factor(operator, options.subsets, options.scheme, priors=priors, seed=options.seed)
     print(report.to_json() if options.json else report)
     if options.plot:

@@ -17,6 +17,9 @@ def add_scan_flags(parser: argparse.ArgumentParser) -> None:
     add("--source-origin", type=float, metavar="LENGTH", help="from the source to the rotation axis")
     add("--source-detector", type=float, metavar="LENGTH", help="from the source to the detector")
     add("--detector-spacing", type=float, metavar="LENGTH", help="from one bin to the next")
+    add(
+        "--row-spacing", type=float, metavar="LENGTH", help="from one detector row to the next, if it differs"
+    )
     add("--unit", help="of all lengths, such as mm")
     add("--detector-offset", type=float, metavar="LENGTH", help="towards the higher bins (default: found)")
     add("--centre", type=float, metavar="BIN", help="where the axis is, in place of --detector-offset")
@@ -30,7 +33,11 @@ def add_scan_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--angle-unit", choices=("degrees", "radians"), help="default: degrees if they span more than 2 pi")
     add("--view-axis", type=int, choices=(0, 1), help="the array's axis along which the angle changes")
-    add("--dataset", metavar="NAME", help="the measurements' name in an HDF5, .mat or .npz file")
+    add(
+        "--dataset",
+        metavar="NAME",
+        help="the measurements or their entry in an HDF5, .mat or .npz file; in a folder, a pattern",
+    )
     add("--values", choices=("counts", "line-integrals"))
     add("--flat", type=_number_or_word, metavar="FILE|COUNT", help="the open beam")
     add("--dark", type=_number_or_word, metavar="FILE|COUNT")
@@ -63,6 +70,7 @@ def add_reconstruction_flags(parser: argparse.ArgumentParser) -> None:
     add("--slices", metavar="N|FIRST:END[:STEP]|central", help="counted from 0, without END (default: all)")
     add("--slab", type=int, metavar="N", help="slices to solve at once (default 8)")
     add("--tv-3d", action="store_const", const=True, help="also tie neighbouring slices together")
+    add("--overwrite", action="store_true", help="replace an output that imsolve did not write")
     add("--resume", action="store_true", help="go on with an unfinished run")
     add("--workers", type=int, metavar="N", help="start a local Dask cluster")
     add("--scheduler", metavar="ADDRESS", help="join a Dask cluster")

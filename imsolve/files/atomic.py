@@ -6,7 +6,7 @@ import contextlib
 import os
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 
@@ -36,24 +36,3 @@ def replacing(path: str | os.PathLike[str], drafts: Path | None = None) -> Itera
             shutil.rmtree(leftover, ignore_errors=True)
             with contextlib.suppress(OSError):
                 leftover.unlink()
-
-
-def check_destination(path: Path, inputs: Iterable[Path | None] = ()) -> None:
-    """Refuse, before any work is done, a place that cannot be written or that holds an input."""
-    for source in inputs:
-        if source is None or not source.exists():
-            continue
-        if path.exists() and path.samefile(source):
-            raise ValueError(f"{path} would replace the input {source}; choose another name")
-        if source.is_dir() and path.resolve().parent == source.resolve():
-            raise ValueError(f"{path} would land among the inputs in {source}; choose another folder")
-    if not path.parent.is_dir():
-        raise ValueError(f"cannot write {path}: there is no folder {path.parent}")
-    if path.is_dir() and path.suffix.lower() != ".zarr":
-        raise ValueError(f"cannot write {path}: it is a folder")
-    probe = path.with_name(f".{secrets.token_hex(4)}.probe")
-    try:
-        probe.touch()
-        probe.unlink()
-    except OSError as error:
-        raise ValueError(f"cannot write {path}: {error.strerror}") from error

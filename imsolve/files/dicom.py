@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+import math
 import os
+import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .errors import FileError, reading
+from .limits import MEMORY_LIMIT, check_memory
 
 WATER_PER_MM = 0.02  # At the mean energy of a medical scanner.
+_PIXEL_BYTES = 32
 
 
-def read_dicom(path: str | os.PathLike[str]) -> tuple[Any, float | None]:
+def read_dicom(
+    path: str | os.PathLike[str], *, memory_limit: float = MEMORY_LIMIT
+) -> tuple[Any, float | None]:
     """A CT slice as attenuation relative to water, and its pixel size in mm if the file gives one."""
     import pydicom
     import pydicom.pixels
@@ -21,10 +28,59 @@ def read_dicom(path: str | os.PathLike[str]) -> tuple[Any, float | None]:
         dataset = pydicom.dcmread(file)
         if "PixelData" not in dataset:
             raise FileError(file, "it holds no image")
-        hounsfield = pydicom.pixels.apply_modality_lut(dataset.pixel_array, dataset)
-        if hounsfield.ndim != 2:
-            raise FileError(file, f"its image has shape {hounsfield.shape}; one grey slice is needed")
-        spacing = dataset.get("PixelSpacing")
-        return np.clip(1 + hounsfield / 1000, 0, None).astype(np.float32), float(
-            spacing[1]
-        ) if spacing else None
+        frames, colours = int(dataset.get("NumberOfFrames") or 1), dataset.get("SamplesPerPixel", 1)
+        if frames > 1 or colours > 1:
+            raise FileError(
+                file, f"it has {frames} frame(s) of {colours} colour(s); one grey slice is needed"
+            )
+        task = f"{file}: reading {dataset.Rows} x {dataset.Columns} pixels"
+        check_memory(_PIXEL_BYTES * dataset.Rows * dataset.Columns, memory_limit, task)
+        stored, scale = _decoded(file, dataset), _module(dataset, "PixelValueTransformationSequence")
+        unit, modality = scale.get("RescaleType") or "HU", dataset.get("Modality") or "CT"
+        if unit not in ("HU", "US") or modality != "CT":
+            kind = f"in {unit}" if modality == "CT" else f"of the modality {modality}"
+            warnings.warn(f"{file}: its values are {kind}, but are taken as Hounsfield units", stacklevel=2)
+        image = np.clip(1 + pydicom.pixels.apply_modality_lut(stored, scale) / 1000, 0, None).astype(
+            np.float32
+        )
+        image[_is_padding(dataset, stored)] = 0
+        spacing = _module(dataset, "PixelMeasuresSequence").get("PixelSpacing")
+        if spacing and not math.isclose(spacing[0], spacing[1], rel_tol=1e-3):
+            raise FileError(
+                file, f"its pixel spacing is {spacing[0]} x {spacing[1]} mm; resample it to square pixels"
+            )
+        return image, float(spacing[1]) if spacing else None
+
+
+def _module(dataset: Any, name: str) -> Any:
+    """An enhanced image keeps in its functional groups what a classic one has at the top."""
+    groups = (dataset.get(f"{kind}FunctionalGroupsSequence") for kind in ("PerFrame", "Shared"))
+    return next((group[0].get(name)[0] for group in groups if group and group[0].get(name)), dataset)
+
+
+def _decoded(file: Path, dataset: Any) -> Any:
+    import pydicom.pixels
+
+    syntax = dataset.file_meta.TransferSyntaxUID
+    try:
+        has_decoder = pydicom.pixels.get_decoder(syntax).is_available
+    except NotImplementedError:
+        has_decoder = False
+    if not has_decoder:
+        raise FileError(
+            file,
+            f"it is compressed as {syntax.name}, for which pydicom has no decoder here; "
+            "run `pip install pylibjpeg[all]`, or save it uncompressed",
+        )
+    return dataset.pixel_array
+
+
+def _is_padding(dataset: Any, stored: Any) -> Any:
+    """Outside the reconstructed circle. In an unsigned image the mark may be the largest value."""
+    first = dataset.get("PixelPaddingValue")
+    if first is None:
+        return np.zeros(stored.shape, bool)
+    ends = [first, dataset.get("PixelPaddingRangeLimit", first)]
+    numbers = [int.from_bytes(end, "little") if isinstance(end, bytes) else end for end in ends]
+    low, high = sorted(np.array(numbers).astype(stored.dtype))  # Writers mix up signed and unsigned.
+    return (low <= stored) & (stored <= high)

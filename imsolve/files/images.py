@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
 import os
+import re
+import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,10 +20,14 @@ import tifffile
 
 from .atomic import replacing
 from .errors import FileError, reading
-from .matrices import load_numpy
+from .limits import MEMORY_LIMIT, check_memory
+from .matrices import load_numpy, numpy_header
+from .tiff import ORIENTATION_TAG, whole_tiff
 
 WRITABLE = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".npy", ".h5")
-_ORIENTATION_TAG, _PROFILE_TAG = 274, 34675
+_PILLOW_FORMATS = ("PNG", "JPEG", "MPO", "TIFF", "BMP", "GIF", "WEBP", "PPM", "JPEG2000", "AVIF", "TGA")
+_PROFILE_TAG = 34675
+_PIXEL_BYTES = 16
 _FLOAT = np.dtype(np.float32)
 
 
@@ -33,33 +42,86 @@ class Photograph:
     profile: bytes | None = None
 
 
-def decode(file: Path) -> tuple[Any, bytes | None]:
-    """A picture's own numbers, upright and with channels last, and its colour profile."""
+@contextlib.contextmanager
+def opened_picture(file: Path, memory_limit: float) -> Iterator[PIL.Image.Image]:
+    """A picture's header, from Pillow."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=PIL.Image.DecompressionBombWarning):
+            picture = PIL.Image.open(file)
+    except PIL.Image.DecompressionBombError as error:
+        check_memory(
+            _PIXEL_BYTES * int(re.findall(r"\d+", str(error))[0]), memory_limit, f"{file}: its picture"
+        )
+        raise FileError(file, "it has more pixels than Pillow's limit; save it as TIFF") from error
+    with picture:
+        yield picture
+
+
+def _check_size(file: Path, shape: tuple[int, ...], memory_limit: float, pixel_bytes: int) -> None:
+    check_memory(
+        pixel_bytes * math.prod(shape), memory_limit, f"{file}: a picture of {' x '.join(map(str, shape))}"
+    )
+
+
+def decode(
+    file: Path, memory_limit: float = MEMORY_LIMIT, pixel_bytes: int = _PIXEL_BYTES
+) -> tuple[Any, bytes | None]:
+    """A picture's own numbers, upright and with channels last, and its colour profile.
+
+    `pixel_bytes` is what the caller will need for each value, which must fit the limit.
+    """
     if file.suffix.lower() == ".npy":
-        array = load_numpy(file)
-        return np.moveaxis(array, 0, 2) if array.ndim == 3 and array.shape[0] <= 4 < array.shape[
-            2
-        ] else array, None
+        with open(file, "rb") as opened:
+            if opened.read(6) == b"\x93NUMPY" and not opened.seek(0):
+                _check_size(file, numpy_header(opened)[0], memory_limit, pixel_bytes)
+        array = load_numpy(file, memory_limit)
+        has_channels_first = array.ndim == 3 and array.shape[0] <= 4 < array.shape[2]
+        return np.moveaxis(array, 0, 2) if has_channels_first else array, None
     if file.suffix.lower() in (".tif", ".tiff"):
-        with tifffile.TiffFile(file) as tiff:
-            page, series = tiff.pages.first, tiff.series[0]
-            array = series.asarray()
-            if page.photometric == tifffile.PHOTOMETRIC.PALETTE and page.colormap is not None:
-                array = page.colormap.T[array]
-            elif page.photometric == tifffile.PHOTOMETRIC.MINISWHITE and array.dtype.kind in "ub":
-                array = ~array
-            elif array.ndim == 3 and not series.axes.endswith("S"):
-                array = np.moveaxis(array, 0, 2)
-            return _upright(array, page.tags.valueof(_ORIENTATION_TAG, 1)), page.tags.valueof(_PROFILE_TAG)
-    with PIL.Image.open(file) as picture:
-        orientation, profile = picture.getexif().get(_ORIENTATION_TAG, 1), picture.info.get("icc_profile")
+        return _decode_tiff(file, memory_limit, pixel_bytes)
+    with opened_picture(file, memory_limit) as picture:
+        if picture.format not in _PILLOW_FORMATS:
+            raise FileError(
+                file, f"imsolve does not read {picture.format} files; save it as TIFF, PNG or .npy"
+            )
+        if picture.format != "MPO" and getattr(picture, "n_frames", 1) > 1:
+            raise FileError(file, "it holds several frames; one image is needed")
+        _check_size(file, (*picture.size[::-1], len(picture.getbands())), memory_limit, pixel_bytes)
+        if picture.format == "TIFF":
+            return _decode_tiff(file, memory_limit, pixel_bytes)
+        orientation, profile = picture.getexif().get(ORIENTATION_TAG, 1), picture.info.get("icc_profile")
         if picture.format == "PNG":  # Pillow would cut 16-bit colour to 8 bits.
             array = imagecodecs.png_decode(file.read_bytes())
-        elif picture.mode in ("L", "LA", "RGB", "RGBA"):
+        elif picture.mode in ("L", "LA", "RGB", "RGBA", "F"):
             array = np.asarray(picture)
+        elif picture.mode.startswith("I"):  # Converting would clip at 255.
+            array = np.asarray(picture).astype(np.uint16)
         else:
             array, profile = np.asarray(picture.convert("RGB")), None
     return _upright(array, orientation), profile
+
+
+def _decode_tiff(file: Path, memory_limit: float, pixel_bytes: int) -> tuple[Any, bytes | None]:
+    with whole_tiff(file) as tiff:
+        page, series = tiff.pages.first, tiff.series[0]
+        _check_size(file, series.shape, memory_limit, pixel_bytes)
+        colours = getattr(page.photometric, "name", str(page.photometric))
+        is_jpeg = colours == "YCBCR" and "JPEG" in getattr(page.compression, "name", "")  # Decoded to RGB.
+        if colours not in ("MINISBLACK", "MINISWHITE", "RGB", "PALETTE") and not is_jpeg:
+            raise FileError(
+                file, f"its colours are {colours.replace('SEPARATED', 'CMYK')}; convert it to RGB or grey"
+            )
+        planes = series.size // page.size
+        if planes in (2, 4) or (len(tiff.series) > 1 and tiff.series[1].shape == series.shape):
+            raise FileError(file, "it is a stack of several pages; one grey or RGB image is needed")
+        array = series.asarray()
+        if colours == "PALETTE" and page.colormap is not None:
+            array = page.colormap.T[array]
+        elif array.ndim == 3 and not series.axes.endswith("S"):
+            array = np.moveaxis(array, 0, 2)
+        if colours == "MINISWHITE" and array.dtype.kind in "ub":
+            array = ~array
+        return _upright(array, page.tags.valueof(ORIENTATION_TAG, 1)), page.tags.valueof(_PROFILE_TAG)
 
 
 def _upright(array: Any, orientation: int) -> Any:
@@ -67,9 +129,11 @@ def _upright(array: Any, orientation: int) -> Any:
     return array[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
 
 
-def read_photograph(path: str | os.PathLike[str]) -> Photograph:
+def read_photograph(
+    path: str | os.PathLike[str], memory_limit: float = MEMORY_LIMIT, pixel_bytes: int = _PIXEL_BYTES
+) -> Photograph:
     with reading(path, "an image") as file:
-        array, profile = decode(file)
+        array, profile = decode(file, memory_limit, pixel_bytes)
         array = array[..., None] if array.ndim == 2 else array
         if array.ndim != 3 or array.shape[2] > 4 or array.dtype.kind not in "biuf":
             raise FileError(
@@ -126,7 +190,8 @@ def write_photograph(path: Path, photograph: Photograph) -> None:
             with open(draft, "wb") as opened:
                 np.save(opened, array)
         elif suffix == ".h5":
-            with h5py.File(draft, "w") as container:
+            # Through a Python file, a full disk raises. HDF5's own driver can crash on closing.
+            with open(draft, "w+b") as handle, h5py.File(handle, "w") as container:
                 container["image"] = array
         elif suffix.startswith(".tif"):
             tifffile.imwrite(

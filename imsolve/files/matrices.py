@@ -2,48 +2,86 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
+import zipfile
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import scipy.io
 import scipy.sparse
 
 from .errors import FileError, reading
+from .limits import MEMORY_LIMIT, check_memory
 from .tables import read_table, read_text
 
+_LINE_BYTES, _ENTRY_BYTES = 64, 24  # For the vectors that a row or a column needs, and for a listed entry.
 
-def load_numpy(file: Path, **options: Any) -> Any:
-    """`numpy.load`, with a plain refusal of pickles."""
+
+def numpy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], Any]:
+    """The shape and the type that an `.npy` stream declares."""
+    is_old = np.lib.format.read_magic(stream) == (1, 0)
+    shape, _, dtype = (
+        np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0
+    )(stream)
+    return shape, dtype
+
+
+def _declared_bytes(file: Path) -> int:
+    if not zipfile.is_zipfile(file):
+        with open(file, "rb") as opened:
+            headers = [numpy_header(opened)]
+    else:
+        with zipfile.ZipFile(file) as archive:
+            headers = [
+                numpy_header(archive.open(name)) for name in archive.namelist() if name.endswith(".npy")
+            ]
+    return sum(math.prod(shape) * dtype.itemsize for shape, dtype in headers)
+
+
+def load_numpy(file: Path, memory_limit: float = MEMORY_LIMIT, **options: Any) -> Any:
+    """`numpy.load`, with a plain refusal of pickles. An infinite limit is for a size that is
+    already checked."""
     with open(file, "rb") as opened:
         start = opened.read(256)
     if not start.startswith((b"\x93NUMPY", b"PK")) or b"'|O'" in start:
         raise FileError(
             file, "it is not an array of numbers saved by NumPy; pickled objects are never loaded"
         )
+    if memory_limit < math.inf:
+        check_memory(_declared_bytes(file), memory_limit, f"{file}: reading it")
     return np.load(file, allow_pickle=False, **options)
 
 
-def read_matrix(path: str | os.PathLike[str]) -> Any:
+def read_matrix(path: str | os.PathLike[str], memory_limit: float = MEMORY_LIMIT) -> Any:
     """A dense or sparse matrix from `.npy`, `.npz`, Matrix Market, LIBSVM or a delimited text file."""
     with reading(path, "a matrix") as file:
         suffix = file.suffix.lower()
+
+        def check_size(rows: int, columns: int, entries: int = 0) -> None:
+            needed = _LINE_BYTES * (int(rows) + int(columns)) + _ENTRY_BYTES * entries
+            check_memory(needed, memory_limit, f"{file}: a matrix of {rows} x {columns}")
+
         if suffix == ".npy":
-            return load_numpy(file)
+            return load_numpy(file, memory_limit)
         if suffix == ".npz":
-            with load_numpy(file) as archive:
+            with load_numpy(file, memory_limit) as archive:
                 if "format" in archive and "shape" in archive:
+                    check_size(*archive["shape"])
                     return scipy.sparse.load_npz(file)
                 if len(archive) != 1:
                     raise FileError(file, f"it holds the arrays {', '.join(archive)}; one matrix is needed")
                 return archive[archive.files[0]]
         if suffix == ".mtx":
+            check_size(*scipy.io.mminfo(file)[:3])
             return scipy.io.mmread(file)
-        return (
+        matrix = (
             _read_libsvm(file)[0] if _is_libsvm(file) else _complete(file, read_table(file, categories=True))
         )
+        check_size(*matrix.shape)
+        return matrix
 
 
 def read_regression(

@@ -45,21 +45,60 @@ def read_table(path: str | os.PathLike[str], *, vector: bool = False, categories
     column. With `categories`, a column of words becomes the numbers 0, 1, ... in their sorted order.
     """
     with reading(path, "a table of numbers") as file:
-        text = unicodedata.normalize("NFKC", read_text(file)).translate(_PLAIN)
-        lines = [
-            (number, line)
-            for number, line in enumerate(text.splitlines(), start=1)
-            if line.strip(' \t,;|"') and not _COMMENT.match(line)
-        ]
-        rows = _body(file, _split(lines, vector))
-        columns = [list(column) for column in zip(*(cells for _, cells in rows), strict=True)]
-        decimal = _decimal_mark(file, (cell for column in columns for cell in column))
-        table = np.column_stack([_numbers(file, column, rows, decimal, categories) for column in columns])
-        if vector and min(table.shape) > 1:
+        table = _values(file, _rows(file, vector)[0], categories)
+        return _vector(file, table) if vector else table
+
+
+def read_column(path: str | os.PathLike[str], pattern: str, what: str) -> tuple[Any, str]:
+    """The only row or column, or else the column whose name matches `pattern`; and its name, if it
+    has one."""
+    with reading(path, "a table of numbers") as file:
+        rows, names = _rows(file, vector=True)
+        matching = [column for column, name in enumerate(names) if re.search(pattern, name, re.IGNORECASE)]
+        if len(rows) == 1 or len(rows[0][1]) == 1:
+            return _values(file, rows, False).ravel(), names[0] if len(names) == 1 else ""
+        if len(matching) != 1:
+            found = f"its columns are {', '.join(names)}" if any(names) else "its columns have no names"
             raise FileError(
-                file, f"it holds {table.shape[0]} x {table.shape[1]} numbers; one row or one column is needed"
+                file,
+                f"it holds {len(rows)} x {len(rows[0][1])} cells, and {found}; one row or one column is "
+                f"needed, or exactly one column named for the {what}",
             )
-        return table.ravel() if vector else table
+        return _values(file, [(line, [cells[matching[0]]]) for line, cells in rows], False).ravel(), names[
+            matching[0]
+        ]
+
+
+def _rows(file: Path, vector: bool) -> tuple[list[Row], list[str]]:
+    """The rows of data, and the columns' names, each with its unit if a row gives those."""
+    text = unicodedata.normalize("NFKC", read_text(file)).translate(_PLAIN)
+    filled = [
+        (number, line) for number, line in enumerate(text.splitlines(), start=1) if line.strip(' \t,;|"')
+    ]
+    rows, names = _body(file, _split([line for line in filled if not _COMMENT.match(line[1])], vector))
+    comments = [
+        line.strip().lstrip("#%/") for number, line in filled if number < rows[0][0] and _COMMENT.match(line)
+    ]
+    if not any(names) and comments:  # As NumPy writes a header.
+        cells = re.split(
+            r"\s*[,;\t|]\s*" if re.search(r"[,;\t|]", comments[-1]) else r"\s+(?![(\[])", comments[-1].strip()
+        )
+        names = cells if len(cells) == len(rows[0][1]) else names
+    return rows, names
+
+
+def _values(file: Path, rows: list[Row], categories: bool) -> Any:
+    columns = [list(column) for column in zip(*(cells for _, cells in rows), strict=True)]
+    decimal = _decimal_mark(file, (cell for column in columns for cell in column))
+    return np.column_stack([_numbers(file, column, rows, decimal, categories) for column in columns])
+
+
+def _vector(file: Path, table: Any) -> Any:
+    if min(table.shape) > 1:
+        raise FileError(
+            file, f"it holds {table.shape[0]} x {table.shape[1]} numbers; one row or one column is needed"
+        )
+    return table.ravel()
 
 
 def _is_number(cell: str) -> bool:
@@ -119,8 +158,8 @@ def _first_data_row(file: Path, rows: list[Row]) -> int:
     return first
 
 
-def _body(file: Path, rows: list[Row]) -> list[Row]:
-    """The rows of data, all of one length."""
+def _body(file: Path, rows: list[Row]) -> tuple[list[Row], list[str]]:
+    """The rows of data, all of one length, and the columns' names."""
     first = _first_data_row(file, rows)
     above, rows = [cells for _, cells in rows[:first]], rows[first:]
     numbered = [cell for cell in rows[0][1] if cell]
@@ -143,7 +182,12 @@ def _body(file: Path, rows: list[Row]) -> list[Row]:
         if any(cells[column] for cells in (*(row[1] for row in rows), header) if cells)
     ]
     has_index = width > 1 and used[0] == 0 and bool(header) and not header[0]
-    return [(number, cells[used[0] + has_index : used[-1] + 1]) for number, cells in rows]
+    kept, labels = slice(used[0] + has_index, used[-1] + 1), above[above.index(header) :] if header else []
+    names = [
+        " ".join(words).strip()
+        for words in zip(*(cells for cells in labels if len(cells) == width), strict=True)
+    ]
+    return [(number, cells[kept]) for number, cells in rows], names[kept]
 
 
 def _decimal_mark(file: Path, cells: Iterable[str]) -> str:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -13,10 +14,24 @@ import PIL.Image
 import tifffile
 
 from .atomic import replacing
+from .units import MILLIMETRES
 
 FORMAT, VERSION = "imsolve-volume", 1
 _SUFFIXES = (".npy", ".tif", ".tiff", ".h5", ".hdf5", ".zarr", ".png")
 _LARGEST_CLASSIC_TIFF = 2**32 - 2**26
+# As OME-TIFF and OME-Zarr spell them.
+_OME_UNITS = {
+    "km": ("km", "kilometer"),
+    "m": ("m", "meter"),
+    "dm": ("dm", "decimeter"),
+    "cm": ("cm", "centimeter"),
+    "mm": ("mm", "millimeter"),
+    "um": ("µm", "micrometer"),
+    "nm": ("nm", "nanometer"),
+    "pm": ("pm", "picometer"),
+    "angstrom": ("Å", "angstrom"),
+    "inch": ("in", "inch"),
+}
 
 
 def check_volume_format(path: Path, slices: int = 1) -> None:
@@ -25,12 +40,6 @@ def check_volume_format(path: Path, slices: int = 1) -> None:
         raise ValueError(f"cannot write {path}: its extension must be one of {', '.join(_SUFFIXES)}")
     if suffix == ".png" and slices > 1:
         raise ValueError(f"cannot write {path}: a PNG holds one slice, not {slices}; use --slices N, or .tif")
-    if path.is_dir() and any(path.iterdir()) and not _is_our_zarr(path):
-        raise ValueError(f"cannot write {path}: it is a folder that imsolve did not write")
-
-
-def _is_our_zarr(path: Path) -> bool:
-    return (path / "zarr.json").is_file() and FORMAT in (path / "zarr.json").read_text(encoding="utf-8")
 
 
 def window(image: Any) -> tuple[float, float]:
@@ -39,17 +48,35 @@ def window(image: Any) -> tuple[float, float]:
     return float(low), float(high if high > low else low + 1)
 
 
-def write_volume(
-    path: Path, shape: tuple[int, ...], slabs: Iterable[Any], pixel_size: float, unit: str, drafts: Path
-) -> None:
-    """`slabs` are float32 (slices, rows, columns); `shape` may leave out a lone slice's axis.
+class Grid(NamedTuple):
+    """`shape` may leave out a lone slice's axis. Lengths are in `unit`."""
 
-    The file grows in the folder `drafts`, which is on the same disk.
-    """
-    planes = (np.asarray(plane, "<f4") for slab in slabs for plane in slab)
+    shape: tuple[int, ...]
+    pixel_size: float
+    slice_spacing: float
+    unit: str
+
+    @property
+    def voxel_size(self) -> list[float]:
+        return [self.slice_spacing, self.pixel_size, self.pixel_size][-len(self.shape) :]
+
+    @property
+    def axes(self) -> str:
+        return "ZYX"[-len(self.shape) :]
+
+
+def write_volume(path: Path, grid: Grid, slabs: Iterable[Any], drafts: Path) -> None:
+    """`slabs` are float32 (slices, rows, columns). The file grows in the folder `drafts`, on the
+    same disk."""
+    planes, shape = (np.asarray(plane, "<f4") for slab in slabs for plane in slab), grid.shape
     places: Any = [()] if len(shape) == 2 else range(shape[0])
-    notes: dict[str, Any] = {"format": FORMAT, "version": VERSION, "pixel_size": pixel_size, "unit": unit}
-    suffix = path.suffix.lower()
+    notes: dict[str, Any] = {
+        "format": FORMAT,
+        "version": VERSION,
+        "pixel_size": grid.pixel_size,
+        "unit": grid.unit,
+    }
+    suffix, is_ome = path.suffix.lower(), path.stem.lower().endswith(".ome")
     with replacing(path, drafts) as draft:
         if suffix == ".png":
             image = next(planes)
@@ -63,36 +90,63 @@ def write_volume(
                 )
                 opened.writelines(plane.tobytes() for plane in planes)
         elif suffix.startswith(".tif"):
-            _write_tiff(draft, shape, planes, notes)
+            _write_tiff(draft, grid, planes, notes, is_ome)
         elif suffix == ".zarr":
-            import zarr
-
-            chunks = (1, *shape[-2:])[-len(shape) :]
-            array = zarr.create_array(str(draft), shape=shape, chunks=chunks, dtype="<f4", attributes=notes)
+            array = _create_zarr(draft, grid, notes | {"voxel_size": grid.voxel_size}, is_ome)
             for place, plane in zip(places, planes, strict=True):
                 array[place] = plane
         else:
             # Through a Python file, a full disk raises. HDF5's own driver can crash on closing.
             with open(draft, "w+b") as handle, h5py.File(handle, "w") as container:
                 dataset = container.create_dataset("image", shape, "<f4")
-                dataset.attrs.update(notes)
+                dataset.attrs.update(notes | {"voxel_size": grid.voxel_size})
+                if grid.unit in MILLIMETRES:  # What Fiji's and ilastik's HDF5 readers look for.
+                    dataset.attrs["element_size_um"] = (
+                        1e3 * MILLIMETRES[grid.unit] * np.array(grid.voxel_size)
+                    )
                 for place, plane in zip(places, planes, strict=True):
                     dataset[place] = plane
 
 
-def _write_tiff(path: Path, shape: tuple[int, ...], planes: Iterable[Any], notes: dict[str, Any]) -> None:
-    """As ImageJ writes it, so that it shows the scale; beyond 4 GB, as BigTIFF."""
-    is_big = 4 * math.prod(shape) > _LARGEST_CLASSIC_TIFF
+def _create_zarr(path: Path, grid: Grid, notes: dict[str, Any], is_ome: bool) -> Any:
+    """A plain array; or OME-Zarr 0.5, which is a group that holds the array "0"."""
+    import zarr
+
+    names = list(grid.axes.lower())
+    chunks = (1, *grid.shape[-2:])[-len(names) :]
+    layout: dict[str, Any] = {"shape": grid.shape, "chunks": chunks, "dtype": "<f4", "dimension_names": names}
+    if not is_ome:
+        return zarr.create_array(str(path), attributes=notes, **layout)
+    unit = {"unit": _OME_UNITS[grid.unit][1]} if grid.unit in _OME_UNITS else {}
+    level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": grid.voxel_size}]}
+    image = {"axes": [{"name": name, "type": "space", **unit} for name in names], "datasets": [level]}
+    group = zarr.create_group(
+        str(path), attributes=notes | {"ome": {"version": "0.5", "multiscales": [image]}}
+    )
+    return group.create_array("0", **layout)
+
+
+def _write_tiff(path: Path, grid: Grid, planes: Iterable[Any], notes: dict[str, Any], is_ome: bool) -> None:
+    """As ImageJ writes it. That form ends at 4 GB, so a larger volume is OME-TIFF too."""
+    is_big = 4 * math.prod(grid.shape) > _LARGEST_CLASSIC_TIFF
+    if is_big or is_ome:
+        metadata: dict[str, Any] = {"Description": json.dumps(notes)}
+        for axis, size in zip(grid.axes, grid.voxel_size, strict=True):
+            metadata[f"PhysicalSize{axis}"] = size
+            metadata[f"PhysicalSize{axis}Unit"] = _OME_UNITS.get(grid.unit, ("pixel",))[0]
+    else:  # ImageJ's header is ASCII, and reads other letters from escapes.
+        unit = "".join(letter if " " <= letter <= "~" else f"\\u{ord(letter):04X}" for letter in grid.unit)
+        metadata = notes | {"unit": unit} | ({"spacing": grid.slice_spacing} if len(grid.shape) == 3 else {})
     tifffile.imwrite(
         path,
         iter(planes),
-        shape=shape,
+        shape=grid.shape,
         dtype=np.float32,
         bigtiff=is_big,
-        imagej=not is_big,
+        imagej=not (is_big or is_ome),
+        ome=is_big or is_ome,
         photometric="minisblack",
-        resolution=(1 / notes["pixel_size"],) * 2,
+        resolution=(1 / grid.pixel_size,) * 2,
         resolutionunit="NONE",
-        metadata=notes
-        | {"axes": "ZYX"[-len(shape) :], "unit": notes["unit"].encode("ascii", "replace").decode()},
+        metadata=metadata | {"axes": grid.axes},
     )

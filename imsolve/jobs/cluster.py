@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import logging
-import os
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
 
+from ..files.limits import usable_cores
 from ..operators.arguments import whole_number
 from ..operators.optional import require
 from .job import Job
@@ -47,25 +47,52 @@ def connected(workers: int | None, scheduler: str | None) -> Iterator[Any]:
             yield client
 
 
-def run_slabs(client: Any, job: Job, slabs: Mapping[int, tuple[range, slice]]) -> Iterator[tuple[int, Slab]]:
+def busiest_machine(client: Any) -> int:
+    """The most tasks that one machine can run at once."""
+    return max(_slots(client).values(), default=1)
+
+
+def _slots(client: Any) -> Counter[str]:
+    slots: Counter[str] = Counter()
+    for address, count in client.nthreads().items():
+        slots[_host(address)] += count
+    return slots
+
+
+def run_slabs(
+    client: Any, job: Job, slabs: Mapping[int, tuple[range, slice]], most_on_a_machine: int
+) -> Iterator[tuple[int, Slab]]:
     """Yield each slab as it is finished. Few are under way at once, so that results cannot pile up."""
     dask, waiting = import_dask(), sorted(slabs, reverse=True)
-    running: dict[Any, int] = {}
+    running: dict[Any, tuple[int, str | None]] = {}
     sharing: Counter[str] = Counter()
     while waiting or running:
-        slots: Counter[str] = Counter()
-        for address, count in client.nthreads().items():
-            slots[_host(address)] += count
-        sharing |= slots  # It never falls: a lost worker must not change the threads, and so the rounding.
-        while waiting and len(running) < 2 * max(slots.total(), 1):
+        slots = _slots(client)
+        # It never falls: a lost worker must not change the threads, and so the rounding.
+        sharing |= Counter({host: min(count, most_on_a_machine) for host, count in slots.items()})
+        places: list[str | None] = [None] * (2 * max(slots.total(), 1) - len(running))
+        if max(slots.values(), default=0) > most_on_a_machine:  # Not all of its workers fit its memory.
+            places = list(
+                (
+                    Counter({host: sharing[host] for host in slots})
+                    - Counter(h or "" for _, h in running.values())
+                ).elements()
+            )
+        for host in places[: len(waiting)]:
             number = waiting.pop()
-            running[client.submit(_on_worker, job, *slabs[number], dict(sharing), pure=False)] = number
+            there = [address for address in client.nthreads() if _host(address) == host] or None
+            task = _on_worker, job, *slabs[number], dict(sharing)
+            running[client.submit(*task, pure=False, workers=there, allow_other_workers=bool(there))] = (
+                number,
+                host,
+            )
         future = next(dask.as_completed(list(running), loop=client.loop))
+        number = running.pop(future)[0]
         try:
             slab = future.result()
         except dask.KilledWorker as error:
-            raise OSError(f"workers kept dying on slab {running[future]}; they may lack memory") from error
-        yield running.pop(future), slab
+            raise OSError(f"workers kept dying on slab {number}; they may lack memory") from error
+        yield number, slab
         future.release()
 
 
@@ -75,7 +102,7 @@ def _host(address: str) -> str:
 
 def _on_worker(job: Job, slices: range, kept: slice, sharing: dict[str, int]) -> Slab:
     """`sharing` is how many tasks run at once on each machine."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = usable_cores()
     # A machine that has just joined is not listed, and is modest until the next slab.
     torch.set_num_threads(max(1, cores // sharing.get(_host(import_dask().get_worker().address), cores)))
     return reconstruct_slab(job, slices, kept)

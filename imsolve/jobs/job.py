@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from ..losses import LeastSquares, Poisson
 from ..operators.arguments import finite_number, one_of, whole_number
 from ..operators.tomography.fbp import FILTERS
-from ..scans.description import Description
+from ..scans.description import PATHS, Description
 from ..solvers.names import SOLVERS
 
 
@@ -77,3 +78,10 @@ class Job:
     @staticmethod
     def of_json(saved: dict[str, Any]) -> Job:
         return Job(saved["scan"], Description.of(saved["geometry"]), Settings(**saved["settings"]))
+
+    def with_paths(self, place: Callable[[str, str], str]) -> Job:
+        """With each file where `place(key, path)` says. The scan's key is "scan"."""
+        named = {
+            key: place(key, path) for key in PATHS if isinstance(path := getattr(self.description, key), str)
+        }
+        return Job(place("scan", self.scan), replace(self.description, **named), self.settings)  # type: ignore[arg-type]

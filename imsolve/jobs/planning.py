@@ -9,18 +9,35 @@ from typing import Any
 
 import numpy as np
 
+from ..files.limits import PROCESS_BYTES, check_memory, usable_bytes
 from ..scans import Scan, choose_tv_weight, find_offset
-from ..scans.memory import check_memory, reading_bytes, solving_bytes
-from ..scans.reading import ScanFile
+from ..scans.memory import solving_bytes
+from ..scans.reading import ScanFile, as_range
 from .job import Job, Settings
 from .slab import data_weights, prepared
 
 _SLAB = 8  # The projector's lanes.
 _CANDIDATES, _SAMPLES = 5, 2
+_PER_SLICE = 4000  # Bytes of the list of slabs and of the record.
 
 
-def sized(job: Job, file: ScanFile, memory_limit: float) -> Job:
-    """`job` with the settings that the file's headers decide, or a refusal if it would not fit."""
+def slab_bytes(file: ScanFile, settings: Settings, slab: int) -> int:
+    bins = file.bins // settings.binning
+    rays, solved = bins * len(range(0, file.views, settings.view_step)), slab + 2 * halo(settings)
+    solving = solving_bytes(solved, (settings.size or bins) ** 2, rays)
+    return file.held_bytes + max(solving, file.reading_bytes(solved))
+
+
+def machine_bytes(file: ScanFile, settings: Settings, slab: int, workers: int) -> float:
+    """For so many slabs at once on one machine. Several also need their processes, and the client."""
+    return workers * slab_bytes(file, settings, slab) + (workers + 1) * PROCESS_BYTES * (workers > 1)
+
+
+def sized(job: Job, file: ScanFile, memory_limit: float, workers: int = 1) -> Job:
+    """`job` with the settings that the file's headers decide, or a refusal if it would not fit.
+
+    Slabs shrink so that `workers` of them fit at once.
+    """
     settings, slices = job.settings, len(as_range(file.choose(job.settings.slices)))
     if settings.binning > file.bins:
         raise ValueError(f"binning is {settings.binning}, but there are only {file.bins} bins")
@@ -28,18 +45,22 @@ def sized(job: Job, file: ScanFile, memory_limit: float) -> Job:
         raise ValueError(f"{file.path} holds line integrals, but the Poisson loss needs counts")
     if settings.tv_3d and slices == 1:
         raise ValueError("3D TV needs more than one slice")
-    bins = file.bins // settings.binning
-    size, rays = settings.size or bins, bins * len(range(0, file.views, settings.view_step))
-
-    def needed(slab: int) -> int:
-        solving = solving_bytes(slab + 2 * halo(settings), size**2, rays)
-        return file.held_bytes + max(solving, reading_bytes(slab * file.views * file.bins))
-
-    slab = min(settings.slab or _SLAB, slices)
-    while settings.slab is None and slab > 1 and needed(slab) > 1e9 * memory_limit:
+    check_memory(
+        _PER_SLICE * slices,
+        memory_limit,
+        f"{file.path}: keeping track of {slices:.3g} slices",
+        "pick some with --slices, or ",
+    )
+    size, slab = settings.size or file.bins // settings.binning, min(settings.slab or _SLAB, slices)
+    workers = affordable_workers(file, settings, settings.slab or 1, workers, memory_limit)
+    while (
+        settings.slab is None
+        and slab > 1
+        and machine_bytes(file, settings, slab, workers) > usable_bytes(memory_limit)
+    ):
         slab //= 2
-    task = f"{file.path}: reconstructing {slab} slice(s) of {size} x {size} pixels from {rays} rays"
-    check_memory(needed(slab), memory_limit, task, "lower --size, raise --bin, or ")
+    task = f"{file.path}: reconstructing {slab} slice(s) of {size} x {size} pixels from {file.views} views"
+    check_memory(slab_bytes(file, settings, slab), memory_limit, task, "lower --size, raise --bin, or ")
     # With no flat field, each bin's own gain is still in the data.
     stripes = (
         file.description.values == "counts"
@@ -50,6 +71,14 @@ def sized(job: Job, file: ScanFile, memory_limit: float) -> Job:
     return Job(job.scan, file.description, replace(settings, size=size, slab=slab, stripes=stripes))
 
 
+def affordable_workers(
+    file: ScanFile, settings: Settings, slab: int, workers: int, memory_limit: float
+) -> int:
+    while workers > 1 and machine_bytes(file, settings, slab, workers) > usable_bytes(memory_limit):
+        workers -= 1
+    return workers
+
+
 def planned(job: Job, file: ScanFile, say: Callable[[str], Any], progress: bool | None) -> Job:
     """A `sized` job with its detector offset, pixel size and weight."""
     settings = job.settings
@@ -57,6 +86,7 @@ def planned(job: Job, file: ScanFile, say: Callable[[str], Any], progress: bool 
     say(str(sample))
     for note in file.notes:
         say(note)
+    file.warn(sample)
     if sample.detector_offset is None:
         found = find_offset(sample)
         sample = replace(sample, detector_offset=found or 0.0)
@@ -109,10 +139,6 @@ def _warn_if_cropped(scan: Scan, operator: Any) -> None:
             "the object is larger than the image, which will spoil it; raise --size or --pixel-size",
             stacklevel=2,
         )
-
-
-def as_range(chosen: range | int) -> range:
-    return range(chosen, chosen + 1) if isinstance(chosen, int) else chosen
 
 
 def halo(settings: Settings) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,9 @@ from ..files.volumes import window
 from ..scans import Scan
 
 
-def write_preview(path: Path, image: Any, scan: Scan, operator: Any, history: dict[str, Any] | None) -> None:
+def write_preview(
+    path: Path, image: Any, scan: Scan, operator: Any, history: dict[str, Any] | None, quantity: str
+) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(15 if history else 10.5, 4.8), layout="constrained")
@@ -20,8 +23,9 @@ def write_preview(path: Path, image: Any, scan: Scan, operator: Any, history: di
     half = len(image) * operator.geometry.pixel_size / 2
     low, high = window(image)
     shown = picture.imshow(image, cmap="gray", vmin=low, vmax=high, extent=(-half, half, -half, half))
-    figure.colorbar(shown, label=f"attenuation per {scan.unit}")
-    picture.set(title="Image", xlabel=scan.unit)
+    figure.colorbar(shown).set_label(quantity, parse_math=False)
+    picture.set_title("Image")
+    picture.set_xlabel(scan.unit, parse_math=False)
 
     residual = operator(image) - scan.sinogram
     residual = residual if scan.weights is None else np.where(scan.weights > 0, residual, 0)
@@ -33,5 +37,6 @@ def write_preview(path: Path, image: Any, scan: Scan, operator: Any, history: di
         excess = np.array(history["objective"]) - min(history["objective"])
         curve[0].plot(np.array(history["passes"])[excess > 0], np.log10(excess[excess > 0]))
         curve[0].set(title="Convergence", xlabel="passes", ylabel="log₁₀ of the objective above its least")
-    with replacing(path) as draft:
+    with replacing(path) as draft, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(draft, dpi=100)

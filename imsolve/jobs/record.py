@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import json
+import os
 import platform
-from dataclasses import replace
 from importlib import metadata
 from pathlib import Path, PureWindowsPath
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 from .. import __version__
 from ..files.atomic import replacing
-from ..files.errors import check_version, reading
+from ..files.errors import FileError, check_version, reading
 from .job import Job
 
 FORMAT, VERSION = "imsolve-ct", 1
@@ -28,6 +28,7 @@ def write_record(path: Path, asked: Job, planned: Job, outcome: dict[str, Any]) 
         **outcome,
         "versions": versions | {name: metadata.version(name) for name in _LIBRARIES},
         "threads": torch.get_num_threads(),
+        "folder": str(path.resolve().parent),
         **planned.as_json(),
         "asked": asked.as_json(),
     }
@@ -41,7 +42,45 @@ def read_record(path: Path) -> tuple[Job, dict[str, Any]]:
     with reading(path, "a record of a run") as file:
         record = json.loads(file.read_text(encoding="utf-8-sig"))
         check_version(file, record, FORMAT, VERSION)
-        job = Job.of_json(record)
-        # A record that has moved with its scan finds it beside itself.
-        beside = file.absolute().with_name(PureWindowsPath(job.scan).name)
-        return job if Path(job.scan).exists() else replace(job, scan=str(beside)), record
+        return Job.of_json(record).with_paths(
+            lambda _, name: _moved(name, record.get("folder"), file.absolute().parent)
+        ), record
+
+
+def _moved(name: str, written_in: str | None, folder: Path) -> str:
+    """Where an input is now: as far from the record as it was, or else in its old place."""
+    parts, old = (PureWindowsPath(path).parts for path in (name, written_in or ""))
+    if written_in:
+        shared = next((at for at, part in enumerate(old) if parts[at : at + 1] != (part,)), len(old))
+        places = [
+            Path(os.path.normpath(folder.joinpath(*[".."] * (len(old) - shared), *parts[shared:]))),
+            Path(name),
+        ]
+    else:  # The first release did not say where it wrote the record.
+        places = [Path(name), *(folder.joinpath(*parts[-depth:]) for depth in (3, 2) if depth < len(parts))]
+    return str(
+        next(filter(Path.exists, places), folder / parts[-1] if (folder / parts[-1]).exists() else name)
+    )
+
+
+class Companions(NamedTuple):
+    record: Path
+    preview: Path
+    #: The record that is there, if it is of this image.
+    earlier: dict[str, Any]
+
+
+def companions(out: Path) -> Companions:
+    """The files beside `out`: x.json for x.tif, or x.tif.json where x.json is another image's record."""
+    stems = (out.name,) if out.with_name(f"{out.name}.json").exists() else (out.stem, out.name)
+    for stem in stems:
+        path = out.with_name(f"{stem}.json")
+        try:
+            earlier = read_record(path)[1] if path.exists() else {}
+        except FileError:
+            raise ValueError(
+                f"the run's record would replace {path}, which is not one; change --out"
+            ) from None
+        if not earlier or earlier["image"]["file"] == out.name:
+            return Companions(path, out.with_name(f"{stem}_preview.png"), earlier)
+    raise ValueError(f"the run's record would replace {path}, which is another image's; change --out")

@@ -11,7 +11,8 @@ import numpy as np
 from ..priors import TV, NonNegative
 from ..result import Status
 from ..scans import Scan
-from ..scans.reading import open_scan
+from ..scans.description import Description
+from ..scans.reading import described_scan, open_scan
 from ..solving import solve
 from .job import Job, Settings
 
@@ -43,11 +44,14 @@ def reconstruct_slab(
     job: Job, slices: range, kept: slice, checkpoint: Path | None = None, progress: bool | None = False
 ) -> Slab:
     """Solve `slices`, and return the `kept` ones of them."""
-    settings, scan = job.settings, read_prepared(job, slices)
-    operator = operator_of(job)
+    with open_scan(job.scan, job.description, _ALREADY_CHECKED) as file:
+        scan, digests = file.read_with_digests(slices)
+    settings, operator = job.settings, operator_of(job.description, job.settings, scan.bins)
+    scan = prepared(scan, settings)
     weights = data_weights(scan, settings)
     report: dict[str, Any] = {
-        "masked_rays": 0 if scan.weights is None else int(np.sum(scan.weights[kept] == 0))
+        "masked_rays": 0 if scan.weights is None else int(np.sum(scan.weights[kept] == 0)),
+        "digests": digests,
     }
     if settings.method == "fbp" or (weights is not None and not weights.any()):
         return Slab(operator.fbp(scan.sinogram, settings.filter)[kept], report)
@@ -77,11 +81,9 @@ def reconstruct_slab(
 
 
 @functools.lru_cache(maxsize=1)
-def operator_of(job: Job) -> Any:
-    """Built once in each process."""
-    known, settings = job.description, job.settings
-    with open_scan(job.scan, known, _ALREADY_CHECKED) as file:
-        blank = file.as_scan(np.zeros((file.views, file.bins), np.float32), None)
+def operator_of(known: Description, settings: Settings, bins: int) -> Any:
+    """Built once in each process. It depends on these arguments alone, and on no file."""
+    blank = described_scan(known, np.zeros((len(known.angles or ()), bins), np.float32))
     return (
         blank.binned(settings.binning).every(settings.view_step).operator(settings.size, settings.pixel_size)
     )

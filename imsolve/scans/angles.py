@@ -3,40 +3,56 @@
 from __future__ import annotations
 
 import math
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..files.errors import FileError, reading
+from ..files.limits import LISTED_NUMBER_BYTES, check_memory
 from ..files.matrices import load_numpy
-from ..files.tables import read_table
+from ..files.tables import read_column
 from .description import Description
 
-_MOST_RADIANS = 2.05 * math.pi  # No scan covers as few degrees as a turn has radians.
+_MOST_RADIANS = 2.05 * math.pi  # A turn and a little. No scan covers as few degrees.
+_COLUMN = r"angle|theta|θ|omega|winkel|(?<![a-z])(ang|phi|rot|rotation|deg|degrees|rad|radians)(?![a-z])"
 
 
-def listed_angles(description: Description) -> Any:
-    """The angles in their own unit, or None if only an arc or nothing is known."""
+def listed_angles(description: Description, memory_limit: float) -> tuple[Any, str | None]:
+    """The angles, or None if only an arc or nothing is known; and their unit, if their column's
+    name has one."""
     if not isinstance(description.angles, str):
-        return None if description.angles is None else np.array(description.angles)
+        return None if description.angles is None else np.array(description.angles), None
     with reading(description.angles, "a list of angles") as file:
-        is_array = Path(file).suffix.lower() == ".npy"
-        angles = np.squeeze(load_numpy(file)).astype(float) if is_array else read_table(file, vector=True)
+        if Path(file).suffix.lower() == ".npy":
+            stored, name = load_numpy(file, math.inf, mmap_mode="r"), ""
+            check_memory(
+                LISTED_NUMBER_BYTES * stored.size, memory_limit, f"{file}: reading {stored.size} angles"
+            )
+            angles = np.array(np.squeeze(stored), float)
+        else:
+            angles, name = read_column(file, _COLUMN, "angle")
         if angles.ndim != 1 or not np.isfinite(angles).all():
             raise FileError(file, "it must hold one row or column of angles, with none missing")
-        return angles
+        unit = re.search(r"(?<![a-z])(deg|rad)(s|rees?|ians?)?(?![a-z])", name.lower())
+        return angles, {"deg": "degrees", "rad": "radians"}[unit[1]] if unit else None
 
 
-def stated_angles(description: Description, views: int) -> Any:
-    """Radians. Angles with no unit are degrees, unless they span no more than a turn's radians."""
-    angles = listed_angles(description)
+def stated_angles(description: Description, views: int, memory_limit: float) -> tuple[Any, tuple[str, ...]]:
+    """Radians, and a note if the unit was guessed: degrees, unless they span no more than a turn's
+    radians."""
+    angles, unit = listed_angles(description, memory_limit)
     if angles is None:
         assert description.arc is not None
         angles = np.linspace(description.arc[0], description.arc[1], views)
-    fits_radians = np.ptp(angles) <= _MOST_RADIANS and np.abs(angles).max() <= 2 * _MOST_RADIANS
-    unit = description.angle_unit or ("radians" if fits_radians else "degrees")
-    return angles if unit == "radians" else np.deg2rad(angles)
+    unit, notes = description.angle_unit or unit, []
+    if unit is None:
+        unit = "radians" if np.ptp(angles) <= _MOST_RADIANS else "degrees"
+        notes.append(
+            f"the angles span {np.ptp(angles):.5g}, so they were taken as {unit}; --angle-unit says otherwise"
+        )
+    return angles if unit == "radians" else np.deg2rad(angles), tuple(notes)
 
 
 def covered_arc(angles: Any) -> tuple[float, float]:

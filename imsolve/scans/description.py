@@ -15,24 +15,24 @@ from typing import Any
 
 from ..files.errors import FileError, reading
 from ..files.tables import read_text
+from ..files.units import MILLIMETRES, unit_name
 from ..operators.arguments import finite_number, one_of, whole_number
 
 GEOMETRY_FILE_VERSION = 1
-LENGTHS = ("detector_spacing", "source_origin", "source_detector", "detector_offset")
-_MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "nm": 1e-6}
-_UNIT_NAMES = {"µm": "um", "μm": "um", "micron": "um", "microns": "um", "pixels": "pixel", "px": "pixel"}
+LENGTHS = ("detector_spacing", "source_origin", "source_detector", "detector_offset", "row_spacing")
 _CHOICES = {
     "beam": ("fan", "parallel", "cone"),
     "angle_unit": ("degrees", "radians"),
     "values": ("counts", "line-integrals"),
 }
-_PATHS = ("angles", "flat", "dark")
+PATHS = ("angles", "flat", "dark")
 # A newer statement of one key replaces an older statement of these.
 _SUPERSEDES = {
     "angles": ("arc", "angle_unit", "views"),
     "arc": ("angles", "angle_unit"),
     "detector_offset": ("centre",),
     "centre": ("detector_offset",),
+    "detector_spacing": ("row_spacing",),
 }
 
 
@@ -58,6 +58,7 @@ class Description:
     dark: str | float | None = None
     air_columns: int | None = None
     saturation: float | None = None
+    row_spacing: float | None = None
 
     @staticmethod
     def of(keys: Mapping[str, Any], folder: Path = Path()) -> Description:
@@ -82,26 +83,18 @@ class Description:
         for key in newer.stated():
             for stale in _SUPERSEDES.get(key, ()):
                 kept.pop(stale, None)
-        if self.unit in _MILLIMETRES and newer.unit in _MILLIMETRES:
-            factor = _MILLIMETRES[self.unit] / _MILLIMETRES[newer.unit]
+        if self.unit in MILLIMETRES and newer.unit in MILLIMETRES:
+            factor = MILLIMETRES[self.unit] / MILLIMETRES[newer.unit]
             kept |= {key: kept[key] * factor for key in LENGTHS if key in kept}
         return Description(**kept | newer.stated())
 
     @property
     def files(self) -> list[Path]:
-        return [Path(value) for key in _PATHS if isinstance(value := getattr(self, key), str)]
-
-
-def unit_name(unit: str) -> str:
-    return _UNIT_NAMES.get(unit.strip().lower(), unit.strip().lower())
-
-
-def millimetres(unit: str) -> float | None:
-    return _MILLIMETRES.get(unit_name(unit))
+        return [Path(value) for key in PATHS if isinstance(value := getattr(self, key), str)]
 
 
 def _checked(key: str, value: Any, folder: Path) -> Any:
-    if key in _PATHS and isinstance(value, str | os.PathLike):
+    if key in PATHS and isinstance(value, str | os.PathLike):
         return str((folder / os.fspath(value).replace("\\", "/")).resolve())
     if key in _CHOICES:
         return one_of(value.strip().lower() if isinstance(value, str) else value, key, _CHOICES[key])

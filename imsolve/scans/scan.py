@@ -20,6 +20,7 @@ class Scan:
 
     `angles` are radians, and lengths are in `unit`. With no source distances the beam is parallel.
     A `detector_offset` of None is not yet known. `weights` are those of `imsolve.solve`.
+    `notes` say what was assumed in reading it.
     """
 
     sinogram: Any = field(repr=False)
@@ -30,6 +31,7 @@ class Scan:
     detector_offset: float | None = None
     unit: str = "pixel"
     weights: Any = field(default=None, repr=False)
+    notes: tuple[str, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "sinogram", np.asarray(self.sinogram, np.float32))
@@ -68,7 +70,9 @@ class Scan:
     ) -> FanBeam | ParallelBeam:
         """By default the image has a pixel for each bin. `options` go to `FanBeam` or `ParallelBeam`."""
         side = self.bins if size is None else whole_number(size, "size")
-        layout = (side, side), self.angles, self.bins, self.detector_spacing
+        # A stage that never turns back reports many turns, which the operator would take for degrees.
+        turns = np.floor(self.angles.min() / (2 * math.pi)) if np.abs(self.angles).max() > 4 * math.pi else 0
+        layout = (side, side), self.angles - 2 * math.pi * turns, self.bins, self.detector_spacing
         options = {
             "pixel_size": self.pixel_size if pixel_size is None else pixel_size,
             "detector_offset": self.detector_offset or 0.0,

@@ -12,6 +12,8 @@ import numpy as np
 from ..files.errors import FileError
 from .description import Description
 
+_LARGEST_LINE_INTEGRAL = 20
+
 
 def view_axis(path: Path, shape: tuple[int, ...], known: Description, angle_count: int | None) -> int:
     if angle_count is None and known.arc is None:
@@ -108,3 +110,26 @@ def chosen_slices(path: Path, slices: Any, count: int, is_cone: bool) -> range |
             "one only; give --slices central, or --beam fan if each slice had a source of its own",
         )
     return 0 if count == 1 else chosen
+
+
+def is_attenuation(sinogram: Any) -> bool:
+    """Whether these can be −log(transmission)."""
+    return bool(np.percentile(np.abs(sinogram), 99) <= _LARGEST_LINE_INTEGRAL)
+
+
+def value_cautions(sinogram: Any) -> tuple[str, ...]:
+    low, high = np.percentile(sinogram, (1, 99))
+    if low < -3 * max(high, 0) and sinogram.mean() < 0.05 * low:
+        return (
+            f"the line integrals are negative, down to {low:.3g}, so their sign looks wrong and the image "
+            f"will "
+            "be black; they must be -log(counts / flat), with a flat above the counts",
+        )
+    if not is_attenuation(sinogram):
+        return (
+            f"the line integrals reach {max(high, -low):.4g}, so they cannot be attenuation: no beam "
+            f"passes more "
+            f"than about {_LARGEST_LINE_INTEGRAL}. The image is in arbitrary units; if they are counts, "
+            f"give --values counts",
+        )
+    return ()

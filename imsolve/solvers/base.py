@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 from numpy.random import Generator
 from torch import Tensor
 
+from ..duality import DualPoint
 from ..problem import Problem
 
 
@@ -19,6 +20,8 @@ class Solver(ABC):
 
     name: ClassVar[str]
     takes_denoiser: ClassVar[bool] = False
+    #: False where the limit is the minimiser of another problem, so that no gap can close.
+    minimises_objective: ClassVar[bool] = True
     losses: ClassVar[tuple[str, ...]] = ("least-squares", "logistic")
 
     def objection(self, problem: Problem) -> str | None:
@@ -47,3 +50,12 @@ class Solver(ABC):
     def cost(self, problem: Problem, state: Any) -> float:
         """The most passes that the next step takes."""
         return 1.0
+
+    def dual_point(self, problem: Problem, state: Any) -> DualPoint:
+        """The duals that show how near the minimum `state.x` is."""
+        return DualPoint(duals=getattr(state, "duals", None))
+
+    def with_shorter_steps(self) -> Self | None:
+        """A copy with half the step, or None if it has no step to shorten."""
+        scale = getattr(self, "step_scale", None)
+        return None if scale is None else replace(self, step_scale=scale / 2)  # type: ignore[call-arg]

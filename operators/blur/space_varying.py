@@ -48,7 +48,7 @@ class SpaceVaryingBlur(Operator):
         super().__init__(shape, shape, torch.float32)
         self._field = psfs if isinstance(psfs, field.PSFField) else field.from_grid(shape, psfs)
         self.boundary = one_of(boundary, "boundary", ("reflect", "zero"))
-        self.is_local = bool(self._field.table.min() >= 0)
+        self.is_nonnegative = bool(self._field.table.min() >= 0)
         self._entries = stored.entries_per_pixel(self._field)
         fits = 8 * (self._entries + 1) * math.prod(shape) <= finite_number(
             memory_budget, "memory_budget", at_least=0
@@ -126,7 +126,7 @@ class SpaceVaryingBlur(Operator):
         if isinstance(engine, Patchwise):
             return super()._select(rows)
         block = Matrix._of(engine.take(rows), self.in_shape, self.dtype)
-        block.is_local = self.is_local
+        block.is_nonnegative = self.is_nonnegative
         return block
 
     @property

@@ -6,6 +6,7 @@ import functools
 import hashlib
 import logging
 import math
+import multiprocessing
 import os
 import threading
 import types
@@ -20,6 +21,7 @@ from numba.extending import is_jitted
 
 # NaN and infinity must survive a kernel, or a diverging run would go unnoticed.
 _REORDERING = {"contract", "reassoc", "arcp", "nsz"}
+_FORKED_WITHOUT_EXEC = 0x40  # Linux's PF_FORKNOEXEC.
 
 
 class _AnnouncingCompiler(Compiler):
@@ -88,11 +90,24 @@ class _Pool:
 
     @classmethod
     def abandon(cls) -> None:
+        """OpenMP's threads do not survive a fork, and the child would wait for them for ever."""
         cls.usable = False
+        torch.set_num_threads(1)
+
+
+def _was_forked() -> bool:
+    """Whether this process is a fork that has started no new program since."""
+    try:
+        flags = Path("/proc/self/stat").read_text().rpartition(")")[2].split()[6]
+        return bool(int(flags) & _FORKED_WITHOUT_EXEC)
+    except (OSError, IndexError, ValueError):
+        return multiprocessing.parent_process() is not None and multiprocessing.get_start_method() == "fork"
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_Pool.abandon)
+    if _was_forked():
+        _Pool.abandon()
 
 
 class threaded:

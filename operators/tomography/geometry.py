@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from ..arguments import Shape, as_shape, as_tensor, finite_number, one_of, require_finite, whole_number
+from ..arguments import Shape, as_shape, as_tensor, finite_number, require_finite, whole_number
 
 Floats = NDArray[np.float64]
 
@@ -117,46 +117,3 @@ def _as_angles(angles: Any) -> Floats:
             stacklevel=4,
         )
     return radians
-
-
-def from_astra(volume: dict[str, Any], projection: dict[str, Any]) -> Geometry:
-    """Read the results of `astra.create_vol_geom` and `astra.create_proj_geom`."""
-    if "type" in volume:
-        volume, projection = projection, volume
-    kind = one_of(
-        projection.get("type"),
-        "the projection geometry's type",
-        ("fanflat", "fanflat_vec", "parallel", "parallel_vec"),
-    )
-    if "GridSliceCount" in volume:
-        raise ValueError("the volume geometry has slices; it must be two-dimensional")
-    shape = as_shape((volume["GridRowCount"], volume["GridColCount"]), "the volume's grid")
-    low, high = (
-        np.array(
-            [
-                volume.get("option", {}).get(f"Window{end}{axis}", sign * size / 2)
-                for axis, size in zip("XY", shape[::-1], strict=True)
-            ]
-        )
-        for end, sign in (("Min", -1), ("Max", 1))
-    )
-    width, height = (high - low) / shape[::-1]
-    if not math.isclose(width, height, rel_tol=1e-6):
-        raise ValueError(f"the volume's pixels are {width:g} x {height:g}; they must be square")
-    if kind.endswith("_vec"):
-        vectors = np.array(projection["Vectors"], dtype=np.float64)
-        require_finite(torch.from_numpy(vectors), "the projection geometry's Vectors")
-    else:
-        distances = None
-        if kind == "fanflat":
-            source_origin = projection["DistanceOriginSource"]
-            distances = source_origin, source_origin + projection["DistanceOriginDetector"]
-        angles, spacing = projection["ProjectionAngles"], projection["DetectorWidth"]
-        vectors = circular_scan(
-            shape, angles, projection["DetectorCount"], spacing, width, 0.0, distances
-        ).vectors
-    is_fan = kind.startswith("fanflat")
-    for point in (0, 2) if is_fan else (2,):
-        vectors[:, point : point + 2] -= (low + high) / 2
-    bins = whole_number(projection["DetectorCount"], "DetectorCount")
-    return Geometry(is_fan, shape, float(width), bins, vectors).checked("the source's distance")

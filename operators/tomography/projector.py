@@ -11,8 +11,9 @@ from ..arguments import Shape, as_tensor, batch_shape, finite_number, like_input
 from ..base import MEMORY_BUDGET, Operator
 from ..partitions import Rows
 from .astra_backend import AstraBackend, import_astra
+from .astra_geometry import from_astra
 from .fbp import FILTERS, filtered_back_projection
-from .geometry import Geometry, circular_scan, from_astra
+from .geometry import Geometry, circular_scan
 from .matrix_free import MatrixFree
 from .native import NativeBackend, NativeBlock
 
@@ -22,7 +23,7 @@ class Projector(Operator):
 
     batched = True
     row_name = "views"
-    peaks_at_constant = True
+    is_nonnegative = True
 
     def __init__(
         self,
@@ -119,6 +120,8 @@ class Projector(Operator):
         """Filtered back-projection, with the window "ramp", "shepp-logan", "cosine" or "hann"."""
         tensor = as_tensor(sinogram, "sinogram", self.dtype).detach()
         batch = batch_shape(tensor, self.out_shape, "sinogram")
+        if 0 in batch:
+            raise ValueError(f"sinogram has shape {tuple(tensor.shape)}; a stack needs at least one member")
         require_finite(tensor, "sinogram")
         window = one_of(filter, "filter", FILTERS)
         images = filtered_back_projection(self.geometry, tensor.reshape(-1, *self.out_shape), window)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,12 @@ class Contents:
     notes: tuple[str, ...] = ()
     #: The beam that this format implies, unless a distance to the source is given.
     usual_beam: str | None = None
+    #: What may well make the image wrong. Notes only say what was assumed.
+    cautions: tuple[str, ...] = ()
+    #: The other files that the arrays draw on.
+    files: frozenset[Path] = frozenset()
+    #: Whether the detector saved its pictures upside down, and mirrored left to right.
+    flips: tuple[bool, bool] = (False, False)
 
 
 class Whole:
@@ -49,3 +56,17 @@ class Frames:
     def __getitem__(self, index: tuple[slice, ...]) -> Any:
         frames, rows = (*index, slice(None), slice(None))[:2]
         return self._read(range(self.shape[0])[frames], rows)
+
+
+class Transposed:
+    """A stored array of three axes, of which axis i here is axis `order[i]` there."""
+
+    def __init__(self, stored: Any, order: Sequence[int]) -> None:
+        self._stored, self._order = stored, tuple(order)
+        self.shape, self.dtype = tuple(stored.shape[axis] for axis in order), stored.dtype
+
+    def __getitem__(self, index: tuple[slice, ...]) -> Any:
+        slices = (*index, *[slice(None)] * 3)
+        return self._stored[tuple(slices[self._order.index(axis)] for axis in range(3))].transpose(
+            self._order
+        )

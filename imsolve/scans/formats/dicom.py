@@ -11,6 +11,7 @@ import numpy as np
 
 from ...files.dicom import WATER_PER_MM, read_dicom
 from ...files.errors import FileError
+from ...files.limits import LISTED_NUMBER_BYTES, check_memory
 from ...operators import FanBeam, ParallelBeam
 from ..angles import stated_angles
 from ..description import Description
@@ -20,14 +21,17 @@ _PHOTONS = 1e5
 _VIEWS = 360
 
 
-def open_dicom(file: Path, given: Description) -> Contents:
+def open_dicom(file: Path, given: Description, memory_limit: float) -> Contents:
     """With `given`'s geometry, or else a parallel beam. `given.flat` is the photons in a ray."""
-    image, pixel = read_dicom(file)
+    image, pixel = read_dicom(file, memory_limit=memory_limit)
     if given.unit not in (None, "mm" if pixel else "pixel"):
         raise FileError(file, f"its lengths are in {'mm' if pixel else 'pixels'}; give the geometry in those")
+    check_memory(LISTED_NUMBER_BYTES * (given.views or 0), memory_limit, f"{file}: listing the views")
     is_fan = given.source_origin is not None and given.source_detector is not None
     arc = np.linspace(0, math.pi * (1 + is_fan), given.views or _VIEWS, endpoint=False)
-    angles = stated_angles(given, given.views or _VIEWS) if given.angles or given.arc else arc
+    angles = (
+        stated_angles(given, given.views or _VIEWS, memory_limit)[0] if given.angles or given.arc else arc
+    )
     size, magnification = pixel or 1.0, 1.0
     if given.source_origin and given.source_detector:
         magnification = given.source_detector / given.source_origin

@@ -1,197 +1,88 @@
-"""HDF5: Data Exchange, NeXus (NXtomo, or any file with an `image_key`), or bare arrays."""
+"""HDF5: Data Exchange, NeXus, or bare arrays."""
 
 from __future__ import annotations
 
-import math
 import posixpath
-from pathlib import Path
-from typing import Any
+import re
+from dataclasses import replace
 
 import h5py
-import numpy as np
 
 from ...files.errors import FileError
-from ..description import Description, millimetres
-from .contents import Contents, Frames
+from ...files.hdf5 import Tree, attribute, follow
+from ..description import Description
+from .contents import Contents
+from .exchange import read_exchange
+from .nexus import is_nexus, read_nexus
 from .plain import of_named_arrays
 
-_PROJECTION, _FLAT, _DARK = range(3)  # NXtomo's image keys. Frames with any other are left out.
-_EXCHANGE_PIXELS = (
-    "measurement/instrument/detection_system/objective/resolution",
-    "measurement/instrument/detector/actual_pixel_size_x",
-)
-_CONE_HALF_ANGLE = 0.01  # Radians. A synchrotron's source distance gives a hundredth of this.
-_DEEPEST = 5
+
+def open_hdf5(tree: Tree, given: Description) -> Contents:
+    contents = _contents(tree, given)
+    for array in (contents.data, contents.flat, contents.dark):
+        if isinstance(array, h5py.Dataset):
+            tree.readable(array)
+    return replace(contents, files=frozenset(tree.files))
 
 
-def open_hdf5(file: Path, container: h5py.File, dataset: str | None) -> Contents:
-    if "exchange" in container and (dataset is None or dataset.strip("/") == "exchange/data"):
-        return _data_exchange(file, container)
-    datasets, dangling = _walk(container)
-    if dataset is not None:
-        datasets[dataset.strip("/")] = _required(file, container, dataset)
-    if any(posixpath.basename(name) in ("image_key", "rotation_angle") for name in [*datasets, *dangling]):
-        return _nexus(file, datasets, dangling, dataset)
-    if dangling and not any(node.ndim > 1 for node in datasets.values()):
-        raise _dangles(file, *next(iter(dangling.items())))
-    return of_named_arrays(file, datasets, dataset)
+def _contents(tree: Tree, given: Description) -> Contents:
+    asked = (given.dataset or "").strip("/")
+    groups = [name for name in tree.container if re.fullmatch(r"exchange(_?\d+)?", name)]
+    if asked.removesuffix("/data") in groups:
+        return read_exchange(tree, asked.removesuffix("/data"), given)
+    if groups and not asked:
+        if "exchange" not in groups and len(groups) > 1:
+            raise _which(tree, groups)
+        chosen = "exchange" if "exchange" in groups else groups[0]
+        contents = read_exchange(tree, chosen, given)
+        note = f"of {', '.join(groups)}, {chosen} was read; --dataset names another"
+        return replace(contents, notes=contents.notes + (note,) * (len(groups) > 1))
+
+    is_entry = bool(asked) and isinstance(follow(tree.container, asked), h5py.Group)
+    entry, notes = (asked, ()) if is_entry else _entry(tree, asked)
+    datasets, dangling = tree.walk(entry)
+    name = None if is_entry else asked or None
+    if name is not None:
+        datasets[name] = tree.required(name)
+    if is_nexus(tree, datasets, dangling):
+        contents = read_nexus(tree, entry, datasets, dangling, name, given)
+    elif dangling and not any(node.ndim > 1 for node in datasets.values()):
+        raise tree.dangles(*next(iter(dangling.items())))
+    else:
+        contents = of_named_arrays(tree.file, datasets, name, tree.values)
+    return replace(contents, notes=notes + contents.notes)
 
 
-def _walk(container: h5py.File) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The datasets by path, through links, and the links that lead nowhere."""
-    datasets, dangling = {}, {}
-    groups, seen = [("", container)], set()
-    for prefix, group in groups:
-        for name in group:
-            node = _follow(group, name)
-            if node is None:
-                dangling[prefix + name] = group.get(name, getlink=True)
-            elif isinstance(node, h5py.Dataset) and node.shape is not None:
-                datasets[prefix + name] = node
-            elif isinstance(node, h5py.Group) and node not in seen and prefix.count("/") < _DEEPEST:
-                seen.add(node)
-                groups.append((f"{prefix}{name}/", node))
-    return datasets, dangling
+def _entry(tree: Tree, asked: str) -> tuple[str, tuple[str, ...]]:
+    """The top group that holds the scan, where the file has several entries; or else its root."""
+    entries = [
+        name
+        for name in tree.container
+        if isinstance(group := follow(tree.container, name), h5py.Group)
+        and (attribute(group, "NX_class") == "NXentry" or name.startswith("entry") or "instrument" in group)
+    ]
+    if asked:
+        return (top if (top := asked.partition("/")[0]) in entries and len(entries) > 1 else ""), ()
+    if len(entries) < 2:
+        return "", ()
 
+    def holds_frames(entry: str) -> bool:
+        datasets, dangling = tree.walk(entry)
+        return any(node.ndim == 3 for node in datasets.values()) or "data" in map(
+            posixpath.basename, dangling
+        )
 
-def _follow(group: h5py.Group, name: str) -> Any:
-    try:
-        return group.get(name)
-    except (OSError, RuntimeError):  # A circle of links, or a linked file that does not open.
-        return None
-
-
-def _dangles(file: Path, name: str, link: Any) -> FileError:
-    place = f" in {link.filename}" if isinstance(link, h5py.ExternalLink) else ""
-    return FileError(file, f"{name} links to {getattr(link, 'path', 'something')}{place}, which is missing")
-
-
-def _required(file: Path, container: h5py.File, name: str) -> Any:
-    node = _optional(file, container, name)
-    if node is None:
-        raise FileError(file, f"it has no dataset {name}")
-    return node
-
-
-def _optional(file: Path, container: h5py.File, name: str) -> Any:
-    node = _follow(container, name)
-    group = _follow(container, posixpath.dirname(name) or "/")
-    link = group.get(posixpath.basename(name), getlink=True) if isinstance(group, h5py.Group) else None
-    if node is None and link is not None:
-        raise _dangles(file, name, link)
-    return _complete(file, node) if isinstance(node, h5py.Dataset) else None
-
-
-def _complete(file: Path, node: h5py.Dataset) -> h5py.Dataset:
-    """HDF5 reads zeros in place of a virtual dataset's missing files."""
-    for source in node.virtual_sources() if node.is_virtual else ():
-        beside = Path(node.file.filename).parent
-        places = beside / source.file_name, beside / Path(source.file_name).name, Path(source.file_name)
-        if "%" not in source.file_name and not any(place.exists() for place in places):
-            raise FileError(file, f"{node.name} links to {source.file_name}, which is missing")
-    return node
-
-
-def _attribute(node: Any, *names: str) -> str:
-    value = next((np.ravel(node.attrs[name])[0] for name in names if name in node.attrs), "")
-    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip().lower()
-
-
-def _angle_keys(node: Any, chosen: Any = slice(None)) -> dict[str, Any]:
-    if node is None:
-        return {}
-    unit = {"deg": "degrees", "rad": "radians"}.get(_attribute(node, "units", "unit")[:3])
-    return {"angles": np.ravel(node[()])[chosen], "angle_unit": unit}
-
-
-def _length_in_mm(node: Any) -> float | None:
-    """None unless the file gives both a size and its unit."""
-    if node is None or node.dtype.kind not in "iuf" or not node.size:
-        return None
-    length = abs(float(np.ravel(node[()])[0])) * (millimetres(_attribute(node, "units", "unit")) or 0)
-    return length if 0 < length < math.inf else None
-
-
-def _data_exchange(file: Path, container: h5py.File) -> Contents:
-    data = _required(file, container, "exchange/data")
-    flat, dark, theta = (
-        _optional(file, container, f"exchange/{name}") for name in ("data_white", "data_dark", "theta")
+    scans, default = list(filter(holds_frames, entries)), attribute(tree.container, "default").strip("/")
+    if len(scans) < 2:
+        return "".join(scans), ()
+    if default not in scans:
+        raise _which(tree, scans)
+    return default, (
+        f"of {len(scans)} entries, the file's default {default} was read; --dataset names another",
     )
-    keys = _angle_keys(theta)
-    axes = _attribute(data, "axes").split(":")
-    if "theta" in axes[:2]:
-        keys["view_axis"] = axes.index("theta")
-    elif theta is None or data.shape[:1] == (theta.size,):
-        keys["view_axis"] = 0
-    spacing = next(filter(None, (_length_in_mm(_follow(container, name)) for name in _EXCHANGE_PIXELS)), None)
-    keys |= {"detector_spacing": spacing, "unit": "mm"} if spacing else {}
-    return Contents(data, Description.of(keys), flat, dark, usual_beam="parallel")
 
 
-def _nexus(file: Path, datasets: dict[str, Any], dangling: dict[str, Any], dataset: str | None) -> Contents:
-    def named(ending: str) -> list[str]:
-        return [name for name in datasets if f"/{name}".endswith(f"/{ending}")]
-
-    keyed = [posixpath.join(posixpath.dirname(name), "data") for name in named("image_key")]
-    choices = [dataset.strip("/")] if dataset else [*keyed, *named("detector/data"), *named("data")]
-    path = next((name for name in choices if name in datasets and datasets[name].ndim == 3), None)
-    if path is None:
-        lost = [name for name in dangling if posixpath.basename(name) == "data"]
-        for name in sorted(lost, key=lambda name: (name not in keyed, "imag" not in name)):
-            raise _dangles(file, name, dangling[name])
-        raise FileError(file, "it has no stack of frames named `data`; name one with --dataset")
-    stack = _complete(file, datasets[path])
-
-    def nearest(names: list[str], sizes: tuple[int, ...] = ()) -> Any:
-        fitting = [name for name in names if not sizes or datasets[name].size in sizes]
-        closest = max(fitting, key=lambda name: len(posixpath.commonpath([name, path])), default=None)
-        return datasets.get(closest or "")
-
-    key_node = nearest(named("image_key"), (len(stack),))
-    if key_node is None:
-        for name in (name for name in dangling if name.endswith("image_key")):
-            raise _dangles(file, name, dangling[name])
-        if named("image_key"):
-            raise FileError(file, f"no image_key has an entry for each of the {len(stack)} frames of {path}")
-    image_keys = np.zeros(len(stack)) if key_node is None else np.ravel(key_node[()])
-    is_view = image_keys == _PROJECTION
-    if not is_view.any():
-        raise FileError(file, "its image_key marks no frame as a projection")
-    sizes = len(stack), int(is_view.sum())
-    turning = [name for name in datasets if any(word in name.lower() for word in ("theta", "angle", "rot"))]
-    angles = nearest(named("rotation_angle"))
-    angles = (
-        nearest([name for name in turning if _moves(datasets[name], sizes)]) if angles is None else angles
+def _which(tree: Tree, names: list[str]) -> FileError:
+    return FileError(
+        tree.file, f"it holds several scans: {', '.join(names)}. Which entry? Name it with --dataset"
     )
-    for name in (name for name in dangling if angles is None and name.endswith("rotation_angle")):
-        raise _dangles(file, name, dangling[name])
-    keys = _angle_keys(angles, is_view if angles is not None and angles.size == len(stack) else slice(None))
-    spacing, source, detector = (
-        _length_in_mm(nearest(named(ending)))
-        for ending in ("x_pixel_size", "source/distance", "detector/distance")
-    )
-    keys |= {"detector_spacing": spacing, "unit": "mm"} if spacing else {}
-    if (
-        spacing
-        and source
-        and detector
-        and stack.shape[2] * spacing / 2 > _CONE_HALF_ANGLE * (source + detector)
-    ):
-        keys |= {"beam": "cone", "source_origin": source, "source_detector": source + detector}
-    data, flat, dark = (_frames(stack, image_keys == key) for key in (_PROJECTION, _FLAT, _DARK))
-    return Contents(data, Description.of(keys | {"view_axis": 0}), flat, dark, usual_beam="parallel")
-
-
-def _moves(node: Any, sizes: tuple[int, ...]) -> bool:
-    return node.size in sizes and node.dtype.kind in "iuf" and bool(np.ptp(node[()]) > 0)
-
-
-def _frames(stack: h5py.Dataset, chosen: Any) -> Frames | None:
-    numbers = np.flatnonzero(chosen)
-
-    def read(frames: range, rows: slice) -> Any:
-        wanted = numbers[frames]
-        runs = np.split(wanted, np.flatnonzero(np.diff(wanted) != 1) + 1)
-        return np.concatenate([stack[run[0] : run[-1] + 1, rows] for run in runs])
-
-    return Frames((len(numbers), *stack.shape[1:]), stack.dtype, read) if len(numbers) else None

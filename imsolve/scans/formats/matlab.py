@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import struct
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,37 +13,41 @@ import numpy as np
 import scipy.io
 
 from ...files.errors import FileError
+from ...files.limits import check_memory
 from ..description import Description
-from ..memory import check_memory
 from .contents import Contents, Whole
-from .plain import of_named_arrays
+from .plain import listing, of_named_arrays
 
 _COMPRESSED = 15
 _PARAMETERS = {"source_origin": "distanceSourceOrigin", "source_detector": "distanceSourceDetector"}
 
 
 def open_matlab(file: Path, dataset: str | None, memory_limit: float) -> Contents:
+    values = listing(file, memory_limit)
     if h5py.is_hdf5(file):
         with h5py.File(file) as container:
-            variables = _members(file, container)
+            variables = _members(file, container, values)
     else:
         check_memory(_declared_bytes(file), memory_limit, f"{file}: reading it")
         variables = scipy.io.loadmat(file, simplify_cells=True)
     for name, found in variables.items():
         if dataset in (None, name) and isinstance(found, Mapping) and "sinogram" in found:
-            return _from_struct(file, found["sinogram"], found.get("parameters", {}))
+            return _from_struct(file, found["sinogram"], found.get("parameters", {}), values)
     arrays = {name: np.asarray(value) if np.isscalar(value) else value for name, value in variables.items()}
     return of_named_arrays(
         file,
         {name: array for name, array in arrays.items() if isinstance(array, np.ndarray | Whole)},
         dataset,
+        values,
     )
 
 
-def _from_struct(file: Path, sinogram: Any, parameters: Mapping[str, Any]) -> Contents:
+def _from_struct(
+    file: Path, sinogram: Any, parameters: Mapping[str, Any], values: Callable[[Any], Any]
+) -> Contents:
     def value(name: str) -> Any:
         found = parameters.get(name)
-        return found[()] if isinstance(found, Whole) else found
+        return values(found).reshape(found.shape) if isinstance(found, Whole) else found
 
     if not isinstance(sinogram, np.ndarray | Whole):
         raise FileError(file, "its `sinogram` is not an array of numbers")
@@ -66,12 +70,12 @@ def _from_struct(file: Path, sinogram: Any, parameters: Mapping[str, Any]) -> Co
     return Contents(sinogram, Description.of(keys))
 
 
-def _members(file: Path, group: h5py.Group) -> dict[str, Any]:
+def _members(file: Path, group: h5py.Group, values: Callable[[Any], Any]) -> dict[str, Any]:
     """A v7.3 struct as `loadmat` gives a v5 one. HDF5 holds MATLAB's axes in reverse."""
 
     def array(node: h5py.Dataset) -> Any:
         if node.attrs.get("MATLAB_class") == b"char":
-            return "".join(map(chr, node[()].ravel()))
+            return "".join(map(chr, values(node)))
         name = node.name
 
         def load() -> Any:
@@ -81,7 +85,7 @@ def _members(file: Path, group: h5py.Group) -> dict[str, Any]:
         return Whole([size for size in node.shape[::-1] if size != 1], node.dtype, load)
 
     return {
-        name: _members(file, node) if isinstance(node, h5py.Group) else array(node)
+        name: _members(file, node, values) if isinstance(node, h5py.Group) else array(node)
         for name, node in group.items()
         if node is not None and not name.startswith("#") and not node.attrs.get("MATLAB_empty")
     }

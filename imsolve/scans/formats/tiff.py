@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import re
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,58 +11,58 @@ import numpy as np
 import tifffile
 
 from ...files.errors import FileError, reading
+from ...files.limits import check_memory
+from ...files.tiff import ORIENTATION_TAG, whole_tiff
 from .contents import Contents, Frames, Whole
+from .series import sorted_folder
 
 SUFFIXES = (".tif", ".tiff")
-_FLAT, _DARK = (re.compile(rf"(^|[\W_])({words})s?(field)?([\W\d_]|$)") for words in ("flat|white", "dark"))
 
 
-def open_tiff(file: Path) -> Contents:
-    with tifffile.TiffFile(file) as tiff:
-        page, pages, series = _grey(file, tiff.pages.first), len(tiff.pages), tiff.series[0]
-        _check_whole(file, tiff)
+def open_tiff(file: Path, memory_limit: float) -> Contents:
+    with whole_tiff(file) as tiff:
+        page, pages, series = _grey(file, tiff.pages.first, memory_limit), len(tiff.pages), tiff.series[0]
+        if sum(size > 1 for size in series.shape) > 3:
+            raise FileError(
+                file, f"it is a hyperstack of {series.axes} {series.shape}; a scan has at most three axes"
+            )
+        cautions = _cautions(page)
         if series.dataoffset is not None and len(tiff.series) == 1:
-            return Contents(tifffile.memmap(file, mode="r").squeeze())
+            return Contents(tifffile.memmap(file, mode="r").squeeze(), cautions=cautions)
         if pages == 1:
-            return Contents(Whole(page.shape, page.dtype, lambda: tifffile.imread(file)))
+            return Contents(
+                Whole(page.shape, page.dtype, lambda: tifffile.imread(file, key=0)), cautions=cautions
+            )
 
     def read(numbers: range, rows: slice) -> Any:
         with tifffile.TiffFile(file) as tiff:
             return np.stack([_rows(file, tiff.pages[number], rows, page.shape) for number in numbers])
 
-    return Contents(Frames((pages, *page.shape), page.dtype, read))
+    return Contents(Frames((pages, *page.shape), page.dtype, read), cautions=cautions)
 
 
-def open_folder(folder: Path) -> Contents:
-    """Files named as flats or darks are taken as such, unless all are."""
-    files = sorted(
-        (
-            file
-            for file in folder.iterdir()
-            if file.suffix.lower() in SUFFIXES and not file.name.startswith(".")
-        ),
-        key=lambda file: [
-            int(part) if part.isdigit() else part for part in re.split(r"(\d+)", file.name.lower())
-        ],
-    )
+def open_folder(folder: Path, pattern: str | None, memory_limit: float) -> Contents:
+    """`pattern` picks the projections' files."""
+    files = [
+        file for file in folder.iterdir() if file.suffix.lower() in SUFFIXES and not file.name.startswith(".")
+    ]
     if not files:
         raise FileError(folder, "the folder holds no TIFF files")
-    flats, darks = ([file for file in files if kind.search(file.stem.lower())] for kind in (_FLAT, _DARK))
-    views = sorted(set(files) - {*flats, *darks}, key={file: at for at, file in enumerate(files)}.__getitem__)
-    if not views:
-        return Contents(_of_files(files))
-    return Contents(_of_files(views), flat=_of_files(flats), dark=_of_files(darks))
+    found = sorted_folder(folder, files, pattern)
+    data, flat, dark = (_of_files(part, memory_limit) for part in (found.views, found.flats, found.darks))
+    used = frozenset(found.views + found.flats + found.darks)
+    return Contents(data, flat=flat, dark=dark, notes=found.notes, cautions=found.cautions, files=used)
 
 
-def _of_files(files: Sequence[Path]) -> Frames | None:
+def _of_files(files: Sequence[Path], memory_limit: float) -> Frames | None:
     if not files:
         return None
-    with reading(files[0], "TIFF") as file, tifffile.TiffFile(file) as tiff:
-        first = _grey(file, tiff.pages.first)
+    with reading(files[0], "TIFF") as file, whole_tiff(file) as tiff:
+        first = _grey(file, tiff.pages.first, memory_limit)
 
     def read_one(path: Path, rows: slice) -> Any:
-        with reading(path, "TIFF") as file, tifffile.TiffFile(file) as tiff:
-            if tiff.pages.is_multipage:
+        with reading(path, "TIFF") as file, whole_tiff(file) as tiff:
+            if len(tiff.pages) > 1 or (tiff.imagej_metadata or {}).get("images", 1) > 1:
                 raise FileError(file, "it has several pages; in a folder, each file must have one")
             return _rows(file, tiff.pages.first, rows, first.shape)
 
@@ -72,16 +72,28 @@ def _of_files(files: Sequence[Path]) -> Frames | None:
     return Frames((len(files), *first.shape), first.dtype, read)
 
 
-def _grey(file: Path, page: Any) -> Any:
+def _grey(file: Path, page: Any, memory_limit: float) -> Any:
     if len(page.shape) != 2 and page.planarconfig != tifffile.PLANARCONFIG.SEPARATE:
         raise FileError(file, f"its pictures have shape {page.shape}; a scan's are grey")
+    if page.dtype is None or page.compression not in tifffile.TIFF.DECOMPRESSORS:
+        form = getattr(page.compression, "name", page.compression)
+        raise FileError(
+            file,
+            f"its pictures have {page.bitspersample} bits and the compression {form}, which cannot be "
+            f"decoded",
+        )
+    if not page.is_final:  # At least a strip is decoded at once, and with tiles the whole page.
+        decoded = max(math.prod(page.chunks), page.size if page.is_tiled else 0) * page.dtype.itemsize
+        check_memory(2 * decoded, memory_limit, f"{file}: decoding a picture of {page.shape}")
     return page
 
 
-def _check_whole(file: Path, tiff: Any) -> None:
-    last = tiff.pages[-1]
-    if not last.dataoffsets or last.dataoffsets[-1] + last.databytecounts[-1] > tiff.filehandle.size:
-        raise FileError(file, "the file is cut short")
+def _cautions(page: Any) -> tuple[str, ...]:
+    orientation = int(page.tags.valueof(ORIENTATION_TAG, 1))
+    return (
+        f"the TIFF's orientation tag is {orientation}, but its pictures are read as stored; the image may "
+        f"be mirrored",
+    ) * (orientation != 1)
 
 
 def _rows(file: Path, page: Any, rows: slice, shape: tuple[int, ...]) -> Any:

@@ -183,6 +183,7 @@ class GPCS(AccGPIS):
     problem, which is near the true one only where the residual is small."""
 
     name = "gpcs"
+    minimises_objective = False
 
     def step(self, problem: Problem, state: State, random: Generator) -> State:
         sketch, factor = self._draw(problem, np.random.default_rng(problem.seed))

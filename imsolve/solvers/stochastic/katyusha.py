@@ -9,6 +9,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from ...duality import DualPoint
 from ...operators.arguments import finite_number, whole_number
 from ...operators.spectrum import dot
 from ...priors.regulariser import Duals
@@ -61,6 +62,9 @@ class Katyusha(Stochastic):
         )
         duals = problem.regulariser.zero_duals(x)
         return State(x, x, x, duals, duals, chances, 1 / step_for(smoothness))
+
+    def dual_point(self, problem: Problem, state: State) -> DualPoint:
+        return DualPoint(duals=state.y_duals)
 
     def restarted(self, problem: Problem, state: State, gradient: Tensor) -> State:
         return state

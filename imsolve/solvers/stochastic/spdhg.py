@@ -8,6 +8,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from ...duality import DualPoint
 from ...losses import LOSSES
 from ...operators.arguments import finite_number
 from ...operators.spectrum import dot
@@ -72,6 +73,9 @@ class SPDHG(Stochastic):
 
     def carry(self, problem: Problem, state: State) -> State:
         return state._replace(x=problem.start(state.x), trail=(), epoch=0)
+
+    def dual_point(self, problem: Problem, state: State) -> DualPoint:
+        return DualPoint(problem.joined(self.blocks(problem), state.y), state.duals)
 
     def step(self, problem: Problem, state: State, random: Generator) -> State:
         blocks, sigma, y, predictions = self.blocks(problem), state.sigma, [*state.y], [*state.predictions]
