@@ -16,7 +16,7 @@ from imsolve.data import head_scan
 from imsolve.operators import SpaceVaryingBlur
 from imsolve.priors import TV, NonNegative
 from imsolve.priors.regulariser import Regulariser
-from imsolve.priors.stepper import Stepper
+from imsolve.solvers.fused.registry import stepper_for
 
 _FIRST_RUN = """
 import time
@@ -40,9 +40,9 @@ def bandwidth() -> str:
     )
     turned, wide = scanner(), torch.rand(2048, 2048)
     priors = Regulariser(PRIORS, wide.shape)
-    stepper = Stepper(priors, wide, wide, priors.zero_duals(wide), 0 * wide, 1e-3, 1.0)
-    y, matrix = free(x), stored._native.kernels(torch.float32)
-    entries = matrix.entries.values.nbytes + matrix.entries.columns.nbytes  # type: ignore[union-attr]
+    stepper = stepper_for(priors, (wide, wide, priors.zero_duals(wide), 0 * wide), 1e-3, 1.0)
+    y, matrix = free(x), stored.to_matrix().sparse[0]
+    entries = matrix.values.nbytes + matrix.columns.nbytes
     tables = 4 * (x.numel() + 5 * y.numel())
     kernels: dict[str, tuple[Any, int]] = {
         "Summing 512 MB, the yardstick": (large.sum, large.nbytes),

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..files.dicom import WATER_PER_MM, read_dicom
 from ..operators import FanBeam
-from ..operators.arguments import finite_number, whole_number
+from ..operators.arguments import Array, finite_number, whole_number
 
 _FIELD_OF_VIEW_MM = 220.7
 _THESIS_LOG_SNR = 3.16
@@ -16,11 +16,11 @@ _THESIS_LOG_SNR = 3.16
 
 class HeadScan(NamedTuple):
     operator: FanBeam
-    sinogram: Any
-    truth: Any
+    sinogram: Array
+    truth: Array
 
 
-def head_slice(size: int = 256) -> Any:
+def head_slice(size: int = 256) -> Array:
     """A `size` x `size` CT slice of a head, as attenuation relative to water."""
     import pydicom.data
     from skimage.transform import resize_local_mean

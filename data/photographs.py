@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import os
-from typing import Any
 
 import numpy as np
 import torch
 
 from ..files.images import read_photograph
-from ..operators.arguments import whole_number
+from ..operators.arguments import Array, whole_number
 
 
-def photograph(size: int = 512, path: str | os.PathLike[str] | None = None) -> Any:
+def photograph(size: int = 512, path: str | os.PathLike[str] | None = None) -> Array:
     """The central `size` x `size` pixels, in grey, of a file or of scikit-image's astronaut (NASA)."""
     import skimage.data
     from torchvision.transforms.v2 import functional

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from ..operators.arguments import finite_number, whole_number
+from ..operators.arguments import Array, finite_number, whole_number
 
 
-def sparse_signal(size: int, nonzeros: int, seed: int = 0) -> Any:
+def sparse_signal(size: int, nonzeros: int, seed: int = 0) -> Array:
     """Gaussian entries at random places, and zeros elsewhere."""
     if whole_number(nonzeros, "nonzeros") > whole_number(size, "size"):
         raise ValueError(f"nonzeros is {nonzeros}, but the signal has only {size} entries")
@@ -18,7 +16,7 @@ def sparse_signal(size: int, nonzeros: int, seed: int = 0) -> Any:
     return signal
 
 
-def ill_conditioned(rows: int, columns: int, condition: float, seed: int = 0) -> Any:
+def ill_conditioned(rows: int, columns: int, condition: float, seed: int = 0) -> Array:
     """A Gaussian matrix whose singular values are made to fall geometrically, so that AᵀA has this
     `condition` number (thesis §3.A.7.1)."""
     shape = whole_number(rows, "rows"), whole_number(columns, "columns")

@@ -5,14 +5,14 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from .core.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .analysis.factors import sa_factor
+    from .core.noise import estimate_noise
     from .deblurring import deblur
     from .jobs.running import reconstruct
-    from .noise import estimate_noise
-    from .result import Result
+    from .run.result import Result
     from .scans.reading import read_scan
     from .solving import iterate, solve, solve_path
 
@@ -20,15 +20,15 @@ if TYPE_CHECKING:
 _HOMES = {
     "deblur": "deblurring",
     "reconstruct": "jobs.running",
-    "estimate_noise": "noise",
+    "estimate_noise": "core.noise",
     "sa_factor": "analysis.factors",
     "solve": "solving",
     "solve_path": "solving",
     "iterate": "solving",
-    "Result": "result",
+    "Result": "run.result",
     "read_scan": "scans.reading",
 }
-_PACKAGES = ("data", "operators", "priors", "scans", "solvers")
+_PACKAGES = ("data", "losses", "operators", "priors", "scans", "solvers")
 __all__ = [
     "Result",
     "deblur",

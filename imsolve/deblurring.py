@@ -7,10 +7,18 @@ from typing import Any
 
 import torch
 
-from .noise import estimate_noise
+from .core.noise import estimate_noise
+from .core.plug_and_play import strength_for
 from .operators import Operator
-from .operators.arguments import as_tensor, batch_shape, finite_number, like_input, one_of, require_finite
-from .plug_and_play import strength_for
+from .operators.arguments import (
+    Values,
+    as_tensor,
+    batch_shape,
+    finite_number,
+    like_input,
+    one_of,
+    require_finite,
+)
 from .priors import BM3D, TV
 from .solving import solve
 
@@ -19,7 +27,7 @@ _LEAST_NOISE = 2e-3  # Of the image's root mean square: no real blur is known be
 
 
 def deblur(
-    image: Any,
+    image: Values,
     blur: Operator,
     prior: str = "tv",
     noise: float | None = None,
@@ -54,7 +62,7 @@ def deblur(
             list(b.reshape(-1, *blur.out_shape)),
             TV(strength * _TV_FACTOR * gain * level * math.sqrt(level / typical)),
         )
-        options = {"tol": 1e-3, "epochs": 300} | options
+        options = {"tol": 1e-3, "epochs": 300, "record_every": 5} | options
     sharp = []
     for part in parts:
         result = solve(blur, part, term, **options)

@@ -1,14 +1,15 @@
-"""Linear operators: torch modules with an adjoint, whose rows can be dealt into minibatches."""
+"""Linear operators: torch modules with an adjoint, whose rows can be partitioned into minibatches."""
 
+from . import algebra as algebra
 from .adapters import as_operator
 from .base import Operator
 from .blur.space_varying import SpaceVaryingBlur
 from .checks import check_operator
 from .differences import FiniteDifferences
-from .haar import Haar
 from .matrix import Matrix
 from .random_matrices import random_matrix
 from .tomography.projector import FanBeam, ParallelBeam
+from .wavelets import Haar
 
 __all__ = [
     "FanBeam",

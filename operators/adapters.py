@@ -9,29 +9,37 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
+from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 
-from .arguments import Shape, as_shape, as_tensor
+from .arguments import Array, Shape, ShapeLike, Values, as_shape, as_values, number_type
 from .base import Operator
-from .checks import faults
-from .inference import evaluating
+from .checks import adjoint_errors
+from .evaluation import evaluating
 from .matrix import Matrix
 
 
 def as_operator(
-    forward: Any, adjoint: Callable[..., Any] | None = None, in_shape: Any = None, *, check: bool = True
+    forward: object,
+    adjoint: Callable[[Tensor], Values] | None = None,
+    in_shape: ShapeLike | None = None,
+    *,
+    check: bool = True,
+    dtype: torch.dtype | None = None,
+    spatial_axes: int | None = None,
 ) -> Operator:
     """Wrap a function or module, a matrix, a SciPy or PyLops operator, or a DeepInverse physics.
 
-    A function takes one tensor of `in_shape`. Without `adjoint`, autograd supplies it. Unless `check`
+    A function takes one tensor of `in_shape` and `dtype`. By default its input is complex if its output is,
+    and it is linear over the complex numbers. Without `adjoint`, autograd supplies it. Unless `check`
     is false, a map that is not linear or an adjoint that does not match gets a warning.
     """
     if isinstance(forward, Operator):
         return forward
-    if scipy.sparse.issparse(forward) or isinstance(forward, Tensor | np.ndarray | list):
-        return Matrix(forward, in_shape)
     operator: Operator
-    if hasattr(forward, "matvec") and hasattr(forward, "rmatvec"):
+    if scipy.sparse.issparse(forward) or isinstance(forward, Tensor | np.ndarray | list):
+        operator, check = Matrix(forward, in_shape), False
+    elif hasattr(forward, "matvec") and hasattr(forward, "rmatvec"):
         operator = _OnVectors(forward, in_shape)
     elif not callable(forward):
         raise TypeError(
@@ -41,51 +49,73 @@ def as_operator(
     elif in_shape is None:
         raise ValueError("a function needs the shape of its input: as_operator(function, in_shape=(64, 64))")
     elif hasattr(forward, "A") and hasattr(forward, "A_adjoint"):
-        operator = _Physics(forward, as_shape(in_shape, "in_shape"))
+        operator = _Physics(forward, as_shape(in_shape, "in_shape"), dtype)
     else:
-        operator = _Function(forward, adjoint, as_shape(in_shape, "in_shape"))
-    for fault in faults(operator) if check else ():
-        warnings.warn(fault, stacklevel=2)
+        operator = _Function(forward, adjoint, as_shape(in_shape, "in_shape"), dtype)
+    if dtype is not None:
+        if dtype.is_complex != operator.is_complex[0] and any(operator.is_complex):
+            operator.is_complex = dtype.is_complex, True
+        operator = (
+            operator.to(number_type(dtype, False)) if not isinstance(forward, torch.nn.Module) else operator
+        )
+    if spatial_axes is not None:
+        operator.spatial_axes = Operator(operator.in_shape, 1, spatial_axes=spatial_axes).spatial_axes
+    for message in adjoint_errors(operator) if check else ():
+        warnings.warn(message, stacklevel=2)
     return operator
 
 
 class _Function(Operator):
     def __init__(
-        self, function: Callable[..., Any], transpose: Callable[..., Any] | None, in_shape: Shape
+        self,
+        function: Callable[[Tensor], Tensor],
+        transpose: Callable[[Tensor], Values] | None,
+        in_shape: Shape,
+        dtype: torch.dtype | None,
     ) -> None:
-        results, failure = {}, None
-        # The function may hold tensors of one precision, and refuse the other.
-        for dtype in (torch.float64, torch.float32):
+        results: dict[torch.dtype, Tensor] = {}
+        failure = None
+        # The function may hold tensors of one type, and refuse the others.
+        for tried in (dtype,) if dtype else (torch.float64, torch.float32, torch.complex128, torch.complex64):
+            if tried.is_complex and any(
+                not (kind.is_complex or result.is_complex()) for kind, result in results.items()
+            ):
+                break
             try:
-                with torch.no_grad(), evaluating(function):
-                    results[dtype] = function(torch.zeros(in_shape, dtype=dtype, device=_device_of(function)))
+                with torch.no_grad(), evaluating(function), warnings.catch_warnings(action="ignore"):
+                    probe = torch.zeros(in_shape, dtype=tried, device=_device_of(function))
+                    results[tried] = as_values(function(probe), "the result of forward")
             except (RuntimeError, TypeError, ValueError, IndexError) as error:
                 failure = error
         if not results:
             raise ValueError(f"forward failed on a tensor of in_shape {in_shape}: {failure}") from failure
-        self._only = next(iter(results)) if len(results) == 1 else None
-        super().__init__(in_shape, as_tensor(results.popitem()[1], "the result of forward").shape, self._only)
+        last = list(results)[-1]
+        takes_complex = last.is_complex and (
+            all(kind.is_complex for kind in results) or _is_complex_linear(function, in_shape, last)
+        )
+        taken = [kind for kind in results if kind.is_complex == takes_complex]
+        self._only = number_type(taken[0], False) if len(taken) == 1 else None
+        super().__init__(in_shape, results[taken[0]].shape, self._only)
+        self.is_complex = takes_complex, results[taken[0]].is_complex()
         self.function, self.transpose = function, transpose
         self.to(_device_of(function))
 
     def _cast(self, value: Tensor) -> Tensor:
         # `.to()` converts a module, but not what a function has closed over.
-        return value.to(
-            (self.dtype if isinstance(self.function, torch.nn.Module) else self._only) or value.dtype,
-            copy=True,
-        )
+        precision = self.precision if isinstance(self.function, torch.nn.Module) else self._only
+        return value.to(number_type(precision or value.dtype, value.is_complex()), copy=True)
 
     def forward(self, x: Tensor) -> Tensor:
         with evaluating(self.function):
             return self.function(self._cast(x))
 
-    def adjoint(self, y: Tensor) -> Tensor:
+    def adjoint(self, y: Tensor) -> Values:
         y = self._cast(y)
         if self.transpose is not None:
             with evaluating(self.transpose):
                 return self.transpose(y)
         with torch.enable_grad(), evaluating(self.function):
-            x = y.new_zeros(self.in_shape, requires_grad=True)
+            x = y.new_zeros(self.in_shape, dtype=number_type(y.dtype, self.is_complex[0]), requires_grad=True)
             try:
                 return torch.autograd.grad(self.function(x.clone()), x, y)[0]
             except (RuntimeError, TypeError, AssertionError) as error:
@@ -94,7 +124,17 @@ class _Function(Operator):
                 ) from error
 
 
-def _device_of(function: Any) -> torch.device:
+@torch.no_grad()
+def _is_complex_linear(function: Callable[[Tensor], Tensor], in_shape: Shape, dtype: torch.dtype) -> bool:
+    x = torch.randn(in_shape, dtype=dtype, generator=torch.Generator().manual_seed(0)).to(
+        _device_of(function)
+    )
+    with evaluating(function), warnings.catch_warnings(action="ignore"):
+        plain, turned = (as_values(function(probe), "the result of forward") for probe in (x.clone(), 1j * x))
+    return bool((turned - 1j * plain).norm() <= 1e-3 * plain.norm())
+
+
+def _device_of(function: object) -> torch.device:
     tensors = [*function.parameters(), *function.buffers()] if isinstance(function, torch.nn.Module) else []
     return tensors[0].device if tensors else torch.device("cpu")
 
@@ -102,11 +142,7 @@ def _device_of(function: Any) -> torch.device:
 class _OnVectors(Operator):
     """SciPy's and PyLops's operators, which map flat NumPy arrays."""
 
-    def __init__(self, inner: Any, in_shape: Any) -> None:
-        if np.dtype(inner.dtype).kind == "c":
-            raise TypeError(
-                "the operator is complex; wrap it in a function that puts the imaginary part on an axis"
-            )
+    def __init__(self, inner: LinearOperator, in_shape: ShapeLike | None) -> None:
         in_shape = as_shape(
             getattr(inner, "dims", inner.shape[1]) if in_shape is None else in_shape, "in_shape"
         )
@@ -114,14 +150,15 @@ class _OnVectors(Operator):
             raise ValueError(
                 f"in_shape {in_shape} must have a pixel for each of the {inner.shape[1]} columns"
             )
-        dtype = torch.float32 if inner.dtype == np.float32 else torch.float64
+        precision = torch.float32 if inner.dtype in (np.float32, np.complex64) else torch.float64
+        dtype = number_type(precision, np.dtype(inner.dtype).kind == "c")
         super().__init__(in_shape, getattr(inner, "dimsd", inner.shape[0]), dtype)
         self.inner = inner
 
-    def forward(self, x: Tensor) -> Any:
+    def forward(self, x: Tensor) -> Array:
         return self.inner.matvec(x.numpy(force=True).flatten()).reshape(self.out_shape)
 
-    def adjoint(self, y: Tensor) -> Any:
+    def adjoint(self, y: Tensor) -> Array:
         return self.inner.rmatvec(y.numpy(force=True).flatten()).reshape(self.in_shape)
 
 
@@ -130,19 +167,21 @@ class _Physics(Operator):
 
     batched = True
 
-    def __init__(self, physics: Any, in_shape: Shape) -> None:
-        self._grey = len(in_shape) == 2
-        probe = physics.A(torch.zeros(1, *(1,) * self._grey, *in_shape, device=_device_of(physics)))
-        self._measured = tuple(as_tensor(probe, "the result of the physics").shape[1:])
+    def __init__(self, physics: Any, in_shape: Shape, dtype: torch.dtype | None) -> None:
+        self._grey, dtype = len(in_shape) == 2, dtype or torch.float32
+        probe = physics.A(
+            torch.zeros(1, *(1,) * self._grey, *in_shape, dtype=dtype, device=_device_of(physics))
+        )
+        self._measured = tuple(as_values(probe, "the result of the physics").shape[1:])
         drops_channel = self._grey and len(self._measured) > 1 and self._measured[0] == 1
-        super().__init__(in_shape, self._measured[drops_channel:], torch.float32)
+        super().__init__(in_shape, self._measured[drops_channel:], dtype, out_dtype=probe.dtype)
         self.physics = physics
         self.to(probe.device)
 
     def forward(self, x: Tensor) -> Tensor:
-        images = x[:, None] if self._grey else x
-        return self.physics.A(images.to(self.dtype)).reshape(len(x), *self.out_shape).to(x.dtype)
+        measured = self.physics.A((x[:, None] if self._grey else x).to(self.dtype))
+        return measured.reshape(len(x), *self.out_shape).to(number_type(x.dtype, measured.is_complex()))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        images = self.physics.A_adjoint(y.reshape(len(y), *self._measured).to(self.dtype))
-        return images.reshape(len(y), *self.in_shape).to(y.dtype)
+        images = self.physics.A_adjoint(y.reshape(len(y), *self._measured).to(self.out_dtype))
+        return images.reshape(len(y), *self.in_shape).to(number_type(y.dtype, images.is_complex()))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
+import cmath
+import numbers
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -11,13 +13,23 @@ from .arguments import Shape, finite_number
 from .base import Operator
 from .partitions import Rows
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
-class Adjoint(Operator):
+
+def _adjoint(operator: Operator, y: Tensor) -> Tensor:
+    """Of an operator whose real output was taken as complex, that is of the real part of `y`."""
+    return operator.adjoint(y.real if operator.is_complex == (True, False) else y)
+
+
+class Adjoint(Operator, role="adjoint"):
     batched = True
 
     def __init__(self, inner: Operator) -> None:
         super().__init__(inner.out_shape, inner.in_shape)
-        self.inner = inner
+        self.inner, self.is_complex = inner, (inner.is_complex[1], inner.is_complex[0])
+        if inner.in_shape == inner.out_shape:
+            self.spatial_axes = inner.spatial_axes
 
     def forward(self, x: Tensor) -> Tensor:
         return self.inner.adjoint(x)
@@ -44,27 +56,37 @@ class _RowsOfOuter(Operator):
 
     def __init__(self, outer: Operator, in_shape: Shape) -> None:
         super().__init__(in_shape, outer.out_shape)
-        self.outer, self.row_name = outer, outer.row_name
+        self.outer, self.row_name, self.stacks_colours = outer, outer.row_name, outer.stacks_colours
 
     @property
     def row_shape(self) -> Shape:
         return self.outer.row_shape
 
-    @property
-    def period(self) -> int | None:
-        return self.outer.period
+    def preferred_subsets(self, wanted: int) -> int:
+        return self.outer.preferred_subsets(wanted)
 
 
-class Scaled(_RowsOfOuter):
-    def __init__(self, outer: Operator, factor: float) -> None:
+class Scaled(_RowsOfOuter, role="scaled"):
+    def __init__(self, outer: Operator, factor: complex) -> None:
         super().__init__(outer, outer.in_shape)
-        self.factor = finite_number(factor, "an operator's factor")
-        self.is_nonnegative = outer.is_nonnegative and self.factor >= 0
+        is_complex = isinstance(factor, numbers.Complex) and factor.imag != 0 and cmath.isfinite(factor)
+        self.factor: complex = (
+            complex(factor)
+            if is_complex
+            else finite_number(
+                factor.real if isinstance(factor, complex) and not factor.imag else factor,
+                "an operator's factor",
+            )
+        )
+        self.is_nonnegative = outer.is_nonnegative and not is_complex and self.factor.real >= 0
+        self.is_complex, self.spatial_axes = outer.is_complex, outer.spatial_axes
+        if is_complex:
+            self.is_complex = outer.is_complex != (False, True), True
 
     def approximate_inverse(self, y: Tensor) -> Tensor | None:
         return self.outer.approximate_inverse(y / self.factor) if self.factor else None
 
-    def stored_matrix(self) -> Any:
+    def stored_matrix(self) -> Tensor | csr_array | None:
         matrix = self.outer.stored_matrix()
         return None if matrix is None else self.factor * matrix
 
@@ -72,7 +94,7 @@ class Scaled(_RowsOfOuter):
         return self.factor * self.outer(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.factor * self.outer.adjoint(y)
+        return _adjoint(self.outer, self.factor.conjugate() * y)
 
     def norm(self) -> float:
         return abs(self.factor) * self.outer.norm()
@@ -85,21 +107,31 @@ class Scaled(_RowsOfOuter):
         return self.outer.cost
 
 
-class Composition(_RowsOfOuter):
+class Composition(_RowsOfOuter, role="composition"):
     def __init__(self, outer: Operator, inner: Operator) -> None:
         if inner.out_shape != outer.in_shape:
             raise ValueError(
                 f"cannot compose: the right operator yields {inner.out_shape}, "
                 f"but the left one needs {outer.in_shape}"
             )
+        if inner.is_complex[1] and outer.is_complex == (False, True):
+            raise TypeError(
+                "cannot compose: the right operator yields complex values, but the left one needs real ones"
+            )
         super().__init__(outer, inner.in_shape)
-        self.inner = inner
+        self.inner, self.is_nonnegative = inner, outer.is_nonnegative and inner.is_nonnegative
+        self.spatial_axes = max(inner.spatial_axes, outer.spatial_axes * (inner.in_shape == inner.out_shape))
+        # A real operator passes on whichever kind of number the other one has.
+        first, last = (
+            one if any(one.is_complex) else other for one, other in ((inner, outer), (outer, inner))
+        )
+        self.is_complex = first.is_complex[0], last.is_complex[1]
 
     def forward(self, x: Tensor) -> Tensor:
         return self.outer(self.inner(x))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.inner.adjoint(self.outer.adjoint(y))
+        return _adjoint(self.inner, self.outer.adjoint(y))
 
     def _select(self, rows: Rows) -> Operator:
         return Composition(self.outer.select(rows), self.inner)
@@ -109,7 +141,7 @@ class Composition(_RowsOfOuter):
         return self.outer.cost + self.inner.cost
 
 
-class Masked(Operator):
+class Masked(Operator, role="masked"):
     """Some rows of an operator, at the cost of all of them."""
 
     batched = True
@@ -117,7 +149,7 @@ class Masked(Operator):
     def __init__(self, whole: Operator, rows: Rows) -> None:
         super().__init__(whole.in_shape, (len(rows), *whole.out_shape[len(whole.row_shape) :]))
         self.whole, self.rows, self.row_name = whole, rows, whole.row_name
-        self.is_nonnegative = whole.is_nonnegative
+        self.is_nonnegative, self.is_complex = whole.is_nonnegative, whole.is_complex
 
     @property
     def row_shape(self) -> Shape:

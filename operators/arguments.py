@@ -4,43 +4,75 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 Shape = tuple[int, ...]
+Array = NDArray[Any]
+#: What callers may pass as an image or as measurements.
+Values = Tensor | ArrayLike
+ShapeLike = int | Iterable[int]
+_DOUBLE = (torch.float64, torch.complex128)
 
 
-def as_tensor(value: Any, name: str, dtype: torch.dtype | None = None) -> Tensor:
-    """`value` as a real tensor, which may share its memory.
+def number_type(precision: torch.dtype | None, is_complex: bool) -> torch.dtype:
+    """Double precision if `precision` is, and otherwise single."""
+    if precision in _DOUBLE:
+        return torch.complex128 if is_complex else torch.float64
+    return torch.complex64 if is_complex else torch.float32
 
-    NumPy makes float64 by default, so an array takes `dtype` where one is given. A float64 tensor
-    is a choice, and is kept.
+
+def in_double(values: Tensor) -> Tensor:
+    return values.to(number_type(torch.float64, values.is_complex()))
+
+
+def as_values(value: Values, name: str, dtype: torch.dtype | None = None) -> Tensor:
+    """`value` as a real or complex tensor, which may share its memory. `dtype` only gives a precision.
+
+    NumPy makes float64 by default, so an array takes that precision where one is given. A tensor in double
+    precision is a choice, and is kept.
     """
     if isinstance(value, Tensor):
-        if value.is_complex():
-            raise TypeError(f"{name} is complex; pass real values, with the imaginary part on an axis")
-        precise = torch.float64 in (value.dtype, dtype)
-        return value.to(torch.float64 if precise else torch.float32)
+        return value.to(number_type(value.dtype if value.dtype in _DOUBLE else dtype, value.is_complex()))
     if np.ma.is_masked(value):
         raise TypeError(f"{name} has masked entries; fill them, and give them zero `weights`")
     array = np.asarray(value)
-    if array.dtype.kind not in "biuf":
-        raise TypeError(
-            f"{name} must be an array of real numbers, not {type(value).__name__} of {array.dtype}"
-        )
-    precise = dtype == torch.float64 if dtype else array.dtype.kind == "f" and array.itemsize > 4
-    array = np.require(array, np.float64 if precise else np.float32, ["C", "W", "A", "E"])
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be an array of numbers, not {type(value).__name__} of {array.dtype}")
+    is_complex = array.dtype.kind == "c"
+    precise = dtype in _DOUBLE if dtype else array.dtype.kind in "fc" and array.itemsize > 4 << is_complex
+    array = np.require(array, (("f4", "f8"), ("c8", "c16"))[is_complex][precise], ["C", "W", "A", "E"])
     # A reversed axis of length one counts as contiguous for NumPy, but not for torch.
     return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
 
 
-def like_input(result: Tensor, original: Any) -> Any:
+def as_tensor(value: Values, name: str, dtype: torch.dtype | None = None) -> Tensor:
+    """As `as_values`, for what must be real."""
+    tensor = as_values(value, name, dtype)
+    if tensor.is_complex():
+        raise TypeError(f"{name} is complex, but must be real")
+    return tensor
+
+
+def like_input(result: Tensor, original: object) -> Any:
     """A tensor for a tensor, and a NumPy array for anything else."""
     return result if isinstance(original, Tensor) else result.numpy(force=True)
+
+
+def on_parts(linear: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """A real map that takes stacks, applied to a complex stack: A(u + iv) = Au + iAv."""
+    if not x.is_complex():
+        return linear(x)
+    return torch.complex(*linear(torch.cat([x.real, x.imag])).split(len(x)))
+
+
+def squared_modulus(x: Tensor) -> Tensor:
+    return x.real.square() + x.imag.square() if x.is_complex() else x.square()
 
 
 def batch_shape(value: Tensor, shape: Shape, name: str) -> Shape:
@@ -76,7 +108,7 @@ def finite_number(value: Any, name: str, *, above: float = -math.inf, at_least: 
     return number
 
 
-def whole_number(value: Any, name: str, at_least: int = 1) -> int:
+def whole_number(value: object, name: str, at_least: int = 1) -> int:
     if isinstance(value, np.ndarray | Tensor) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < at_least:
@@ -84,14 +116,14 @@ def whole_number(value: Any, name: str, at_least: int = 1) -> int:
     return int(value)
 
 
-def as_shape(value: Any, name: str, axes: int | None = None) -> Shape:
+def as_shape(value: ShapeLike, name: str, axes: int | None = None) -> Shape:
     sizes = tuple(value) if isinstance(value, Iterable) else (value,) * (axes or 1)
     if axes is not None and len(sizes) != axes:
         raise ValueError(f"{name} must have {axes} sizes, not {value!r}")
     return tuple(whole_number(size, f"each size in {name}") for size in sizes)
 
 
-def one_of(value: Any, name: str, choices: Iterable[str]) -> str:
+def one_of(value: object, name: str, choices: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value

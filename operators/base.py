@@ -2,57 +2,103 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
-from .arguments import Shape, as_shape, as_tensor, batch_shape, like_input
-from .partitions import Partition, Subsets, as_rows
-from .spectrum import squared_norm
+from .arguments import Shape, ShapeLike, as_shape, number_type, whole_number
+from .calling import public
+from .linalg import Bracket, lanczos_brackets, perron_brackets, squared_norm, upper_bound
+from .partitions import Partition, Rows, RowsLike, Subsets, as_rows
 
 if TYPE_CHECKING:
+    from scipy.sparse import csr_array
     from scipy.sparse.linalg import LinearOperator
 
-    from .partitions import Rows
-
 MEMORY_BUDGET = 2**30  # Bytes that an operator may spend on a stored matrix, unless told otherwise.
+NORM_TOLERANCE = 0.03  # Of a bound on ‖A‖². A loose bound shortens the step, but is still a bound.
 _UNKNOWN_COST = 10  # For each value read or written.
 
 
 class Operator(nn.Module):
-    """A real linear map from arrays of `in_shape` to arrays of `out_shape`.
+    """A linear map from arrays of `in_shape` to arrays of `out_shape`.
 
     A subclass writes `forward` and `adjoint` for one tensor. Both then also take NumPy arrays and
     leading batch axes, check shapes, and have each other as their backward. To autograd, an operator's
     own parameters are constants. A subclass that sets `batched` gets the whole batch at once, on
     one leading axis.
+
+    `dtype` is the input's type and `out_dtype` the output's, which is the same by default. The adjoint is for
+    the inner product Re⟨u, v⟩: the conjugate transpose, and its real part where the input is real. A real
+    operator also takes complex arrays, as A(u + iv) = Au + iAv.
+
+    The last `spatial_axes` axes of the input are space, which priors such as TV span; by default up to two.
     """
 
     batched = False
-    #: What a partition deals out, in the plural.
+    #: What a partition divides, in the plural.
     row_name = "rows"
     #: Whether no entry is negative. A bound on the norm is then cheap, and certain.
     is_nonnegative = False
+    #: Whether a stack's members may be an image's colours, rather than slices.
+    stacks_colours = True
+    # The classes behind A.T, A @ B, 2 * A and A.select(). They are operators, so `algebra` enters them here.
+    _algebra: ClassVar[dict[str, Callable[..., Operator]]] = {}
 
-    def __init__(self, in_shape: Any, out_shape: Any, dtype: torch.dtype | None = None) -> None:
+    def __init__(
+        self,
+        in_shape: ShapeLike,
+        out_shape: ShapeLike,
+        dtype: torch.dtype | None = None,
+        *,
+        out_dtype: torch.dtype | None = None,
+        spatial_axes: int | None = None,
+    ) -> None:
         super().__init__()
         self.in_shape: Shape = as_shape(in_shape, "in_shape")
         self.out_shape: Shape = as_shape(out_shape, "out_shape")
-        # These hold no values, but follow `.to()`. An open precision is settled once the two agree.
-        self.register_buffer("_precision", torch.empty(0, dtype=dtype or torch.float32), persistent=False)
-        if dtype is None:
+        self.spatial_axes = (
+            min(len(self.in_shape), 2) if spatial_axes is None else whole_number(spatial_axes, "spatial_axes")
+        )
+        if self.spatial_axes > len(self.in_shape):
+            raise ValueError(f"spatial_axes is {spatial_axes}, but in_shape {self.in_shape} has fewer axes")
+        out_dtype = out_dtype or dtype
+        self.is_complex = bool(dtype and dtype.is_complex), bool(out_dtype and out_dtype.is_complex)
+        self.family = object()
+        # Empty buffers that follow `.to()`. With dtype=None the operator follows its input until `.to(dtype)`
+        # is called, which shows as the two having one type.
+        self.register_buffer(
+            "_precision", torch.empty(0, dtype=number_type(dtype or out_dtype, False)), persistent=False
+        )
+        if out_dtype is None:
             self.register_buffer("_open_precision", torch.empty(0, dtype=torch.float64), persistent=False)
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, role: str | None = None, **options: object) -> None:
         super().__init_subclass__(**options)
+        if role is not None:
+            Operator._algebra[role] = cls
         for direction in ("forward", "adjoint"):
             if direction in vars(cls):
-                setattr(cls, direction, _public(vars(cls)[direction], direction == "adjoint"))
+                setattr(cls, direction, public(vars(cls)[direction], direction == "adjoint"))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """`.to()` and `.double()` change the precision of real and complex buffers alike, and
+        never their kind."""
+
+        def converted(tensor: Tensor) -> Tensor:
+            result = fn(torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor)
+            result = result.real.contiguous() if result.is_complex() else result
+            return (
+                torch.view_as_complex(result.to(number_type(result.dtype, False)))
+                if tensor.is_complex()
+                else result
+            )
+
+        return super()._apply(converted, recurse)
 
     def forward(self, x: Any) -> Any:
         raise NotImplementedError(f"{type(self).__name__} must define forward(x)")
@@ -66,15 +112,23 @@ class Operator(nn.Module):
             return precision
         inner = (child._first_float() for child in self.children() if isinstance(child, Operator))
         held = (tensor for tensor in itertools.chain(self.parameters(), self.buffers()) if tensor.numel())
-        return next(
-            (t for t in itertools.chain(inner, held) if t is not None and t.is_floating_point()), None
-        )
+        tensors = (tensor for tensor in itertools.chain(inner, held) if tensor is not None)
+        return next((tensor for tensor in tensors if tensor.is_floating_point() or tensor.is_complex()), None)
+
+    @property
+    def precision(self) -> torch.dtype | None:
+        """float32 or float64, which NumPy input is computed in; None follows the input."""
+        tensor = self._first_float()
+        return None if tensor is None else number_type(tensor.dtype, False)
 
     @property
     def dtype(self) -> torch.dtype | None:
-        """The precision that NumPy input is computed in, at least float32; None follows the input."""
-        tensor = self._first_float()
-        return None if tensor is None else torch.float64 if tensor.dtype == torch.float64 else torch.float32
+        """The input's type."""
+        return self.precision and number_type(self.precision, self.is_complex[0])
+
+    @property
+    def out_dtype(self) -> torch.dtype | None:
+        return self.precision and number_type(self.precision, self.is_complex[1])
 
     @property
     def device(self) -> torch.device:
@@ -83,24 +137,23 @@ class Operator(nn.Module):
 
     @property
     def T(self) -> Operator:
-        from .algebra import Adjoint
+        """The adjoint. For a complex operator it is the conjugate transpose, as `H` is."""
+        return self._algebra["adjoint"](self)
 
-        return Adjoint(self)
+    @property
+    def H(self) -> Operator:
+        return self.T
 
     def __matmul__(self, other: Any) -> Any:
-        from .algebra import Composition
+        return self._algebra["composition"](self, other) if isinstance(other, Operator) else self(other)
 
-        return Composition(self, other) if isinstance(other, Operator) else self(other)
-
-    def __mul__(self, factor: float) -> Operator:
-        from .algebra import Scaled
-
-        return Scaled(self, factor)
+    def __mul__(self, factor: complex) -> Operator:
+        return self._algebra["scaled"](self, factor)
 
     __rmul__ = __mul__
     __array_ufunc__ = None  # Lets a NumPy scalar on the left reach __rmul__.
 
-    def __truediv__(self, divisor: float) -> Operator:
+    def __truediv__(self, divisor: complex) -> Operator:
         return self * (1 / divisor)
 
     def __neg__(self) -> Operator:
@@ -109,6 +162,24 @@ class Operator(nn.Module):
     def norm(self) -> float:
         """The largest singular value, to about four digits."""
         return math.sqrt(squared_norm(self, 1e-3))
+
+    def norm_bound(self) -> float:
+        """An upper bound on the norm, within 2% of it. Override it where a formula gives one."""
+        return math.sqrt(upper_bound(self.brackets(), NORM_TOLERANCE).upper)
+
+    def brackets(
+        self,
+        weights: Tensor | None = None,
+        metric: Tensor | None = None,
+        like: Tensor | None = None,
+        flat_response: Tensor | None = None,
+    ) -> Iterator[Bracket]:
+        """Ever closer bounds on ‖√weights A √metric‖², in the precision of `like`. `flat_response` is A1."""
+        like = torch.empty(0, dtype=self.precision, device=self.device) if like is None else like.real
+        if not self.is_nonnegative:
+            return lanczos_brackets(self, weights, metric, like)
+        start = self(like.new_ones(self.in_shape)) if flat_response is None else flat_response
+        return perron_brackets(self, weights, metric, start)
 
     def approximate_inverse(self, y: Tensor) -> Tensor | None:
         """A quick estimate of x from y = Ax, if there is one, for `auto` to start from."""
@@ -124,10 +195,12 @@ class Operator(nn.Module):
             rmatvec=lambda y: self.adjoint(y.reshape(self.out_shape)).ravel(),
             matmat=lambda x: self(x.T.reshape(-1, *self.in_shape)).reshape(x.shape[1], -1).T,
             rmatmat=lambda y: self.adjoint(y.T.reshape(-1, *self.out_shape)).reshape(y.shape[1], -1).T,
-            dtype="float32" if self.dtype == torch.float32 else "float64",
+            dtype=torch.empty(0, dtype=number_type(self.precision or torch.float64, any(self.is_complex)))
+            .numpy()
+            .dtype,
         )
 
-    def stored_matrix(self) -> Any:
+    def stored_matrix(self) -> Tensor | csr_array | None:
         """The entries as a tensor or a SciPy CSR array, for solvers that read single rows or columns."""
         return None
 
@@ -145,20 +218,19 @@ class Operator(nn.Module):
         """A rough price of one application, in stored sparse entries. `auto` compares it with a block's."""
         return _UNKNOWN_COST * (math.prod(self.in_shape) + math.prod(self.out_shape))
 
-    @property
-    def period(self) -> int | None:
-        """Rows this far apart share their work, so interleaved blocks are cheap if their count divides it."""
-        return None
+    def preferred_subsets(self, wanted: int) -> int:
+        """A number of interleaved subsets near `wanted` whose blocks are cheaper, if there is one."""
+        return wanted
 
-    def select(self, rows: Any) -> Operator:
+    def select(self, rows: RowsLike) -> Operator:
         """The operator that yields only these rows, along one leading axis."""
-        return self._select(as_rows(rows, self.row_count))
+        block = self._select(as_rows(rows, self.row_count))
+        vars(block).update(family=self.family, spatial_axes=self.spatial_axes)
+        return block
 
     def _select(self, rows: Rows) -> Operator:
         """Override this where some of the rows cost less than all."""
-        from .algebra import Masked
-
-        return Masked(self, rows)
+        return self._algebra["masked"](self, rows)
 
     def take_rows(self, y: Tensor, rows: Rows) -> Tensor:
         """The part of the measurements `y` that `select(rows)` yields."""
@@ -166,62 +238,9 @@ class Operator(nn.Module):
         flat = y.reshape(*y.shape[:first], self.row_count, *self.out_shape[len(self.row_shape) :])
         return flat.index_select(first, torch.tensor(rows, device=y.device))
 
-    def partition(self, subsets: int, scheme: str = "interleaved", seed: int = 0) -> Subsets:
-        """Deal the rows into `subsets` operators: "interleaved", "contiguous" or "random"."""
+    def partition(self, subsets: int, scheme: str = "interleaved", seed: int = 0) -> Subsets[Operator]:
+        """Partition the rows into `subsets` operators: "interleaved", "contiguous" or "random"."""
         return Subsets(self, Partition.make(self.row_count, subsets, scheme, seed, self.row_name))
 
     def extra_repr(self) -> str:
         return f"{self.in_shape} -> {self.out_shape}"
-
-
-class _Linear(torch.autograd.Function):
-    """A map whose backward is another map, so that kernels outside torch are differentiable."""
-
-    @staticmethod
-    def forward(context: Any, value: Tensor, apply: Callable[..., Tensor], transpose: Any) -> Tensor:
-        context.transpose = transpose
-        return apply(value.detach())
-
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> Any:
-        return context.transpose(gradient), None, None
-
-
-def _public(method: Callable[..., Tensor], is_adjoint: bool) -> Callable[..., Any]:
-    """Give a subclass's `forward` or `adjoint` the behaviour that `Operator` promises."""
-    name = "y" if is_adjoint else "x"
-
-    def on_stack(self: Operator, stack: Tensor) -> Tensor:
-        if self.batched:
-            return method(self, stack)
-        shape = self.in_shape if is_adjoint else self.out_shape
-        with torch.no_grad():
-            results = [as_tensor(method(self, item), f"the result of {method.__name__}") for item in stack]
-        if results and results[0].shape != shape:
-            raise ValueError(f"{method.__name__} returned shape {tuple(results[0].shape)}, not {shape}")
-        return torch.stack(results).to(stack) if results else stack.new_zeros(0, *shape)
-
-    @functools.wraps(method)
-    def apply(self: Operator, value: Any) -> Any:
-        source, target = (self.out_shape, self.in_shape) if is_adjoint else (self.in_shape, self.out_shape)
-        if (
-            type(value) is Tensor
-            and value.dtype == self.dtype
-            and value.shape == source
-            and not value.requires_grad
-        ):
-            # A solver's call, thousands of times a second.
-            return on_stack(self, value.unsqueeze(0)).squeeze(0)
-        tensor = as_tensor(value, name, self.dtype)
-        if tensor is not value and not isinstance(value, Tensor):
-            tensor = tensor.to(self.device)
-        batch = batch_shape(tensor, source, name)
-        stack = tensor.reshape(-1, *source)
-        if stack.requires_grad:
-            transpose = self.forward if is_adjoint else self.adjoint
-            result = _Linear.apply(stack, functools.partial(on_stack, self), transpose)
-        else:
-            result = on_stack(self, stack)
-        return like_input(result.reshape(batch + target), value)
-
-    return apply

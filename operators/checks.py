@@ -6,20 +6,25 @@ import math
 
 import torch
 
+from .arguments import in_double, number_type
 from .base import Operator
-from .spectrum import dot
+from .linalg import dot
 
 _TOLERANCE = 1e-3
 
 
 @torch.no_grad()
-def faults(operator: Operator) -> list[str]:
+def adjoint_errors(operator: Operator) -> list[str]:
     random = torch.Generator().manual_seed(0)
     x, z, y = (
-        torch.randn(shape, generator=random).to(operator.device)
-        for shape in (operator.in_shape, operator.in_shape, operator.out_shape)
+        torch.randn(shape, generator=random, dtype=number_type(None, is_complex)).to(operator.device)
+        for shape, is_complex in zip(
+            (operator.in_shape, operator.in_shape, operator.out_shape),
+            (operator.is_complex[0], *operator.is_complex),
+            strict=True,
+        )
     )
-    image, other, mixed = (operator(value).double() for value in (x, z, 2 * x - 3 * z))
+    image, other, mixed = (in_double(operator(value)) for value in (x, z, 2 * x - 3 * z))
     size = float(image.norm()) or 1.0
     error = float((2 * image - 3 * other - mixed).norm()) / size
     if not math.isfinite(error):
@@ -30,8 +35,11 @@ def faults(operator: Operator) -> list[str]:
             "for a bias, a clamp or added noise."
         ]
     # Zero-mean noise shows a wrong pattern, and A(x) itself a wrong factor.
-    for probe, usual in ((y, size), (image.to(x.dtype), size * size)):
-        forwards, backwards = dot(image, probe.double()), dot(x.double(), operator.adjoint(probe).double())
+    for probe, usual in ((y, size), (image.to(y.dtype), size * size)):
+        forwards, backwards = (
+            dot(image, in_double(probe)),
+            dot(in_double(x), in_double(operator.adjoint(probe))),
+        )
         if not abs(forwards - backwards) <= _TOLERANCE * usual:
             return [
                 f"the adjoint does not match: ⟨Ax, y⟩ is {forwards:.6g}, but ⟨x, Aᵀy⟩ is {backwards:.6g}. "
@@ -42,5 +50,5 @@ def faults(operator: Operator) -> list[str]:
 
 def check_operator(operator: Operator) -> None:
     """Raise ValueError if random inputs show that `operator` is not linear, or has a wrong adjoint."""
-    for fault in faults(operator):
-        raise ValueError(fault)
+    for message in adjoint_errors(operator):
+        raise ValueError(message)

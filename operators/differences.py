@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .arguments import Shape, as_shape
+from .arguments import Shape, ShapeLike, as_shape
 from .base import Operator
 
 
@@ -37,7 +36,7 @@ class FiniteDifferences(Operator):
 
     batched = True
 
-    def __init__(self, shape: Any) -> None:
+    def __init__(self, shape: ShapeLike) -> None:
         shape = as_shape(shape, "shape")
         super().__init__(shape, (len(shape), *shape), torch.float32)
 
@@ -49,3 +48,6 @@ class FiniteDifferences(Operator):
 
     def norm(self) -> float:
         return differences_norm(self.in_shape)
+
+    def norm_bound(self) -> float:
+        return self.norm()

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import scipy.sparse
 import torch
 from torch import Tensor
 
-from .arguments import Shape, as_shape, as_tensor, require_finite
+from .arguments import Shape, ShapeLike, Values, as_shape, as_values, number_type, on_parts, require_finite
 from .base import Operator
 from .compiled.sparse_rows import SparseRows
 from .partitions import Rows
 
 
 class Matrix(Operator):
-    """A NumPy, torch or SciPy matrix, dense or sparse, in its own precision.
+    """A NumPy, torch or SciPy matrix, dense or sparse, real or complex, in its own precision.
 
     With `in_shape`, the columns are the pixels of an image of that shape, row after row. A dense
     matrix is not copied. A sparse one is never made dense, and is multiplied on the CPU.
@@ -24,32 +23,44 @@ class Matrix(Operator):
 
     batched = True
     dense: Tensor
-    sparse: SparseRows | None = None
+    #: Of a sparse matrix: its real part, and its imaginary part if it has one.
+    sparse: tuple[SparseRows, ...] = ()
 
-    def __init__(self, matrix: Any, in_shape: Any = None) -> None:
+    def __init__(self, matrix: Values | scipy.sparse.sparray, in_shape: ShapeLike | None = None) -> None:
         if isinstance(matrix, Tensor) and matrix.layout != torch.strided:
             listed = matrix.detach().cpu().to_sparse_coo().coalesce()
             matrix = scipy.sparse.coo_array((listed.values().numpy(), listed.indices().numpy()), listed.shape)
         is_sparse = scipy.sparse.issparse(matrix)
-        matrix = scipy.sparse.csr_array(matrix, copy=True) if is_sparse else as_tensor(matrix, "matrix")
-        if matrix.ndim != 2 or 0 in matrix.shape:
-            raise ValueError(f"matrix must have rows and columns, not shape {tuple(matrix.shape)}")
-        column_count = matrix.shape[1]
+        entries = scipy.sparse.csr_array(matrix, copy=True) if is_sparse else as_values(matrix, "matrix")
+        if entries.ndim != 2 or 0 in entries.shape:
+            raise ValueError(f"matrix must have rows and columns, not shape {tuple(entries.shape)}")
+        column_count = entries.shape[1]
         in_shape = as_shape(column_count if in_shape is None else in_shape, "in_shape")
         if math.prod(in_shape) != column_count:
             raise ValueError(f"in_shape {in_shape} must have a pixel for each of the {column_count} columns")
-        if is_sparse:
-            matrix.sum_duplicates()
-        values = as_tensor(matrix.data, "matrix") if is_sparse else matrix
-        if not math.isfinite(values.detach().sum()):
+        if not isinstance(entries, Tensor):
+            entries.sum_duplicates()
+        values = entries if isinstance(entries, Tensor) else as_values(entries.data, "matrix")
+        if not torch.isfinite(values.detach().sum()):
             require_finite(values, "matrix")
         if is_sparse:
-            matrix.data = values.numpy()
-        self._hold(SparseRows.of(matrix) if is_sparse else matrix, in_shape, values.dtype)
+            pattern, parts = (
+                SparseRows.of(entries),
+                (values.real, values.imag) if values.is_complex() else (values,),
+            )
+            self._hold(
+                tuple(pattern._replace(values=part.contiguous().numpy()) for part in parts),
+                in_shape,
+                values.dtype,
+            )
+        else:
+            self._hold(values, in_shape, values.dtype)
 
-    def _hold(self, entries: Tensor | SparseRows, in_shape: Shape, dtype: torch.dtype | None) -> None:
-        if isinstance(entries, SparseRows):
-            super().__init__(in_shape, len(entries.pointers) - 1, dtype)
+    def _hold(
+        self, entries: Tensor | tuple[SparseRows, ...], in_shape: Shape, dtype: torch.dtype | None
+    ) -> None:
+        if isinstance(entries, tuple):
+            super().__init__(in_shape, len(entries[0].pointers) - 1, dtype)
             self.sparse = entries
         else:
             super().__init__(in_shape, len(entries), entries.dtype)
@@ -57,41 +68,51 @@ class Matrix(Operator):
             self.register_buffer("dense", entries)
 
     @classmethod
-    def _of(cls, entries: Tensor | SparseRows, in_shape: Shape, dtype: torch.dtype | None) -> Matrix:
-        """A matrix whose entries are already checked."""
+    def of_checked(
+        cls, entries: Tensor | tuple[SparseRows, ...], in_shape: Shape, dtype: torch.dtype | None
+    ) -> Matrix:
+        """A matrix whose entries need no check or copy."""
         matrix = cls.__new__(cls)
         matrix._hold(entries, in_shape, dtype)
         return matrix
 
-    @property
-    def entries(self) -> Tensor | SparseRows:
-        return self.dense if self.sparse is None else self.sparse
-
-    def stored_matrix(self) -> Any:
-        if self.sparse is None:
+    def stored_matrix(self) -> Tensor | scipy.sparse.csr_array:
+        if not self.sparse:
             return self.dense
-        pointers, columns, values, column_count = self.sparse
+        pointers, columns, values, column_count = self.sparse[0]
+        values = values + 1j * self.sparse[1].values if self.sparse[1:] else values
         return scipy.sparse.csr_array(
             (values, columns.astype(pointers.dtype), pointers), (self.row_count, column_count)
         )
 
+    def _dense_for(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        dtype = number_type(values.dtype, self.dense.is_complex())
+        return values.to(dtype), self.dense.to(dtype)
+
     def forward(self, x: Tensor) -> Tensor:
-        entries = self.entries
-        if isinstance(entries, SparseRows):
-            return entries.multiply(x.flatten(1))
-        return x.flatten(1) @ entries.to(x.dtype).T
+        if not self.sparse:
+            x, dense = self._dense_for(x.flatten(1))
+            return x @ dense.T
+        real, *imaginary = (on_parts(part.multiply, x.flatten(1)) for part in self.sparse)
+        return real + 1j * imaginary[0] if imaginary else real
 
     def adjoint(self, y: Tensor) -> Tensor:
-        entries = self.entries
-        flat = entries.multiply_transposed(y) if isinstance(entries, SparseRows) else y @ entries.to(y.dtype)
+        if not self.sparse:
+            y, dense = self._dense_for(y)
+            flat = (y.conj() @ dense).conj().resolve_conj()  # Conjugating the matrix would copy it.
+        else:
+            real, *imaginary = (on_parts(part.multiply_transposed, y) for part in self.sparse)
+            flat = real - 1j * imaginary[0] if imaginary else real
         return flat.reshape(len(y), *self.in_shape)
 
     def _select(self, rows: Rows) -> Operator:
-        entries = self.entries
-        chosen = entries.take(rows) if isinstance(entries, SparseRows) else entries[torch.from_numpy(rows)]
-        return Matrix._of(chosen, self.in_shape, self.dtype)
+        chosen = tuple(part.take(rows) for part in self.sparse) or self.dense[torch.from_numpy(rows)]
+        block = Matrix.of_checked(chosen, self.in_shape, self.out_dtype)
+        block.is_complex, block.is_nonnegative = self.is_complex, self.is_nonnegative
+        return block
 
     @property
     def cost(self) -> float:
-        entries = self.entries
-        return len(entries.values) if isinstance(entries, SparseRows) else entries.numel() / 4
+        return (len(self.sparse[0].values) if self.sparse else self.dense.numel() / 4) * (
+            4 if self.is_complex[1] else 1
+        )

@@ -4,21 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
-from .arguments import as_tensor, batch_shape, like_input, one_of, whole_number
-
-if TYPE_CHECKING:
-    from .base import Operator
+from .arguments import Shape, Values, as_values, batch_shape, like_input, one_of, whole_number
 
 Rows = NDArray[np.int64]
+RowsLike = slice | Sequence[int] | NDArray[np.integer[Any] | np.bool_] | Tensor
 SCHEMES = ("interleaved", "contiguous", "random")
 
 
-def as_rows(rows: Any, row_count: int) -> Rows:
+def as_rows(rows: RowsLike, row_count: int) -> Rows:
     """A slice, a mask or a list of indices, as a fresh array of indices."""
     chosen = np.arange(row_count)[rows] if isinstance(rows, slice) else np.array(rows)
     if chosen.dtype == bool and chosen.shape == (row_count,):
@@ -29,12 +28,12 @@ def as_rows(rows: Any, row_count: int) -> Rows:
     return chosen.astype(np.int64, copy=False)
 
 
-def checked_subsets(subsets: Any, row_count: int, row_name: str) -> int:
+def checked_subsets(subsets: object, row_count: int, row_name: str) -> int:
     if whole_number(subsets, "subsets") > row_count:
         raise ValueError(
             f"subsets is {subsets}, but the operator has only {row_count} {row_name}; use 1 to {row_count}"
         )
-    return int(subsets)
+    return whole_number(subsets, "subsets")
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,12 +59,22 @@ class Partition:
         return Partition(tuple(blocks))
 
 
-class Subsets(Sequence["Operator"]):
+class _Divisible(Protocol):
+    out_shape: Shape
+
+    def select(self, rows: RowsLike) -> Self: ...
+    def take_rows(self, y: Tensor, rows: Rows) -> Tensor: ...
+
+
+Block = TypeVar("Block", bound=_Divisible)
+
+
+class Subsets(Sequence[Block], Generic[Block]):
     """An operator's blocks under a partition. Each is built when it is first used."""
 
-    def __init__(self, operator: Operator, partition: Partition) -> None:
+    def __init__(self, operator: Block, partition: Partition) -> None:
         self._operator = operator
-        self._built: dict[int, Operator] = {}
+        self._built: dict[int, Block] = {}
         #: The rows of each block.
         self.indices = partition.blocks
 
@@ -80,8 +89,8 @@ class Subsets(Sequence["Operator"]):
             self._built[number] = self._operator.select(self.indices[number])
         return self._built[number]
 
-    def split(self, y: Any) -> list[Any]:
+    def split(self, y: Values) -> list[Any]:
         """Each block's part of the measurements `y`."""
-        tensor = as_tensor(y, "y")
+        tensor = as_values(y, "y")
         batch_shape(tensor, self._operator.out_shape, "y")
         return [like_input(self._operator.take_rows(tensor, rows), y) for rows in self.indices]

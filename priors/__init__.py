@@ -1,7 +1,8 @@
 """What is known of the image beforehand. `imsolve.solve` takes one prior, or a list to add up."""
 
-from .base import CompositePrior, ProxPrior
+from .base import CompositePrior, ProxPrior, SmoothPrior
 from .bm3d.prior import BM3D
+from .composite import Composite
 from .constraints import Box, L1Ball, NonNegative, NuclearBall
 from .denoiser import Denoiser
 from .sparsity import L1, GroupL1, HaarL1
@@ -12,6 +13,7 @@ __all__ = [
     "L1",
     "TV",
     "Box",
+    "Composite",
     "CompositePrior",
     "Denoiser",
     "GroupL1",
@@ -20,4 +22,5 @@ __all__ = [
     "NonNegative",
     "NuclearBall",
     "ProxPrior",
+    "SmoothPrior",
 ]

@@ -8,24 +8,43 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..operators.arguments import Shape, as_tensor, finite_number, like_input
+from ..operators.arguments import Shape, Values, as_values, finite_number, like_input
 
 #: A tensor with no axes lets gradients reach the weight.
 Weight = float | Tensor
+#: A step size: one number, or one for each pixel.
+Step = float | Tensor
 
 
-def checked_weight(weight: Any, owner: str) -> Weight:
+def checked_weight(weight: Weight, owner: str) -> Weight:
     number = finite_number(weight, f"{owner}'s weight", at_least=0)
     return weight.reshape(()) if isinstance(weight, Tensor) and weight.requires_grad else number
+
+
+def descend(x: Tensor, direction: Tensor, step: Step) -> Tensor:
+    """x − step · direction."""
+    return (
+        torch.addcmul(x, step, direction, value=-1)
+        if isinstance(step, Tensor)
+        else torch.sub(x, direction, alpha=step)
+    )
+
+
+def largest(step: Step) -> float:
+    return float(step.max()) if isinstance(step, Tensor) else step
 
 
 class Prior(ABC):
     """A convex term of the objective."""
 
-    def value(self, x: Any) -> float:
+    takes_complex = True
+    #: Whether it is zero inside a convex set, and infinite outside.
+    is_constraint = False
+
+    def value(self, x: Values) -> float:
         """The term at `x`, summed over a stack."""
         with torch.no_grad():
-            return float(self._value(as_tensor(x, "x")))
+            return float(self._value(as_values(x, "x")))
 
     @abstractmethod
     def _value(self, x: Tensor) -> Tensor | float: ...
@@ -34,23 +53,54 @@ class Prior(ABC):
         """This prior for images of `shape`, so that it can tell their axes from a stack's."""
         return self
 
+    def for_operator(self, shape: Shape, spatial_axes: int) -> Self:
+        """As `for_images`, where the last `spatial_axes` of `shape` are space."""
+        return self.for_images(shape)
+
+    def auxiliary_fields(self, shape: Shape) -> int:
+        """How many further unknowns of the image's `shape` it is minimised over.
+
+        With m of them, all its methods get (1 + m, *shape) in place of the image, which comes first.
+        """
+        return 0
+
     @property
     def vanishes(self) -> bool:
         return False
 
 
+class SmoothPrior(Prior):
+    """A prior with a Lipschitz gradient, which solvers add to the loss's."""
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """By default from autograd."""
+        keeps_graph = torch.is_grad_enabled() and x.requires_grad
+        with torch.enable_grad():
+            x = x if keeps_graph else x.detach().requires_grad_()
+            return torch.autograd.grad(torch.as_tensor(self._value(x)), x, create_graph=keeps_graph)[0]
+
+    @abstractmethod
+    def lipschitz(self, shape: Shape) -> float:
+        """An upper bound on the gradient's Lipschitz constant, for arrays of `shape`."""
+
+
 class ProxPrior(Prior):
     """A prior whose proximal map is exact and cheap."""
 
-    #: Whether it is a sum of functions of single pixels.
+    #: Whether it is a sum of functions of single pixels. Its step may then be a tensor.
     separable = False
 
-    def prox(self, x: Any, step: float) -> Any:
+    def prox(self, x: Values, step: Step) -> Any:
         """The minimiser over u of ½‖u − x‖² + step · prior(u)."""
-        return like_input(self._prox(as_tensor(x, "x"), step), x)
+        return like_input(self._prox(as_values(x, "x"), step), x)
 
     @abstractmethod
-    def _prox(self, x: Tensor, step: float) -> Tensor: ...
+    def _prox(self, x: Tensor, step: Any) -> Tensor: ...
+
+    def compiled_form(self) -> dict[str, Weight] | None:
+        """Its `l1` or `group` weight or its `radius`, if the matrix solvers have its proximal map
+        built in."""
+        return None
 
 
 class Norm(ProxPrior):
@@ -64,11 +114,19 @@ class Norm(ProxPrior):
 
 
 class Constraint(ProxPrior):
-    """Zero inside a convex set, and infinite outside. Its proximal map is the projection."""
+    """Its proximal map is the projection onto the set."""
+
+    is_constraint = True
 
 
 class CompositePrior(Prior):
     """g(Dx), for a linear D and a g whose conjugate has a cheap proximal map."""
+
+    def __init_subclass__(cls) -> None:
+        # `ascend` is the first release's name for `dual_update`. Either may be called or overridden.
+        for name, other in (("ascend", "dual_update"), ("dual_update", "ascend")):
+            if name in vars(cls) and other not in vars(cls):
+                setattr(cls, other, vars(cls)[name])
 
     @abstractmethod
     def transform(self, x: Tensor) -> Tensor:
@@ -80,16 +138,25 @@ class CompositePrior(Prior):
 
     @abstractmethod
     def transform_norm(self, shape: Shape) -> float:
-        """‖D‖ for arrays of `shape`."""
+        """An upper bound on ‖D‖ for arrays of `shape`."""
 
     @abstractmethod
     def dual_prox(self, y: Tensor, step: float) -> Tensor:
         """The proximal map of step · g*."""
 
-    def ascend(self, y: Tensor, x: Tensor, step: float) -> tuple[Tensor, Tensor]:
-        """The dual step y⁺ = prox(y + step · Dx), and Dᵀy⁺. Override it to fuse the three."""
+    def dual_update(self, y: Tensor, x: Tensor, step: float) -> tuple[Tensor, Tensor]:
+        """y⁺ = prox(y + step · Dx), and Dᵀy⁺. Override it to fuse the three."""
         y = self.dual_prox(torch.add(y, self.transform(x), alpha=step), step)
         return y, self.transform_adjoint(y)
+
+    ascend = dual_update
+
+    def zero_dual(self, x: Tensor) -> Tensor:
+        return torch.zeros_like(self.transform(x))
+
+    def distance(self, x: Tensor) -> float:
+        """For a constraint, how far Dx is from its set, over ‖D‖."""
+        return 0.0
 
 
 class Weighted:

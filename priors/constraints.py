@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..operators.arguments import Shape, finite_number
-from .base import Constraint
+from .base import Constraint, Weight
 
 _ROUNDING = 1e-4  # A projection may miss a ball by this share of its radius.
 
@@ -22,6 +22,7 @@ class Box(Constraint):
     lower: float = -math.inf
     upper: float = math.inf
     separable = True
+    takes_complex = False
 
     def __post_init__(self) -> None:
         for bound in ("lower", "upper"):
@@ -30,11 +31,17 @@ class Box(Constraint):
             raise ValueError(f"Box needs lower <= upper, not lower={self.lower} and upper={self.upper}")
 
     def _value(self, x: Tensor) -> float:
-        least, most = x.aminmax()
+        least, most = _real(x).aminmax()
         return 0.0 if self.lower <= least and most <= self.upper else math.inf
 
     def _prox(self, x: Tensor, step: float) -> Tensor:
-        return x.clamp(self.lower, self.upper)
+        return _real(x).clamp(self.lower, self.upper)
+
+
+def _real(x: Tensor) -> Tensor:
+    if x.is_complex():
+        raise TypeError("a Box needs real values, since complex ones have no order")
+    return x
 
 
 class NonNegative(Box):
@@ -61,6 +68,9 @@ class L1Ball(Constraint):
     def for_images(self, shape: Shape) -> Self:
         return replace(self, _axes=len(shape))
 
+    def compiled_form(self) -> dict[str, Weight] | None:
+        return {"radius": self.radius} if type(self)._prox is L1Ball._prox else None
+
     def _sizes(self, x: Tensor) -> Tensor:
         return x.abs().flatten(-(self._axes or x.ndim))
 
@@ -68,7 +78,7 @@ class L1Ball(Constraint):
         return 0.0 if self._sizes(x).sum(-1).max() <= self.radius * (1 + _ROUNDING) else math.inf
 
     def _prox(self, x: Tensor, step: float) -> Tensor:
-        return x.sign() * _shrunk(self._sizes(x), self.radius).reshape(x.shape)
+        return x.sgn() * _shrunk(self._sizes(x), self.radius).reshape(x.shape)
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,13 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from ..operators.arguments import as_tensor, finite_number, like_input
-from ..operators.inference import evaluating
+from ..operators.arguments import Values, as_tensor, as_values, finite_number, like_input
+from ..operators.evaluation import evaluating
 from .base import Weight, checked_weight
 
 
@@ -34,9 +34,15 @@ class DenoisingPrior:
         if self.weight is not None:
             object.__setattr__(self, "weight", checked_weight(self.weight, type(self).__name__))
 
-    def denoise(self, image: Any) -> Any:
-        x = as_tensor(image, "image")
-        denoised = as_tensor(self._denoise(x), "the denoiser's result").to(x)
+    def for_slices(self) -> Self:
+        """This denoiser, for a stack whose members are known not to be colours."""
+        return self
+
+    def denoise(self, image: Values) -> Any:
+        x = as_values(image, "image")
+        denoised = (as_values if x.is_complex() else as_tensor)(self._denoise(x), "the denoiser's result").to(
+            x
+        )
         if denoised.shape != x.shape:
             raise ValueError(
                 f"the denoiser returned shape {tuple(denoised.shape)} for an image of shape "
@@ -44,7 +50,7 @@ class DenoisingPrior:
             )
         return like_input(denoised, image)
 
-    def _denoise(self, x: Tensor) -> Any:
+    def _denoise(self, x: Tensor) -> Values:
         raise NotImplementedError
 
 
@@ -77,7 +83,7 @@ class Denoiser(DenoisingPrior):
         is_positional = second.kind in (second.POSITIONAL_ONLY, second.POSITIONAL_OR_KEYWORD)
         return is_positional and (second.name == "sigma" or second.default is second.empty)
 
-    def _denoise(self, x: Tensor) -> Any:
+    def _denoise(self, x: Tensor) -> Values:
         level = () if self.sigma is None else (self.sigma,)
         with evaluating(self.function):
             if isinstance(self.function, torch.nn.Module) and x.ndim > 1:
@@ -91,6 +97,9 @@ class Denoiser(DenoisingPrior):
 def _through_network(network: torch.nn.Module, x: Tensor, level: tuple[float, ...]) -> Tensor:
     """The network, not the number of planes, decides whether they are a batch or channels."""
     dtype = next((parameter.dtype for parameter in network.parameters()), x.dtype)
+
+    if x.is_complex() and not dtype.is_complex:  # A real network gets each part on its own.
+        return torch.complex(*(_through_network(network, part, level).to(part) for part in (x.real, x.imag)))
 
     def with_channels(channels: int) -> Tensor:
         batch = x.reshape(-1, channels, *x.shape[-2:])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -10,12 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..operators.arguments import Shape, whole_number
-from ..operators.haar import haar
-from .base import Norm, Weight, Weighted
+from ..operators.arguments import Shape, Values, squared_modulus, whole_number
+from ..operators.wavelets import haar
+from .base import Norm, Step, Weight, Weighted
 
 
 def soft_threshold(x: Tensor, threshold: Weight) -> Tensor:
+    """Shrink each modulus by `threshold`, and keep the sign or the phase."""
+    if x.is_complex():
+        return x.sgn() * (x.abs() - threshold).clamp(min=0)
     if isinstance(threshold, Tensor):
         return x - x.clamp(-threshold, threshold)
     return torch.nn.functional.softshrink(x, threshold)
@@ -31,8 +35,11 @@ class L1(Weighted, Norm):
     def _value(self, x: Tensor) -> Tensor:
         return self.weight * x.abs().sum(dtype=torch.float64)
 
-    def _prox(self, x: Tensor, step: float) -> Tensor:
+    def _prox(self, x: Tensor, step: Step) -> Tensor:
         return soft_threshold(x, step * self.weight)
+
+    def compiled_form(self) -> dict[str, Weight] | None:
+        return {"l1": self.weight} if type(self)._prox is L1._prox else None
 
     def dual_norms(self, x: Tensor) -> Tensor:
         return x.abs().flatten(1).amax(1)
@@ -52,7 +59,10 @@ class HaarL1(Weighted, Norm):
             whole_number(self.levels, "levels")
 
     def for_images(self, shape: Shape) -> Self:
-        return replace(self, _axes=min(len(shape), 2))
+        return self.for_operator(shape, min(len(shape), 2))
+
+    def for_operator(self, shape: Shape, spatial_axes: int) -> Self:
+        return replace(self, _axes=spatial_axes)
 
     def _haar(self, x: Tensor, inverse: bool = False) -> Tensor:
         return haar(x, min(self._axes, x.ndim), self.levels, inverse)
@@ -75,12 +85,13 @@ class GroupL1(Weighted, Norm):
     """
 
     weight: Weight
-    groups: Any
+    groups: int | Values | Sequence[Sequence[int]]
     #: Each entry's group, counted from zero, in the shape of the unknown.
     labels: Any = field(default=None, repr=False, kw_only=True)
 
     def for_images(self, shape: Shape) -> Self:
-        size, groups = math.prod(shape), self.groups
+        size = math.prod(shape)
+        groups: Any = self.groups
         if isinstance(groups, int | np.integer):
             groups = np.arange(size) // whole_number(groups, "groups")
         elif isinstance(groups, list | tuple) and groups and np.ndim(groups[0]) == 1:
@@ -93,10 +104,13 @@ class GroupL1(Weighted, Norm):
         labels = np.unique(np.asarray(groups), return_inverse=True)[1]
         return replace(self, labels=torch.from_numpy(labels.reshape(shape)))
 
+    def compiled_form(self) -> dict[str, Weight] | None:
+        return {"group": self.weight} if type(self)._prox is GroupL1._prox else None
+
     def _lengths(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """(stack, groups), and the flat labels."""
         labels = (self.for_images(x.shape) if self.labels is None else self).labels.flatten().to(x.device)
-        squares = x.reshape(-1, len(labels)).square()
+        squares = squared_modulus(x.reshape(-1, len(labels)))
         sums = squares.new_zeros(len(squares), int(labels.max()) + 1).index_add(1, labels, squares)
         return sums.clamp(min=torch.finfo(x.dtype).tiny).sqrt(), labels
 

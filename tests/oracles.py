@@ -9,7 +9,10 @@ from imsolve.priors import L1, TV, Box, HaarL1
 
 
 def distance(value, expected):
-    value, expected = np.asarray(value, float), np.asarray(expected, float)
+    value, expected = (
+        np.asarray(part, complex if np.iscomplexobj(np.asarray(part)) else float)
+        for part in (value, expected)
+    )
     assert value.shape == expected.shape
     return np.linalg.norm(value - expected) / max(np.linalg.norm(expected), 1e-30)
 

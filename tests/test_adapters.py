@@ -53,7 +53,6 @@ def test_a_wrong_adjoint_ends_as_divergence():
         (lambda: as_operator("blur"), "cannot make an operator of str"),
         (lambda: as_operator(lambda x: ENTRIES @ x, in_shape=5), r"failed on a tensor of in_shape \(5,\)"),
         (lambda: as_operator(lambda x: x.detach().numpy(), in_shape=5), "pass `adjoint`"),
-        (lambda: as_operator(torch.fft.fft, in_shape=5), "complex"),
         (lambda: as_operator(torch.neg, lambda y: y[:2], in_shape=5), r"adjoint returned shape \(2,\)"),
         (lambda: random_matrix((3, 3), "uniform", mean=1), "belong to"),
     ],

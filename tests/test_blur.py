@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from oracles import dense, distance
 
 import imsolve
+from imsolve.core.problem import Problem
 from imsolve.operators import SpaceVaryingBlur
-from imsolve.problem import Problem
 
 pytestmark = pytest.mark.usefixtures("two_threads")
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from imsolve.cli.main import build_parser
-from imsolve.scans.description import read_description
+from imsolve.scans.metadata import read_metadata
 
 ROOT = Path(__file__).parent.parent
 PAGES = {path: path.read_text("utf-8") for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
@@ -29,6 +29,12 @@ def test_examples_run(page, tmp_path, monkeypatch):
     exec(compile(code, str(page), "exec"), {"__name__": __name__})
 
 
+def test_each_extension_takes_under_25_lines():
+    sections = PAGES[ROOT / "docs/extending.md"].split("\n## ")[1:]
+    assert len(sections) >= 4
+    assert all(0 < len(blocks("python", section)[0].splitlines()) < 25 for section in sections)
+
+
 def test_commands_parse():
     lines = "".join(blocks("sh", "".join(PAGES.values()))).splitlines()
     commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("imsolve ")]
@@ -37,7 +43,7 @@ def test_commands_parse():
 
 def test_the_geometry_file_reads(tmp_path):
     (tmp_path / "shown.toml").write_text(*blocks("toml", PAGES[ROOT / "docs/scans.md"]))
-    assert read_description(tmp_path / "shown.toml").source_detector == 300
+    assert read_metadata(tmp_path / "shown.toml").source_detector == 300
 
 
 def test_links_lead_somewhere():
@@ -45,14 +51,14 @@ def test_links_lead_somewhere():
     assert len(links) > 20
     for page, link in links:
         file, _, anchor = link.partition("#")
-        target = (page.parent / file).resolve()
+        target = (page.parent / file).resolve() if file else page
         assert target.exists(), f"{page.name}: {link}"
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings], link
 
 
-@pytest.mark.parametrize("package", ["", ".operators", ".priors", ".solvers", ".scans", ".data"])
+@pytest.mark.parametrize("package", ["", ".losses", ".operators", ".priors", ".solvers", ".scans", ".data"])
 def test_the_api_page_lists_every_public_name_with_its_arguments(package):
     module = importlib.import_module("imsolve" + package)
     section = PAGES[ROOT / "docs/api.md"].split(f"## `imsolve{package}`\n")[1].split("\n## ")[0]

@@ -1,12 +1,18 @@
+import collections
+import functools
+import pickle
+import time
+
 import numpy as np
 import pytest
 import torch
 from oracles import disc, distance
 
 import imsolve
-from imsolve.operators import ParallelBeam
+from imsolve.operators import Operator, ParallelBeam
 from imsolve.priors import TV, NonNegative
-from imsolve.solvers import FISTA, AccPDSGD
+from imsolve.run import driver
+from imsolve.solvers import FISTA, AccPDSGD, Solver
 
 A = ParallelBeam((12, 12), np.linspace(0, 3, 16), 18)
 B = A(disc((12, 12), 4)) + 0.1 * np.random.default_rng(0).standard_normal(A.out_shape, np.float32)
@@ -119,3 +125,113 @@ def test_progress_bar_shows_on_request_only(capsys):
 def test_bad_input(change, message):
     with pytest.raises((ValueError, TypeError), match=message):
         imsolve.solve(**({"A": A, "b": B, "priors": PRIORS} | change))
+
+
+class Counting(Operator):
+    """Counts its projections, as shares of the whole."""
+
+    def __init__(self, inner, counts):
+        super().__init__(inner.in_shape, inner.out_shape, torch.float32)
+        self.inner, self.counts = inner, counts
+
+    row_shape = property(lambda self: self.inner.row_shape)
+
+    def forward(self, x):
+        self.counts.append(self.row_count / A.row_count)
+        return self.inner(x)
+
+    def adjoint(self, y):
+        return self.inner.adjoint(y)
+
+    def _select(self, rows):
+        return Counting(self.inner.select(rows), self.counts)
+
+
+@pytest.mark.parametrize(
+    ("solver", "record_every", "extra"),
+    [
+        ("fista", 1, 0),
+        ("pdhg", 1, 0),
+        ("svrg", 1, 0),
+        ("spdhg", 0, 1),
+        ("spdhg", 10, 4),
+        ("acc-pd-sgd", 1, 40),
+    ],
+)
+def test_a_pass_is_one_projection_beside_those_of_the_history(solver, record_every, extra):
+    def projections(epochs):
+        imsolve.solve(
+            Counting(A, counts := []),
+            B,
+            PRIORS,
+            solver,
+            4,
+            epochs,
+            0,
+            callback=lambda now: None,
+            record_every=record_every,
+        )
+        return sum(counts)
+
+    assert projections(40) - projections(0) == pytest.approx(40 + extra)
+
+
+@pytest.mark.parametrize("solver", ["fista", "spdhg", "svrg"])
+def test_record_every_changes_only_the_history(solver, tmp_path):
+    run = functools.partial(imsolve.solve, A, B, PRIORS, solver, tol=0)
+    steps, every = [], run(epochs=22)
+    run(epochs=6, record_every=5, checkpoint=tmp_path / "run")
+    sparse = run(epochs=22, record_every=5, callback=steps.append)
+    kept = [*range(0, len(every.history), 5), -1]
+    assert sparse.history.objective == pytest.approx([every.history.objective[at] for at in kept], rel=1e-5)
+    assert [now.objective for now in steps] == pytest.approx(every.history.objective[1:], rel=1e-5)
+    assert np.array_equal(sparse.x, every.x)
+    assert np.array_equal(run(epochs=22, record_every=0, checkpoint=tmp_path / "run").x, every.x)
+
+
+def test_the_image_is_copied_only_when_asked_for(monkeypatch):
+    copies, copy = [], driver._image
+    monkeypatch.setattr(driver, "_image", lambda *given: copies.append(1) or copy(*given))
+    steps = list(imsolve.iterate(A, B, PRIORS, "spdhg", epochs=9, tol=0))
+    assert not copies
+    assert np.array_equal(
+        pickle.loads(pickle.dumps(steps[2])).x, imsolve.solve(A, B, PRIORS, "spdhg", epochs=3).x
+    )
+
+
+def test_seconds_are_all_the_time_but_the_callbacks(monkeypatch):
+    ticks = []  # A clock that moves by one for each projection, and by 1000 in the callback.
+    monkeypatch.setattr(time, "perf_counter", lambda: float(sum(ticks)))
+    result = imsolve.solve(
+        Counting(A, ticks), B, PRIORS, "spdhg", 4, 5, callback=lambda now: ticks.append(1000), progress=False
+    )
+    assert result.seconds == pytest.approx(sum(ticks) - 5000)
+
+
+@pytest.mark.parametrize("way", ["operator", "blocks", "data", "unseen"])
+def test_a_users_solver_is_held_to_its_budget(way):
+    state = collections.namedtuple("State", "x")
+
+    class ThreeSteps(Solver):
+        def init(self, problem, x):
+            return state(x)
+
+        def step(self, problem, now, random):
+            x, b, operator = now.x, problem.data.loss.b, problem.operator
+            for _ in range(3):
+                if way == "operator":
+                    gradient = operator.T(operator(x) - b)
+                elif way == "blocks":
+                    parts = operator.partition(4)
+                    gradient = sum(
+                        part.adjoint(part(x) - y) for part, y in zip(parts, parts.split(b), strict=True)
+                    )
+                else:
+                    gradient = problem.gradient(x) if way == "data" else 0 * x
+                x = x - gradient / problem.smoothness()
+            return state(x)
+
+    result = imsolve.solve(A, B, solver=ThreeSteps(), epochs=10, tol=0)
+    assert result.history.passes == (list(range(11)) if way == "unseen" else [0, 3, 6, 9])
+    with pytest.raises(ValueError, match="'ThreeSteps' cannot take complex values"):
+        imsolve.solve(A, 1j * B, solver=ThreeSteps())

@@ -11,9 +11,9 @@ from oracles import dense, disc, distance, minimiser
 from test_processes import run_python
 
 import imsolve
+from imsolve.core.problem import Problem
 from imsolve.operators import FanBeam, Matrix, Operator, ParallelBeam, as_operator, random_matrix
 from imsolve.priors import TV, Box, Denoiser, NonNegative, ProxPrior
-from imsolve.problem import Problem
 from imsolve.solvers import PDHG, SPDHG
 
 A = ParallelBeam((16, 16), np.linspace(0, np.pi, 24, endpoint=False), 24)

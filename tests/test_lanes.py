@@ -9,7 +9,7 @@ from oracles import clipped_lengths, distance
 
 import imsolve
 from imsolve.operators import FanBeam, ParallelBeam
-from imsolve.operators.tomography.symmetry import find_symmetry
+from imsolve.operators.tomography.backends.cpu.symmetry import find_symmetry
 from imsolve.priors import TV
 
 pytestmark = pytest.mark.usefixtures("two_threads")
@@ -52,7 +52,7 @@ def test_symmetric_scans_match_astra(make, bases, mode):
     pytest.importorskip("astra")
     A, astra, random = make(**mode), make(backend="astra"), np.random.default_rng(0)
     assert len(set(find_symmetry(A.geometry, 1e-6).bases)) == bases
-    assert A.is_stored == bool(mode)  # The whole matrix would take 12 MB or more.
+    assert A.is_stored == (mode == {"store": True})  # The whole matrix would take 12 MB or more.
     for rows in (slice(None), slice(1, None, 7), slice(2, None, 10)):
         ours, theirs = A.select(rows), astra.select(rows)
         x, y = random.random(ours.in_shape), random.random(ours.out_shape)

@@ -1,19 +1,16 @@
 import ast
+import graphlib
 import importlib.util
+import re
 import tomllib
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-# A module may import from its own layer and from those before it.
+# A package may import from its own row of the table in docs/architecture.md, and from those below it.
+_TABLE = (ROOT / "docs/architecture.md").read_text("utf-8").split("\n\n| Place")[1].split("\n\n")[0]
 LAYERS = [
-    {"operators", "files"},
-    {"priors"},
-    {"losses", "problem", "noise", "plug_and_play", "duality"},
-    {"solvers"},
-    {"driver", "solving", "checkpoints", "result", "stopping", "scans", "data", "analysis", "deblurring"},
-    {"jobs"},
-    {"cli", "__main__"},
-]
+    re.findall(r"`(?:imsolve/)?(\w+)(?:/|\.py)`", row.split("|")[1]) for row in _TABLE.splitlines()[2:]
+][::-1]
 LAYER_OF = {name: number for number, names in enumerate(LAYERS) for name in names}
 
 
@@ -44,6 +41,28 @@ def test_imports_run_one_way():
     assert [edge for edge in edges if LAYER_OF[edge[1]] > LAYER_OF[edge[0]]] == []
 
 
+def test_there_is_no_import_cycle():
+    """Imports inside functions, and those only for types, count too."""
+    known = {".".join(parts).removesuffix(".__init__"): (path, parts) for path, parts in modules()}
+    graph = {}
+    for name, (path, parts) in known.items():
+        graph[name] = set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                source = importlib.util.resolve_name(
+                    "." * node.level + (node.module or ""), ".".join(parts[:-1])
+                )
+                graph[name] |= {
+                    inner if (inner := f"{source}.{alias.name}") in known else source for alias in node.names
+                }
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert order.index("imsolve.operators.base") < order.index("imsolve.run.driver") < order.index("imsolve")
+
+
+def test_the_top_holds_only_front_doors():
+    assert len(list((ROOT / "imsolve").glob("*.py"))) <= 4
+
+
 def test_recipes_use_the_public_api_only():
     used = {
         ".".join(target)
@@ -54,7 +73,7 @@ def test_recipes_use_the_public_api_only():
     assert "imsolve" in used
     assert used <= {
         "imsolve",
-        *(f"imsolve.{name}" for name in ("data", "operators", "priors", "scans", "solvers")),
+        *(f"imsolve.{name}" for name in ("data", "losses", "operators", "priors", "scans", "solvers")),
     }
 
 

@@ -60,6 +60,8 @@ OPERATORS = {
     "differences": lambda: FiniteDifferences((4, 6)),
     "differences 3d": lambda: FiniteDifferences((2, 1, 4)),
     "haar": lambda: Haar((5, 6)),
+    "haar 3d": lambda: Haar((3, 4, 5), axes=3),
+    "exported": lambda: fan().to_matrix(),
     "composition": lambda: fan() @ Haar((6, 5)).T,
     "scaled": lambda: np.float64(-2.5) * fan(),
     "transpose": lambda: fan().T,
@@ -91,6 +93,19 @@ def noise(*shape, seed=0):
 def assert_adjoint(A):
     x, y = noise(*A.in_shape), noise(*A.out_shape, seed=1)
     assert abs((A(x) * y).sum() - (x * A.adjoint(y)).sum()) <= 3e-6 * A(x).norm() * y.norm()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex64, torch.complex128], ids=str)
+def test_every_number_type_against_the_dense_matrix(A, dtype):
+    matrix = dense(A)
+    for apply, entries, shape in ((A, matrix, A.in_shape), (A.H, matrix.T, A.out_shape)):
+        value = torch.randn(2, *shape, dtype=dtype, generator=torch.Generator().manual_seed(0))
+        assert apply(value).dtype == dtype
+        assert distance(apply(value).reshape(2, -1), value.reshape(2, -1).numpy() @ entries.T) < 1e-5
+
+
+def test_the_norm_bound_is_a_close_bound(A):
+    assert 1 - 1e-6 <= A.norm_bound() / np.linalg.norm(dense(A), 2) < 1.03
 
 
 def test_adjoint(A):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from oracles import dense, difference_matrices, distance, haar_matrix
 
 from imsolve.operators import FiniteDifferences, Haar, Matrix, ParallelBeam
-from imsolve.operators.haar import haar
+from imsolve.operators.wavelets import haar
 
 pytestmark = pytest.mark.usefixtures("two_threads")
 

@@ -14,8 +14,8 @@ import imsolve
 from imsolve.operators import as_operator
 from imsolve.priors import L1
 from imsolve.solvers import APCG, ASGCD, CD, SAGA, SVRG, Katyusha, RestartedAPPROX, RestKatyusha, TwoStageAPCG
-from imsolve.solvers.direct.lines import distinct_draws
-from imsolve.solvers.greedy.steps import sotopo
+from imsolve.solvers.matrix.greedy.steps import sotopo
+from imsolve.solvers.matrix.row_storage import distinct_draws
 
 N, D, WEIGHT = 14, 12, 0.4
 RANDOM = np.random.default_rng(0)
@@ -106,7 +106,7 @@ def test_approx_with_variable_restart(iterates, tau):
 
 
 def test_a_stage_that_ends_higher_is_thrown_away():
-    from imsolve.problem import Problem
+    from imsolve.core.problem import Problem
 
     problem = Problem(A, B, L1(WEIGHT))
     for decrease in (True, False):
@@ -141,9 +141,9 @@ def test_single_rows_match_the_general_form(iterates, solver):
     assert distance(iterates(solver, 22), [next(general).x for _ in range(22)]) < 1e-6
 
 
-def convex_sotopo(slopes, x, weight, eta):
+def convex_sotopo(gradients, x, weight, eta):
     h = cp.Variable(len(x))
-    cost = slopes @ h + cp.square(cp.norm1(h)) / (2 * eta) + weight * cp.norm1(x + h)
+    cost = gradients @ h + cp.square(cp.norm1(h)) / (2 * eta) + weight * cp.norm1(x + h)
     return cp.Problem(cp.Minimize(cost)).solve(solver=cp.CLARABEL)
 
 
@@ -151,11 +151,11 @@ def convex_sotopo(slopes, x, weight, eta):
     st.integers(0, 10**6), st.integers(1, 9), st.sampled_from([0, 0.5, 1, 3]), st.sampled_from([0.1, 1, 4])
 )
 def test_sotopo_with_ties_and_zeros(seed, size, weight, eta):
-    slopes, x = np.random.default_rng(seed).integers(-3, 4, (2, size)) / [[1], [4]]
+    gradients, x = np.random.default_rng(seed).integers(-3, 4, (2, size)) / [[1], [4]]
     new = x.copy()
-    sotopo(slopes, new, float(weight), float(eta))
-    cost = slopes @ (new - x) + np.abs(new - x).sum() ** 2 / (2 * eta) + weight * np.abs(new).sum()
-    assert cost == pytest.approx(convex_sotopo(slopes, x, weight, eta), abs=1e-6)
+    sotopo(gradients, new, float(weight), float(eta))
+    cost = gradients @ (new - x) + np.abs(new - x).sum() ** 2 / (2 * eta) + weight * np.abs(new).sum()
+    assert cost == pytest.approx(convex_sotopo(gradients, x, weight, eta), abs=1e-6)
 
 
 @pytest.mark.parametrize("batch", [1, 4, N])

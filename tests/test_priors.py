@@ -9,7 +9,8 @@ import imsolve
 from imsolve.operators import Matrix
 from imsolve.priors import L1, TV, Box, CompositePrior, HaarL1, NonNegative
 from imsolve.priors.regulariser import Regulariser
-from imsolve.priors.stepper import Stepper
+from imsolve.solvers.fused.registry import stepper_for
+from imsolve.solvers.fused.stepper import Stepper
 
 pytestmark = pytest.mark.usefixtures("two_threads")
 IMAGE = np.random.default_rng(0).standard_normal((8, 8))
@@ -50,7 +51,9 @@ def test_values():
 def test_fused_tv_step_equals_the_torch_path(rows, columns):
     tv, (x, z) = TV(0.8), torch.randn(2, 3, rows, columns, generator=torch.Generator().manual_seed(0))
     for fused, plain in zip(
-        tv.ascend(tv.transform(z), x, 0.3), CompositePrior.ascend(tv, tv.transform(z), x, 0.3), strict=True
+        tv.dual_update(tv.transform(z), x, 0.3),
+        CompositePrior.dual_update(tv, tv.transform(z), x, 0.3),
+        strict=True,
     ):
         assert torch.allclose(fused, plain, atol=1e-5)
 
@@ -59,11 +62,14 @@ def test_fused_tv_step_equals_the_torch_path(rows, columns):
 def test_fused_spdhg_step_equals_the_torch_path_and_keeps_its_start(slices, rows, columns, box):
     x, z, *changes = torch.randn(5, slices, rows, columns, generator=torch.Generator().manual_seed(0))
     priors, before = Regulariser([TV(0.8), *box], x.shape), torch.stack([x, z])
-    fused, plain = (Stepper(priors, x, z, priors.zero_duals(x), 0 * x, 0.2, 1.5) for _ in range(2))
-    for lead, change in enumerate(changes):
-        fused.step(change, lead)
-        plain.plain_step(change, lead)
-    for ours, theirs in zip(*((s.x, s.z, s.pull, *s.duals) for s in (fused, plain)), strict=True):
+    fused, plain = (
+        make(priors, (x, z, priors.zero_duals(x), 0 * x), 0.2, 1.5) for make in (stepper_for, Stepper)
+    )
+    assert type(fused) is not Stepper or rows == columns == 1
+    for extrapolation, change in enumerate(changes):
+        fused.step(change, extrapolation)
+        plain.step(change, extrapolation)
+    for ours, theirs in zip(*((s.x, s.z, s.dual_adjoint, *s.duals) for s in (fused, plain)), strict=True):
         assert torch.allclose(ours, theirs, atol=1e-5)
     assert torch.equal(torch.stack([x, z]), before)
 

@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from oracles import dense, difference_matrices, disc, distance, minimiser
 
 import imsolve
+from imsolve.core.problem import Problem
 from imsolve.operators import FanBeam, Matrix
 from imsolve.priors import L1, TV, Box, HaarL1, NonNegative
-from imsolve.problem import Problem
 from imsolve.solvers import FISTA, PDHG, SPDHG, SPDTCM, SVRG, AccPDSGD
-from imsolve.solvers.stochastic.orders import herman_meyer
+from imsolve.solvers.orders import herman_meyer
 
 GENERAL = ["fista", "pdhg", "spdtcm", "acc-pd-sgd", "spdhg", "svrg", "saga", "auto"]
 PRIORS = {
@@ -189,7 +189,7 @@ def test_spdhg_follows_the_papers_recursion(weighted):
     D = np.vstack([along.toarray() for along in difference_matrices((8, 8))])
 
     def run(tau):
-        alpha = 0.4 / tau / np.linalg.norm(D, 2) ** 2
+        alpha = 0.35 / tau / np.linalg.norm(D, 2) ** 2
         x, y, p, z = np.zeros(64), [0 * part for part in data], np.zeros(128), np.zeros(64)
         for _ in seen:
             for k in range(K):
@@ -202,12 +202,12 @@ def test_spdhg_follows_the_papers_recursion(weighted):
             yield x
 
     # The step rests on a bound, so it is the solver's own, but held to the step condition.
-    longest = 0.9 / max(
+    longest = 0.97 / max(
         K * np.linalg.norm(np.sqrt(s)[:, None] * block, 2) ** 2
         for s, block in zip(steps, blocks, strict=True)
     )
     problem = Problem(A, b, PRIORS["tv"], weights if weighted else None)
-    tau = 0.9 / sigma / solver.init(problem, problem.zeros()).smoothness
+    tau = 0.97 / sigma / solver.init(problem, problem.zeros()).smoothness
     assert 0.85 * longest < tau <= longest
     for ours, theirs in zip(seen, run(tau), strict=True):
         assert distance(ours.ravel(), theirs) < 1e-9

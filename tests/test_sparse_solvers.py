@@ -222,7 +222,7 @@ def test_a_large_sparse_matrix_stays_sparse(solver):
         (Matrix(np.eye(8)), L1Ball(1), "restarted-approx", "separate.*L1Ball.*saga"),
         (Matrix(np.eye(8)), NonNegative(), "asgcd", "no prior but L1.*cd"),
         (Matrix(np.eye(8)), L1(1), ASGCD(9), "batch is 9"),
-        (ParallelBeam((4, 4), [0, 1], 4), (), GPIS("count"), "needs a matrix"),
+        (ParallelBeam((4, 4), [0, 1], 4), (), GPIS("count"), "needs a real matrix"),
     ],
 )
 def test_a_mismatch_is_refused(A, priors, solver, message):

@@ -1,1 +1,1 @@
-"""Whether minibatches will help with an operator, and what `solver="auto"` makes of that."""
+"""Whether minibatches will help with an operator."""

@@ -11,8 +11,8 @@ from torch import Tensor
 from ..operators import Matrix, Operator
 from ..operators.partitions import Subsets
 from ..priors.regulariser import Regulariser
-from ..priors.stepper import Stepper
 from ..solvers import FISTA
+from ..solvers.fused.registry import stepper_for
 
 
 def _seconds(run: Callable[[], Tensor]) -> float:
@@ -32,7 +32,7 @@ def _pair_seconds(operator: Operator) -> float:
 
 
 def _step_seconds(priors: Regulariser, x: Tensor) -> float:
-    stepper = Stepper(priors, x, 0 * x, priors.zero_duals(x), 0 * x, 1e-3, 1.0)
+    stepper = stepper_for(priors, (x, 0 * x, priors.zero_duals(x), 0 * x), 1e-3, 1.0)
 
     def step() -> Tensor:
         stepper.step(x, 1.0)
@@ -55,7 +55,7 @@ class Stopwatch:
         self._full = self._pair + self._step * (FISTA.prox_iterations if priors.composites else 1)
 
     @torch.no_grad()
-    def epoch_cost(self, blocks: Subsets) -> float:
+    def epoch_cost(self, blocks: Subsets[Operator]) -> float:
         """The time of one epoch over `blocks`, in FISTA steps."""
         least = self._pair * min(blocks[0].cost / max(self._operator.cost, 1), 1)
         block = max(_pair_seconds(blocks[0]) - self._call, least)

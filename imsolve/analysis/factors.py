@@ -1,20 +1,19 @@
-"""The stochastic acceleration (SA) factor Υ(K) = ‖A‖² / maxₖ ‖Aₖ‖² of thesis §6.3."""
+"""The stochastic acceleration (SA) factor Υ(K) = ‖A‖² / maxₖ ‖Aₖ‖² (Tang, Egiazarian and Davies, 2019)."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import torch
 
+from ..core.problem import Priors, sorted_priors
 from ..operators import Operator, as_operator
 from ..operators.arguments import one_of, whole_number
+from ..operators.linalg import squared_norm
 from ..operators.partitions import SCHEMES, Subsets, checked_subsets
-from ..operators.spectrum import squared_norm
 from ..priors.regulariser import Regulariser
-from ..problem import sorted_priors
 from .costs import Stopwatch
 from .report import Curve, SAReport
 
@@ -25,11 +24,11 @@ _MOST_WORK = 24  # For one K, in whole operators. It binds where a block costs a
 
 
 def sa_factor(
-    A: Any,
+    A: object,
     subsets: int | Iterable[int] | None = None,
     scheme: str | Sequence[str] = "interleaved",
     *,
-    priors: Any = (),
+    priors: Priors = (),
     max_blocks: int | None = None,
     seed: int = 0,
 ) -> SAReport:
@@ -55,7 +54,14 @@ def sa_factor(
     whole = squared_norm(operator, _TOLERANCE)
     if whole == 0:
         raise ValueError("A is zero, so it has no SA factor")
-    regulariser = Regulariser(sorted_priors(priors, operator.in_shape)[0], operator.in_shape)
+    regulariser = Regulariser(
+        [
+            prior
+            for prior in sorted_priors(priors, operator)[0]
+            if not prior.auxiliary_fields(operator.in_shape)
+        ],
+        operator.in_shape,
+    )
     stopwatch = Stopwatch(operator, regulariser)
 
     def point(count: int, name: str) -> tuple[float, int, float]:
@@ -85,7 +91,7 @@ def sa_factor(
 
 
 @torch.no_grad()
-def _sample(operator: Operator, blocks: Subsets, size: int) -> list[int]:
+def _sample(operator: Operator, blocks: Subsets[Operator], size: int) -> list[int]:
     """All blocks, or those that respond most to a constant image and to noise."""
     if size >= len(blocks):
         return list(range(len(blocks)))
@@ -94,6 +100,7 @@ def _sample(operator: Operator, blocks: Subsets, size: int) -> list[int]:
     energies = (
         operator(probes)
         .reshape(len(probes), operator.row_count, -1)
+        .abs()
         .double()
         .square()
         .sum(2)

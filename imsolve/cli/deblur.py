@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.noise import estimate_noise
 from ..deblurring import deblur
 from ..files.errors import FileError, reading
 from ..files.images import check_format, decode, read_photograph, write_photograph
@@ -16,7 +17,6 @@ from ..files.limits import MEMORY_LIMIT, check_memory
 from ..files.matrices import read_matrix
 from ..files.outputs import check_destination, check_replaceable, owning
 from ..files.tiff import whole_tiff
-from ..noise import estimate_noise
 from ..operators import SpaceVaryingBlur
 
 _VALUE_BYTES = 60  # At the peak, for each pixel of each channel.

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .. import __version__
+from ..core.version import __version__
 from .scan_flags import add_reconstruction_flags, add_scan_flags
 
 _CT_EXAMPLES = """\

@@ -16,8 +16,8 @@ from ..files.limits import MEMORY_LIMIT, check_memory
 from ..files.matrices import read_matrix
 from ..files.outputs import check_destination, check_replaceable, with_linked_files
 from ..priors import TV
-from ..scans.description import Description
 from ..scans.memory import solving_bytes
+from ..scans.metadata import ScanMetadata
 from ..scans.reading import described, open_scan
 
 _SCAN_SUFFIXES = (".mat", ".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".tif", ".tiff", ".png", ".dcm")
@@ -26,7 +26,7 @@ _SCAN_SUFFIXES = (".mat", ".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".tif", ".tiff"
 def run(options: argparse.Namespace) -> None:
     source = Path(options.source)
     priors, memory_limit = [], options.memory_limit or MEMORY_LIMIT
-    given = described(options.geometry, {key: getattr(options, key, None) for key in vars(Description())})
+    given = described(options.geometry, {key: getattr(options, key, None) for key in vars(ScanMetadata())})
     if options.plot:
         check_destination(options.plot, with_linked_files([source, *given.files]))
         check_replaceable(options.plot, False, is_volume=False)

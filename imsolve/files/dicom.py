@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..operators.arguments import Array
 from .errors import FileError, reading
 from .limits import MEMORY_LIMIT, check_memory
 
@@ -75,7 +76,7 @@ def _decoded(file: Path, dataset: Any) -> Any:
     return dataset.pixel_array
 
 
-def _is_padding(dataset: Any, stored: Any) -> Any:
+def _is_padding(dataset: Any, stored: Array) -> Any:
     """Outside the reconstructed circle. In an unsigned image the mark may be the largest value."""
     first = dataset.get("PixelPaddingValue")
     if first is None:

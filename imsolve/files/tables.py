@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from ..operators.arguments import Array
 from .errors import FileError, reading
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-"}
@@ -38,7 +39,7 @@ def read_text(path: Path) -> str:
         return raw.decode("cp1252", errors="replace")
 
 
-def read_table(path: str | os.PathLike[str], *, vector: bool = False, categories: bool = False) -> Any:
+def read_table(path: str | os.PathLike[str], *, vector: bool = False, categories: bool = False) -> Array:
     """The numbers in a delimited text file, with NaN for empty cells.
 
     Titles, a header, comments, totals and a data frame's index are left out. `vector` asks for one row or
@@ -87,13 +88,13 @@ def _rows(file: Path, vector: bool) -> tuple[list[Row], list[str]]:
     return rows, names
 
 
-def _values(file: Path, rows: list[Row], categories: bool) -> Any:
+def _values(file: Path, rows: list[Row], categories: bool) -> Array:
     columns = [list(column) for column in zip(*(cells for _, cells in rows), strict=True)]
     decimal = _decimal_mark(file, (cell for column in columns for cell in column))
     return np.column_stack([_numbers(file, column, rows, decimal, categories) for column in columns])
 
 
-def _vector(file: Path, table: Any) -> Any:
+def _vector(file: Path, table: Array) -> Array:
     if min(table.shape) > 1:
         raise FileError(
             file, f"it holds {table.shape[0]} x {table.shape[1]} numbers; one row or one column is needed"
@@ -213,7 +214,7 @@ def _decimal_mark(file: Path, cells: Iterable[str]) -> str:
     return "."
 
 
-def _numbers(file: Path, cells: list[str], rows: list[Row], decimal: str, categories: bool) -> Any:
+def _numbers(file: Path, cells: list[str], rows: list[Row], decimal: str, categories: bool) -> Array:
     if decimal == ".":
         try:
             return np.array(cells, dtype=np.float64)

@@ -13,6 +13,7 @@ import numpy as np
 import PIL.Image
 import tifffile
 
+from ..operators.arguments import Array
 from .atomic import replacing
 from .units import MILLIMETRES
 
@@ -42,7 +43,7 @@ def check_volume_format(path: Path, slices: int = 1) -> None:
         raise ValueError(f"cannot write {path}: a PNG holds one slice, not {slices}; use --slices N, or .tif")
 
 
-def window(image: Any) -> tuple[float, float]:
+def window(image: Array) -> tuple[float, float]:
     """The values to show as black and as white."""
     low, high = np.percentile(image, (0.5, 99.9))
     return float(low), float(high if high > low else low + 1)

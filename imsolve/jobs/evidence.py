@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checkpoints.identity import digest
-from ..scans.description import Description
+from ..run.checkpoints.identity import digest
+from ..scans.metadata import ScanMetadata
 from ..scans.reading import ScanFile
 
 #: Counts, flats and darks of up to this many values are hashed before the run. Larger ones go by their files.
@@ -25,17 +25,17 @@ def fingerprint(file: ScanFile, slices: range) -> str:
 
 
 def gather(file: ScanFile, slices: range) -> dict[str, Any]:
-    stated = {key: value for key, value in file.description.stated().items() if not _is_path(key, value)}
+    stated = {key: value for key, value in file.metadata.stated().items() if not _is_path(key, value)}
     del stated["angles"]
     return {
         "geometry": stated | {"shape": [file.slices, file.views, file.bins], "flips": list(file.flips)},
-        "angles": angles_digest(file.description),
+        "angles": angles_digest(file.metadata),
         "values": _values(file, slices),
         "files": stamps(file),
     }
 
 
-def angles_digest(known: Description) -> str:
+def angles_digest(known: ScanMetadata) -> str:
     return digest(np.round(np.array(known.angles, float), 10) + 0.0)
 
 

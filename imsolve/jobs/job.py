@@ -6,10 +6,10 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from ..losses import LeastSquares, Poisson
+from ..losses import LeastSquares, TransmissionPoisson
 from ..operators.arguments import finite_number, one_of, whole_number
-from ..operators.tomography.fbp import FILTERS
-from ..scans.description import PATHS, Description
+from ..operators.tomography.filters import FILTERS
+from ..scans.metadata import PATHS, ScanMetadata
 from ..solvers.names import SOLVERS
 
 
@@ -58,30 +58,30 @@ class Settings:
             object.__setattr__(self, name, value)
         one_of(self.method, "method", ("tv", "fbp"))
         one_of(self.filter, "filter", FILTERS)
-        one_of(self.loss, "loss", (LeastSquares.name, Poisson.name))
+        one_of(self.loss, "loss", (LeastSquares.name, TransmissionPoisson.name))
         one_of(self.solver, "solver", ["auto", *SOLVERS])
 
 
 @dataclass(frozen=True)
 class Job:
     scan: str
-    description: Description
+    metadata: ScanMetadata
     settings: Settings
 
     def as_json(self) -> dict[str, Any]:
         geometry = {
             key: list(value) if isinstance(value, tuple) else value
-            for key, value in self.description.stated().items()
+            for key, value in self.metadata.stated().items()
         }
         return {"scan": self.scan, "geometry": geometry, "settings": asdict(self.settings)}
 
     @staticmethod
     def of_json(saved: dict[str, Any]) -> Job:
-        return Job(saved["scan"], Description.of(saved["geometry"]), Settings(**saved["settings"]))
+        return Job(saved["scan"], ScanMetadata.of(saved["geometry"]), Settings(**saved["settings"]))
 
     def with_paths(self, place: Callable[[str, str], str]) -> Job:
         """With each file where `place(key, path)` says. The scan's key is "scan"."""
         named = {
-            key: place(key, path) for key in PATHS if isinstance(path := getattr(self.description, key), str)
+            key: place(key, path) for key in PATHS if isinstance(path := getattr(self.metadata, key), str)
         }
-        return Job(place("scan", self.scan), replace(self.description, **named), self.settings)  # type: ignore[arg-type]
+        return Job(place("scan", self.scan), replace(self.metadata, **named), self.settings)  # type: ignore[arg-type]

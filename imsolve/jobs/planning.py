@@ -41,7 +41,7 @@ def sized(job: Job, file: ScanFile, memory_limit: float, workers: int = 1) -> Jo
     settings, slices = job.settings, len(as_range(file.choose(job.settings.slices)))
     if settings.binning > file.bins:
         raise ValueError(f"binning is {settings.binning}, but there are only {file.bins} bins")
-    if settings.loss == "poisson" and file.description.values != "counts":
+    if settings.loss == "poisson" and file.metadata.values != "counts":
         raise ValueError(f"{file.path} holds line integrals, but the Poisson loss needs counts")
     if settings.tv_3d and slices == 1:
         raise ValueError("3D TV needs more than one slice")
@@ -63,12 +63,10 @@ def sized(job: Job, file: ScanFile, memory_limit: float, workers: int = 1) -> Jo
     check_memory(slab_bytes(file, settings, slab), memory_limit, task, "lower --size, raise --bin, or ")
     # With no flat field, each bin's own gain is still in the data.
     stripes = (
-        file.description.values == "counts"
-        and not file.has_flat_field
-        and file.description.air_columns is not None
+        file.metadata.values == "counts" and not file.has_flat_field and file.metadata.air_columns is not None
     )
     stripes = stripes if settings.stripes is None else settings.stripes
-    return Job(job.scan, file.description, replace(settings, size=size, slab=slab, stripes=stripes))
+    return Job(job.scan, file.metadata, replace(settings, size=size, slab=slab, stripes=stripes))
 
 
 def affordable_workers(
@@ -92,7 +90,7 @@ def planned(job: Job, file: ScanFile, say: Callable[[str], Any], progress: bool 
         sample = replace(sample, detector_offset=found or 0.0)
         unknown = "these views cannot show the centre of rotation, so the detector's middle is taken; "
         say(unknown + "--centre says otherwise" if found is None else "found " + str(sample).splitlines()[-1])
-    description = replace(job.description, detector_offset=sample.detector_offset)
+    metadata = replace(job.metadata, detector_offset=sample.detector_offset)
     scan = prepared(sample, settings)
     settings = replace(settings, pixel_size=settings.pixel_size or scan.pixel_size)
     operator = scan.operator(settings.size, settings.pixel_size)
@@ -112,7 +110,7 @@ def planned(job: Job, file: ScanFile, say: Callable[[str], Any], progress: bool 
         )
         settings = replace(settings, tv=weight)
         say(f"chose the TV weight {weight:.4g}")
-    return Job(job.scan, description, settings)
+    return Job(job.scan, metadata, settings)
 
 
 def _sample(file: ScanFile, slices: range, count: int) -> Scan:

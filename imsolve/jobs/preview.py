@@ -10,11 +10,12 @@ import numpy as np
 
 from ..files.atomic import replacing
 from ..files.volumes import window
+from ..operators.arguments import Array
 from ..scans import Scan
 
 
 def write_preview(
-    path: Path, image: Any, scan: Scan, operator: Any, history: dict[str, Any] | None, quantity: str
+    path: Path, image: Array, scan: Scan, operator: Any, history: dict[str, Any] | None, quantity: str
 ) -> None:
     from matplotlib.figure import Figure
 

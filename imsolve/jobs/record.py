@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from .. import __version__
+from ..core.version import __version__
 from ..files.atomic import replacing
 from ..files.errors import FileError, check_version, reading
 from .job import Job

@@ -17,11 +17,11 @@ from ..files.limits import MEMORY_LIMIT, check_disk, usable_cores
 from ..files.outputs import check_destination, check_replaceable, owning, with_linked_files
 from ..files.volumes import Grid, check_volume_format, write_volume
 from ..operators.arguments import whole_number
-from ..result import Status
-from ..scans.description import Description
+from ..run.progress import progress_bar
+from ..run.result import Status
+from ..scans.inference import is_attenuation
+from ..scans.metadata import ScanMetadata
 from ..scans.reading import ScanFile, as_range, described, open_scan
-from ..scans.understanding import is_attenuation
-from ..solving import progress_bar
 from . import cluster, evidence
 from .job import Job, Settings
 from .planning import affordable_workers, halo, planned, sized
@@ -91,11 +91,11 @@ class _Reconstruction:
             print(line, flush=True)
 
     def _open(self) -> contextlib.AbstractContextManager[ScanFile]:
-        return open_scan(self.asked.scan, self.asked.description, self._memory_limit)
+        return open_scan(self.asked.scan, self.asked.metadata, self._memory_limit)
 
     def check_outputs(self, named: list[Path | None], overwrite: bool) -> None:
         check_volume_format(self.out)
-        inputs = with_linked_files([*named, Path(self.asked.scan), *self.asked.description.files])
+        inputs = with_linked_files([*named, Path(self.asked.scan), *self.asked.metadata.files])
         check_destination(self.out, inputs)
         for path in companions(self.out)[:2]:
             check_destination(path, inputs)
@@ -213,7 +213,7 @@ class _Reconstruction:
         number, within = divmod(middle, job.settings.slab or 1)
         shown, operator = (
             read_prepared(job, self._slices[middle]),
-            operator_of(job.description, job.settings, self._bins),
+            operator_of(job.metadata, job.settings, self._bins),
         )
         quantity = f"attenuation per {grid.unit}" if is_attenuation(shown.sinogram) else "arbitrary units"
         reports = [
@@ -269,15 +269,13 @@ def _asked_job(source: Path, geometry: Any, options: dict[str, Any]) -> Job:
     base = (
         read_record(source)[0]
         if is_record
-        else Job(str(source.absolute().parent.resolve() / source.name), Description(), Settings())
+        else Job(str(source.absolute().parent.resolve() / source.name), ScanMetadata(), Settings())
     )
-    return Job(
-        base.scan, base.description.overridden_by(given), dataclasses.replace(base.settings, **settings)
-    )
+    return Job(base.scan, base.metadata.overridden_by(given), dataclasses.replace(base.settings, **settings))
 
 
 def _grid(job: Job, chosen: range | int) -> Grid:
-    known, size, slices = job.description, job.settings.size or 0, as_range(chosen)
+    known, size, slices = job.metadata, job.settings.size or 0, as_range(chosen)
     spacing = (known.row_spacing or known.detector_spacing or 1.0) * slices.step
     if known.source_origin and known.source_detector:
         spacing *= known.source_origin / known.source_detector

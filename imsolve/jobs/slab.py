@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..priors import TV, NonNegative
-from ..result import Status
+from ..run.result import Status
 from ..scans import Scan
-from ..scans.description import Description
+from ..scans.metadata import ScanMetadata
 from ..scans.reading import described_scan, open_scan
 from ..solving import solve
 from .job import Job, Settings
 
 _ALREADY_CHECKED = 1e9  # GB. Planning has held the job against the user's limit.
+_RECORD_EVERY = 3  # Enough for the preview's curve.
 
 
 class Slab(NamedTuple):
@@ -36,7 +37,7 @@ def data_weights(scan: Scan, settings: Settings) -> Any:
 
 
 def read_prepared(job: Job, slices: range | int) -> Scan:
-    with open_scan(job.scan, job.description, _ALREADY_CHECKED) as file:
+    with open_scan(job.scan, job.metadata, _ALREADY_CHECKED) as file:
         return prepared(file.read(slices), job.settings)
 
 
@@ -44,9 +45,9 @@ def reconstruct_slab(
     job: Job, slices: range, kept: slice, checkpoint: Path | None = None, progress: bool | None = False
 ) -> Slab:
     """Solve `slices`, and return the `kept` ones of them."""
-    with open_scan(job.scan, job.description, _ALREADY_CHECKED) as file:
+    with open_scan(job.scan, job.metadata, _ALREADY_CHECKED) as file:
         scan, digests = file.read_with_digests(slices)
-    settings, operator = job.settings, operator_of(job.description, job.settings, scan.bins)
+    settings, operator = job.settings, operator_of(job.metadata, job.settings, scan.bins)
     scan = prepared(scan, settings)
     weights = data_weights(scan, settings)
     report: dict[str, Any] = {
@@ -68,6 +69,7 @@ def reconstruct_slab(
         loss=settings.loss,
         checkpoint=checkpoint,
         progress=progress,
+        record_every=_RECORD_EVERY,
     )
     if result.status == Status.DIVERGED:
         raise ArithmeticError(
@@ -81,7 +83,7 @@ def reconstruct_slab(
 
 
 @functools.lru_cache(maxsize=1)
-def operator_of(known: Description, settings: Settings, bins: int) -> Any:
+def operator_of(known: ScanMetadata, settings: Settings, bins: int) -> Any:
     """Built once in each process. It depends on these arguments alone, and on no file."""
     blank = described_scan(known, np.zeros((len(known.angles or ()), bins), np.float32))
     return (

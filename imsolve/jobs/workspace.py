@@ -59,7 +59,7 @@ class Workspace:
                 reason = "its scan holds other data"
             if earlier is not None:
                 reason = reason or change(earlier, evidence)
-            elif angles_digest(planned.description) != evidence["angles"]:
+            elif angles_digest(planned.metadata) != evidence["angles"]:
                 reason = reason or "its angles differ"
             if reason is not None:
                 raise self.refusal(reason)
@@ -71,7 +71,7 @@ class Workspace:
                 stacklevel=3,
             )
         planned = planned.with_paths(
-            lambda key, _: asked.scan if key == "scan" else getattr(asked.description, key)
+            lambda key, _: asked.scan if key == "scan" else getattr(asked.metadata, key)
         )
         return planned, earlier is not None and is_proven(earlier, evidence)
 
@@ -142,7 +142,7 @@ def _is_whole(path: Path) -> bool:
 def difference(saved: Job, asked: Job) -> str | None:
     """In what was asked. Files may have moved: what they hold is compared apart."""
     saved, asked = (job.with_paths(lambda key, _: "a file") for job in (saved, asked))
-    for part in ("settings", "description"):
+    for part in ("settings", "metadata"):
         for key, value in vars(getattr(saved, part)).items():
             if value != (other := getattr(getattr(asked, part), key)):
                 return f"its {key} differ" if key == "angles" else f"its {key} is {value}, not {other}"

@@ -1,9 +1,9 @@
 """Measured scans: from a scanner's file to an image, in one call or step by step."""
 
-from .centre import find_offset
-from .counts import line_integrals
+from .calibration.centre import find_offset
+from .calibration.weight import choose_tv_weight
+from .corrections.counts import line_integrals
 from .reading import read_scan
 from .scan import Scan
-from .weight import choose_tv_weight
 
 __all__ = ["Scan", "choose_tv_weight", "find_offset", "line_integrals", "read_scan"]

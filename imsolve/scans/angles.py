@@ -13,18 +13,19 @@ from ..files.errors import FileError, reading
 from ..files.limits import LISTED_NUMBER_BYTES, check_memory
 from ..files.matrices import load_numpy
 from ..files.tables import read_column
-from .description import Description
+from ..operators.arguments import Array
+from .metadata import ScanMetadata
 
 _MOST_RADIANS = 2.05 * math.pi  # A turn and a little. No scan covers as few degrees.
 _COLUMN = r"angle|theta|θ|omega|winkel|(?<![a-z])(ang|phi|rot|rotation|deg|degrees|rad|radians)(?![a-z])"
 
 
-def listed_angles(description: Description, memory_limit: float) -> tuple[Any, str | None]:
+def listed_angles(metadata: ScanMetadata, memory_limit: float) -> tuple[Any, str | None]:
     """The angles, or None if only an arc or nothing is known; and their unit, if their column's
     name has one."""
-    if not isinstance(description.angles, str):
-        return None if description.angles is None else np.array(description.angles), None
-    with reading(description.angles, "a list of angles") as file:
+    if not isinstance(metadata.angles, str):
+        return None if metadata.angles is None else np.array(metadata.angles), None
+    with reading(metadata.angles, "a list of angles") as file:
         if Path(file).suffix.lower() == ".npy":
             stored, name = load_numpy(file, math.inf, mmap_mode="r"), ""
             check_memory(
@@ -39,14 +40,14 @@ def listed_angles(description: Description, memory_limit: float) -> tuple[Any, s
         return angles, {"deg": "degrees", "rad": "radians"}[unit[1]] if unit else None
 
 
-def stated_angles(description: Description, views: int, memory_limit: float) -> tuple[Any, tuple[str, ...]]:
+def stated_angles(metadata: ScanMetadata, views: int, memory_limit: float) -> tuple[Any, tuple[str, ...]]:
     """Radians, and a note if the unit was guessed: degrees, unless they span no more than a turn's
     radians."""
-    angles, unit = listed_angles(description, memory_limit)
+    angles, unit = listed_angles(metadata, memory_limit)
     if angles is None:
-        assert description.arc is not None
-        angles = np.linspace(description.arc[0], description.arc[1], views)
-    unit, notes = description.angle_unit or unit, []
+        assert metadata.arc is not None
+        angles = np.linspace(metadata.arc[0], metadata.arc[1], views)
+    unit, notes = metadata.angle_unit or unit, []
     if unit is None:
         unit = "radians" if np.ptp(angles) <= _MOST_RADIANS else "degrees"
         notes.append(
@@ -55,7 +56,7 @@ def stated_angles(description: Description, views: int, memory_limit: float) -> 
     return angles if unit == "radians" else np.deg2rad(angles), tuple(notes)
 
 
-def covered_arc(angles: Any) -> tuple[float, float]:
+def covered_arc(angles: Array) -> tuple[float, float]:
     """Where the views start on the circle, and how far they reach: 2π if they leave no gap."""
     distinct = np.unique(np.round(angles % (2 * math.pi), 6))
     gaps = np.diff(distinct, append=distinct[0] + 2 * math.pi)

@@ -10,18 +10,16 @@ import h5py
 from ..files.errors import FileError, reading
 from ..files.hdf5 import Tree
 from ..files.limits import check_memory
-from .description import Description
 from .formats import dicom, hdf5, matlab, plain, tiff
-from .formats.contents import Contents
+from .formats.raw_scan import RawScan
+from .metadata import ScanMetadata
 
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".nx")
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _TEXT_GROWTH = 12  # Bytes in memory for each byte of a table.
 
 
-def open_contents(
-    path: Path, given: Description, memory_limit: float, files: contextlib.ExitStack
-) -> Contents:
+def open_raw(path: Path, given: ScanMetadata, memory_limit: float, files: contextlib.ExitStack) -> RawScan:
     """Read a file's headers. Whatever has to stay open is left to `files` to close."""
     suffix = path.suffix.lower()
     with reading(path, "a scan") as file:

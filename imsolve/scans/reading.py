@@ -16,28 +16,29 @@ import numpy as np
 
 from ..files.errors import FileError, reading
 from ..files.limits import LISTED_NUMBER_BYTES, MEMORY_LIMIT, check_memory, usable_bytes
+from ..operators.arguments import Array
 from .angles import listed_angles, stated_angles
-from .counts import filled, line_integrals
-from .description import Description, read_description
+from .corrections.counts import filled, line_integrals
+from .inference import chosen_slices, known_beam, known_values, value_cautions, view_axis
 from .memory import reading_bytes
-from .opening import open_contents
+from .metadata import ScanMetadata, read_metadata
+from .opening import open_raw
 from .scan import Scan
-from .understanding import chosen_slices, known_beam, known_values, value_cautions, view_axis
 
 
 class ScanFile:
-    """An open scan. Its `description` is complete, and opens the file again in the same way.
+    """An open scan. Its `metadata` is complete, and opens the file again in the same way.
 
     `files` are all that its numbers come from.
     """
 
     def __init__(
-        self, path: Path, given: Description, memory_limit: float, files: contextlib.ExitStack
+        self, path: Path, given: ScanMetadata, memory_limit: float, files: contextlib.ExitStack
     ) -> None:
-        contents = open_contents(path, given, memory_limit, files)
-        self.path, self._data, self._memory_limit = path, contents.data, memory_limit
-        self.flips, self.cautions, self.files = contents.flips, contents.cautions, {path, *contents.files}
-        known, shape = contents.description.overridden_by(given), self._data.shape
+        raw = open_raw(path, given, memory_limit, files)
+        self.path, self._data, self._memory_limit = path, raw.data, memory_limit
+        self.flips, self.cautions, self.files = raw.flips, raw.cautions, {path, *raw.files}
+        known, shape = raw.metadata.overridden_by(given), self._data.shape
         if len(shape) not in (2, 3) or 0 in shape or self._data.dtype.kind not in "iuf":
             raise FileError(
                 path, f"it holds {self._data.dtype} of shape {shape}; a scan is numbers on two or three axes"
@@ -51,24 +52,24 @@ class ScanFile:
         def reference(stated: str | float | None, own: Any) -> Any:
             if not isinstance(stated, str):
                 return own if stated is None else np.array(stated)
-            other = open_contents(Path(stated), Description(beam="parallel", arc=(0, 1)), memory_limit, files)
+            other = open_raw(Path(stated), ScanMetadata(beam="parallel", arc=(0, 1)), memory_limit, files)
             self.files |= {Path(stated), *other.files}
             return other.data
 
-        self._flat, self._dark = reference(known.flat, contents.flat), reference(known.dark, contents.dark)
+        self._flat, self._dark = reference(known.flat, raw.flat), reference(known.dark, raw.dark)
         self.check_memory(1)
-        known = known_beam(path, known, contents.usual_beam, self.slices)
+        known = known_beam(path, known, raw.usual_beam, self.slices)
         if known.values is None or (known.values == "counts" and not self._has_beam_level(known)):
             middle = self._counts(slice(self.slices // 2, self.slices // 2 + 1))[0]
             known, note = known_values(known, middle, self._has_beam_level(known))
             self._flat = self._flat if known.flat is None or self._flat is not None else np.array(known.flat)
-            contents = replace(contents, notes=contents.notes + note)
+            raw = replace(raw, notes=raw.notes + note)
         offset = known.detector_offset
         if known.centre is not None:
             offset = ((self.bins - 1) / 2 - known.centre) * (known.detector_spacing or 1.0)
         angles, note = stated_angles(known, self.views, memory_limit)
-        self.notes = contents.notes + note
-        self.description = replace(
+        self.notes = raw.notes + note
+        self.metadata = replace(
             known,
             angles=tuple(angles.tolist()),
             angle_unit="radians",
@@ -79,7 +80,7 @@ class ScanFile:
             centre=None,
         )
 
-    def _has_beam_level(self, known: Description) -> bool:
+    def _has_beam_level(self, known: ScanMetadata) -> bool:
         return self._flat is not None or bool(known.air_columns)
 
     @property
@@ -157,7 +158,7 @@ class ScanFile:
             numbers = range(self.slices - 1 - numbers[-1], self.slices - numbers[0], numbers.step)
         rows = slice(numbers[0], numbers[-1] + 1, numbers.step)
         arrays: list[Any] = [self._counts(rows), None, None]
-        if self.description.values == "counts":
+        if self.metadata.values == "counts":
             arrays[1:] = self._reference(self._flat, "flat", rows), self._reference(self._dark, "dark", rows)
         for at, array in enumerate(arrays):
             array = array[::-1] if is_upside_down and np.ndim(array) == 3 else array
@@ -177,7 +178,8 @@ class ScanFile:
         return self._as_integrals(chosen, *arrays), _digests(arrays)
 
     def _as_integrals(self, chosen: range | int, stored: Any, flat: Any, dark: Any) -> Scan:
-        known = self.description
+        known = self.metadata
+        weights: Array | None
         if known.values == "counts":
             sinogram, weights = line_integrals(
                 stored, flat, dark, air_columns=known.air_columns, saturation=known.saturation
@@ -201,11 +203,11 @@ class ScanFile:
             warnings.warn(f"{self.path}: {caution}", stacklevel=3)
 
     def choose(self, slices: Any) -> range | int:
-        return chosen_slices(self.path, slices, self.slices, self.description.beam == "cone")
+        return chosen_slices(self.path, slices, self.slices, self.metadata.beam == "cone")
 
 
 def described_scan(
-    known: Description, sinogram: Any, weights: Any = None, notes: tuple[str, ...] = ()
+    known: ScanMetadata, sinogram: Any, weights: Any = None, notes: tuple[str, ...] = ()
 ) -> Scan:
     lengths = known.source_origin, known.source_detector, known.detector_offset
     return Scan(
@@ -228,16 +230,16 @@ def _digests(arrays: list[Any]) -> list[str]:
 
 @contextlib.contextmanager
 def open_scan(
-    path: str | os.PathLike[str], given: Description, memory_limit: float = MEMORY_LIMIT
+    path: str | os.PathLike[str], given: ScanMetadata, memory_limit: float = MEMORY_LIMIT
 ) -> Iterator[ScanFile]:
     with contextlib.ExitStack() as files:
         yield ScanFile(Path(path), given, memory_limit, files)
 
 
-def described(geometry: str | os.PathLike[str] | None, keys: dict[str, Any]) -> Description:
+def described(geometry: str | os.PathLike[str] | None, keys: dict[str, Any]) -> ScanMetadata:
     """A geometry file, if any, with `keys` in place of its own."""
-    return (Description() if geometry is None else read_description(geometry)).overridden_by(
-        Description.of(keys)
+    return (ScanMetadata() if geometry is None else read_metadata(geometry)).overridden_by(
+        ScanMetadata.of(keys)
     )
 
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..operators import FanBeam, ParallelBeam
-from ..operators.arguments import whole_number
+from ..operators.arguments import Array, whole_number
 from ..operators.optional import require
-from .counts import filled
+from .corrections.counts import filled
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +95,7 @@ class Scan:
             return self
         spare = self.bins % factor
 
-        def mean(values: Any) -> Any:
+        def mean(values: Array) -> Array:
             return values[..., : self.bins - spare].reshape(*values.shape[:-1], -1, factor).mean(-1)
 
         shift = spare / 2 * self.detector_spacing

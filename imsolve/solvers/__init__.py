@@ -1,13 +1,18 @@
 """The solvers. Pass `imsolve.solve` a name, or one of these objects to change its settings."""
 
-from .coordinate.apcg import APCG, TwoStageAPCG
-from .coordinate.approx import RestartedAPPROX
-from .coordinate.descent import CD
+from ..core.data_term import DataTerm
+from ..core.preconditioners import Preconditioner
+from ..core.problem import Problem
+from .base import Solver
 from .full_gradient.fista import FISTA
 from .full_gradient.pdhg import PDHG
-from .greedy.asgcd import ASGCD
+from .matrix.coordinate.apcg import APCG, TwoStageAPCG
+from .matrix.coordinate.approx import RestartedAPPROX
+from .matrix.coordinate.descent import CD
+from .matrix.greedy.asgcd import ASGCD
 from .sketching.gpis import GPCS, GPIS, AccGPIS
 from .stochastic.acc_pd_sgd import AccPDSGD
+from .stochastic.base import MinibatchSolver
 from .stochastic.katyusha import Katyusha, RestKatyusha
 from .stochastic.proximal_sgd import SAGA, SGD, SVRG
 from .stochastic.spdhg import SPDHG
@@ -28,8 +33,13 @@ __all__ = [
     "SVRG",
     "AccGPIS",
     "AccPDSGD",
+    "DataTerm",
     "Katyusha",
+    "MinibatchSolver",
+    "Preconditioner",
+    "Problem",
     "RestKatyusha",
     "RestartedAPPROX",
+    "Solver",
     "TwoStageAPCG",
 ]

@@ -3,52 +3,86 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Protocol, Self
 
 from numpy.random import Generator
 from torch import Tensor
 
-from ..duality import DualPoint
-from ..problem import Problem
+from ..core.duality import DualPoint
+from ..core.preconditioners import Preconditioner, primal_metric
+from ..core.problem import Problem
+from ..priors.base import Step
+
+
+class HasImage(Protocol):
+    """Any solver's state."""
+
+    @property
+    def x(self) -> Tensor: ...
 
 
 @dataclass(frozen=True)
 class Solver(ABC):
-    """A state is a named tuple with the current image as `x`. It holds all that affects the iterates,
-    and `step` returns a new one and leaves the old one as it was."""
+    """A state is a named tuple with the current unknown as `x`, and any priors' duals as `duals`. It holds
+    all that affects the iterates, and `step` returns a new one and leaves the old one as it was.
+
+    Whatever a step asks of the operator or its blocks counts against the budget. A problem with something
+    that the class does not say it takes is refused.
+    """
 
     name: ClassVar[str]
+    takes_complex: ClassVar[bool] = False
+    takes_smooth_priors: ClassVar[bool] = False
     takes_denoiser: ClassVar[bool] = False
+    #: The loss's method that it needs: "curvature", with which the loss is smooth, or "prox_conjugate".
+    needs: ClassVar[str] = "curvature"
+    #: Whether it also takes a loss whose curvature is bounded only where Ax ≥ 0.
+    takes_one_sided_curvature: ClassVar[bool] = False
     #: False where the limit is the minimiser of another problem, so that no gap can close.
     minimises_objective: ClassVar[bool] = True
-    losses: ClassVar[tuple[str, ...]] = ("least-squares", "logistic")
 
-    def objection(self, problem: Problem) -> str | None:
+    def __init_subclass__(cls) -> None:
+        if not hasattr(cls, "name") and not cls.__module__.startswith("imsolve."):
+            cls.name = cls.__name__
+        if "objection" in vars(cls):  # The first release's name.
+            cls.unsupported_reason = vars(cls)["objection"]  # type: ignore[method-assign]
+
+    def unsupported_reason(self, problem: Problem) -> str | None:
         """Why this solver cannot take `problem`, if so."""
+        loss = problem.data.loss.function
         if problem.denoiser is not None and not self.takes_denoiser:
             return "cannot take a denoiser among the priors"
-        if problem.data.loss.name not in self.losses:
-            return f"cannot take the {problem.data.loss.name} loss"
+        if problem.is_complex and not self.takes_complex:
+            return "cannot take complex values"
+        if problem.regulariser.smooth and not self.takes_smooth_priors:
+            return "cannot take a smooth prior"
+        if not loss.can(self.needs):
+            return f"cannot take the {loss.name} loss, which has no `{self.needs}`"
+        if self.needs == "curvature" and loss.needs_nonnegative and not self.takes_one_sided_curvature:
+            return f"cannot take the {loss.name} loss, whose curvature is bounded only where Ax ≥ 0"
         return None
 
-    def settled(self, problem: Problem, subsets: int | None) -> Self:
+    objection = unsupported_reason
+
+    def resolve(self, problem: Problem, subsets: int | None) -> Self:
         """A copy with every open setting decided. `subsets` is the caller's wish, if any."""
         return self
 
     @abstractmethod
-    def init(self, problem: Problem, x: Tensor) -> Any: ...
+    def init(self, problem: Problem, x: Tensor) -> HasImage: ...
 
-    def carry(self, problem: Problem, state: Any) -> Any:
-        """A warm start from the last `state` of a problem with the same data and kinds of prior."""
-        return self.init(problem, problem.start(state.x))
+    def warm_start(self, problem: Problem, state: Any) -> HasImage:
+        """From the last `state` of a problem with the same data and kinds of prior."""
+        return self.init(problem, problem.regulariser.feasible(state.x))
 
     @abstractmethod
-    def step(self, problem: Problem, state: Any, random: Generator) -> Any:
+    def step(self, problem: Problem, state: Any, random: Generator) -> HasImage:
         """One epoch or stage."""
 
     def cost(self, problem: Problem, state: Any) -> float:
-        """The most passes that the next step takes."""
+        """The most passes that the next step takes. Unless this is overridden, the driver goes by
+        the last step."""
         return 1.0
 
     def dual_point(self, problem: Problem, state: Any) -> DualPoint:
@@ -59,3 +93,28 @@ class Solver(ABC):
         """A copy with half the step, or None if it has no step to shorten."""
         scale = getattr(self, "step_scale", None)
         return None if scale is None else replace(self, step_scale=scale / 2)  # type: ignore[call-arg]
+
+
+@dataclass(frozen=True)
+class Preconditioned(Solver):
+    """A solver whose primal step may be a tensor."""
+
+    preconditioner: Preconditioner | None = field(default=None, kw_only=True, repr=False)
+
+    def unsupported_reason(self, problem: Problem) -> str | None:
+        if not isinstance(self.preconditioner, Preconditioner | None):
+            raise TypeError(
+                f"preconditioner must be an imsolve.solvers.Preconditioner, not {self.preconditioner!r}"
+            )
+        term = problem.regulariser.prox_term
+        if term is not None and not term.separable and self.metric(problem) is not None:
+            return f"cannot take {term!r} under steps that differ between pixels; wrap it in Composite"
+        return super().unsupported_reason(problem)
+
+    def metric(self, problem: Problem) -> Tensor | None:
+        return primal_metric(self.preconditioner, problem)
+
+    def steps(self, problem: Problem, tau: float) -> Step:
+        """The primal steps, of which the longest is `tau`."""
+        metric = self.metric(problem)
+        return tau if metric is None else tau * metric

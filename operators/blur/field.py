@@ -10,7 +10,7 @@ import numpy as np
 import scipy.special
 import torch
 
-from ..arguments import Shape, as_tensor, require_finite
+from ..arguments import Array, Shape, as_tensor, require_finite
 
 _LEVEL_STEP = 0.025  # Tabulated widths, plus one, differ by this share.
 
@@ -18,7 +18,7 @@ _LEVEL_STEP = 0.025  # Tabulated widths, plus one, differ by this share.
 class PSFField(NamedTuple):
     """A pixel's PSF is `table` interpolated bilinearly at its (`down`, `across`)."""
 
-    table: Any  # (U, V, height, width), with odd sides; the middle is the point's own place.
+    table: Array  # (U, V, height, width), with odd sides; the middle is the point's own place.
     down: Any  # Both broadcast to the image's shape.
     across: Any
 
@@ -88,7 +88,7 @@ def disc_reach(radius: float) -> int:
     return max(math.ceil(radius - 0.5), 0)
 
 
-def disc(radius: float, half: int) -> Any:
+def disc(radius: float, half: int) -> Array:
     """The area of each pixel that the disc covers."""
     slices, radius = 64, max(radius, 0.25)
     heights = (np.arange((2 * half + 1) * slices) + 0.5) / slices - half - 0.5
@@ -102,7 +102,7 @@ def gaussian_reach(sigma: float) -> int:
     return math.ceil(3.5 * sigma)
 
 
-def gaussian(sigma: float, half: int) -> Any:
+def gaussian(sigma: float, half: int) -> Array:
     offsets = np.arange(-half, half + 1)
     line = scipy.special.softmax(-0.5 * (offsets / max(sigma, 1e-3)) ** 2)
     line[np.abs(offsets) > gaussian_reach(sigma)] = 0

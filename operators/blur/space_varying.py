@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import as_shape, finite_number, one_of
+from ..arguments import ShapeLike, Values, as_shape, finite_number, one_of
 from ..base import MEMORY_BUDGET, Operator
 from ..compiled.sparse_rows import SparseRows
 from ..matrix import Matrix
@@ -37,8 +37,8 @@ class SpaceVaryingBlur(Operator):
 
     def __init__(
         self,
-        image_shape: Any,
-        psfs: Any,
+        image_shape: ShapeLike,
+        psfs: Values | field.PSFField,
         boundary: str = "reflect",
         *,
         store: bool | None = None,
@@ -59,11 +59,11 @@ class SpaceVaryingBlur(Operator):
     @classmethod
     def defocus(
         cls,
-        image_shape: Any,
+        image_shape: ShapeLike,
         centre_radius: float = 1.0,
         corner_radius: float = 5.0,
         *,
-        radius: Any = None,
+        radius: Values | None = None,
         **options: Any,
     ) -> SpaceVaryingBlur:
         """An out-of-focus disc, whose radius in pixels grows linearly from the centre to the corners.
@@ -81,7 +81,7 @@ class SpaceVaryingBlur(Operator):
         )
 
     @classmethod
-    def gaussian(cls, image_shape: Any, sigma: Any, **options: Any) -> SpaceVaryingBlur:
+    def gaussian(cls, image_shape: ShapeLike, sigma: Values, **options: Any) -> SpaceVaryingBlur:
         """A Gaussian whose standard deviation in pixels is a number, or one for each pixel."""
         shape = as_shape(image_shape, "image_shape", axes=2)
         return cls(
@@ -125,7 +125,7 @@ class SpaceVaryingBlur(Operator):
         engine = self._engine(torch.empty(0, dtype=self.dtype, device=self.device))
         if isinstance(engine, Patchwise):
             return super()._select(rows)
-        block = Matrix._of(engine.take(rows), self.in_shape, self.dtype)
+        block = Matrix.of_checked((engine.take(rows),), self.in_shape, self.dtype)
         block.is_nonnegative = self.is_nonnegative
         return block
 

@@ -5,13 +5,22 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from ..arguments import Shape, as_shape, as_tensor, finite_number, require_finite, whole_number
+from ..arguments import (
+    Shape,
+    ShapeLike,
+    Values,
+    as_shape,
+    as_tensor,
+    finite_number,
+    require_finite,
+    whole_number,
+)
+from ..partitions import Rows
 
 Floats = NDArray[np.float64]
 
@@ -31,7 +40,7 @@ class Geometry:
     bins: int
     vectors: Floats  # (views, 6)
 
-    def __getitem__(self, views: Any) -> Geometry:
+    def __getitem__(self, views: slice | Rows) -> Geometry:
         return replace(self, vectors=self.vectors[views].reshape(-1, 6))
 
     def __len__(self) -> int:
@@ -42,7 +51,7 @@ class Geometry:
         """Each view's angle in (-π, π]."""
         return np.arctan2(self.vectors[:, 0], -self.vectors[:, 1])
 
-    def pencils(self) -> Floats:
+    def ray_coefficients(self) -> Floats:
         """(views, 2, 3): bin b's ray is the line `[0] + b * [1]`, over (column, row, 1).
 
         Pixel (i, j) spans rows i to i + 1 and columns j to j + 1.
@@ -53,8 +62,8 @@ class Geometry:
         points[:, [0, 1] if self.is_fan else [1]] += (columns / 2, rows / 2, 1)
         source, centre, step = points.transpose(1, 0, 2)
         first_bin = centre - (self.bins - 1) / 2 * step
-        pencils = np.stack([np.cross(source, first_bin), np.cross(source, step)], axis=1)
-        return pencils / np.abs(pencils[:, 0, :2]).max(axis=1)[:, None, None]
+        ray_coefficients = np.stack([np.cross(source, first_bin), np.cross(source, step)], axis=1)
+        return ray_coefficients / np.abs(ray_coefficients[:, 0, :2]).max(axis=1)[:, None, None]
 
     def checked(self, source_name: str) -> Geometry:
         source, centre, step = self.vectors.reshape(-1, 3, 2).transpose(1, 0, 2)
@@ -72,8 +81,8 @@ class Geometry:
 
 
 def circular_scan(
-    image_shape: Any,
-    angles: Any,
+    image_shape: ShapeLike,
+    angles: Values,
     detector_count: int,
     detector_spacing: float,
     pixel_size: float,
@@ -104,7 +113,7 @@ def circular_scan(
     ).checked("source_origin")
 
 
-def _as_angles(angles: Any) -> Floats:
+def _as_angles(angles: Values) -> Floats:
     tensor = as_tensor(angles, "angles", torch.float64)
     if tensor.ndim != 1 or len(tensor) == 0:
         raise ValueError(f"angles must be a list of one or more radians, not of shape {tuple(tensor.shape)}")

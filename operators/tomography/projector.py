@@ -2,28 +2,44 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import Shape, as_tensor, batch_shape, finite_number, like_input, one_of, require_finite
+from ..arguments import (
+    ShapeLike,
+    Values,
+    as_values,
+    batch_shape,
+    finite_number,
+    like_input,
+    on_parts,
+    one_of,
+    require_finite,
+)
 from ..base import MEMORY_BUDGET, Operator
+from ..matrix import Matrix
 from ..partitions import Rows
-from .astra_backend import AstraBackend, import_astra
 from .astra_geometry import from_astra
-from .fbp import FILTERS, filtered_back_projection
+from .backends.astra import import_astra
+from .backends.choice import Backends, Preference, traced
+from .backends.cpu.matrix_free import MatrixFree
+from .backends.cpu.stored import StoredMatrix, export
+from .fbp import filtered_back_projection
+from .filters import FILTERS
 from .geometry import Geometry, circular_scan
-from .matrix_free import MatrixFree
-from .native import NativeBackend, NativeBlock
+from .views import ViewOperator
+
+_NEAR = 1.5  # For cheaper blocks, a number of subsets moves by this factor at most,
+_AMPLE = 60  # and falls only as far as this: fewer subsets would cost too many passes.
 
 
-class Projector(Operator):
+class Projector(ViewOperator):
     """Line integrals through an image of square pixels: (rows, columns) to (views, bins)."""
-
-    batched = True
-    row_name = "views"
-    is_nonnegative = True
 
     def __init__(
         self,
@@ -37,10 +53,8 @@ class Projector(Operator):
         self.backend = one_of(backend, "backend", ("auto", "native", "astra"))
         if backend == "astra":
             import_astra()
-        self._astra = AstraBackend(geometry)
-        self._native = NativeBackend(
-            geometry, store, finite_number(memory_budget, "memory_budget", at_least=0)
-        )
+        preference = Preference(backend, store, finite_number(memory_budget, "memory_budget", at_least=0))
+        self._backends = Backends(functools.partial(preference.choose, geometry))
 
     @classmethod
     def _of(cls, geometry: Geometry, *settings: Any, **options: Any) -> Self:
@@ -61,38 +75,34 @@ class Projector(Operator):
             )
         return cls._of(geometry, **options)
 
-    def _uses_astra(self, value: Tensor) -> bool:
-        return self.backend == "astra" or (self.backend == "auto" and value.is_cuda)
-
-    def forward(self, x: Tensor) -> Tensor:
-        if self._uses_astra(x):
-            return self._astra.project(x)
-        sinograms = self._native.kernels(x.dtype).project(x.cpu())
-        return sinograms if x.is_cpu else sinograms.to(x.device)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        if self._uses_astra(y):
-            return self._astra.back_project(y)
-        images = self._native.kernels(y.dtype).back_project(y.cpu())
-        return images if y.is_cpu else images.to(y.device)
-
     @property
     def is_stored(self) -> bool:
-        """Whether the native backend multiplies by a stored matrix in this precision."""
-        return self.backend != "astra" and self._matrix_free() is None
+        """Whether it multiplies by a stored matrix, on its device and in its precision."""
+        return isinstance(self._backend(), StoredMatrix)
 
-    def _matrix_free(self) -> MatrixFree | None:
-        kernels = None if self.backend == "astra" else self._native.kernels(self.dtype or torch.float32)
-        return kernels if isinstance(kernels, MatrixFree) else None
+    def to_matrix(self, memory_budget: float = MEMORY_BUDGET) -> Matrix:
+        """The sparse matrix, with a row for each ray, view after view."""
+        columns = np.arange(math.prod(self.in_shape)).reshape(self.in_shape)
+        matrix = export(
+            traced(self.geometry, self.precision or torch.float32), self.geometry.bins, columns, memory_budget
+        )
+        if matrix is None:
+            raise MemoryError(f"the matrix takes more than memory_budget, {memory_budget:g} bytes")
+        return matrix
 
     @property
     def period(self) -> int | None:
-        kernels = self._matrix_free() if self.device.type == "cpu" else None
-        return None if kernels is None else kernels.symmetry.period
+        """Views this far apart are quarter turns of each other, and share their work."""
+        backend = self._backend()
+        return backend.symmetry.period if isinstance(backend, MatrixFree) else None
 
-    @property
-    def row_shape(self) -> Shape:
-        return self.out_shape[:1]
+    def preferred_subsets(self, wanted: int) -> int:
+        """A number whose interleaved blocks keep all four quarter turns of their views, or else two."""
+        period, least = self.period, max(math.ceil(wanted / _NEAR), min(wanted, _AMPLE))
+        for multiple in () if period is None else (period, 2 * period):
+            if near := [count for count in range(least, int(wanted * _NEAR) + 1) if multiple % count == 0]:
+                return min(near, key=lambda count: abs(count - wanted))
+        return wanted
 
     @property
     def cost(self) -> float:
@@ -100,31 +110,23 @@ class Projector(Operator):
         return crossings * (10 if self.backend == "astra" else 0.4)
 
     def _select(self, rows: Rows) -> Operator:
-        # A copy, since making a module anew takes longer than projecting a few views does.
-        block, geometry = object.__new__(type(self)), self.geometry[rows]
-        vars(block).update(
-            {name: part.copy() if isinstance(part, dict | set) else part for name, part in vars(self).items()}
-        )
-        vars(block).update(
-            geometry=geometry,
-            out_shape=(len(rows), geometry.bins),
-            _astra=AstraBackend(geometry),
-            _native=NativeBlock(self._native, rows),
-        )
-        return block
+        return self._with_views(rows, self.geometry[rows])
 
     def approximate_inverse(self, y: Tensor) -> Tensor | None:
         return self.fbp(y, "shepp-logan")
 
-    def fbp(self, sinogram: Any, filter: str = "ramp") -> Any:
+    def fbp(self, sinogram: Values, filter: str = "ramp") -> Any:
         """Filtered back-projection, with the window "ramp", "shepp-logan", "cosine" or "hann"."""
-        tensor = as_tensor(sinogram, "sinogram", self.dtype).detach()
+        tensor = as_values(sinogram, "sinogram", self.dtype).detach()
         batch = batch_shape(tensor, self.out_shape, "sinogram")
         if 0 in batch:
             raise ValueError(f"sinogram has shape {tuple(tensor.shape)}; a stack needs at least one member")
         require_finite(tensor, "sinogram")
         window = one_of(filter, "filter", FILTERS)
-        images = filtered_back_projection(self.geometry, tensor.reshape(-1, *self.out_shape), window)
+        images = on_parts(
+            lambda stack: filtered_back_projection(self.geometry, stack, window),
+            tensor.reshape(-1, *self.out_shape),
+        )
         return like_input(images.reshape(batch + self.in_shape), sinogram)
 
 
@@ -141,8 +143,8 @@ class FanBeam(Projector):
 
     def __init__(
         self,
-        image_shape: Any,
-        angles: Any,
+        image_shape: ShapeLike,
+        angles: Values,
         detector_count: int,
         detector_spacing: float,
         source_origin: float,
@@ -166,8 +168,8 @@ class ParallelBeam(Projector):
 
     def __init__(
         self,
-        image_shape: Any,
-        angles: Any,
+        image_shape: ShapeLike,
+        angles: Values,
         detector_count: int,
         detector_spacing: float = 1.0,
         pixel_size: float = 1.0,

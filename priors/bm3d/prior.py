@@ -1,13 +1,13 @@
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...operators.arguments import one_of, require_finite
+from ...operators.arguments import Array, one_of, require_finite
 from ...operators.optional import require
 from ..base import Weight
 from ..denoiser import DenoisingPrior
@@ -20,8 +20,9 @@ class BM3D(DenoisingPrior):
     """The BM3D denoiser, for noise of standard deviation `sigma` in the image's own unit.
 
     Images are (rows, columns), with up to four channels before or after those, or a stack. Three
-    channels are filtered together as RGB unless `colour` is false; others are filtered one by one.
-    `backend="package"` uses the authors' `bm3d` package, which is for non-commercial use only.
+    channels are filtered together as RGB unless `colour` is false; others are filtered one by one, as are a
+    CT stack's slices and the two parts of complex values. `backend="package"` uses the authors' `bm3d`
+    package, which is for non-commercial use only.
     """
 
     sigma: float | None = None
@@ -34,7 +35,12 @@ class BM3D(DenoisingPrior):
         if one_of(self.backend, "backend", ("builtin", "package")) == "package":
             _package()
 
-    def _denoise(self, x: Tensor) -> Any:
+    def for_slices(self) -> Self:
+        return replace(self, colour=False)
+
+    def _denoise(self, x: Tensor) -> Tensor:
+        if x.is_complex():
+            return torch.complex(self._denoise(x.real), self._denoise(x.imag))
         if self.sigma is None:
             raise ValueError("BM3D needs the noise level to denoise: BM3D(sigma=0.03)")
         if x.ndim == 3 and x.shape[2] <= 4 < x.shape[0]:
@@ -54,7 +60,7 @@ def _package() -> Any:
     return require("bm3d", 'BM3D(backend="package")', 'run `pip install bm3d`, or use backend="builtin"')
 
 
-def _through_package(image: Any, sigma: float) -> Any:
+def _through_package(image: Array, sigma: float) -> Array:
     if min(image.shape[1:]) <= PATCH:  # Its library ends the process on these.
         raise ValueError(f"the bm3d package needs images larger than {PATCH} x {PATCH} pixels")
     if len(image) == 1:

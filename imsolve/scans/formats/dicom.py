@@ -14,14 +14,14 @@ from ...files.errors import FileError
 from ...files.limits import LISTED_NUMBER_BYTES, check_memory
 from ...operators import FanBeam, ParallelBeam
 from ..angles import stated_angles
-from ..description import Description
-from .contents import Contents, Whole
+from ..metadata import ScanMetadata
+from .raw_scan import RawScan, Whole
 
 _PHOTONS = 1e5
 _VIEWS = 360
 
 
-def open_dicom(file: Path, given: Description, memory_limit: float) -> Contents:
+def open_dicom(file: Path, given: ScanMetadata, memory_limit: float) -> RawScan:
     """With `given`'s geometry, or else a parallel beam. `given.flat` is the photons in a ray."""
     image, pixel = read_dicom(file, memory_limit=memory_limit)
     if given.unit not in (None, "mm" if pixel else "pixel"):
@@ -48,10 +48,10 @@ def open_dicom(file: Path, given: Description, memory_limit: float) -> Contents:
             integrals = ParallelBeam(image.shape, angles, bins, spacing, **placing)(image)
         return np.random.default_rng(0).poisson(photons * np.exp(-WATER_PER_MM * integrals))
 
-    description = Description(unit="mm" if pixel else "pixel", detector_spacing=spacing, detector_offset=0.0)
-    return Contents(
+    metadata = ScanMetadata(unit="mm" if pixel else "pixel", detector_spacing=spacing, detector_offset=0.0)
+    return RawScan(
         Whole((len(angles), bins), np.int64, counts),
-        replace(description, angles=tuple(angles), angle_unit="radians", view_axis=0, flat=photons),
+        replace(metadata, angles=tuple(angles), angle_unit="radians", view_axis=0, flat=photons),
         notes=(f"the file is an image, so a scan of it was simulated with {photons:g} photons a ray",),
         usual_beam="parallel",
     )

@@ -8,16 +8,16 @@ import numpy as np
 
 from ...files.errors import FileError
 from ...files.hdf5 import Tree, attribute, text
-from ..description import Description
-from .contents import Contents, Transposed
+from ..metadata import ScanMetadata
 from .quantities import angle_keys, length_in_mm, number, unit_of
+from .raw_scan import RawScan, Transposed
 
 _DETECTOR, _OBJECTIVE = "measurement/instrument/detector", "measurement/instrument/detection_system/objective"
 _LEVELS = "process/acquisition/{0}_fields/{0}_field_{1}", _DETECTOR + "/{0}_field_{1}"
 _LARGEST_LIKELY_PIXEL = 10.0  # mm
 
 
-def read_exchange(tree: Tree, group: str, given: Description) -> Contents:
+def read_exchange(tree: Tree, group: str, given: ScanMetadata) -> RawScan:
     stored, theta = tree.required(f"{group}/data"), tree.optional(f"{group}/theta")
     notes: list[str] = []
     order, keys = _axis_order(tree, stored), angle_keys(tree, theta, given)
@@ -48,7 +48,7 @@ def read_exchange(tree: Tree, group: str, given: Description) -> Contents:
                 f"the file's pixels are {spacing:g} mm wide; if not, give --detector-spacing and --unit"
             )
     flat, dark = (_reference(tree, group, *names, notes) for names in (("white", "flat"), ("dark", "dark")))
-    return Contents(data, Description.of(keys), flat, dark, tuple(notes), "parallel", tuple(cautions))
+    return RawScan(data, ScanMetadata.of(keys), flat, dark, tuple(notes), "parallel", tuple(cautions))
 
 
 def _axis_order(tree: Tree, node: Any) -> tuple[int, ...] | None:

@@ -10,22 +10,22 @@ import h5py
 
 from ...files.errors import FileError
 from ...files.hdf5 import Tree, attribute, follow
-from ..description import Description
-from .contents import Contents
+from ..metadata import ScanMetadata
 from .exchange import read_exchange
 from .nexus import is_nexus, read_nexus
 from .plain import of_named_arrays
+from .raw_scan import RawScan
 
 
-def open_hdf5(tree: Tree, given: Description) -> Contents:
-    contents = _contents(tree, given)
-    for array in (contents.data, contents.flat, contents.dark):
+def open_hdf5(tree: Tree, given: ScanMetadata) -> RawScan:
+    raw = _contents(tree, given)
+    for array in (raw.data, raw.flat, raw.dark):
         if isinstance(array, h5py.Dataset):
             tree.readable(array)
-    return replace(contents, files=frozenset(tree.files))
+    return replace(raw, files=frozenset(tree.files))
 
 
-def _contents(tree: Tree, given: Description) -> Contents:
+def _contents(tree: Tree, given: ScanMetadata) -> RawScan:
     asked = (given.dataset or "").strip("/")
     groups = [name for name in tree.container if re.fullmatch(r"exchange(_?\d+)?", name)]
     if asked.removesuffix("/data") in groups:
@@ -34,9 +34,9 @@ def _contents(tree: Tree, given: Description) -> Contents:
         if "exchange" not in groups and len(groups) > 1:
             raise _which(tree, groups)
         chosen = "exchange" if "exchange" in groups else groups[0]
-        contents = read_exchange(tree, chosen, given)
+        raw = read_exchange(tree, chosen, given)
         note = f"of {', '.join(groups)}, {chosen} was read; --dataset names another"
-        return replace(contents, notes=contents.notes + (note,) * (len(groups) > 1))
+        return replace(raw, notes=raw.notes + (note,) * (len(groups) > 1))
 
     is_entry = bool(asked) and isinstance(follow(tree.container, asked), h5py.Group)
     entry, notes = (asked, ()) if is_entry else _entry(tree, asked)
@@ -45,12 +45,12 @@ def _contents(tree: Tree, given: Description) -> Contents:
     if name is not None:
         datasets[name] = tree.required(name)
     if is_nexus(tree, datasets, dangling):
-        contents = read_nexus(tree, entry, datasets, dangling, name, given)
+        raw = read_nexus(tree, entry, datasets, dangling, name, given)
     elif dangling and not any(node.ndim > 1 for node in datasets.values()):
         raise tree.dangles(*next(iter(dangling.items())))
     else:
-        contents = of_named_arrays(tree.file, datasets, name, tree.values)
-    return replace(contents, notes=notes + contents.notes)
+        raw = of_named_arrays(tree.file, datasets, name, tree.values)
+    return replace(raw, notes=notes + raw.notes)
 
 
 def _entry(tree: Tree, asked: str) -> tuple[str, tuple[str, ...]]:

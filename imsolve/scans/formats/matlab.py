@@ -14,15 +14,15 @@ import scipy.io
 
 from ...files.errors import FileError
 from ...files.limits import check_memory
-from ..description import Description
-from .contents import Contents, Whole
+from ..metadata import ScanMetadata
 from .plain import listing, of_named_arrays
+from .raw_scan import RawScan, Whole
 
 _COMPRESSED = 15
 _PARAMETERS = {"source_origin": "distanceSourceOrigin", "source_detector": "distanceSourceDetector"}
 
 
-def open_matlab(file: Path, dataset: str | None, memory_limit: float) -> Contents:
+def open_matlab(file: Path, dataset: str | None, memory_limit: float) -> RawScan:
     values = listing(file, memory_limit)
     if h5py.is_hdf5(file):
         with h5py.File(file) as container:
@@ -44,7 +44,7 @@ def open_matlab(file: Path, dataset: str | None, memory_limit: float) -> Content
 
 def _from_struct(
     file: Path, sinogram: Any, parameters: Mapping[str, Any], values: Callable[[Any], Any]
-) -> Contents:
+) -> RawScan:
     def value(name: str) -> Any:
         found = parameters.get(name)
         return values(found).reshape(found.shape) if isinstance(found, Whole) else found
@@ -67,7 +67,7 @@ def _from_struct(
         )
     if sinogram.shape[:1] == (len(keys.get("angles", ())),):
         keys["view_axis"] = 0
-    return Contents(sinogram, Description.of(keys))
+    return RawScan(sinogram, ScanMetadata.of(keys))
 
 
 def _members(file: Path, group: h5py.Group, values: Callable[[Any], Any]) -> dict[str, Any]:

@@ -12,9 +12,9 @@ import numpy as np
 from ...files.errors import FileError
 from ...files.hdf5 import Tree, attribute, follow
 from ...files.units import millimetres, radians
-from ..description import Description
-from .contents import Contents, Frames
+from ..metadata import ScanMetadata
 from .quantities import angle_keys, length_in_mm, number, unit_of
+from .raw_scan import Frames, RawScan
 
 _PROJECTION, _FLAT, _DARK = range(3)  # NXtomo's image keys. Frames with any other are left out.
 _CONE_HALF_ANGLE = 0.01  # Radians. A synchrotron's source distance gives a hundredth of this.
@@ -48,8 +48,8 @@ def read_nexus(
     datasets: dict[str, Any],
     dangling: dict[str, Any],
     dataset: str | None,
-    given: Description,
-) -> Contents:
+    given: ScanMetadata,
+) -> RawScan:
     scan = _Entry(tree, datasets, dangling, dataset)
     image_keys = scan.image_keys()
     is_view = image_keys == _PROJECTION
@@ -63,9 +63,9 @@ def read_nexus(
     scan.notice_moving_sample(is_view)
     flips = scan.flips(tree.container[entry or scan.path.partition("/")[0]])
     data, flat, dark = (_frames(scan.stack, image_keys == key) for key in (_PROJECTION, _FLAT, _DARK))
-    description = Description.of(keys | {"view_axis": 0})
-    return Contents(
-        data, description, flat, dark, tuple(scan.notes), "parallel", tuple(scan.cautions), flips=flips
+    metadata = ScanMetadata.of(keys | {"view_axis": 0})
+    return RawScan(
+        data, metadata, flat, dark, tuple(scan.notes), "parallel", tuple(scan.cautions), flips=flips
     )
 
 
@@ -152,7 +152,7 @@ class _Entry:
         self.notes += [] if node is None else [f"the angles were taken from {node.name}"]
         return node
 
-    def lengths(self, given: Description) -> dict[str, Any]:
+    def lengths(self, given: ScanMetadata) -> dict[str, Any]:
         tree, flag = self._tree, "--detector-spacing and --unit"
         pixels = [
             [self._of_detector(f"{axis}_pixel_size"), self._nearest(self._named(f"sample/{axis}_pixel_size"))]
@@ -202,7 +202,7 @@ class _Entry:
             }
         return keys
 
-    def _distances(self, given: Description) -> tuple[float | None, float | None]:
+    def _distances(self, given: ScanMetadata) -> tuple[float | None, float | None]:
         """From the sample to the source and to the detector, in mm."""
         nodes = self._nearest(self._named("source/distance")), self._of_detector("distance")
         is_stated = given.source_origin is not None and given.source_detector is not None

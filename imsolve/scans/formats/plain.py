@@ -17,24 +17,24 @@ from ...files.limits import LISTED_NUMBER_BYTES, check_memory
 from ...files.matrices import load_numpy, numpy_header
 from ...files.tables import read_table
 from ...files.units import radians
-from ..description import Description
-from .contents import Contents, Whole
+from ..metadata import ScanMetadata
 from .quantities import unit_of
+from .raw_scan import RawScan, Whole
 
 _DATA_NAMES = ("sinogram", "sino", "projections", "data", "counts")
 _ALIASES = {"angles": ("angles", "theta"), "flat": ("flat", "flats", "white"), "dark": ("dark", "darks")}
 _SCALARS = ("detector_spacing", "source_origin", "source_detector", "detector_offset")
 
 
-def open_npy(file: Path) -> Contents:
-    return Contents(load_numpy(file, math.inf, mmap_mode="r"))
+def open_npy(file: Path) -> RawScan:
+    return RawScan(load_numpy(file, math.inf, mmap_mode="r"))
 
 
-def open_text(file: Path) -> Contents:
-    return Contents(read_table(file))
+def open_text(file: Path) -> RawScan:
+    return RawScan(read_table(file))
 
 
-def open_png(file: Path, memory_limit: float) -> Contents:
+def open_png(file: Path, memory_limit: float) -> RawScan:
     def load() -> Any:
         array = decode(file, memory_limit)[0]
         if array.ndim == 3 and array.shape[2] > 2 and np.ptp(array[..., :3], axis=2).any():
@@ -43,10 +43,10 @@ def open_png(file: Path, memory_limit: float) -> Contents:
 
     with opened_picture(file, memory_limit) as picture, open(file, "rb") as opened:
         depth = opened.read(25)[24]
-        return Contents(Whole(picture.size[::-1], np.uint16 if depth == 16 else np.uint8, load))
+        return RawScan(Whole(picture.size[::-1], np.uint16 if depth == 16 else np.uint8, load))
 
 
-def open_npz(file: Path, dataset: str | None, memory_limit: float) -> Contents:
+def open_npz(file: Path, dataset: str | None, memory_limit: float) -> RawScan:
     def member(archive: zipfile.ZipFile, name: str) -> Whole:
         with archive.open(name) as stream:
             shape, dtype = numpy_header(stream)
@@ -78,7 +78,7 @@ def listing(file: Path, memory_limit: float) -> Callable[[Any], Any]:
 
 def of_named_arrays(
     file: Path, arrays: dict[str, Any], dataset: str | None, values: Callable[[Any], Any]
-) -> Contents:
+) -> RawScan:
     """Tell the measurements, the angles and the distances apart by their names. `values` reads a list."""
     numeric = {name: array for name, array in arrays.items() if array.dtype.kind in "iuf"}
 
@@ -111,4 +111,4 @@ def of_named_arrays(
     if (angles := found["angles"]) is not None:
         unit = radians(unit_of(angles)) if hasattr(angles, "attrs") else None
         keys |= {"angles": values(angles) * (unit or 1), "angle_unit": "radians" if unit else None}
-    return Contents(data, Description.of(keys), found["flat"], found["dark"])
+    return RawScan(data, ScanMetadata.of(keys), found["flat"], found["dark"])

@@ -8,14 +8,14 @@ from typing import Any
 from ...files.errors import FileError
 from ...files.hdf5 import Tree, attribute
 from ...files.units import millimetres, radians, unit_name
-from ..description import Description
+from ..metadata import ScanMetadata
 
 
 def unit_of(node: Any) -> str:
     return attribute(node, "units", "unit")
 
 
-def angle_keys(tree: Tree, node: Any, given: Description, chosen: Any = slice(None)) -> dict[str, Any]:
+def angle_keys(tree: Tree, node: Any, given: ScanMetadata, chosen: Any = slice(None)) -> dict[str, Any]:
     if node is None or given.angles is not None or given.arc is not None:
         return {}
     angles, unit = tree.values(node)[chosen], unit_of(node)

@@ -13,13 +13,13 @@ import tifffile
 from ...files.errors import FileError, reading
 from ...files.limits import check_memory
 from ...files.tiff import ORIENTATION_TAG, whole_tiff
-from .contents import Contents, Frames, Whole
+from .raw_scan import Frames, RawScan, Whole
 from .series import sorted_folder
 
 SUFFIXES = (".tif", ".tiff")
 
 
-def open_tiff(file: Path, memory_limit: float) -> Contents:
+def open_tiff(file: Path, memory_limit: float) -> RawScan:
     with whole_tiff(file) as tiff:
         page, pages, series = _grey(file, tiff.pages.first, memory_limit), len(tiff.pages), tiff.series[0]
         if sum(size > 1 for size in series.shape) > 3:
@@ -28,9 +28,9 @@ def open_tiff(file: Path, memory_limit: float) -> Contents:
             )
         cautions = _cautions(page)
         if series.dataoffset is not None and len(tiff.series) == 1:
-            return Contents(tifffile.memmap(file, mode="r").squeeze(), cautions=cautions)
+            return RawScan(tifffile.memmap(file, mode="r").squeeze(), cautions=cautions)
         if pages == 1:
-            return Contents(
+            return RawScan(
                 Whole(page.shape, page.dtype, lambda: tifffile.imread(file, key=0)), cautions=cautions
             )
 
@@ -38,10 +38,10 @@ def open_tiff(file: Path, memory_limit: float) -> Contents:
         with tifffile.TiffFile(file) as tiff:
             return np.stack([_rows(file, tiff.pages[number], rows, page.shape) for number in numbers])
 
-    return Contents(Frames((pages, *page.shape), page.dtype, read), cautions=cautions)
+    return RawScan(Frames((pages, *page.shape), page.dtype, read), cautions=cautions)
 
 
-def open_folder(folder: Path, pattern: str | None, memory_limit: float) -> Contents:
+def open_folder(folder: Path, pattern: str | None, memory_limit: float) -> RawScan:
     """`pattern` picks the projections' files."""
     files = [
         file for file in folder.iterdir() if file.suffix.lower() in SUFFIXES and not file.name.startswith(".")
@@ -51,7 +51,7 @@ def open_folder(folder: Path, pattern: str | None, memory_limit: float) -> Conte
     found = sorted_folder(folder, files, pattern)
     data, flat, dark = (_of_files(part, memory_limit) for part in (found.views, found.flats, found.darks))
     used = frozenset(found.views + found.flats + found.darks)
-    return Contents(data, flat=flat, dark=dark, notes=found.notes, cautions=found.cautions, files=used)
+    return RawScan(data, flat=flat, dark=dark, notes=found.notes, cautions=found.cautions, files=used)
 
 
 def _of_files(files: Sequence[Path], memory_limit: float) -> Frames | None:

@@ -7,26 +7,28 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from ...core.problem import Problem, step_for
 from ...operators.arguments import finite_number, whole_number
-from ...operators.spectrum import dot
+from ...operators.linalg import dot
+from ...priors.base import descend
 from ...priors.regulariser import Duals, next_momentum
-from ...problem import Problem, step_for
-from ..base import Solver
+from ..base import Preconditioned
 
 
 class State(NamedTuple):
     x: Tensor
-    ahead: Tensor
+    x_bar: Tensor
     t: float
     duals: Duals
     tau: float
+    predictions: tuple[Tensor, ...] = ()  # Of x and x̄.
 
 
 @dataclass(frozen=True)
-class FISTA(Solver):
+class FISTA(Preconditioned):
     """Accelerated proximal gradient descent for f(x) + g(x), with f smooth.
 
-    Beck and Teboulle (2009), with the gradient restart of O'Donoghue and Candès (2015); thesis §2.3.
+    Beck and Teboulle (2009), with the gradient restart of O'Donoghue and Candès (2015).
     Where g has no exact proximal map, `prox_iterations` dual steps go on from the last ones.
     `step_scale` is the step in units of 1/L.
 
@@ -35,7 +37,7 @@ class FISTA(Solver):
     """
 
     name = "fista"
-    takes_denoiser = True
+    takes_complex = takes_smooth_priors = takes_denoiser = True
     restart: bool = True
     prox_iterations: int = 10
     step_scale: float = 1.0
@@ -45,19 +47,29 @@ class FISTA(Solver):
         finite_number(self.step_scale, "step_scale", above=0)
 
     def init(self, problem: Problem, x: Tensor) -> State:
-        tau = self.step_scale * step_for(
-            max(problem.data.smoothness, problem.denoiser.smoothness if problem.denoiser else 0)
+        smoothness = max(
+            problem.smoothness(self.metric(problem)), problem.denoiser.smoothness if problem.denoiser else 0
         )
-        return State(x, x, 1.0, problem.regulariser.zero_duals(x), tau)
+        return State(x, x, 1.0, problem.regulariser.zero_duals(x), self.step_scale * step_for(smoothness))
 
     def step(self, problem: Problem, state: State, random: Generator) -> State:
-        previous, ahead, t, duals, tau = state
-        descended = torch.sub(ahead, problem.data.gradient(ahead), alpha=tau)
+        previous, x_bar, t, duals, tau, predictions = state
+        data, priors, step = problem.data, problem.regulariser, self.steps(problem, tau)
+        if not predictions:
+            predictions = tuple(
+                problem.operator(v) if v.requires_grad else data.predict(v) for v in (previous, x_bar)
+            )
+        descended = descend(
+            x_bar, priors.add_gradient(data.back_project(data.loss.gradient(predictions[1])), x_bar), step
+        )
         if problem.denoiser is not None:
-            descended = descended - tau * problem.denoiser.gradient(descended)
-        x, duals = problem.regulariser.prox(descended, tau, duals, self.prox_iterations)
+            descended = descend(descended, problem.denoiser.gradient(descended), step)
+        x, duals = priors.prox(descended, step, duals, self.prox_iterations)
         move = x - previous
-        if self.restart and dot(ahead - x, move) > 0:
+        if self.restart and dot(x_bar - x, move) > 0:
             t = 1.0
         t, momentum = next_momentum(t)
-        return State(x, torch.add(x, move, alpha=momentum), t, duals, tau)
+        # A is linear, so projecting x serves both the objective and the next gradient.
+        data.remember(x, prediction := data.project(x))
+        predictions = prediction, torch.lerp(prediction, predictions[0], -momentum)
+        return State(x, torch.add(x, move, alpha=momentum), t, duals, tau, predictions)

@@ -6,11 +6,10 @@ from typing import NamedTuple
 from numpy.random import Generator
 from torch import Tensor
 
-from ...losses import LOSSES
+from ...core.problem import Problem, step_for
 from ...operators.arguments import finite_number
 from ...priors.regulariser import Duals
-from ...problem import Problem, step_for
-from ..base import Solver
+from ..base import Preconditioned
 from ..primal_dual import primal_dual_step
 
 
@@ -22,25 +21,29 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class PDHG(Solver):
+class PDHG(Preconditioned):
     """The primal-dual hybrid gradient method for f(x) + g(Dx) + h(x), with f smooth.
 
-    The three-operator form of Condat and Vũ (2013); thesis §2.5.2. `step_scale` is the primal step
+    The three-operator form of Condat (2013) and Vũ (2013). `step_scale` is the primal step
     in units of 1/L; it converges below 1.5.
     """
 
     name = "pdhg"
-    losses = tuple(LOSSES)
+    takes_complex = takes_smooth_priors = takes_one_sided_curvature = True
     step_scale: float = 1.4
 
     def __post_init__(self) -> None:
         finite_number(self.step_scale, "step_scale", above=0)
 
     def init(self, problem: Problem, x: Tensor) -> State:
-        return State(
-            x, x, problem.regulariser.zero_duals(x), self.step_scale * step_for(problem.data.smoothness)
-        )
+        tau = self.step_scale * step_for(problem.smoothness(self.metric(problem)))
+        return State(x, x, problem.regulariser.zero_duals(x), tau)
 
     def step(self, problem: Problem, state: State, random: Generator) -> State:
         x, z, duals, tau = state
-        return State(*primal_dual_step(problem.regulariser, x, z, duals, problem.data.gradient(x), tau), tau)
+        return State(
+            *primal_dual_step(
+                problem.regulariser, x, z, duals, problem.gradient(x), self.steps(problem, tau)
+            ),
+            tau,
+        )

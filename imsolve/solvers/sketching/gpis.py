@@ -10,16 +10,18 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from ...core.data_term import DataTerm
+from ...core.misfit import Misfit
+from ...core.problem import Problem, step_for
 from ...losses import LeastSquares
 from ...operators import as_operator
 from ...operators.arguments import one_of, whole_number
-from ...operators.spectrum import dot
+from ...operators.linalg import dot
 from ...priors.regulariser import Duals, next_momentum
-from ...problem import DataTerm, Problem, step_for
 from ..base import Solver
 from .sketches import SKETCHES
 
-_ROWS_PER_COLUMN = 8  # As in the thesis's experiments.
+_ROWS_PER_COLUMN = 8  # As in the paper's experiments.
 _SUBSETS = 10
 _APPLICATIONS = 4  # Of the sketch, forwards or backwards, that an inner iteration may take on average.
 _GROWTH = 2.0  # γ_u and γ_d of the line search.
@@ -38,17 +40,17 @@ class State(NamedTuple):
 class GPIS(Solver):
     """Gradient projection iterative sketch, for least squares with constraints or any other priors.
 
-    Thesis Algorithms 1 and 3, and the proximal form of §7.2.1. A step takes the full gradient at x₀, then
-    makes `iterations` line-searched steps on a model whose curvature is that of a fresh sketch. With
-    `classical_start`, the first step solves the sketched problem itself, as GPCS does.
+    Tang, Golbabaee and Davies (ICML 2017), with the proximal form of Tang's thesis, §7.2.1. A step takes the
+    full gradient at x₀, then makes `iterations` line-searched steps on a model whose curvature is that of a
+    fresh sketch. With `classical_start`, the first step solves the sketched problem itself, as GPCS does.
 
     `sketch` is "count", "gaussian" or "orthogonal", with `size` rows, for a matrix; or "subset", a block of
     about `size` rows or views, for any operator. Where a poor sketch overshoots, the move is cut back
-    to where the true objective's bound is least. The thesis has no such guard.
+    to where the true objective's bound is least. The paper has no such guard.
     """
 
     name = "gpis"
-    losses = (LeastSquares.name,)
+    takes_complex = True
     is_accelerated: ClassVar[bool] = False
     sketch: str | None = None
     size: int | None = None
@@ -63,19 +65,21 @@ class GPIS(Solver):
             if getattr(self, name) is not None:
                 whole_number(getattr(self, name), name)
 
-    def objection(self, problem: Problem) -> str | None:
+    def unsupported_reason(self, problem: Problem) -> str | None:
         if self.sketch in SKETCHES and not _has_matrix(problem):
-            return f"needs a matrix on the CPU for a {self.sketch} sketch; sketch='subset' takes any operator"
-        return super().objection(problem)
+            return f"needs a real matrix on the CPU for a {self.sketch} sketch; sketch='subset' takes any"
+        if problem.data.loss.function.form != "squares":
+            return f"cannot take the {problem.data.loss.name} loss"
+        return super().unsupported_reason(problem)
 
-    def settled(self, problem: Problem, subsets: int | None) -> Self:
+    def resolve(self, problem: Problem, subsets: int | None) -> Self:
         rows, columns = problem.operator.row_count, math.prod(problem.operator.in_shape)
         sketch = self.sketch or ("count" if _has_matrix(problem) else "subset")
         usual = math.ceil(rows / _SUBSETS) if sketch == "subset" else min(_ROWS_PER_COLUMN * columns, rows)
         size = self.size or (math.ceil(rows / subsets) if subsets else usual)
         if size > rows:
             raise ValueError(f"size is {size}, but there are only {rows} {problem.operator.row_name}")
-        is_sparse = scipy.sparse.issparse(problem.kept("matrix", problem.operator.stored_matrix))
+        is_sparse = scipy.sparse.issparse(problem.cached("matrix", problem.operator.stored_matrix))
         if is_sparse and sketch in ("gaussian", "orthogonal") and size * columns > _LARGEST_DENSE_SKETCH:
             raise ValueError(f"a {sketch} sketch would be a dense {size} x {columns}; use sketch='count'")
         # The inner loop then costs about what the full gradient does.
@@ -102,7 +106,7 @@ class GPIS(Solver):
         if self.sketch == "subset":
             blocks = problem.blocks(self._subsets(problem), "interleaved")
             return blocks[random.integers(len(blocks))], len(blocks)
-        loss, matrix = problem.data.loss, problem.kept("matrix", problem.operator.stored_matrix)
+        loss, matrix = problem.data.loss, problem.cached("matrix", problem.operator.stored_matrix)
         b = loss.b.numpy(force=True).reshape(-1, problem.operator.row_count)
         weights = np.ones_like(b) if loss.weights is None else loss.weights.numpy(force=True).reshape(b.shape)
         entries = matrix.numpy(force=True) if isinstance(matrix, Tensor) else matrix
@@ -112,21 +116,21 @@ class GPIS(Solver):
         problem.count_passes(0.5)
         sketched = torch.from_numpy(measured.T.copy()).to(loss.b).reshape(*loss.b.shape[:-1], -1)
         operator = as_operator(small, in_shape=problem.operator.in_shape)
-        return DataTerm(operator, LeastSquares(sketched), problem.work), 1.0
+        return DataTerm(operator, Misfit(LeastSquares(), sketched), problem.work), 1.0
 
     def step(self, problem: Problem, state: State, random: Generator) -> State:
         data, start, priors = problem.data, state.x, problem.regulariser
         sketch, factor = self._draw(problem, random)
-        residual = data.loss.derivative(state.prediction)
+        residual = data.loss.gradient(state.prediction)
         is_classical = self.classical_start and state.stage == 0
         gradient = factor * sketch.gradient(start) if is_classical else data.back_project(residual)
         x, duals, eta, modelled = self._descend(problem, sketch, factor, gradient, state)
 
         change = data.project(x - start)
-        bend = dot(change, data.loss.weighted(change))
+        curvature = dot(change, data.loss.weighted(change))
         gain = priors.value(start) - priors.value(x) - dot(residual, change)
         gain = gain if is_classical else max(gain, modelled / 2)  # A bound that rounding cannot spoil.
-        share = min(max(gain / bend, 0.0), 1.0) if bend > 0 else 1.0
+        share = min(max(gain / curvature, 0.0), 1.0) if curvature > 0 else 1.0
         x = priors.feasible(torch.lerp(start, x, share))
         return State(x, state.prediction + share * change, duals, eta, state.stage + 1)
 
@@ -135,11 +139,11 @@ class GPIS(Solver):
     ) -> tuple[Tensor, Duals, float, float]:
         """Lower ⟨gradient, x − x₀⟩ + ½ factor ‖S A (x − x₀)‖² + g(x). Also return twice its middle term."""
         x, duals, eta, t = state.x, state.duals, state.eta, 1.0
-        ahead, image = x, torch.zeros_like(sketch.loss.b)  # An image is S A (x − x₀).
-        ahead_image, left = image, _APPLICATIONS * (self.iterations or 0)
+        x_bar, image = x, torch.zeros_like(sketch.loss.b)  # An image is S A (x − x₀).
+        image_bar, left = image, _APPLICATIONS * (self.iterations or 0)
         for iteration in range(self.iterations or 0):
-            slope = (
-                gradient + factor * sketch.back_project(sketch.loss.weighted(ahead_image))
+            direction = (
+                gradient + factor * sketch.back_project(sketch.loss.weighted(image_bar))
                 if iteration
                 else gradient
             )
@@ -147,20 +151,20 @@ class GPIS(Solver):
             while left > 0 and not fits:
                 eta, left = eta / _GROWTH, left - 1
                 new, new_duals = problem.regulariser.prox(
-                    ahead - eta * slope, eta, duals, self.prox_iterations
+                    x_bar - eta * direction, eta, duals, self.prox_iterations
                 )
-                move = new - ahead
+                move = new - x_bar
                 change, length = sketch.project(move), dot(move, move)
-                bend = factor * dot(change, sketch.loss.weighted(change))
-                fits = eta * bend <= length
-            if bend == 0 or not fits:  # With no curvature to hold it, the step would grow without end.
+                curvature = factor * dot(change, sketch.loss.weighted(change))
+                fits = eta * curvature <= length
+            if curvature == 0 or not fits:  # With no curvature to hold it, the step would grow without end.
                 eta /= _GROWTH
             if not fits:
                 break
             previous, previous_image = x, image
-            x, image, duals = new, ahead_image + change, new_duals
+            x, image, duals = new, image_bar + change, new_duals
             t, momentum = next_momentum(t if self.is_accelerated and dot(move, x - previous) > 0 else 1.0)
-            ahead, ahead_image = (
+            x_bar, image_bar = (
                 torch.lerp(x, previous, -momentum),
                 torch.lerp(image, previous_image, -momentum),
             )
@@ -171,7 +175,7 @@ class GPIS(Solver):
 
 @dataclass(frozen=True)
 class AccGPIS(GPIS):
-    """GPIS with Nesterov's momentum and gradient restart in its inner loop; thesis Algorithm 2."""
+    """GPIS with Nesterov's momentum and gradient restart in its inner loop."""
 
     name = "acc-gpis"
     is_accelerated = True
@@ -179,7 +183,7 @@ class AccGPIS(GPIS):
 
 @dataclass(frozen=True)
 class GPCS(AccGPIS):
-    """Gradient projection on one classical sketch (thesis §3.2). It finds the minimiser of the sketched
+    """Gradient projection on one classical sketch. It finds the minimiser of the sketched
     problem, which is near the true one only where the residual is small."""
 
     name = "gpcs"
@@ -192,4 +196,8 @@ class GPCS(AccGPIS):
 
 
 def _has_matrix(problem: Problem) -> bool:
-    return problem.kept("matrix", problem.operator.stored_matrix) is not None and problem.data.loss.b.is_cpu
+    return (
+        problem.cached("matrix", problem.operator.stored_matrix) is not None
+        and problem.data.loss.b.is_cpu
+        and not problem.is_complex
+    )

@@ -11,13 +11,15 @@ import scipy.fft
 import scipy.sparse
 from numpy.random import Generator
 
+from ...operators.arguments import Array
+
 _CHUNK = 2**22  # Entries that may be dense at a time.
 
 #: Takes a size, a generator, each row's scale and matrices of those rows; returns S · diag(scales) · each.
 Sketch = Callable[[int, Generator, Any, list[Any]], list[Any]]
 
 
-def count(size: int, random: Generator, scales: Any, matrices: list[Any]) -> list[Any]:
+def count(size: int, random: Generator, scales: Array, matrices: list[Any]) -> list[Any]:
     """Each row is added to one of `size`, with a random sign. A sparse matrix stays sparse."""
     rows = len(scales)
     signs = (2 * random.integers(2, size=rows) - 1).astype(scales.dtype)
@@ -27,7 +29,7 @@ def count(size: int, random: Generator, scales: Any, matrices: list[Any]) -> lis
     return [sketch @ matrix for matrix in matrices]
 
 
-def gaussian(size: int, random: Generator, scales: Any, matrices: list[Any]) -> list[Any]:
+def gaussian(size: int, random: Generator, scales: Array, matrices: list[Any]) -> list[Any]:
     sums = [np.zeros((size, matrix.shape[1]), scales.dtype) for matrix in matrices]
     for first in range(0, len(scales), height := max(1, _CHUNK // size)):
         part = scales[first : first + height]
@@ -37,13 +39,13 @@ def gaussian(size: int, random: Generator, scales: Any, matrices: list[Any]) -> 
     return sums
 
 
-def orthogonal(size: int, random: Generator, scales: Any, matrices: list[Any]) -> list[Any]:
+def orthogonal(size: int, random: Generator, scales: Array, matrices: list[Any]) -> list[Any]:
     """Random signs, a cosine transform, and a random choice of its rows."""
     rows = len(scales)
     signs = (2 * random.integers(2, size=rows) - 1).astype(scales.dtype) * scales * math.sqrt(rows / size)
     kept, width = random.choice(rows, size, replace=False), max(1, _CHUNK // rows)
 
-    def transformed(part: Any) -> Any:
+    def transformed(part: Any) -> Array:
         dense = part.toarray() if scipy.sparse.issparse(part) else part
         return scipy.fft.dct(signs[:, None] * dense, axis=0, norm="ortho")[kept]
 

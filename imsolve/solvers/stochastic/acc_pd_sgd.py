@@ -7,24 +7,26 @@ from typing import NamedTuple
 from numpy.random import Generator
 from torch import Tensor
 
-from ...losses import LOSSES
-from ...operators.spectrum import dot
+from ...core.problem import Problem
+from ...operators.linalg import dot
 from ...priors.regulariser import Duals
-from ...problem import Problem
 from ..primal_dual import primal_dual_step
 from .estimators import Epoch, Estimator, GradientMethod
 
-_YOUNG = 8  # Until this epoch after a restart, growth is the step's fault and not the momentum's.
-# A denoiser is no gradient, and momentum makes its rotations grow. So t falls again after this epoch.
+_YOUNG = (
+    8  # Until this epoch after a restart, a growing residual shortens the step; later it drops the momentum.
+)
+# A denoiser's Jacobian is not symmetric, and momentum amplifies its rotation. So t ≤ max(_PEAK² / epoch,
+# _LASTING).
 _PEAK, _LASTING = 30, 8
 
 
 class State(NamedTuple):
-    x: Tensor  # vᵗ, the last inner iterate. The thesis returns xᵗ, which may break a constraint.
+    x: Tensor  # vᵗ, the last inner iterate. The listing returns xᵗ, which may break a constraint.
     move: Tensor  # vᵗ − vᵗ⁻¹
     start: Tensor  # xᵗ
     t: int
-    duals: Duals  # Carried from epoch to epoch, where the thesis resets them.
+    duals: Duals  # Carried from epoch to epoch, where the listing resets them.
     estimator: Estimator
 
 
@@ -32,15 +34,14 @@ class State(NamedTuple):
 class AccPDSGD(GradientMethod):
     """Accelerated primal-dual SGD for f(x) + g(Dx) + h(x): SPDTCM inside Katyusha-X momentum.
 
-    Thesis Algorithm 11, which has no convergence proof. Plain SGD at a constant step stalls at a
-    noise floor, so by default the gradients turn into SAGA's once noise takes over. With `restart`,
-    the momentum is dropped when it points uphill or no longer brings progress. With a denoiser there is
-    no hill to judge by, so the gradients stay plain and the momentum fades once the image has formed.
+    Tang, Egiazarian and Davies (ICASSP 2019); Algorithm 11 of Tang's thesis. It has no convergence proof.
+    Plain SGD at a constant step stalls at a noise floor, so by default the gradients turn into SAGA's once
+    noise takes over. With `restart`, the momentum is dropped when it points uphill or no longer brings
+    progress. A denoiser leaves no objective to judge by, so the gradients stay plain and the momentum fades.
     """
 
     name = "acc-pd-sgd"
-    losses = tuple(LOSSES)
-    takes_denoiser = True
+    takes_denoiser = takes_one_sided_curvature = True
     restart: bool = True
 
     def init(self, problem: Problem, x: Tensor) -> State:
@@ -51,10 +52,9 @@ class AccPDSGD(GradientMethod):
         start = v + ((2 * t - 4) * move + t * (start - v)) / (2 * t + 2) if t > 1 else v
         x = z = start
         epoch = Epoch(self, problem, estimator, start, random)
+        steps = self.steps(problem, estimator.tau)
         for block in epoch:
-            x, z, duals = primal_dual_step(
-                problem.regulariser, x, z, duals, epoch.gradient(block, x), estimator.tau
-            )
+            x, z, duals = primal_dual_step(problem.regulariser, x, z, duals, epoch.gradient(block, x), steps)
         move = x - v
         estimator = epoch.finish(x, move, may_damp=t < _YOUNG)
         if problem.denoiser is not None:

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
+from numpy.random import Generator
 from torch import Tensor
 
+from ...core.data_term import DataTerm
+from ...core.problem import Problem
 from ...operators.arguments import finite_number, one_of, whole_number
 from ...operators.partitions import SCHEMES
-from ...problem import DataTerm, Problem
-from ..base import Solver
-from .orders import ORDERS, probabilities
-from .single_rows import can_compile
+from ..base import Preconditioned
+from ..matrix.single_rows import can_compile
+from ..orders import ORDERS, block_probabilities, draw_order
 
 
 @dataclass(frozen=True)
-class Stochastic(Solver):
-    """`subsets` blocks, dealt by `scheme` and visited in `order`, with `step_scale` times the usual step."""
+class MinibatchSolver(Preconditioned):
+    """`subsets` blocks, partitioned by `scheme` and visited in `order`, with `step_scale` times
+    the usual step."""
 
     #: Whether it has a compiled epoch for as many subsets as a matrix has rows.
     compiles_single_rows: ClassVar[bool] = False
@@ -33,7 +37,7 @@ class Stochastic(Solver):
         one_of(self.order, "order", ORDERS)
         finite_number(self.step_scale, "step_scale", above=0)
 
-    def settled(self, problem: Problem, subsets: int | None) -> Self:
+    def resolve(self, problem: Problem, subsets: int | None) -> Self:
         if None not in (subsets, self.subsets) and subsets != self.subsets:
             raise ValueError(
                 f"subsets is {subsets}, but the solver was given {self.subsets}; set it in one place"
@@ -41,16 +45,30 @@ class Stochastic(Solver):
         return replace(self, subsets=subsets or self.subsets)
 
     def is_compiled(self, problem: Problem) -> bool:
-        return (
-            self.compiles_single_rows and self.subsets == problem.operator.row_count and can_compile(problem)
-        )
+        is_plain = self.preconditioner is None and self.subsets == problem.operator.row_count
+        return self.compiles_single_rows and is_plain and can_compile(problem)
 
     def blocks(self, problem: Problem) -> tuple[DataTerm, ...]:
-        assert self.subsets is not None, "the driver settles a solver before it runs"
+        """The minibatches, which add up to `problem.data`."""
+        assert self.subsets is not None, "the driver resolves a solver before it runs"
         return problem.blocks(self.subsets, self.scheme)
 
-    def sampling(self, problem: Problem, diagonals: list[Tensor | None]) -> tuple[tuple[float, ...], float]:
-        """Each block's probability pₖ, and L_b: the largest ‖Aₖᵀ diagₖ Aₖ‖ / pₖ."""
-        norms = problem.block_norms(self.blocks(problem), diagonals, each=self.order == "importance")
-        chances = probabilities(self.order, norms)
-        return tuple(chances), max(norm / chance for norm, chance in zip(norms, chances, strict=True))
+    def sampling(
+        self, problem: Problem, diagonals: Sequence[Tensor | None] | None = None
+    ) -> tuple[tuple[float, ...], float]:
+        """Each block's probability pₖ, and a bound on the largest ‖Aₖᵀ diagₖ Aₖ‖ / pₖ.
+
+        By default the diagonals are the loss's curvatures, so that it is the smoothness of gradientₖ / pₖ.
+        """
+        blocks = self.blocks(problem)
+        diagonals = [block.loss.curvature for block in blocks] if diagonals is None else diagonals
+        norms = problem.block_norms(blocks, diagonals, self.order == "importance", self.metric(problem))
+        probabilities = block_probabilities(self.order, norms)
+        return tuple(probabilities), max(norm / p for norm, p in zip(norms, probabilities, strict=True))
+
+    def epoch(
+        self, problem: Problem, probabilities: Sequence[float], random: Generator
+    ) -> list[tuple[DataTerm, float]]:
+        """One epoch's blocks in their order, each with its probability."""
+        blocks = self.blocks(problem)
+        return [(blocks[k], probabilities[k]) for k in draw_order(self.order, probabilities, random)]

@@ -1,6 +1,6 @@
 """Minibatch estimates of the gradient, and how their noise is kept from ending progress.
 
-All are one formula. With rₖ the loss's derivative on block k, drawn with probability pₖ,
+All are one formula. With rₖ the loss's gradient on block k, drawn with probability pₖ,
 
     g = Aₖᵀ(rₖ(x) − mₖ) / pₖ + Σⱼ Aⱼᵀmⱼ.
 
@@ -11,31 +11,41 @@ and Lacoste-Julien, 2014) sets mₖ = rₖ(x) at each visit. So the memory is on
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from ...operators.arguments import one_of
-from ...operators.spectrum import dot
-from ...problem import DataTerm, Problem, step_for
-from .base import Stochastic
-from .orders import visits
+from ...core.data_term import DataTerm
+from ...core.problem import Problem, step_for
+from ...operators.arguments import Array, one_of
+from ...operators.linalg import dot
+from ..orders import draw_order
+from .base import MinibatchSolver
 
 ESTIMATORS = ("auto", "sgd", "svrg", "saga")
-_KESTEN = 0.25  # How fast plain SGD's step shrinks.
-_DENOISER_KESTEN = 0.02  # A denoiser averages the noise out, and a short step would only slow it.
-_SWITCH_DAMPING = 0.7  # At SGD's full step, SAGA is barely stable where blocks differ.
-_CYCLE_EPOCHS = 8  # A fixed order ends in a cycle that shows no noise, so it is given this long.
-_LEAST_DAMPING = 1 / 8  # Variance reduction is proven stable from about a third of 1/L on.
+
+
+@dataclass(frozen=True)
+class NoisePolicy:
+    """Calibrated on `convergence.solvers` and `deblurring.solvers` in benchmarks/."""
+
+    kesten: float = 0.25  # What 1 / step grows by, in full steps, when plain SGD meets noise.
+    denoiser_kesten: float = 0.02  # A denoiser averages the noise out, and a short step would only slow it.
+    switch_damping: float = 0.7  # At SGD's full step, SAGA is barely stable where blocks differ.
+    cycle_epochs: int = 8  # A fixed order ends in a cycle that shows no noise, so it is given this long.
+    least_damping: float = 1 / 8  # Variance reduction is proven stable from about a third of 1/L on.
+
+
+_POLICY = NoisePolicy()
 
 
 class Estimator(NamedTuple):
     kind: str  # "auto" is SGD that turns into SAGA when noise takes over.
-    chances: Any
+    probabilities: Sequence[float] | Array
     full_step: float
     memory: tuple[Tensor, ...]
     total: Tensor  # Σ Aⱼᵀmⱼ
@@ -53,16 +63,16 @@ class Estimator(NamedTuple):
     def reduces_variance(self) -> bool:
         return self.kind in ("svrg", "saga")
 
-    def after(self, move: Tensor, cycles: bool = False, kesten: float = _KESTEN) -> Estimator:
+    def after(self, move: Tensor, cycles: bool = False, kesten: float = _POLICY.kesten) -> Estimator:
         """After an epoch. Moves that oppose each other are noise (Kesten, 1958; Pflug, 1983)."""
         estimator = self._replace(last_move=move, epochs=self.epochs + 1)
-        if self.reduces_variance or len(self.chances) == 1:
+        if self.reduces_variance or len(self.probabilities) == 1:
             return estimator
-        if not (dot(move, self.last_move) < 0 or (cycles and estimator.epochs >= _CYCLE_EPOCHS)):
+        if not (dot(move, self.last_move) < 0 or (cycles and estimator.epochs >= _POLICY.cycle_epochs)):
             return estimator
         if self.kind == "sgd":
             return estimator._replace(damping=1 / (1 / self.damping + kesten))
-        return estimator._replace(kind="saga", damping=_SWITCH_DAMPING)
+        return estimator._replace(kind="saga", damping=_POLICY.switch_damping)
 
     def remembering(
         self, memory: tuple[Tensor, ...], total: Tensor, residual: Tensor, may_damp: bool
@@ -72,7 +82,9 @@ class Estimator(NamedTuple):
         if size < self.least_residual:
             return estimator._replace(least_residual=size, epochs_since_least=0)
         if may_damp and size > 2 * self.least_residual:
-            return estimator._replace(damping=max(0.7 * self.damping, _LEAST_DAMPING), least_residual=size)
+            return estimator._replace(
+                damping=max(0.7 * self.damping, _POLICY.least_damping), least_residual=size
+            )
         return estimator._replace(epochs_since_least=self.epochs_since_least + 1)
 
 
@@ -83,24 +95,23 @@ class Epoch:
         self, solver: GradientMethod, problem: Problem, estimator: Estimator, x: Tensor, random: Generator
     ) -> None:
         self._blocks: tuple[DataTerm, ...] = solver.blocks(problem)
-        self._visits = visits(solver.order, estimator.chances, random)
-        self._estimator, self._start = estimator, x
+        self._sample_order = draw_order(solver.order, estimator.probabilities, random)
+        self._estimator, self._start, self._priors = estimator, x, problem.regulariser
         self._memory, self._total = list(estimator.memory), estimator.total
         self._cycles = solver.order == "herman-meyer"
-        self._unseen = set(self._visits)
-        self._kesten = _KESTEN if problem.denoiser is None else _DENOISER_KESTEN
-        # The lazy scheme of thesis §7.2.6: one call of the denoiser serves the whole epoch.
+        self._unseen = set(self._sample_order)
+        self._kesten = _POLICY.kesten if problem.denoiser is None else _POLICY.denoiser_kesten
+        # Lazy plug-and-play (Tang's thesis, §7.2.6): one call of the denoiser serves the whole epoch.
         self._denoising = None if problem.denoiser is None else problem.denoiser.gradient(x)
         if estimator.kind == "svrg":
-            self._memory = [block.loss.derivative(block.project(x)) for block in self._blocks]
-            self._total = sum(map(DataTerm.back_project, self._blocks, self._memory), torch.zeros_like(x))
+            self._memory, self._total = problem.snapshot(self._blocks, x)
 
     def __iter__(self) -> Iterator[int]:
-        return iter(self._visits)
+        return iter(self._sample_order)
 
     def gradient(self, k: int, x: Tensor) -> Tensor:
-        block, kind, scale = self._blocks[k], self._estimator.kind, 1 / self._estimator.chances[k]
-        derivative = block.loss.derivative(block.project(x))
+        block, kind, scale = self._blocks[k], self._estimator.kind, 1 / self._estimator.probabilities[k]
+        derivative = block.loss.gradient(block.project(x))
         if self._estimator.reduces_variance:
             change = block.back_project(derivative - self._memory[k])
             estimate = torch.add(self._total, change, alpha=scale)
@@ -111,6 +122,7 @@ class Epoch:
         if kind == "saga" or (kind == "auto" and k in self._unseen):
             self._memory[k], self._total = derivative, self._total + change
             self._unseen.discard(k)
+        estimate = self._priors.add_gradient(estimate, x)
         return estimate if self._denoising is None else estimate + self._denoising
 
     def finish(self, x: Tensor, move: Tensor, may_damp: bool = True) -> Estimator:
@@ -122,27 +134,31 @@ class Epoch:
 
 
 @dataclass(frozen=True)
-class GradientMethod(Stochastic):
+class GradientMethod(MinibatchSolver):
     """A method that steps along an `estimator` of the gradient, by `step_scale` / L_b."""
 
+    takes_complex = takes_smooth_priors = True
     estimator: str = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         one_of(self.estimator, "estimator", ESTIMATORS)
 
-    def settled(self, problem: Problem, subsets: int | None) -> Self:
+    def resolve(self, problem: Problem, subsets: int | None) -> Self:
         # SAGA's memory would lag behind a direction that changes with every epoch.
         plain = problem.denoiser is not None and self.estimator == "auto"
-        return replace(super().settled(problem, subsets), estimator="sgd" if plain else self.estimator)
+        return replace(super().resolve(problem, subsets), estimator="sgd" if plain else self.estimator)
 
     def cost(self, problem: Problem, state: object) -> float:
         return 2.0 if self.estimator == "svrg" else 1.0
 
     def first_estimator(self, problem: Problem, x: Tensor) -> Estimator:
         blocks = self.blocks(problem)
-        chances, smoothness = self.sampling(problem, [block.loss.curvature for block in blocks])
+        probabilities, smoothness = self.sampling(problem)
+        smoothness += problem.regulariser.smoothness
         if problem.denoiser is not None:  # An epoch applies one denoising direction once for each block.
             smoothness = max(smoothness, len(blocks) * problem.denoiser.smoothness)
         memory, zero = tuple(torch.zeros_like(block.loss.b) for block in blocks), torch.zeros_like(x)
-        return Estimator(self.estimator, chances, self.step_scale * step_for(smoothness), memory, zero, zero)
+        return Estimator(
+            self.estimator, probabilities, self.step_scale * step_for(smoothness), memory, zero, zero
+        )

@@ -1,24 +1,25 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from ...duality import DualPoint
-from ...operators.arguments import finite_number, whole_number
-from ...operators.spectrum import dot
+from ...core.duality import DualPoint
+from ...core.problem import Problem, step_for
+from ...operators.arguments import Array, finite_number, whole_number
+from ...operators.linalg import dot
 from ...priors.regulariser import Duals
-from ...problem import DataTerm, Problem, step_for
-from ..direct.design import Design, as_unknown, as_vector
-from ..direct.penalty import Penalty
-from .base import Stochastic
-from .orders import visits
-from .single_rows import katyusha_epoch, row_sampling
+from ..matrix.design import DesignMatrix, as_unknown, as_vector
+from ..matrix.penalty import Penalty
+from ..matrix.single_rows import katyusha_epoch, row_sampling
+from ..orders import draw_order
+from .base import MinibatchSolver
 
 
 class State(NamedTuple):
@@ -27,7 +28,7 @@ class State(NamedTuple):
     z: Tensor
     y_duals: Duals
     z_duals: Duals
-    chances: Any
+    probabilities: Sequence[float] | Array
     smoothness: float
     s: int = 0  # Epochs since the last restart.
     mu: float = 0.0
@@ -35,14 +36,15 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Katyusha(Stochastic):
+class Katyusha(MinibatchSolver):
     """Accelerated SVRG for f(x) + g(x), in its form for no strong convexity.
 
-    Allen-Zhu (2017); thesis Algorithm 4. A step is a snapshot and two epochs: three passes. Where g
+    Allen-Zhu (2017). A step is a snapshot and two epochs: three passes. Where g
     has no exact proximal map, `prox_iterations` dual steps go on from the last ones.
     """
 
     name = "katyusha"
+    takes_complex = takes_smooth_priors = True
     compiles_single_rows = True
     order: str = "replacement"
     prox_iterations: int = 3
@@ -55,13 +57,13 @@ class Katyusha(Stochastic):
         return 3.0
 
     def init(self, problem: Problem, x: Tensor) -> State:
-        chances, smoothness = (
-            row_sampling(problem, self.order)
-            if self.is_compiled(problem)
-            else self.sampling(problem, [block.loss.curvature for block in self.blocks(problem)])
+        probabilities, smoothness = (
+            row_sampling(problem, self.order) if self.is_compiled(problem) else self.sampling(problem)
         )
         duals = problem.regulariser.zero_duals(x)
-        return State(x, x, x, duals, duals, chances, 1 / step_for(smoothness))
+        return State(
+            x, x, x, duals, duals, probabilities, 1 / step_for(smoothness + problem.regulariser.smoothness)
+        )
 
     def dual_point(self, problem: Problem, state: State) -> DualPoint:
         return DualPoint(duals=state.y_duals)
@@ -70,7 +72,9 @@ class Katyusha(Stochastic):
         return state
 
     def step(self, problem: Problem, state: State, random: Generator) -> State:
-        order = visits(self.order, state.chances, random) + visits(self.order, state.chances, random)
+        order = draw_order(self.order, state.probabilities, random) + draw_order(
+            self.order, state.probabilities, random
+        )
         tau = self.step_scale / (3 * state.smoothness)
         if self.is_compiled(problem):
             return self._compiled_epoch(problem, state, order, tau)
@@ -78,28 +82,28 @@ class Katyusha(Stochastic):
 
     def _epoch(self, problem: Problem, state: State, order: list[int], tau: float) -> State:
         blocks, prox, iterations = self.blocks(problem), problem.regulariser.prox, self.prox_iterations
-        memory = [block.loss.derivative(block.project(state.x)) for block in blocks]
-        gradient = sum(map(DataTerm.back_project, blocks, memory), torch.zeros_like(state.x))
-        state = self.restarted(problem, state, gradient)
+        memory, gradient = problem.snapshot(blocks, state.x)
+        state = self.restarted(problem, state, problem.regulariser.add_gradient(gradient, state.x))
+        steps = self.steps(problem, tau)
         snapshot, y, z, y_duals, z_duals = state[:5]
         theta, mean = 2 / (state.s + 4), torch.zeros_like(y)
         for k in order:
             x = theta * z + snapshot / 2 + (0.5 - theta) * y
-            change = blocks[k].back_project(blocks[k].loss.derivative(blocks[k].project(x)) - memory[k])
-            estimate = gradient + change / state.chances[k]
-            z, z_duals = prox(z - tau / theta * estimate, tau / theta, z_duals, iterations)
-            y, y_duals = prox(x - tau * estimate, tau, y_duals, iterations)
+            change = blocks[k].back_project(blocks[k].loss.gradient(blocks[k].project(x)) - memory[k])
+            estimate = problem.regulariser.add_gradient(gradient + change / state.probabilities[k], x)
+            z, z_duals = prox(z - steps / theta * estimate, steps / theta, z_duals, iterations)
+            y, y_duals = prox(x - steps * estimate, steps, y_duals, iterations)
             mean = mean + (y - snapshot) / len(order)  # Small terms lose less to rounding.
         x = problem.regulariser.feasible(snapshot + mean)
         return state._replace(x=x, y=y, z=z, y_duals=y_duals, z_duals=z_duals, s=state.s + 1)
 
     def _compiled_epoch(self, problem: Problem, state: State, order: list[int], tau: float) -> State:
-        design, snapshot = Design.of(problem), as_vector(state.x)
+        design, snapshot = DesignMatrix.of(problem), as_vector(state.x)
         memory, gradient = design.snapshot(snapshot)
         state = self.restarted(problem, state, as_unknown(problem, gradient))
         y, z = as_vector(state.y), as_vector(state.z)
         data = design.rows, design.target, design.weights, Penalty.of(problem.regulariser)
-        steps = np.array(order), state.chances, tau, 2 / (state.s + 4)
+        steps = np.array(order), state.probabilities, tau, 2 / (state.s + 4)
         mean = katyusha_epoch(*data, *steps, memory, gradient, snapshot, y, z)
         problem.count_passes(3)
         x = problem.regulariser.feasible(as_unknown(problem, mean))
@@ -108,8 +112,9 @@ class Katyusha(Stochastic):
 
 @dataclass(frozen=True)
 class RestKatyusha(Katyusha):
-    """Katyusha, restarted every ⌈β √(32 + 12 L / (K μ))⌉ steps; thesis Algorithms 5 and 6.
+    """Katyusha, restarted every ⌈β √(32 + 12 L / (K μ))⌉ steps.
 
+    Tang, Golbabaee, Bach and Davies (NeurIPS 2018).
     `mu` is the restricted strong convexity of the whole sum. Left open, it starts at L / K, and is
     doubled after a stage that cut ‖T(x) − x‖ by `beta`, or else halved. That rule is a heuristic.
     """
@@ -125,12 +130,12 @@ class RestKatyusha(Katyusha):
             finite_number(self.mu, "mu", above=0)
 
     def restarted(self, problem: Problem, state: State, gradient: Tensor) -> State:
-        smoothness, subsets = state.smoothness, len(state.chances)
+        smoothness, subsets = state.smoothness, len(state.probabilities)
         mu = state.mu or self.mu or smoothness / subsets
         if state.s < self.beta * math.sqrt(32 + 12 * smoothness / (subsets * mu)):
             return state
         # A step of K / L: in float32 the paper's shorter one would vanish in the rounding of x.
-        x, step = state.x, subsets / smoothness
+        x, step = state.x, self.steps(problem, subsets / smoothness)
         move = problem.regulariser.prox(x - step * gradient, step, state.y_duals, 10)[0] - x
         residual = dot(move, move)
         if self.mu is None and state.mu:

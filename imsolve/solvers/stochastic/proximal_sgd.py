@@ -8,14 +8,15 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from ...core.problem import Problem, step_for
 from ...operators.arguments import whole_number
+from ...priors.base import descend
 from ...priors.regulariser import Duals
-from ...problem import Problem, step_for
-from ..direct.design import Design, as_unknown, as_vector
-from ..direct.penalty import Penalty
+from ..matrix.design import DesignMatrix, as_unknown, as_vector
+from ..matrix.penalty import Penalty
+from ..matrix.single_rows import gradient_epoch, row_sampling
+from ..orders import draw_order
 from .estimators import Epoch, Estimator, GradientMethod
-from .orders import visits
-from .single_rows import gradient_epoch, row_sampling
 
 
 class State(NamedTuple):
@@ -26,7 +27,7 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class SGD(GradientMethod):
-    """Proximal stochastic gradient descent, x ← prox(x − τg), for f(x) + g(x); thesis §2.4.
+    """Proximal stochastic gradient descent, x ← prox(x − τg), for f(x) + g(x).
 
     The step shrinks whenever two epochs move in opposite directions. Where g has no exact proximal
     map, `prox_iterations` dual steps go on from the last ones.
@@ -46,10 +47,12 @@ class SGD(GradientMethod):
 
     def init(self, problem: Problem, x: Tensor) -> State:
         if self.is_compiled(problem):
-            chances, smoothness = row_sampling(problem, self.order)
-            memory, total = (torch.zeros(size, dtype=torch.float64) for size in (len(chances), x.numel()))
+            probabilities, smoothness = row_sampling(problem, self.order)
+            memory, total = (
+                torch.zeros(size, dtype=torch.float64) for size in (len(probabilities), x.numel())
+            )
             tau = self.step_scale * step_for(smoothness)
-            return State(x, (), Estimator(self.estimator, chances, tau, (memory,), total, 0 * x))
+            return State(x, (), Estimator(self.estimator, probabilities, tau, (memory,), total, 0 * x))
         return State(x, problem.regulariser.zero_duals(x), self.first_estimator(problem, x))
 
     def step(self, problem: Problem, state: State, random: Generator) -> State:
@@ -57,20 +60,28 @@ class SGD(GradientMethod):
             return self._compiled_step(problem, state, random)
         x, duals, estimator = state
         epoch = Epoch(self, problem, estimator, x, random)
+        steps = self.steps(problem, estimator.tau)
         for block in epoch:
-            descended = torch.sub(x, epoch.gradient(block, x), alpha=estimator.tau)
-            x, duals = problem.regulariser.prox(descended, estimator.tau, duals, self.prox_iterations)
+            descended = descend(x, epoch.gradient(block, x), steps)
+            x, duals = problem.regulariser.prox(descended, steps, duals, self.prox_iterations)
         return State(x, duals, epoch.finish(x, x - state.x))
 
     def _compiled_step(self, problem: Problem, state: State, random: Generator) -> State:
-        design, estimator, vector = Design.of(problem), state.estimator, as_vector(state.x)
+        design, estimator, vector = DesignMatrix.of(problem), state.estimator, as_vector(state.x)
         memory, total = as_vector(estimator.memory[0]), as_vector(estimator.total)
         if self.estimator == "svrg":
             memory, total = design.snapshot(vector)
-        order = np.array(visits(self.order, estimator.chances, random))
+        order = np.array(draw_order(self.order, estimator.probabilities, random))
         data = design.rows, design.target, design.weights, Penalty.of(problem.regulariser)
         gradient_epoch(
-            *data, order, estimator.chances, estimator.tau, self.estimator == "saga", memory, total, vector
+            *data,
+            order,
+            estimator.probabilities,
+            estimator.tau,
+            self.estimator == "saga",
+            memory,
+            total,
+            vector,
         )
         problem.count_passes(self.cost(problem, state))
         x = problem.regulariser.feasible(as_unknown(problem, vector))

@@ -7,10 +7,9 @@ from typing import NamedTuple
 from numpy.random import Generator
 from torch import Tensor
 
-from ...losses import LOSSES
+from ...core.problem import Problem
 from ...operators.arguments import finite_number
 from ...priors.regulariser import Duals
-from ...problem import Problem
 from ..primal_dual import primal_dual_step
 from .estimators import Epoch, Estimator, GradientMethod
 
@@ -33,8 +32,7 @@ class SPDTCM(GradientMethod):
     """
 
     name = "spdtcm"
-    losses = tuple(LOSSES)
-    takes_denoiser = True
+    takes_denoiser = takes_one_sided_curvature = True
     decay: float | None = None
 
     def __post_init__(self) -> None:
@@ -54,7 +52,7 @@ class SPDTCM(GradientMethod):
         for block in epoch:
             tau, theta = estimator.tau * self._shortening(k), self._shortening(k) / self._shortening(k + 1)
             x, z, duals = primal_dual_step(
-                problem.regulariser, x, z, duals, epoch.gradient(block, x), tau, theta
+                problem.regulariser, x, z, duals, epoch.gradient(block, x), self.steps(problem, tau), theta
             )
             k += 1
         return State(x, z, duals, epoch.finish(x, x - state.x), k)

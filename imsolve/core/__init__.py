@@ -1,0 +1,1 @@
+"""The problem that solvers see: its data term, steps, denoiser and duality gap."""

@@ -1,0 +1,104 @@
+"""f(Ax), for all rows or a block of them, with a count of the work done."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..operators import Operator
+from ..operators.base import NORM_TOLERANCE
+from ..operators.calling import metered
+from ..operators.linalg import Bracket, upper_bound
+from ..operators.partitions import Rows
+from .misfit import Misfit
+
+
+@dataclass
+class Work:
+    """What a run has used. A row applied forwards or backwards counts one."""
+
+    rows: float = 0
+
+
+@dataclass(eq=False)
+class DataTerm:
+    """What a solver needs of the data: `project`, `back_project`, `gradient`, `smoothness` and the `loss`."""
+
+    operator: Operator
+    loss: Misfit
+    work: Work
+    #: Of a block, which rows of the whole it has.
+    rows: Rows | None = None
+    _last: tuple[Tensor, int, Tensor] | None = None  # An x, its version, and Ax.
+
+    def project(self, x: Tensor) -> Tensor:
+        """Ax. It counts as work even where the driver has already projected this x."""
+        self.work.rows += self.operator.row_count
+        known = None if x.requires_grad else self._known(x)
+        self._last = None  # The solver may write to what it gets.
+        return self.operator(x) if known is None else known
+
+    def back_project(self, y: Tensor) -> Tensor:
+        self.work.rows += self.operator.row_count
+        return self.operator.adjoint(y)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.back_project(self.loss.gradient(self.project(x)))
+
+    def _known(self, x: Tensor) -> Tensor | None:
+        last = self._last
+        return last[2] if last is not None and last[0] is x and last[1] == _version(x) else None
+
+    def remember(self, x: Tensor, prediction: Tensor) -> None:
+        """A solver that has Ax for its next iterate spares the driver that projection."""
+        self._last = x, _version(x), prediction.detach()
+
+    def forget(self) -> None:
+        self._last = None
+
+    @torch.no_grad()
+    def predict(self, x: Tensor) -> Tensor:
+        """Ax, to judge an iterate by. It is not counted as work, and the last is kept."""
+        if (known := self._known(x)) is None:
+            self._last = None
+            self.remember(x, known := self.operator(x))
+        return known
+
+    def restricted(self, operator: Operator, rows: Rows) -> DataTerm:
+        return DataTerm(
+            operator,
+            self.loss.restricted(lambda values: self.operator.take_rows(values, rows)),
+            self.work,
+            rows,
+        )
+
+    def brackets(
+        self, diagonal: Tensor | None, metric: Tensor | None = None, flat_response: Tensor | None = None
+    ) -> Iterator[Bracket]:
+        """Of ‖√diagonal A √metric‖², which serves a stack by its largest entries."""
+        A = self.operator
+        if diagonal is None and metric is None and type(A).norm_bound is not Operator.norm_bound:
+            return iter([Bracket(A.norm_bound() ** 2, A.norm_bound() ** 2)])
+        return A.brackets(
+            _largest(diagonal, A.out_shape), _largest(metric, A.in_shape), self.loss.b, flat_response
+        )
+
+    @cached_property
+    def smoothness(self) -> float:
+        """A Lipschitz constant of the gradient. Finding it counts as set-up."""
+        with metered(None):
+            return upper_bound(self.brackets(self.loss.curvature), NORM_TOLERANCE).upper
+
+
+def _version(x: Tensor) -> int:
+    return 0 if x.is_inference() else x._version
+
+
+def _largest(values: Tensor | None, shape: tuple[int, ...]) -> Tensor | None:
+    if values is None or values.shape == shape:
+        return values if values is None else values.detach()
+    return values.detach().reshape(-1, *shape).amax(0)

@@ -1,0 +1,39 @@
+"""Estimate the noise in measurements that are smooth: blurred images and sinograms."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+
+from ..operators.arguments import Values, as_values
+
+_ORDER = 4
+_MEDIAN_OF_ABSOLUTE_NORMAL = 0.67449
+_MOST_SAMPLES = 2**21
+
+
+def estimate_noise(b: Values) -> float:
+    """The standard deviation of white noise in `b`, from its finest detail along the last two axes.
+
+    Noise that compression or demosaicing has smoothed is underestimated. Of complex values, it is that of
+    each part.
+    """
+    detail = as_values(b, "b").detach()
+    if detail.is_complex():
+        detail = torch.stack([detail.real, detail.imag])
+    if detail.ndim < 2 or min(detail.shape[-2:]) <= _ORDER:
+        raise ValueError(
+            f"the noise cannot be estimated from shape {tuple(detail.shape)}; "
+            "it takes an image of 5 x 5 or more"
+        )
+    detail = detail.diff(_ORDER, dim=-1).diff(_ORDER, dim=-2).abs_().flatten()
+    detail = detail[:: len(detail) // _MOST_SAMPLES | 1]
+    detail = detail[
+        torch.isfinite(detail) & (detail > 0)
+    ]  # Clipped and masked regions have no noise to show.
+    return (
+        float(detail.median()) / _MEDIAN_OF_ABSOLUTE_NORMAL / math.comb(2 * _ORDER, _ORDER)
+        if len(detail)
+        else 0.0
+    )

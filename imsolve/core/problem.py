@@ -1,0 +1,264 @@
+"""minimise loss(Ax) + Σ priors(x): the one place that knows gradients, smoothness and work done."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..losses import Loss
+from ..losses.names import as_loss
+from ..operators import Operator, as_operator
+from ..operators.arguments import (
+    Shape,
+    Values,
+    as_values,
+    batch_shape,
+    number_type,
+    require_finite,
+    whole_number,
+)
+from ..operators.base import NORM_TOLERANCE
+from ..operators.calling import metered
+from ..operators.linalg import Bracket, upper_bound
+from ..priors.auxiliary import Fields
+from ..priors.base import Prior
+from ..priors.denoiser import Denoiser, DenoisingPrior
+from ..priors.regulariser import Regulariser
+from .data_term import DataTerm, Work
+from .misfit import Misfit
+from .plug_and_play import PlugIn
+
+_BLOCK_TOLERANCE = 0.15  # One step of a block's bound usually gets this close.
+Value = TypeVar("Value")
+OnePrior = Prior | DenoisingPrior | Callable[..., Any]
+Priors = OnePrior | Sequence[OnePrior] | None
+
+
+class Problem:
+    """The arguments of `imsolve.solve`, checked, and in the operator's precision.
+
+    A solver uses `gradient` and `smoothness` for the smooth part, or `data` and `blocks` for the loss alone,
+    and `regulariser` for the priors. Its unknown has `shape`; that includes any prior's auxiliary fields.
+    """
+
+    def __init__(
+        self,
+        A: object,
+        b: Values,
+        priors: Priors = (),
+        weights: Values | None = None,
+        seed: int = 0,
+        loss: Loss | str = "least-squares",
+    ) -> None:
+        self._measuring = operator = as_operator(A)
+        self.seed = whole_number(seed, "seed", at_least=0)
+        self.has_tensor_data = isinstance(b, Tensor)
+        measured = as_values(b, "b", operator.precision)
+        if not isinstance(b, Tensor):
+            measured = measured.to(operator.device)
+        takes_complex, gives_complex = operator.is_complex
+        if measured.is_complex() and takes_complex and not gives_complex:
+            raise TypeError("b is complex, but the operator yields real values")
+        measured = measured.to(number_type(measured.dtype, gives_complex or measured.is_complex()))
+        #: The unknown's type. Under a real operator it is that of b.
+        self.dtype = number_type(
+            measured.dtype, takes_complex or (measured.is_complex() and not gives_complex)
+        )
+        self._batch = batch_shape(measured, operator.out_shape, "b")
+        if measured.numel() == 0:
+            raise ValueError(f"b has shape {tuple(measured.shape)}; a stack needs at least one member")
+        self.work = Work()
+        self.data = DataTerm(operator, Misfit.of(as_loss(loss), measured, weights), self.work)
+        self._cache: dict[Hashable, Any] = {}
+        self.fields = Fields(operator.in_shape, 0)
+        self._take(priors)
+
+    def _take(self, priors: Priors) -> None:
+        terms, denoiser = sorted_priors(priors, self._measuring)
+        for prior in terms if self.dtype.is_complex else ():
+            if not prior.takes_complex:
+                raise TypeError(f"{prior!r} needs real values, but the unknown is complex")
+        fields, terms = Fields.of(terms, self._measuring.in_shape)
+        if fields.count and denoiser is not None:
+            raise ValueError("a denoiser cannot stand beside a prior with auxiliary variables")
+        if fields != self.fields:
+            self.fields, self._cache = fields, {}
+            self.data = DataTerm(fields.lifted(self._measuring), self.data.loss, self.work)
+        self.operator: Operator = self.data.operator
+        self.shape: Shape = self._batch + self.operator.in_shape
+        self.regulariser = Regulariser(terms, self.shape)
+        self.denoiser = None if denoiser is None else self._plug_in(denoiser)
+
+    def with_priors(self, priors: Priors) -> Problem:
+        """The same data and all that is known of them, with the count of work back at zero."""
+        other = copy.copy(self)
+        other.work.rows = 0
+        other._take(priors)
+        return other
+
+    @property
+    def is_complex(self) -> bool:
+        return self.dtype.is_complex or self.data.loss.b.is_complex()
+
+    def cached(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        """Something that depends on the data term alone, computed once. It counts as set-up."""
+        if key not in self._cache:
+            with metered(None):
+                self._cache[key] = compute()
+        return self._cache[key]
+
+    def count_passes(self, passes: float) -> None:
+        """For compiled loops, which read a matrix directly."""
+        self.work.rows += passes * 2 * self.operator.row_count
+
+    def _plug_in(self, denoiser: DenoisingPrior) -> PlugIn:
+        loss, shape = self.data.loss, self.operator.out_shape
+        if not loss.function.can("curvature"):
+            raise ValueError(f"a denoiser needs a loss with a `curvature`, and the {loss.name} loss has none")
+        smoothness = 1 / step_for(self.data.smoothness)
+        typical = math.sqrt(2 * loss.at_zero / smoothness / math.prod(self.shape))
+        return PlugIn(denoiser, loss, len(shape) > 1 and min(shape[-2:]) > 4, smoothness, typical)
+
+    @property
+    def passes(self) -> float:
+        return self.work.rows / (2 * self.operator.row_count)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """Of the smooth part: the loss and the smooth priors."""
+        return self.regulariser.add_gradient(self.data.gradient(x), x)
+
+    def smoothness(self, metric: Tensor | None = None) -> float:
+        """A Lipschitz constant of `gradient`, for steps in the proportions `metric`."""
+        data = self.data
+        with metered(None):
+            of_data = (
+                data.smoothness
+                if metric is None
+                else upper_bound(data.brackets(data.loss.curvature, metric), NORM_TOLERANCE).upper
+            )
+        return of_data + self.regulariser.smoothness
+
+    def blocks(self, subsets: int, scheme: str = "interleaved") -> tuple[DataTerm, ...]:
+        """Terms that add up to `data`."""
+
+        def build() -> tuple[DataTerm, ...]:
+            parts = self.operator.partition(subsets, scheme, self.seed)
+            return tuple(map(self.data.restricted, parts, parts.indices))
+
+        return self.cached(("blocks", subsets, scheme), build)
+
+    def snapshot(self, blocks: Sequence[DataTerm], x: Tensor) -> tuple[list[Tensor], Tensor]:
+        """Each block's gradient of the loss at Ax, and the data term's gradient at x: one pass."""
+        residual = self.data.loss.gradient(self.data.project(x))
+        return [self._part(residual, block) for block in blocks], self.data.back_project(residual)
+
+    def _part(self, measurements: Tensor, term: DataTerm) -> Tensor:
+        return measurements if term.rows is None else self.operator.take_rows(measurements, term.rows)
+
+    def joined(self, blocks: Sequence[DataTerm], parts: Sequence[Tensor]) -> Tensor:
+        """Measurements from each block's part of them."""
+        b, axis, A = self.data.loss.b, len(self._batch), self.operator
+        whole = b.new_empty(*self._batch, A.row_count, *A.out_shape[len(A.row_shape) :])
+        for block, part in zip(blocks, parts, strict=True):
+            whole.index_copy_(axis, torch.tensor(np.asarray(block.rows), device=b.device), part.detach())
+        return whole.reshape(b.shape)
+
+    def flat_response(self) -> Tensor | None:
+        """A1, where no entry of A is negative. It is near the top singular vector of every block."""
+        A = self.operator
+        return self.cached(
+            "flat response",
+            lambda: A(self.data.loss.b.real.new_ones(A.in_shape)) if A.is_nonnegative else None,
+        )
+
+    def brackets(
+        self, term: DataTerm, diagonal: Tensor | None, metric: Tensor | None = None
+    ) -> Iterator[Bracket]:
+        response = self.flat_response()
+        return term.brackets(diagonal, metric, None if response is None else self._part(response, term))
+
+    @torch.no_grad()
+    def block_norms(
+        self,
+        blocks: Sequence[DataTerm],
+        diagonals: Sequence[Tensor | None],
+        each: bool,
+        metric: Tensor | None = None,
+    ) -> list[float]:
+        """Upper bounds on every ‖√diagonalₖ Aₖ √metric‖². Without `each`, only the largest need be close."""
+        bounds, floor = [], 0.0
+        tolerance = _BLOCK_TOLERANCE if len(blocks) > 1 else NORM_TOLERANCE
+        with metered(None):
+            for block, diagonal in zip(blocks, diagonals, strict=True):
+                lower, upper = upper_bound(self.brackets(block, diagonal, metric), tolerance, floor)
+                floor = 0.0 if each else max(floor, lower)
+                bounds.append(upper)
+        self._cache.pop("flat response", None)  # It is as large as the data.
+        return bounds
+
+    def zeros(self) -> Tensor:
+        return self.data.loss.b.new_zeros(self.shape, dtype=self.dtype)
+
+    def start(self, x0: Values | None) -> Tensor:
+        """`x0`, or zero, as a new array within the constraints. Auxiliary fields start at zero."""
+        x = self.zeros()
+        if x0 is not None:
+            given, image = as_values(x0, "x0", x.dtype), self.fields.image(x)
+            if given.shape not in (image.shape, self._measuring.in_shape):
+                raise ValueError(
+                    f"x0 has shape {tuple(given.shape)}, but the unknown has shape {tuple(image.shape)}"
+                )
+            if given.is_complex() and not x.is_complex():
+                raise TypeError("x0 is complex, but the unknown is real")
+            require_finite(given, "x0")
+            image.copy_(given)
+        return self.regulariser.feasible(x)
+
+    def rough_inverse(self) -> Tensor | None:
+        """The operator's quick estimate of the image, if it has one."""
+        return self._measuring.approximate_inverse(self.data.loss.b)
+
+    @torch.no_grad()
+    def misfit_and_objective(self, x: Tensor) -> tuple[float, float]:
+        misfit = self.data.loss.value(self.data.predict(x))
+        return misfit, misfit + self.regulariser.value(x)
+
+    def objective(self, x: Tensor) -> float:
+        return self.misfit_and_objective(x)[1]
+
+
+def step_for(smoothness: float) -> float:
+    """1 / L."""
+    if smoothness == 0:
+        raise ValueError(
+            "A is zero wherever `weights` is not, so the data say nothing; check the geometry and the weights"
+        )
+    return 1 / smoothness
+
+
+def sorted_priors(priors: Priors, operator: Operator) -> tuple[list[Prior], DenoisingPrior | None]:
+    """The terms of the objective, and the denoiser if there is one. A bare function or module is one."""
+    terms: list[Prior] = []
+    denoisers: list[DenoisingPrior] = []
+    for prior in () if priors is None else priors if isinstance(priors, list | tuple) else (priors,):
+        if isinstance(prior, Prior):
+            terms.append(prior.for_operator(operator.in_shape, operator.spatial_axes))
+        elif isinstance(prior, DenoisingPrior):
+            denoisers.append(prior if operator.stacks_colours else prior.for_slices())
+        elif callable(prior) and not isinstance(prior, type):
+            denoisers.append(Denoiser(prior))
+        else:
+            advice = f"; call it: {prior.__name__}(...)" if isinstance(prior, type) else ""
+            raise TypeError(
+                f"priors holds {prior!r}, which no solver can take; each must be a denoiser, or an object "
+                f"from imsolve.priors such as TV(1.0){advice}"
+            )
+    if len(denoisers) > 1:
+        raise ValueError(f"priors holds {len(denoisers)} denoisers; use one, or combine them in one function")
+    return terms, denoisers[0] if denoisers else None

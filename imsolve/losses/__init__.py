@@ -1,0 +1,9 @@
+"""How a prediction z = Ax is scored against the measurements. Pass `imsolve.solve` one of these,
+or its name."""
+
+from .base import Loss
+from .least_squares import LeastSquares
+from .logistic import Logistic
+from .transmission import TransmissionPoisson
+
+__all__ = ["LeastSquares", "Logistic", "Loss", "TransmissionPoisson"]

@@ -1,0 +1,89 @@
+"""What a loss is."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..operators.arguments import Values
+
+#: Takes an array that broadcasts against b, and returns a block's part of it.
+TakeRows = Callable[[Values], Tensor]
+
+
+class Loss(ABC):
+    """A convex φ(z; b) for one prediction z and its measurement b. The data term is Σ wᵢ φ(zᵢ; bᵢ).
+
+    Methods work entry by entry, and know nothing of the weights w. Beside `value`, write `curvature` for the
+    gradient methods, `prox_conjugate` for SPDHG, or both. Each solver asks `can` for what it needs.
+    """
+
+    name: ClassVar[str]
+    takes_complex: ClassVar[bool] = False
+    #: Whether `curvature` holds only where z ≥ 0. Solvers that step outside the constraints then refuse.
+    needs_nonnegative: ClassVar[bool] = False
+    #: "squares" or "logistic", where φ is that function, which compiled solvers have built in.
+    form: ClassVar[str | None] = None
+
+    def __init_subclass__(cls) -> None:
+        if "name" not in vars(cls):
+            cls.name = cls.__name__
+        if "form" not in vars(cls) and vars(cls).keys() & {"value", "gradient", "prox_conjugate"}:
+            cls.form = None  # It is no longer its parent's function.
+
+    @abstractmethod
+    def value(self, z: Tensor, b: Tensor) -> Tensor:
+        """φ(z; b)."""
+
+    def gradient(self, z: Tensor, b: Tensor) -> Tensor:
+        """∂φ/∂z; by default from autograd."""
+        keeps_graph = torch.is_grad_enabled() and (z.requires_grad or b.requires_grad)
+        with torch.enable_grad():
+            z = z if keeps_graph and z.requires_grad else z.detach().requires_grad_()
+            return torch.autograd.grad(self.value(z, b).sum(), z, create_graph=keeps_graph)[0]
+
+    def curvature(self, b: Tensor) -> float | Tensor:
+        """An upper bound on ∂²φ/∂z²."""
+        raise NotImplementedError
+
+    def prox_conjugate(self, v: Tensor, step: float | Tensor, b: Tensor) -> Tensor:
+        """The minimiser over y of ½(y − v)² + step · φ*(y; b)."""
+        raise NotImplementedError
+
+    def conjugate(self, y: Tensor, b: Tensor) -> Tensor:
+        """φ*(y; b). It sharpens the duality gap, so that convergence is shown sooner."""
+        raise NotImplementedError
+
+    def can(self, method: str) -> bool:
+        """Whether `method` is written for this very φ, and not inherited from a loss with another `value`."""
+        for kind in type(self).__mro__:
+            if method in vars(kind) or "value" in vars(kind):
+                return method in vars(kind) and kind is not Loss
+        return False
+
+    def prepare(self, b: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """Check the data once, and return them as the other methods need them."""
+        return b, weights
+
+    def select(self, rows: TakeRows) -> Self:
+        """The loss of a block of rows. By default every attribute that is an array has one value
+        for each row."""
+        arrays = {
+            name: value
+            for name, value in vars(self).items()
+            if isinstance(value, Tensor | np.ndarray) and value.ndim
+        }
+        if not arrays:
+            return self
+        block = copy.copy(self)
+        vars(block).update({name: rows(value) for name, value in arrays.items()})
+        return block
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"

@@ -1,0 +1,124 @@
+"""The checkpoint file: a NumPy archive of a JSON header and the state's arrays."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import time
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.problem import Problem
+from ...files.atomic import replacing
+from ...files.errors import FileError, check_version, reading
+from ...files.limits import MEMORY_LIMIT
+from ...files.matrices import load_numpy
+from ...files.outputs import check_destination
+from ...operators.arguments import Array
+from ...solvers.base import HasImage, Solver
+from ..auto import Choice, choose
+from ..result import History
+from ..stopping import Climb, StoppingRule
+from .encoding import decode, decode_solver, encode, encode_solver
+from .identity import difference, identity, metric_response
+from .migration import migrated
+
+FORMAT, VERSION = "imsolve-checkpoint", 2
+_PATIENCE = 30  # Saves are this many times their own duration apart, and at least a second.
+
+
+def _memory_limit(problem: Problem) -> float:
+    """In GB. No solver's state comes near a hundred copies of the image and the data."""
+    return MEMORY_LIMIT + 100 * (16 * math.prod(problem.shape) + problem.data.loss.b.nbytes) / 1e9
+
+
+class Position(NamedTuple):
+    """All that decides how a run goes on."""
+
+    state: HasImage
+    stopping: StoppingRule
+    steps: int = 0
+    rows: float = 0
+    met_tolerance: float = 0.0
+    climb: Climb = Climb()
+    records: int = 1  # The history's length,
+    is_recorded: bool = True  # and whether it ends with this state.
+    denoiser_calls: int = 0
+    last_cost: float = 0.0  # In passes.
+
+
+class Checkpoint:
+    def __init__(
+        self, path: str | os.PathLike[str], problem: Problem, solver: Solver | str, subsets: int | None
+    ) -> None:
+        self._path, self._problem, self._solver, self._subsets = Path(path), problem, solver, subsets
+        check_destination(self._path)
+        self._request = {"solver": encode_solver(solver), "subsets": encode(subsets, [])}
+        self._next_save, self._saved = 0.0, (-1, -1)
+        self.exists = self._path.exists() and self._path.stat().st_size > 0
+        saved = None
+        if self.exists:
+            with reading(path, "a checkpoint") as file, load_numpy(file, _memory_limit(problem)) as archive:
+                self._header = json.loads(archive["header"].tobytes()) if "header" in archive else {}
+                check_version(file, self._header, FORMAT, VERSION)
+                self._arrays = [archive[f"arr_{number}"] for number in range(len(archive) - 1)]
+                self._header = migrated(self._header)
+                saved = self._header["problem"]
+        self._identity = identity(problem, saved)
+        if saved is not None and (reason := difference(saved, self._identity, problem)) is not None:
+            raise self._refusal(reason)
+
+    def _refusal(self, reason: str) -> FileError:
+        return FileError(self._path, f"the checkpoint belongs to another run: {reason}; choose another file")
+
+    def choice(self) -> Choice:
+        """The solver as it ran, even if `auto` would now choose another."""
+        saved = self._header["solver"]
+        if self._request != self._header["request"]:
+            asked = choose(self._problem, self._solver, self._subsets, None).solver
+            if encode_solver(asked) != saved:
+                raise self._refusal(f"its solver is {saved['name']} with {saved['settings']}, not {asked}")
+        with reading(self._path, "a checkpoint"):
+            return Choice(decode_solver(saved, self._solver), None, self._header["reason"])
+
+    def restore(self, fresh: Position, solver: Solver) -> tuple[Position, History]:
+        if not np.allclose(
+            self._header.get("metric") or 0, metric_response(solver, self._problem) or 0, rtol=1e-4, atol=0
+        ):
+            raise self._refusal("its preconditioner differs")
+        with reading(self._path, "a checkpoint"):
+            position = decode(self._header["position"], fresh, self._arrays, fresh.state.x.device)
+            self._saved, self._arrays = (position.steps, position.records), []
+            return position, History(**self._header["history"])
+
+    @property
+    def is_due(self) -> bool:
+        return time.perf_counter() >= self._next_save
+
+    def save(self, choice: Choice, position: Position, history: History) -> None:
+        if (position.steps, position.records) == self._saved:
+            return
+        began, self._saved = time.perf_counter(), (position.steps, position.records)
+        arrays: list[Array] = []
+        header = {
+            "format": FORMAT,
+            "version": VERSION,
+            "problem": self._identity,
+            "request": self._request,
+            "solver": encode_solver(choice.solver),
+            "metric": metric_response(choice.solver, self._problem),
+            "reason": choice.reason,
+            "position": encode(position, arrays),
+            "history": vars(history),
+        }
+        try:
+            with replacing(self._path) as draft, open(draft, "wb") as opened:
+                np.savez(opened, *arrays, header=np.frombuffer(json.dumps(header).encode(), np.uint8))
+        except OSError as error:  # The run itself is sound, and would be lost with it.
+            warnings.warn(f"{error.strerror}; the run goes on", RuntimeWarning, stacklevel=2)
+        now = time.perf_counter()
+        self._next_save = now + max(1.0, _PATIENCE * (now - began))

@@ -1,0 +1,287 @@
+"""The one loop: budgets, stopping, divergence, history and checkpoints live here, and in no solver."""
+
+from __future__ import annotations
+
+import functools
+import math
+import os
+import time
+import warnings
+from collections.abc import Generator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.duality import has_gap, relative_gap
+from ..core.problem import Problem
+from ..operators.arguments import Values, finite_number, whole_number
+from ..operators.calling import Meter, metered
+from ..solvers.base import HasImage, Solver
+from .auto import Choice, choose
+from .checkpoints import Checkpoint, Position
+from .result import History, Progress, Result, Status
+from .stopping import Climb, StoppingRule, default_limits
+
+_BLOW_UP = 1e6  # A misfit this many times the start's objective has diverged.
+_MOST_SHORTENINGS = 4
+_GRACE = 20  # Steps in which a sound primal-dual method may still be far above its start.
+
+
+class Run:
+    """A solver at work on a problem. Iterating takes its steps.
+
+    `began` is when the caller's set-up began. `after` is a run on the same data to go on from.
+    """
+
+    solver: Solver
+    _reason: str
+
+    def __init__(
+        self,
+        problem: Problem,
+        began: float,
+        solver: Solver | str = "auto",
+        subsets: int | None = None,
+        epochs: float | None = None,
+        tol: float | None = None,
+        x0: Values | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        after: Run | None = None,
+        record_every: int = 1,
+    ) -> None:
+        self.problem, self._began = problem, began
+        budget, tolerance = default_limits(problem)
+        self.budget = finite_number(budget if epochs is None else epochs, "epochs", at_least=0)
+        self._tolerance = finite_number(tolerance if tol is None else tol, "tol", at_least=0)
+        self._record_every = whole_number(record_every, "record_every", at_least=0)
+        self.is_open_ended = epochs is None and self._tolerance > 0
+        self._records_gradients = _records_gradients(problem, x0, epochs)
+        self._chose_solver = isinstance(solver, str) and solver == "auto"
+        self._file = None if checkpoint is None else Checkpoint(checkpoint, problem, solver, subsets)
+        self.status: Status | None = None
+        self.history = History()
+        with torch.set_grad_enabled(self._records_gradients):
+            state = self._first_state(solver, subsets, x0, after)
+        self._at = Position(state, StoppingRule(state.x.detach()), rows=problem.work.rows)
+        if self._file is not None and self._file.exists:
+            self._at, self.history = self._file.restore(self._at, self.solver)
+            self.setup_seconds = self.seconds
+            self._began -= self.history.seconds[-1]
+            problem.work.rows = self._at.rows
+            if problem.denoiser is not None:
+                problem.denoiser.calls = self._at.denoiser_calls
+            if 0 < self._at.met_tolerance <= self._tolerance:
+                self.status = Status.CONVERGED
+        else:
+            self._record(problem.objective(state.x))
+            self._at = self._at._replace(climb=Climb(self.history.objective[0]))
+            self.setup_seconds = self.history.seconds[0]
+
+    def _first_state(
+        self, solver: Solver | str, subsets: int | None, x0: Values | None, after: Run | None
+    ) -> HasImage:
+        problem = self.problem
+        if self._file is not None and self._file.exists:
+            choice = self._file.choice()
+        elif after is not None and _kinds(after.problem) == _kinds(problem):
+            self.solver, self._reason = after.solver, after._reason
+            return self.solver.warm_start(problem, after._at.state)
+        else:
+            choice = choose(
+                problem,
+                solver,
+                subsets,
+                x0 if after is None else after.problem.fields.image(after._at.state.x),
+            )
+        self.solver, self._reason, start = choice.solver, choice.reason, problem.start(choice.start)
+        del choice
+        return self.solver.init(problem, start)
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._began
+
+    def __iter__(self) -> Generator[Progress, None, None]:
+        try:
+            while self.status is None:
+                if self.problem.passes + self._next_cost() > self.budget + 1e-9:
+                    self._spend_budget()
+                elif self._step():
+                    if self._file is not None and self._file.is_due:
+                        self._save()
+                    paused = time.perf_counter()
+                    try:
+                        yield self._progress()
+                    finally:  # The caller's time is not the run's.
+                        self._began += time.perf_counter() - paused
+        finally:
+            self._save()
+
+    def _next_cost(self) -> float:
+        if type(self.solver).cost is Solver.cost and self._at.last_cost:
+            return self._at.last_cost if _is_users(self.solver) else 1.0
+        return self.solver.cost(self.problem, self._at.state)
+
+    def _progress(self) -> Progress:
+        x, recorded = self._at.state.x, self.history.objective[-1]
+        objective = (
+            (lambda: recorded) if self._at.is_recorded else functools.partial(self.problem.objective, x)
+        )
+        return Progress(
+            functools.partial(_image, self.problem, x), self.problem.passes, self.seconds, objective
+        )
+
+    @property
+    def _minimises(self) -> bool:
+        return self.problem.denoiser is None and self.solver.minimises_objective
+
+    @property
+    def _has_best(self) -> bool:
+        """Whether the objective of every iterate is at least the minimum."""
+        return self._minimises and not self.problem.regulariser.dualised_constraints
+
+    def _advance(self) -> HasImage:
+        """The solver's next state, with its work counted."""
+        problem, at, before = self.problem, self._at, self.problem.work.rows
+        # Our own solvers go through `problem.data`, which counts. A user's may call the operator itself.
+        meter = Meter(problem.operator.family) if _is_users(self.solver) else None
+        with torch.set_grad_enabled(self._records_gradients), metered(meter):
+            state = self.solver.step(problem, at.state, np.random.default_rng([problem.seed, at.steps]))
+        problem.work.rows = max(problem.work.rows, before + (meter.rows if meter else 0))
+        if problem.work.rows == before:  # It worked in a way that we cannot see.
+            problem.count_passes(self.solver.cost(problem, at.state))
+        return state
+
+    def _step(self) -> bool:
+        problem, at, before = self.problem, self._at, self.problem.passes
+        state, steps, at_zero = self._advance(), self._at.steps + 1, self.problem.data.loss.at_zero
+        duals = functools.partial(self.solver.dual_point, problem, state) if self._minimises else None
+        is_sound = bool(torch.isfinite(state.x.sum()))
+        stopping, converged = at.stopping.after(problem, state.x, steps, self._tolerance * is_sound, duals)
+        records = converged or (self._record_every > 0 and steps % self._record_every == 0)
+        misfit, objective = problem.misfit_and_objective(state.x) if records and is_sound else (0.0, 0.0)
+        if (
+            not (is_sound and math.isfinite(objective))
+            or misfit > _BLOW_UP * max(self.history.objective[0], at_zero) > 0
+        ):
+            if not (self._chose_solver and self._shorten_steps()):
+                self._diverge("the result is the iterate before")
+            return False
+        climb, climbs = at.climb.after(misfit, objective, at_zero) if records else (at.climb, False)
+        if climbs and self._has_best:
+            if not self._shorten_steps():
+                self._diverge("its misfit stays far above its best")
+            return False
+        # A wrong adjoint closes its own gap, at a point that is worse than one already seen.
+        converged = converged and (
+            not self._has_best or climb.is_near_best(objective, at_zero, self._tolerance)
+        )
+        if records:
+            self._record(objective)
+        calls = problem.denoiser.calls if problem.denoiser else 0
+        # One assignment, so that Ctrl-C finds either the old position or the new one.
+        self._at = Position(
+            state, stopping, steps, problem.work.rows, self._tolerance * converged, climb,
+            len(self.history), records, calls, problem.passes - before,
+        )  # fmt: skip
+        if converged:
+            self.status = Status.CONVERGED
+        return True
+
+    def _shorten_steps(self) -> bool:
+        """Start again from the last sound iterate with half the step, if that may still help."""
+        problem, at, shorter = self.problem, self._at, self.solver.with_shorter_steps()
+        if shorter is None or at.climb.shortenings >= _MOST_SHORTENINGS:
+            return False
+        with torch.set_grad_enabled(self._records_gradients):
+            state = shorter.init(problem, at.state.x)
+        climb = Climb(at.climb.best, shortenings=at.climb.shortenings + 1)
+        self.solver, self._at = shorter, at._replace(state=state, climb=climb, rows=problem.work.rows)
+        self._reason += f"; halved its step after {problem.passes:g} passes, because the objective climbed"
+        return True
+
+    def _spend_budget(self) -> None:
+        self.status, objective, climb = Status.BUDGET_SPENT, self._final_objective(), self._at.climb
+        is_high = (
+            self._has_best
+            and self._at.steps >= _GRACE
+            and climb.is_far_above(objective, self.problem.data.loss.at_zero)
+        )
+        if is_high or (self._at.steps and not math.isfinite(objective)):
+            self._diverge(f"its objective ended at {objective:.3g}, far above its best, {climb.best:.3g}")
+
+    def _diverge(self, detail: str) -> None:
+        self.status = Status.DIVERGED
+        warnings.warn(
+            f"{self.solver.name} diverged after {self.problem.passes:g} passes; {detail}. "
+            "Check that the operator's adjoint is right, or lower `step_scale`.",
+            RuntimeWarning,
+            stacklevel=6,
+        )
+
+    def _record(self, objective: float) -> None:
+        self.history.passes.append(self.problem.passes)
+        self.history.seconds.append(self.seconds)
+        self.history.objective.append(objective)
+        self.history.denoiser_calls.append(self.problem.denoiser.calls if self.problem.denoiser else 0)
+
+    def _drop_unfinished_record(self) -> None:
+        for column in vars(self.history).values():
+            del column[self._at.records :]
+
+    def _final_objective(self) -> float:
+        """The last iterate's, which joins the history if it is not there."""
+        self._drop_unfinished_record()
+        if not self._at.is_recorded:
+            self._record(self.problem.objective(self._at.state.x))
+            self._at = self._at._replace(records=len(self.history), is_recorded=True)
+        return self.history.objective[-1]
+
+    def _save(self) -> None:
+        self._drop_unfinished_record()
+        if self._file is not None:
+            self._file.save(Choice(self.solver, None, self._reason), self._at, self.history)
+
+    @property
+    def x(self) -> Any:
+        return _image(self.problem, self._at.state.x)
+
+    @property
+    def predictions(self) -> Tensor:
+        return self.problem.data.predict(self._at.state.x)
+
+    def result(self) -> Result:
+        assert self.status is not None
+        problem, objective = self.problem, self._final_objective()
+        gap, x = relative_gap(problem, self._at.state.x) if has_gap(problem) else None, self.x
+        times = self.seconds, self.setup_seconds
+        return Result(
+            x, self.status, problem.passes, *times, objective, self.solver, self._reason, self.history, gap
+        )
+
+
+def _image(problem: Problem, unknown: Tensor) -> Any:
+    """A copy, of the kind that b was."""
+    x = problem.fields.image(unknown).clone(memory_format=torch.contiguous_format)
+    return x if problem.has_tensor_data else x.numpy(force=True)
+
+
+def _is_users(solver: Solver) -> bool:
+    return not type(solver).__module__.startswith("imsolve.")
+
+
+def _kinds(problem: Problem) -> list[object]:
+    priors = problem.regulariser
+    duals = [getattr(prior, "axes", None) or getattr(prior, "operator", None) for prior in priors.composites]
+    return [problem.denoiser is None, problem.fields, *map(type, priors.priors), *duals]
+
+
+def _records_gradients(problem: Problem, x0: Values | None, epochs: float | None) -> bool:
+    """A module's parameters ask for gradients by default, so they alone count only under a fixed budget."""
+    priors = (getattr(prior, "function", prior) for prior in problem.regulariser.priors)
+    weights = [getattr(prior, "weight", None) for prior in (*priors, problem.denoiser)]
+    inputs = problem.data.loss.b, problem.data.loss.weights, x0, *weights
+    asked = any(isinstance(value, Tensor) and value.requires_grad for value in inputs)
+    return torch.is_grad_enabled() and problem.has_tensor_data and (asked or epochs is not None)

@@ -1,0 +1,109 @@
+"""When a run has converged, and when it has gone astray."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.duality import DualPoint, has_gap, relative_gap, restricted_gap
+from ..core.problem import Problem
+from ..operators.arguments import in_double
+
+_HEAVIEST = 100  # Times the typical weight. Heavier rows do not set the scale that errors are judged on.
+_FAR_ABOVE = 10  # Times the best objective.
+_WINDOW = 10  # Recorded steps.
+_NEGLIGIBLE = 1e-6  # Of the objective at zero.
+
+
+class StoppingRule(NamedTuple):
+    """A run has converged when its image has stopped changing and its duality gap is small.
+
+    One step's change says little: a slow solver moves little while far from its limit. The change
+    over the last fifth of the run is about the distance left, unless the solver is stuck; the gap shows that.
+    """
+
+    anchor: Tensor
+    step: int = 0
+
+    def after(
+        self, problem: Problem, x: Tensor, step: int, tolerance: float, duals: Callable[[], DualPoint] | None
+    ) -> tuple[StoppingRule, bool]:
+        """`duals` is None where the run minimises no objective, so that there is no gap."""
+        change_tolerance = tolerance
+        if tolerance > 0 and has_gap(problem):
+            # A gap costs a pass, so it is checked ever more rarely, though often enough to stop on time.
+            if step % min(1 + step // 12, 10) == 0 and relative_gap(problem, x) <= tolerance:
+                return self, True
+            change_tolerance = 8 * torch.finfo(x.dtype).eps  # Rounding may keep the gap from closing.
+        if step < max(1.25 * self.step, self.step + 4):
+            return self, False
+        image, axes = x.detach(), len(problem.operator.in_shape)
+        change, size = (_lengths(values.flatten(-axes)) for values in (image - self.anchor, image))
+        is_still = tolerance > 0 and bool((change <= change_tolerance * size).all())
+        return StoppingRule(image, step), is_still and (
+            duals is None or _gap_is_small(problem, x, duals, tolerance)
+        )
+
+
+def _lengths(rows: Tensor) -> Tensor:
+    lengths = torch.linalg.vector_norm(rows, dim=-1)
+    is_in_range = bool(((lengths > 1e-15) & lengths.isfinite()).all())
+    return lengths if is_in_range else torch.linalg.vector_norm(in_double(rows), dim=-1)
+
+
+@torch.no_grad()
+def _gap_is_small(problem: Problem, x: Tensor, duals: Callable[[], DualPoint], tolerance: float) -> bool:
+    """Whether the objective is within √tolerance of its minimum: 1% at the default of 1e-4."""
+    loss, priors, z = problem.data.loss, problem.regulariser, problem.data.predict(x)
+    tolerance = max(tolerance, torch.finfo(x.dtype).eps)
+    if priors.infeasibility(x) > math.sqrt(tolerance) / 10 * float(x.norm()):
+        return False
+    weights = 1 if loss.weights is None else loss.weights.clamp(max=_HEAVIEST * loss.typical_weight)
+    misfit, at_zero = (float((weights * loss.terms(at)).sum(dtype=torch.float64)) for at in (z, 0 * z))
+    at_zero = abs(at_zero) if math.isfinite(at_zero) else 0.0
+    penalty, negligible = priors.value(x), min(tolerance / 100, 10 * _NEGLIGIBLE) * at_zero
+    if 0 <= loss.value(z) + penalty <= negligible:  # The minimum is not below zero.
+        return True
+    share = math.sqrt(tolerance) / (1 + math.sqrt(tolerance))
+    allowance = max(share * abs(misfit + penalty), negligible)
+    return allowance > 0 and restricted_gap(problem, x, duals(), allowance) <= allowance
+
+
+class Climb(NamedTuple):
+    """Notices a misfit that stays far above the best objective and does not fall.
+
+    A sound primal-dual method may overshoot in a strong prior for long, but not in the misfit.
+    """
+
+    best: float = math.inf
+    steps: int = 0  # In a row, far above the best.
+    total: float = 0.0  # Of the misfits in this window of steps,
+    last_total: float = math.inf  # and in the one before.
+    shortenings: int = 0
+
+    def is_far_above(self, value: float, at_zero: float) -> bool:
+        return value > _FAR_ABOVE * (abs(self.best) + _NEGLIGIBLE * at_zero)
+
+    def is_near_best(self, objective: float, at_zero: float, tolerance: float) -> bool:
+        return (
+            objective - self.best <= max(math.sqrt(tolerance), 1e-3) * abs(self.best) + _NEGLIGIBLE * at_zero
+        )
+
+    def after(self, misfit: float, objective: float, at_zero: float) -> tuple[Climb, bool]:
+        if not self.is_far_above(misfit, at_zero):
+            return Climb(min(self.best, objective), shortenings=self.shortenings), False
+        climb = self._replace(steps=self.steps + 1, total=self.total + misfit)
+        if climb.steps % _WINDOW:
+            return climb, False
+        return climb._replace(total=0.0, last_total=climb.total), climb.total > 0.9 * climb.last_total
+
+
+def default_limits(problem: Problem) -> tuple[float, float]:
+    """The budget of passes and the tolerance."""
+    if problem.denoiser is not None:  # It is dear, and its jumps keep the image from settling fully.
+        return 100, 2e-3
+    return 2000, 1e-6 if has_gap(problem) and problem.data.loss.b.real.dtype == torch.float64 else 1e-4

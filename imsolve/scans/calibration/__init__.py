@@ -1,0 +1,1 @@
+"""What is found from the data: the axis and the TV weight."""

@@ -1,0 +1,141 @@
+"""Find the centre of rotation, for fan and parallel beams."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import scipy.ndimage
+import scipy.optimize
+
+from ...operators.arguments import Array
+from ...operators.optional import require
+from ..angles import covered_arc
+from ..scan import Scan
+
+_LEAST_ARC = math.radians(135)  # Below it, an offset looks too much like a shift of the object.
+_LEAST_OVERLAP = math.radians(25)  # Beyond a half turn, for opposite rays to be compared.
+_MOST_VIEWS = 120
+_FARTHEST = 0.33  # Of the detector, from its middle to the axis of a half turn.
+_COARSE_BINS = 128
+_CLEAR_EDGE = 0.05  # Of the peak: below it, the whole object is on the detector.
+
+
+def find_offset(scan: Scan) -> float | None:
+    """The `detector_offset` that fits the data, or None if they cannot tell, as in a scan of under 135°.
+
+    Where lines are measured twice, the two must agree. Over a half turn, the centre of mass must
+    follow a sinusoid about the axis; if the object leaves the detector, Vo's method takes over.
+    """
+    start, arc = covered_arc(scan.angles)
+    sinogram = scan.sinogram.reshape(-1, *scan.sinogram.shape[-2:]).mean(0)
+    if arc < _LEAST_ARC or len(scan.angles) < 6 or scan.bins < 8 or np.ptp(sinogram) == 0:
+        return None
+    turned, views = np.unique(np.round((scan.angles - start + 1e-5) % (2 * math.pi), 6), return_index=True)
+    # A median takes out the single bins that are dead, hot or striped.
+    cleaned = scipy.ndimage.median_filter(sinogram[views], (1, 3))
+    ordered = replace(scan, sinogram=cleaned, angles=turned, weights=None, detector_offset=0.0)
+    if arc >= math.pi + _LEAST_OVERLAP:
+        return _match_opposite_rays(ordered, arc == 2 * math.pi)
+    offset = 0.0
+    for _ in range(1 if scan.source_origin is None else 4):
+        change = _half_turn_offset(_as_parallel(ordered, offset))
+        if change is None or abs(change) >= _FARTHEST * scan.bins - 1:
+            return None
+        offset += change * scan.detector_spacing
+    return offset
+
+
+def _fan_angles(scan: Scan, along: Array) -> Array:
+    """The angle to the central ray, of the rays at these places on the detector."""
+    return 0 * along if scan.source_detector is None else np.arctan(along / scan.source_detector)
+
+
+def _sample(scan: Scan, angles: Array, bins: Array, is_closed: bool) -> Array:
+    """Interpolate the sinogram, with NaN where it was not measured."""
+    known, rows = scan.angles, scan.sinogram
+    if is_closed:
+        known, rows = np.append(known, known[0] + 2 * math.pi), np.vstack([rows, rows[:1]])
+    wrapped = (angles - known[0] + 1e-9) % (2 * math.pi) + known[0]
+    views = np.interp(wrapped, known + 1e-9, np.arange(len(known)), right=-9)
+    return scipy.ndimage.map_coordinates(rows, np.broadcast_arrays(views, bins), order=1, cval=np.nan)
+
+
+def _match_opposite_rays(scan: Scan, is_closed: bool) -> float:
+    def mismatch(offset: float, smooth: Scan) -> float:
+        # Each ray and its twin are interpolated alike, so that no offset gains by smoothing the noise.
+        reach = (smooth.bins - 1) / 2 * smooth.detector_spacing - abs(offset)
+        along = np.linspace(-reach, reach, min(smooth.bins, 400))
+        turn = _fan_angles(smooth, along)
+        angles = smooth.angles[:: math.ceil(len(smooth.angles) / _MOST_VIEWS), None]
+        one, twin = (
+            _sample(
+                smooth,
+                angles + shift + sign * turn,
+                (sign * along - offset) / smooth.detector_spacing + (smooth.bins - 1) / 2,
+                is_closed,
+            )
+            for sign, shift in ((1, 0), (-1, math.pi))
+        )
+        both = np.isfinite(one + twin)
+        spread = np.var(one[both]) + np.var(twin[both]) if both.any() else 0
+        # Air agrees with air at any offset, so the difference counts against the contrast.
+        return float(np.mean((one - twin)[both] ** 2) / spread) if spread > 1e-4 * contrast else math.inf
+
+    contrast = float(np.var(scan.sinogram))
+    width, best, span = scan.bins / _COARSE_BINS, 0.0, 0.45 * scan.bins
+    while True:
+        width = max(width, 1.0)
+        smooth = replace(scan, sinogram=scipy.ndimage.gaussian_filter1d(scan.sinogram, width, axis=1))
+        steps = np.arange(-math.ceil(span / width), math.ceil(span / width) + 1)
+        offsets = best + steps * width * scan.detector_spacing
+        best = float(offsets[np.argmin([mismatch(offset, smooth) for offset in offsets])])
+        if width == 1:
+            bounds = best - scan.detector_spacing, best + scan.detector_spacing
+            options = {"xatol": 0.005 * scan.detector_spacing}
+            return float(scipy.optimize.minimize_scalar(mismatch, None, bounds, (smooth,), options=options).x)
+        span, width = 2 * width, width / 4
+
+
+def _as_parallel(scan: Scan, offset: float) -> Scan:
+    """Sort a fan's rays into parallel views, keeping the views that are whole."""
+    if scan.source_origin is None or scan.source_detector is None:
+        return scan
+    middle = (scan.bins - 1) / 2
+    sines = (np.arange(scan.bins) - middle) * scan.pixel_size / scan.source_origin
+    turn = np.arcsin(np.clip(sines, -0.99, 0.99))
+    bins = np.clip(
+        (scan.source_detector * np.tan(turn) - offset) / scan.detector_spacing + middle, 0, 2 * middle
+    )
+    rows = _sample(scan, scan.angles[:, None] + turn, bins, is_closed=False)
+    is_air = np.abs(np.nan_to_num(rows)).max(axis=0) < _CLEAR_EDGE * np.nanmax(rows)
+    whole = (np.isfinite(rows) | is_air).all(axis=1)
+    return Scan(np.nan_to_num(rows[whole]), scan.angles[whole])
+
+
+def _half_turn_offset(scan: Scan) -> float | None:
+    """In bins, for parallel views."""
+    rows, middle = scan.sinogram, (scan.bins - 1) / 2
+    if len(rows) < 4:
+        return None
+    rim = max(1, scan.bins // 50)
+    left, right = rows[:, :rim].mean(1), rows[:, -rim:].mean(1)
+    floor = min(np.median(left), np.median(right))
+    is_clear = np.percentile(np.maximum(left, right), 90) - floor < _CLEAR_EDGE * (rows.max() - floor)
+    if not is_clear or floor > 0.3 * rows.max():
+        if np.ptp(scan.angles) < 0.94 * math.pi:
+            return None
+        calculation = require("algotom.prep.calculation", "finding the centre", "pip install algotom")
+        half = rows[scan.angles <= scan.angles[0] + math.pi + 1e-4]
+        reach = _FARTHEST * scan.bins
+        with warnings.catch_warnings(action="ignore"):  # The caller sees an answer at the end of the range.
+            return middle - float(calculation.find_center_vo(half, middle - reach, middle + reach, ncore=1))
+    # Whatever lies in the air, noise or a sloping background, would count with a long lever.
+    profile = scipy.ndimage.gaussian_filter1d(rows.mean(0) - floor, 1)
+    shadow = scipy.ndimage.maximum_filter1d(profile > 0.01 * profile.max(), 2 * rim + 1)
+    mass = (rows - floor) * shadow
+    centres = mass @ np.arange(scan.bins) / np.maximum(mass.sum(1), 1e-30)
+    sinusoid = np.column_stack([np.ones(len(rows)), np.cos(scan.angles), np.sin(scan.angles)])
+    return middle - float(np.linalg.lstsq(sinusoid, centres, rcond=None)[0][0])

@@ -1,0 +1,149 @@
+"""Choose the TV weight from the data alone, by holding out views."""
+
+from __future__ import annotations
+
+import math
+import time
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...core.data_term import DataTerm
+from ...core.noise import estimate_noise
+from ...core.problem import Problem
+from ...losses import Loss
+from ...operators.arguments import Values
+from ...operators.linalg import dot
+from ...operators.partitions import Rows
+from ...operators.tomography.filters import ramp_filter
+from ...priors import TV, NonNegative
+from ...run.driver import Run
+from ...run.progress import progress_bar
+
+_RATIO = 2.0  # Between neighbouring weights on the path.
+_MOST_WEIGHTS = 14
+_LOWEST_PLACE = (
+    -5
+)  # Further below the gradient's noise, runs gain from their added passes, not from the weight.
+_FEW_VIEWS = 32
+# Errors at the scale of a pixel barely show in a view, so held-out views favour too low a weight.
+_MARGIN = 1.3
+_LEAST_GAIN = 1.01  # What halving the weight must gain, where few views leave the error's curve flat.
+_MOST_CORRELATION = 0.55
+_LEAST_NOISE = 3e-3  # Of the data's root mean square: no projector matches a scanner better.
+_FIRST_EPOCHS, _EPOCHS, _TOLERANCE = 80, 40, 3e-3
+
+
+def choose_tv_weight(
+    A: object,
+    b: Values,
+    weights: Values | None = None,
+    *,
+    non_negative: bool = True,
+    loss: Loss | str = "least-squares",
+    progress: bool | None = None,
+) -> float:
+    """The weight whose image best predicts views that it has not seen. A stack gets one weight.
+
+    The error of the prediction is ramp-filtered. By the Fourier slice theorem it then measures the
+    error of the image, where a plain one would count the low frequencies far too much.
+    """
+    whole = Problem(A, b, (), weights, 0, loss).data
+    views = whole.operator.row_count
+    if whole.operator.row_name != "views" or views < 4:
+        raise ValueError("choosing the TV weight takes a CT operator with 4 or more views; give a weight")
+    step = min(max(views // 4, 4), 10)
+    # The few views of a sparse scan differ too much for one choice of them to decide.
+    is_sparse = views < _FEW_VIEWS
+    firsts = np.arange(1, 8, 2) * step // 8 if is_sparse else (step // 2,)
+    folds = [_Fold(whole, np.arange(first, views, step), non_negative) for first in firsts]
+    guess, place = _first_guess(whole), 0
+    if guess == 0:
+        return 0.0
+    errors: dict[int, float] = {}
+    correlations: dict[int, float] = {}
+    with progress_bar(progress, "choosing the TV weight", " tried") as bar:
+        while len(errors) < _MOST_WEIGHTS and place >= _LOWEST_PLACE:
+            scores = [fold.scores(guess * _RATIO**place) for fold in folds]
+            errors[place], correlations[place] = np.mean(scores, axis=0).tolist()
+            errors[place] /= _LEAST_GAIN**place if is_sparse else 1
+            bar.update()
+            best = min(errors, key=errors.__getitem__)
+            if min(errors) < best < max(errors):
+                break
+            place = best - 1 if best == min(errors) else best + 1
+    # An error that neighbouring views share passes for signal, and counts as often as it repeats.
+    shared = min(max(correlations[best], 0.0), _MOST_CORRELATION)
+    repeats = (1 + shared) / (1 - shared)
+    return _MARGIN * repeats * guess * _RATIO ** _lowest(errors) * math.sqrt(step / (step - 1))
+
+
+class _Fold:
+    """A path of weights on all but the `held` views, which may grow at either end."""
+
+    def __init__(self, whole: DataTerm, held: Rows, non_negative: bool) -> None:
+        A, loss = whole.operator, whole.loss.function
+        seen, self._unseen = (
+            whole.restricted(A.select(rows), rows) for rows in (np.delete(np.arange(A.row_count), held), held)
+        )
+        self._problem = Problem(seen.operator, seen.loss.b, (), seen.loss.weights, 0, loss)
+        self._constraints = [NonNegative()] * non_negative
+        self._ends: dict[float, Run] = {}
+
+    def scores(self, weight: float) -> tuple[float, float]:
+        """The error in the held views, and how alike the residuals of neighbouring seen views are."""
+        nearest = min(self._ends, key=lambda end: abs(math.log(end / weight)), default=0.0)
+        problem = self._problem.with_priors([TV(weight), *self._constraints])
+        epochs = _EPOCHS if self._ends else _FIRST_EPOCHS
+        run = Run(
+            problem,
+            time.perf_counter(),
+            epochs=epochs,
+            tol=_TOLERANCE,
+            after=self._ends.get(nearest),
+            record_every=0,
+        )
+        for _ in run:
+            pass
+        tried = self._ends | {weight: run}
+        self._ends = {end: tried[end] for end in (min(tried), max(tried))}
+        return _filtered_error(self._unseen, run.x), _correlation(problem.data, run.predictions)
+
+
+def _first_guess(data: DataTerm) -> float:
+    """The noise in a pixel's gradient is the data's noise times the length of its column of A."""
+    b, A = data.loss.b, data.operator
+    scales = torch.ones_like(b) if data.loss.weights is None else data.loss.weights
+    noise = _LEAST_NOISE * float(b.square().mean().sqrt())
+    if min(A.out_shape) > 4:
+        noise = max(noise, estimate_noise(torch.where(scales > 0, b, math.nan)))
+    point = b.new_zeros(A.in_shape)
+    point[tuple(side // 2 for side in A.in_shape)] = 1
+    return 0.7 * noise * float(scales.mean() * A(point).norm())
+
+
+@torch.no_grad()
+def _filtered_error(data: DataTerm, x: Tensor) -> float:
+    residual = (data.operator(x) - data.loss.b).double().cpu()
+    if data.loss.weights is not None:
+        residual = residual * (data.loss.weights > 0).cpu()
+    return float((residual * ramp_filter(residual, 0, "ramp", 1.0)).sum())
+
+
+@torch.no_grad()
+def _correlation(data: DataTerm, predictions: Tensor) -> float:
+    """Between one view and the next in the list, of the residual's detail."""
+    residual = (predictions - data.loss.b).double()
+    if data.loss.weights is not None:
+        residual = residual * data.loss.weights.sqrt()
+    detail = residual.diff(dim=-1)
+    return dot(detail[..., 1:, :], detail[..., :-1, :]) / (dot(detail, detail) or 1.0)
+
+
+def _lowest(errors: dict[int, float]) -> float:
+    """Where the parabola through the least error and its neighbours is lowest."""
+    best = min(errors, key=errors.__getitem__)
+    before, at, after = (errors.get(best + shift, math.nan) for shift in (-1, 0, 1))
+    curvature = before - 2 * at + after
+    return best + (before - after) / (2 * curvature) if curvature > 0 else best

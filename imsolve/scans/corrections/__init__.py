@@ -1,0 +1,1 @@
+"""From a detector's counts to clean line integrals."""

@@ -1,0 +1,35 @@
+"""The priors' part of an SPDHG step, in plain torch: their dual step, then the primal one."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ...priors.base import Step, descend
+from ...priors.regulariser import Duals, Regulariser
+
+#: x, z = Aᵀy, the priors' duals, and Σ Dᵢᵀdualsᵢ.
+Variables = tuple[Tensor, Tensor, Duals, Tensor]
+
+
+class Stepper:
+    """Holds the variables through an epoch, and leaves the tensors that it starts from as they were.
+
+    `tau` is the primal step, and `alpha` is α‖D‖². This is the definition, for any priors, device or
+    gradient.
+    """
+
+    def __init__(self, priors: Regulariser, start: Variables, tau: Step, alpha: float) -> None:
+        self.x, self.z, self.duals, self.dual_adjoint = start
+        self._priors, self._tau, self._alpha = priors, tau, alpha
+
+    def step(self, change: Tensor, extrapolation: float) -> None:
+        """z ← z + change;  p⁺ = prox_αg*(p + αDx);  x ← prox_τh(x − τ(z + θ change + Dᵀ(2p⁺ − p) +
+        ∇s(x)))."""
+        self.z = self.z + change
+        direction = self._priors.add_gradient(torch.add(self.z, change, alpha=extrapolation), self.x)
+        if self.duals:
+            old = self.dual_adjoint
+            self.duals, self.dual_adjoint = self._priors.dual_update(self.duals, self.x, self._alpha)
+            direction.add_(self.dual_adjoint, alpha=2).sub_(old)
+        self.x = self._priors.prox_h(descend(self.x, direction, self._tau), self._tau)

@@ -1,0 +1,1 @@
+"""Solvers that read a matrix's rows or columns, and what their compiled loops share."""

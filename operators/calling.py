@@ -1,0 +1,138 @@
+"""What every operator's `forward` and `adjoint` do round a subclass's own: types, batches and autograd."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from .arguments import Shape, Values, as_values, batch_shape, like_input, number_type, on_parts
+
+
+class LinearMap(Protocol):
+    """An operator, as the modules that `Operator` itself builds on see it."""
+
+    in_shape: Shape
+    out_shape: Shape
+    batched: bool
+    #: Whether the input is complex, and whether the output is.
+    is_complex: tuple[bool, bool]
+    #: Shared by an operator and its blocks.
+    family: object
+
+    @property
+    def precision(self) -> torch.dtype | None: ...
+    @property
+    def device(self) -> torch.device: ...
+    @property
+    def row_count(self) -> int: ...
+    def __call__(self, x: Tensor) -> Tensor: ...
+    def adjoint(self, y: Tensor) -> Tensor: ...
+
+
+@dataclass
+class Meter:
+    """Counts the rows that an operator and its blocks apply, forwards or backwards."""
+
+    family: object
+    rows: int = 0
+
+
+_METER: ContextVar[Meter | None] = ContextVar("meter", default=None)
+
+
+@contextlib.contextmanager
+def metered(meter: Meter | None) -> Iterator[None]:
+    token = _METER.set(meter)
+    try:
+        yield
+    finally:
+        _METER.reset(token)
+
+
+class _Linear(torch.autograd.Function):
+    """A map whose backward is another map, so that kernels outside torch are differentiable."""
+
+    @staticmethod
+    def forward(
+        context: Any, value: Tensor, apply: Callable[[Tensor], Tensor], transpose: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        context.transpose = transpose
+        return apply(value.detach())
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return context.transpose(gradient), None, None
+
+
+def public(method: Callable[..., Tensor], is_adjoint: bool) -> Callable[..., Any]:
+    """Give a subclass's `forward` or `adjoint` the behaviour that `Operator` promises."""
+    name = "y" if is_adjoint else "x"
+
+    def one_by_one(self: LinearMap, stack: Tensor) -> Tensor:
+        shape = self.in_shape if is_adjoint else self.out_shape
+        with torch.no_grad():
+            results = [as_values(method(self, item), f"the result of {method.__name__}") for item in stack]
+        if results and results[0].shape != shape:
+            raise ValueError(f"{method.__name__} returned shape {tuple(results[0].shape)}, not {shape}")
+        result = torch.stack(results) if results else stack.new_zeros(0, *shape)
+        return result.to(stack.device, number_type(stack.dtype, result.is_complex()))
+
+    def on_stack(self: LinearMap, stack: Tensor) -> Tensor:
+        result = method(self, stack) if self.batched else one_by_one(self, stack)
+        gives_complex = self.is_complex[not is_adjoint]
+        if result.is_complex() == gives_complex:
+            return result
+        if gives_complex:
+            return result.to(number_type(result.dtype, True))
+        if not any(self.is_complex):
+            raise TypeError(
+                f"{method.__name__} returned complex values; give the operator a complex `dtype` or "
+                f"`out_dtype`"
+            )
+        return result.real.contiguous()  # The adjoint of taking a real array as complex.
+
+    @functools.wraps(method)
+    def apply(self: LinearMap, value: Values) -> Any:
+        meter = _METER.get()
+        if meter is not None and meter.family is self.family:
+            meter.rows += self.row_count
+            with metered(None):
+                return apply(self, value)
+        source, target = (self.out_shape, self.in_shape) if is_adjoint else (self.in_shape, self.out_shape)
+        takes_complex, precision = self.is_complex[is_adjoint], self.precision
+        dtype = number_type(precision, True) if takes_complex else precision
+        if (
+            type(value) is Tensor
+            and value.dtype == dtype
+            and value.shape == source
+            and not value.requires_grad
+        ):
+            return on_stack(self, value.unsqueeze(0)).squeeze(0)  # A solver's call, thousands a second.
+        tensor = as_values(value, name, precision)
+        if not isinstance(value, Tensor):
+            tensor = tensor.to(self.device)
+        if takes_complex:
+            tensor = tensor.to(number_type(tensor.dtype, True))
+        elif tensor.is_complex() and any(self.is_complex):
+            raise TypeError(
+                f"{name} is complex, but this operator maps between real and complex arrays, and needs it "
+                f"real"
+            )
+        batch = batch_shape(tensor, source, name)
+        linear: Callable[[Tensor], Tensor] = functools.partial(on_stack, self)
+        if tensor.requires_grad:
+            plain, transpose = linear, self if is_adjoint else self.adjoint
+            linear = lambda stack: _Linear.apply(stack, plain, transpose)  # noqa: E731
+        stack = tensor.reshape(-1, *source)
+        return like_input(
+            (linear(stack) if takes_complex else on_parts(linear, stack)).reshape(batch + target), value
+        )
+
+    return apply

@@ -1,0 +1,1 @@
+"""Ways of projecting. `choice.py` has their protocol, and picks one."""

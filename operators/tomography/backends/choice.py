@@ -1,0 +1,80 @@
+"""What a backend is, and the one place that picks one for a device and a precision."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...compiled.simd import HAS_PERMUTE
+from ...partitions import Rows
+from ..geometry import Geometry
+from .astra import AstraBackend
+from .cpu import rays
+from .cpu.matrix_free import MatrixFree
+from .cpu.stored import StoredMatrix
+from .cpu.symmetry import find_symmetry
+
+_TOLERANCES = {torch.float32: 1e-6, torch.float64: 1e-13}  # Angles that were rounded to float32 still match.
+
+
+class Backend(Protocol):
+    """Projects stacks of images, on the device that it was chosen for or else on the CPU."""
+
+    def project(self, images: Tensor) -> Tensor: ...
+    def back_project(self, sinograms: Tensor) -> Tensor: ...
+    def select(self, views: Rows) -> Backend: ...
+
+
+def traced(geometry: Geometry, dtype: torch.dtype) -> rays.Rays:
+    number = np.float32 if dtype == torch.float32 else np.float64
+    return rays.trace(
+        geometry.ray_coefficients(), geometry.bins, geometry.image_shape, geometry.pixel_size, number
+    )
+
+
+@dataclass(frozen=True)
+class Preference:
+    """The caller's `backend`, `store` and `memory_budget`."""
+
+    name: str
+    store: bool | None
+    memory_budget: float
+
+    def choose(self, geometry: Geometry, device: str, dtype: torch.dtype) -> Backend:
+        if self.name == "astra" or (self.name == "auto" and device == "cuda"):
+            return AstraBackend(geometry)
+        every, layout = traced(geometry, dtype), (geometry.bins, geometry.image_shape)
+        # Where the processor can permute, tracing outruns reading a matrix from memory.
+        stores = not (dtype == torch.float32 and HAS_PERMUTE) if self.store is None else self.store
+        stored = StoredMatrix.of(every, *layout, self.memory_budget) if stores else None
+        return stored or MatrixFree(
+            every, *layout, np.arange(len(geometry)), find_symmetry(geometry, _TOLERANCES[dtype])
+        )
+
+
+@dataclass(eq=False)
+class Backends:
+    """A scan's backend for each device and precision, built on first use and never pickled."""
+
+    build: Callable[[str, torch.dtype], Backend]
+    _built: dict[tuple[str, torch.dtype], Backend] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"build": self.build, "_built": {}}
+
+    def get(self, device: str, dtype: torch.dtype) -> Backend:
+        if (device, dtype) not in self._built:
+            self._built[device, dtype] = self.build(device, dtype)
+        return self._built[device, dtype]
+
+    def select(self, views: Rows) -> Backends:
+        return Backends(functools.partial(self._selected, views))
+
+    def _selected(self, views: Rows, device: str, dtype: torch.dtype) -> Backend:
+        return self.get(device, dtype).select(views)

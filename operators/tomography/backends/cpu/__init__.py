@@ -1,0 +1,1 @@
+"""Compiled projectors for the CPU."""

@@ -1,0 +1,50 @@
+"""What all projectors share: views as rows, and a backend for each device."""
+
+from __future__ import annotations
+
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ..arguments import Shape
+from ..base import Operator
+from ..partitions import Rows
+from .backends.choice import Backend, Backends
+
+
+class ViewOperator(Operator):
+    """Line integrals, with the views along the output's first axis."""
+
+    batched = True
+    row_name = "views"
+    is_nonnegative = True
+    stacks_colours = False
+    _backends: Backends
+
+    def _backend(self) -> Backend:
+        """The one for NumPy input."""
+        return self._backends.get(self.device.type, self.precision or torch.float32)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._backends.get(x.device.type, x.dtype).project(x).to(x.device)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._backends.get(y.device.type, y.dtype).back_project(y).to(y.device)
+
+    @property
+    def row_shape(self) -> Shape:
+        return self.out_shape[:1]
+
+    def _with_views(self, rows: Rows, geometry: object) -> Self:
+        # A copy, since making a module anew takes longer than projecting a few views does.
+        block = object.__new__(type(self))
+        vars(block).update(
+            {name: part.copy() if isinstance(part, dict | set) else part for name, part in vars(self).items()}
+        )
+        vars(block).update(
+            geometry=geometry,
+            out_shape=(len(rows), *self.out_shape[1:]),
+            _backends=self._backends.select(rows),
+        )
+        return block
