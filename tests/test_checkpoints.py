@@ -102,7 +102,7 @@ def test_other_files_are_refused(tmp_path):
             imsolve.solve(**CT, checkpoint=tmp_path / name)
 
 
-# The files in formats/ were written by the first release. They are never written anew.
+# The files in formats/ were written by the release of their version. They are never written anew.
 SMALL = {
     "A": np.arange(48.0).reshape(8, 6) ** 2 % 7 - 2,
     "b": np.arange(8.0),
@@ -112,9 +112,10 @@ SMALL = {
 }
 
 
-@pytest.mark.parametrize("solver", [path.stem[13:] for path in sorted(STORED.glob("checkpoint-1-*"))])
-def test_checkpoints_of_version_1_go_on(tmp_path, solver):
-    shutil.copy(STORED / f"checkpoint-1-{solver}.npz", tmp_path / "run")
+@pytest.mark.parametrize("path", sorted(STORED.glob("checkpoint-*")), ids=lambda path: path.stem)
+def test_stored_checkpoints_go_on(tmp_path, path):
+    shutil.copy(path, tmp_path / "run")
+    solver = path.stem[13:]
     held = imsolve.solve(**SMALL, solver=solver, epochs=0, checkpoint=tmp_path / "run")
     later = imsolve.solve(**SMALL, solver=solver, epochs=60, checkpoint=tmp_path / "run")
     assert 0 < held.passes < later.passes

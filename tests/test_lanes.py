@@ -33,7 +33,7 @@ def test_a_stack_equals_its_slices(shape, slices, spacing, store, seed):
         assert distance(apply(values), [apply(value) for value in values]) < 1e-5
 
 
-@pytest.mark.parametrize("mode", [{}, {"store": True}, {"store": True, "memory_budget": 1.1e7}], ids=str)
+@pytest.mark.parametrize("mode", [{}, {"store": True}, {"store": True, "memory_budget": 1e6}], ids=str)
 @pytest.mark.parametrize(
     ("make", "bases"),
     [
@@ -52,7 +52,7 @@ def test_symmetric_scans_match_astra(make, bases, mode):
     pytest.importorskip("astra")
     A, astra, random = make(**mode), make(backend="astra"), np.random.default_rng(0)
     assert len(set(find_symmetry(A.geometry, 1e-6).bases)) == bases
-    assert A.is_stored == (mode == {"store": True})  # The whole matrix would take 12 MB or more.
+    assert A.is_stored == (mode == {"store": True})
     for rows in (slice(None), slice(1, None, 7), slice(2, None, 10)):
         ours, theirs = A.select(rows), astra.select(rows)
         x, y = random.random(ours.in_shape), random.random(ours.out_shape)

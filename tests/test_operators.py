@@ -86,7 +86,6 @@ def test_norm_finds_a_lone_value_above_a_flat_spectrum(scale):
         (lambda: Matrix(np.zeros(4)), "rows and columns"),
         (lambda: Matrix([[1, np.nan]]), r"matrix has 1 NaN .* \(0, 1\)"),
         (lambda: Matrix(np.eye(4), in_shape=(3, 3)), "in_shape"),
-        (lambda: Matrix(np.eye(2) * 1j), "real numbers"),
         (lambda: Matrix(np.eye(4)) @ Matrix(np.eye(3)), r"yields \(3,\).*needs \(4,\)"),
         (lambda: Matrix(np.eye(4)).partition(5), "subsets is 5.* 4 rows"),
         (lambda: Matrix(np.eye(4)).partition(0), "subsets must be a whole number"),

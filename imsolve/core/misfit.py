@@ -14,6 +14,8 @@ from torch import Tensor
 from ..losses import Loss
 from ..operators.arguments import Values, as_tensor, as_values, in_double, require_finite, squared_modulus
 
+_LIKELY_RESIDUAL = 0.1  # Of b.
+
 
 @dataclass(frozen=True, eq=False)
 class Misfit:
@@ -23,6 +25,8 @@ class Misfit:
     b: Tensor
     weights: Tensor | None = None
     typical_weight: float = 1.0
+    #: Of a dual step. Where φ has no curvature to set it, it is φ's slope over a likely residual.
+    dual_unit: float = 1.0
 
     @staticmethod
     def of(function: Loss, b: Tensor, weights: Values | None) -> Misfit:
@@ -36,7 +40,12 @@ class Misfit:
         _check_range(b, scales)
         b, scales = function.prepare(b, scales)
         typical = 1.0 if scales is None else float(scales.detach()[scales > 0].log().mean().exp())
-        return Misfit(function, b, scales, typical).restricted(lambda values: values)
+        misfit = Misfit(function, b, scales, typical).restricted(lambda values: values)
+        if function.can("curvature") or not function.can("prox_conjugate") or not (size := float(b.norm())):
+            return misfit
+        # After a long dual step from z = 0, the dual is a subgradient there.
+        slopes = misfit.function.prox_conjugate(torch.zeros_like(b), 1e3 * math.sqrt(b.numel()) / size, b)
+        return replace(misfit, dual_unit=float(slopes.norm()) / (_LIKELY_RESIDUAL * size) or 1.0)
 
     def restricted(self, take: Callable[[Tensor], Tensor]) -> Misfit:
         def rows(values: Values) -> Tensor:
@@ -91,7 +100,9 @@ class Misfit:
 
         In proportion to w, heavy rows would limit the primal step; with equal steps, their duals would lag.
         """
-        return None if self.weights is None else (self.typical_weight * self.weights.detach()).sqrt()
+        if self.weights is None:
+            return None if self.dual_unit == 1 else torch.full_like(self.b.real, self.dual_unit)
+        return self.dual_unit * (self.typical_weight * self.weights.detach()).sqrt()
 
     def dual_update(self, y: Tensor, z: Tensor, steps: float | Tensor) -> Tensor:
         """prox of steps · f* at y + steps · z. For f = wφ that is w · prox of (steps / w) φ* at
@@ -113,6 +124,9 @@ class Misfit:
         return (
             1.0 if weights is None else weights if weights.min() > 0 else torch.where(weights > 0, weights, 1)
         )
+
+    def per_weight(self, y: Tensor) -> Tensor:
+        return y / self._divisors
 
     def fenchel_gaps(self, z: Tensor, y: Tensor) -> Tensor:
         """f(z) + f*(y) − ⟨z, y⟩ for each row, which is zero where y is the gradient at z."""

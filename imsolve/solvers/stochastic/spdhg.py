@@ -123,9 +123,10 @@ class SPDHG(MinibatchSolver):
     @torch.no_grad()
     def _balanced(self, problem: Problem, state: State) -> State:
         """Move σ halfway, in its logarithm, to the value that damps the error which is left."""
-        now = tuple(
-            value.detach() for value in (state.x, state.dual_adjoint, *state.predictions, *state.duals)
-        )
+        # A loss with no curvature shows an effective one in how far its duals move.
+        is_smooth, unit = problem.data.loss.function.can("curvature"), problem.data.loss.dual_unit
+        seen = state.predictions if is_smooth else state.y
+        now = tuple(value.detach() for value in (state.x, state.dual_adjoint, *seen, *state.duals))
         if not state.running_mean:
             return state._replace(running_mean=now)
         blocks, priors, sigma, metric = (
@@ -141,7 +142,8 @@ class SPDHG(MinibatchSolver):
             )
         # κ‖drift‖², from the drifts of Dᵀy and of Ax.
         curvature = max(dot(drift, adjoint_drift), 0) + sum(
-            dot(part, block.loss.weighted(part)) for part, block in zip(others, blocks, strict=False)
+            dot(part, block.loss.weighted(part) if is_smooth else block.loss.per_weight(part) / unit)
+            for part, block in zip(others, blocks, strict=False)
         )
         distance = math.sqrt(dot(drift, drift if metric is None else drift / metric))
         if distance > 0:
