@@ -30,8 +30,9 @@ jobs = {}
 for name in ("auto", "acc-pd-sgd", "fista"):
     options = {"solver": name, "subsets": None if name == "auto" else 10}
     (passes,) = milestones(scanner(), b, PRIORS, minimiser, (1e-2,), 99, **options)
-    jobs[f"Reference CT to 1e-2, `{name}`"] = lambda n=passes, o=options: imsolve.solve(scanner(), b, PRIORS,
-epochs=n, **o) jobs["Reference CT to `converged`"] = lambda: imsolve.solve(scanner(), b, PRIORS)
+    run = lambda n=passes, o=options: imsolve.solve(scanner(), b, PRIORS, epochs=n, **o)
+    jobs[f"Reference CT to 1e-2, `{name}`"] = run
+jobs["Reference CT to `converged`"] = lambda: imsolve.solve(scanner(), b, PRIORS)
 uneven = ANGLES + random.uniform(0, 0.01, 240)
 for name, A in (("even", scanner()), ("uneven", scanner(angles=uneven)), ("stored", scanner(store=True))):
     jobs[f"A projection pair, {name}"] = lambda A=A: A.adjoint(A(minimiser))
@@ -39,12 +40,14 @@ jobs["The SA curve"] = lambda: imsolve.sa_factor(scanner(), [1, 2, 5, 10, 20, 60
 blur = SpaceVaryingBlur.defocus((512, 512))
 blurred = blur(photograph()) + random.normal(0, 1 / 255, (512, 512))
 for name in ("auto", "fista"):
-    jobs[f"Deblurring, 20 passes of `{name}`"] = lambda name=name: imsolve.solve(blur, blurred, TV(2e-4),
-name, epochs=20) jobs["BM3D, 256²"] = lambda: BM3D(0.05).denoise(blurred[:256, :256])
+    run = lambda name=name: imsolve.solve(blur, blurred, TV(2e-4), name, epochs=20)
+    jobs[f"Deblurring, 20 passes of `{name}`"] = run
+jobs["BM3D, 256²"] = lambda: BM3D(0.05).denoise(blurred[:256, :256])
 matrix = random.standard_normal((2000, 4000))
 target = matrix @ sparse_signal(4000, 300) + random.standard_normal(2000)
-jobs["Lasso, 2000 × 4000"] = lambda: imsolve.solve(matrix, target, L1(0.02 * abs(matrix.T @ target).max()),
-tol=1e-8) np.save("scan.npy", head_scan(128, 180)[1] / 25)
+sparsity = L1(0.02 * abs(matrix.T @ target).max())
+jobs["Lasso, 2000 × 4000"] = lambda: imsolve.solve(matrix, target, sparsity, tol=1e-8)
+np.save("scan.npy", head_scan(128, 180)[1] / 25)
 keys = dict(source_origin=256, source_detector=512, detector_spacing=2, arc=(0, 358), view_axis=0, size=128)
 jobs["`imsolve ct`, 128²"] = lambda: imsolve.reconstruct("scan.npy", "x.npy", quiet=True, **keys)
 print(json.dumps(race(jobs, rounds=3)))

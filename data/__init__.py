@@ -3,11 +3,14 @@
 from ..files.dicom import read_dicom
 from ..files.matrices import read_regression
 from .head import HeadScan, head_scan, head_slice
+from .phantom import ConeScan, cone_scan
 from .photographs import photograph
 from .synthetic import ill_conditioned, sparse_signal
 
 __all__ = [
+    "ConeScan",
     "HeadScan",
+    "cone_scan",
     "head_scan",
     "head_slice",
     "ill_conditioned",

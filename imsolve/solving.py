@@ -64,7 +64,7 @@ def solve(
         raise TypeError(f"callback must be a function of one argument, not {callback!r}")
     began = time.perf_counter()
     run = Run(
-        Problem(A, b, priors, weights, seed, loss),
+        Problem(A, b, priors, weights, seed, loss, may_extend=solver == "auto"),
         began,
         solver,
         subsets,
@@ -95,7 +95,7 @@ def iterate(
 ) -> Iterator[Progress]:
     """As `solve`, but yield a `Progress` after each step."""
     began = time.perf_counter()
-    problem = Problem(A, b, priors, weights, seed, loss)
+    problem = Problem(A, b, priors, weights, seed, loss, may_extend=solver == "auto")
     return iter(Run(problem, began, solver, subsets, epochs, tol, x0, checkpoint, record_every=record_every))
 
 
@@ -125,7 +125,9 @@ def solve_path(
     for priors in path:
         began = time.perf_counter()
         problem = (
-            Problem(A, b, priors, weights, seed, loss) if run is None else run.problem.with_priors(priors)
+            Problem(A, b, priors, weights, seed, loss, may_extend=solver == "auto")
+            if run is None
+            else run.problem.with_priors(priors)
         )
         run = Run(problem, began, solver, subsets, epochs, tol, x0, after=run, record_every=record_every)
         results.append(finish(run, None, progress))
@@ -144,6 +146,7 @@ def finish(run: Run, callback: Callable[[Progress], object] | None, progress: bo
                     bar.update(int(now.passes) - bar.n)
                     if callback is not None and _is_true(callback(now)):
                         run.status = run.status or Status.STOPPED
+                    del now  # Or a solver that works in place would have to copy its image.
         except KeyboardInterrupt:
             run.status = Status.INTERRUPTED
     return run.result()

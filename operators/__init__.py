@@ -8,10 +8,12 @@ from .checks import check_operator
 from .differences import FiniteDifferences
 from .matrix import Matrix
 from .random_matrices import random_matrix
+from .tomography.cone import ConeBeam
 from .tomography.projector import FanBeam, ParallelBeam
 from .wavelets import Haar
 
 __all__ = [
+    "ConeBeam",
     "FanBeam",
     "FiniteDifferences",
     "Haar",

@@ -118,7 +118,7 @@ class _Function(Operator):
             x = y.new_zeros(self.in_shape, dtype=number_type(y.dtype, self.is_complex[0]), requires_grad=True)
             try:
                 return torch.autograd.grad(self.function(x.clone()), x, y)[0]
-            except (RuntimeError, TypeError, AssertionError) as error:
+            except (RuntimeError, TypeError, AssertionError, AttributeError) as error:
                 raise ValueError(
                     f"autograd cannot derive the adjoint of forward ({error}); pass `adjoint`"
                 ) from error

@@ -88,6 +88,8 @@ def batch_shape(value: Tensor, shape: Shape, name: str) -> Shape:
 
 
 def require_finite(value: Tensor, name: str, remedy: str = "replace them") -> None:
+    if torch.isfinite(value.detach().sum()):  # One sweep, and no copy of a large array.
+        return
     bad = ~torch.isfinite(value)
     if bad.any():
         first = tuple(bad.nonzero()[0].tolist())

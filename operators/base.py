@@ -185,6 +185,15 @@ class Operator(nn.Module):
         """A quick estimate of x from y = Ax, if there is one, for `auto` to start from."""
         return None
 
+    def coarsened(self) -> Operator | None:
+        """A much smaller operator with the same rows and nearly the same SA factor, if this one is large."""
+        return None
+
+    def extension_for(self, y: Tensor) -> tuple[Operator, tuple[slice, ...]] | None:
+        """If `y` shows an object that reaches beyond the image: a larger image's operator, and
+        this image in it."""
+        return None
+
     def to_scipy(self) -> LinearOperator:
         """This operator on flat NumPy vectors, in its own precision."""
         from scipy.sparse.linalg import LinearOperator

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -11,24 +12,34 @@ from .arguments import Shape, ShapeLike, as_shape
 from .base import Operator
 
 
-def differences(x: Tensor, axes: int) -> Tensor:
-    """The differences along each of the last `axes` axes, on a new axis just before those."""
+def differences(x: Tensor, axes: int, spacing: Sequence[float] | None = None) -> Tensor:
+    """The differences along each of the last `axes` axes, over their `spacing`, on a new axis just
+    before those."""
     parts = [torch.diff(x, dim=axis, append=x.narrow(axis, -1, 1)) for axis in range(-axes, 0)]
-    return torch.stack(parts, dim=-axes - 1)
+    return torch.stack(
+        parts if spacing is None else [part / step for part, step in zip(parts, spacing, strict=True)],
+        dim=-axes - 1,
+    )
 
 
-def differences_adjoint(y: Tensor, axes: int) -> Tensor:
+def differences_adjoint(y: Tensor, axes: int, spacing: Sequence[float] | None = None) -> Tensor:
     total = torch.zeros_like(y.select(-axes - 1, 0))
-    for axis, part in zip(range(-axes, 0), y.unbind(-axes - 1), strict=True):
-        zero = torch.zeros_like(part.narrow(axis, 0, 1))
-        total = total - torch.diff(
-            part.narrow(axis, 0, part.shape[axis] - 1), dim=axis, prepend=zero, append=zero
-        )
+    for axis in range(-axes, 0):
+        inner, step = y.shape[axis] - 1, 1 if spacing is None else spacing[axis]
+        part = y.select(-axes - 1, axis).narrow(axis, 0, inner)
+        total.narrow(axis, 0, inner).sub_(part, alpha=1 / step)
+        total.narrow(axis, y.shape[axis] - inner, inner).add_(part, alpha=1 / step)
     return total
 
 
-def differences_norm(shape: Shape) -> float:
-    return math.sqrt(sum(4 * math.sin(math.pi * (size - 1) / (2 * size)) ** 2 for size in shape))
+def differences_norm(shape: Shape, spacing: Sequence[float] | None = None) -> float:
+    steps = spacing or [1] * len(shape)
+    return math.hypot(
+        *(
+            2 * math.sin(math.pi * (size - 1) / (2 * size)) / step
+            for size, step in zip(shape, steps, strict=True)
+        )
+    )
 
 
 class FiniteDifferences(Operator):

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .arguments import Array, number_type
 from .calling import LinearMap
+from .large import is_large, pieces
 
 _LEAST_STEPS = 4  # For an estimate: a lone large eigenvalue hides behind a flat bulk at first.
 _MOST_STEPS = 300
@@ -30,6 +31,8 @@ def dot(a: Tensor, b: Tensor) -> float:
     if a.is_complex() or b.is_complex():
         a, b = (torch.view_as_real(part.to(number_type(a.dtype, True)).resolve_conj()) for part in (a, b))
     a, b = a.detach().reshape(-1), b.detach().reshape(-1)
+    if is_large(a.shape):  # A float32 sum of so many loses digits.
+        return math.fsum(dot(a[piece], b[piece]) for piece in pieces(a.shape))
     product = float(torch.dot(a, b))
     if 1e-30 < abs(product) < math.inf or a.dtype == torch.float64:
         return product

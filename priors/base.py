@@ -40,6 +40,8 @@ class Prior(ABC):
     takes_complex = True
     #: Whether it is zero inside a convex set, and infinite outside.
     is_constraint = False
+    #: Whether it means the same for an image of another size.
+    takes_any_shape = False
 
     def value(self, x: Values) -> float:
         """The term at `x`, summed over a stack."""

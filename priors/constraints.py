@@ -21,7 +21,7 @@ class Box(Constraint):
 
     lower: float = -math.inf
     upper: float = math.inf
-    separable = True
+    separable = takes_any_shape = True
     takes_complex = False
 
     def __post_init__(self) -> None:

@@ -95,8 +95,10 @@ class Regulariser:
         """h(x), for x within its constraints."""
         return 0.0 if self.prox_term is None or self.prox_term.is_constraint else self.prox_term.value(x)
 
-    def fenchel_gap(self, x: Tensor, duals: Duals) -> float:
-        """Σ gᵢ(Dᵢx) − ⟨x, Dᵢᵀyᵢ⟩. That leaves out gᵢ*(yᵢ), which is zero for a norm."""
+    def fenchel_gap(self, x: Tensor, duals: Duals, adjoint: Tensor) -> float:
+        """Σ gᵢ(Dᵢx) − ⟨x, Dᵢᵀyᵢ⟩, given Σ Dᵢᵀyᵢ. That leaves out gᵢ*(yᵢ), which is zero for a norm."""
+        if len(self.composites) == 1 and not self.dualised_constraints:
+            return max(self.composites[0].value(x) - dot(x, adjoint), 0.0)
         pairs = [pair for pair in zip(self.composites, duals, strict=True) if not pair[0].is_constraint]
         return sum(max(prior.value(x) - dot(x, prior.transform_adjoint(y)), 0.0) for prior, y in pairs)
 

@@ -30,7 +30,7 @@ class L1(Weighted, Norm):
     """weight · ‖x‖₁."""
 
     weight: Weight
-    separable = True
+    separable = takes_any_shape = True
 
     def _value(self, x: Tensor) -> Tensor:
         return self.weight * x.abs().sum(dtype=torch.float64)
@@ -52,6 +52,7 @@ class HaarL1(Weighted, Norm):
     weight: Weight
     levels: int | None = None
     _axes: int = field(default=2, repr=False, kw_only=True)
+    takes_any_shape = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..operators.arguments import (
+    Array,
     Shape,
     Values,
     as_values,
@@ -20,26 +22,45 @@ from ..operators.arguments import (
 )
 from ..operators.compiled.jit import host_array, kernels_apply
 from ..operators.differences import differences, differences_adjoint, differences_norm
+from ..operators.large import zeros
 from .base import CompositePrior, Weight, Weighted
 from .kernels import tv as tv_kernels
+from .kernels import tv_volume
 from .regulariser import Regulariser
 
 
 @dataclass(frozen=True)
 class TV(Weighted, CompositePrior):
-    """weight · Σ |∇x|, with forward differences, a zero last difference, and no pixel size.
+    """weight · Σ |∇x|, with forward differences and a zero last difference.
 
     It spans the operator's spatial axes, or the last `axes`: so `axes=3` also ties a stack's slices together.
+    Differences are divided by `spacing`, a number or one for each axis; by default they are not divided.
     For complex values, |∇x| is the length over their real and imaginary parts.
     """
 
     weight: Weight
     axes: int | None = None
+    spacing: float | Sequence[float] | None = None
+    takes_any_shape = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.axes is not None:
             whole_number(self.axes, "TV's axes")
+        if self.spacing is not None and np.ndim(self.spacing):
+            steps = tuple(finite_number(step, "TV's spacing", above=0) for step in np.ravel(self.spacing))
+            if len(steps) != (self.axes or len(steps)) or not steps:
+                raise ValueError(
+                    f"TV has axes={self.axes}, so its spacing must be one number or that many, not "
+                    f"{self.spacing!r}"
+                )
+            vars(self).update(spacing=steps, axes=len(steps))
+        elif self.spacing is not None:
+            vars(self).update(spacing=finite_number(self.spacing, "TV's spacing", above=0))
+
+    def steps(self, axes: int) -> tuple[float, ...] | None:
+        """The spacing along each axis, if there is one."""
+        return None if self.spacing is None else tuple(np.broadcast_to(self.spacing, axes).tolist())
 
     def for_images(self, shape: Shape) -> Self:
         return self.for_operator(shape, min(len(shape), 2))
@@ -54,21 +75,49 @@ class TV(Weighted, CompositePrior):
             )
         return self.axes or min(available, 2)
 
+    def compiled_axes(self, x: Tensor, *others: Tensor) -> int | None:
+        """2 or 3, where a kernel can stand for the torch form."""
+        axes = self._axes(x.ndim)
+        has_kernel = axes == 3 or (axes == 2 and self.spacing is None)
+        return (
+            axes
+            if has_kernel
+            and not x.is_complex()
+            and bool(self.weight != 0)
+            and kernels_apply(x, *others, self.weight)
+            else None
+        )
+
+    def kernel_numbers(
+        self, x: Tensor, dual_step: float, tau: float = 0, box: tuple[float, float] = (0, 0)
+    ) -> Array:
+        scales = 1 / np.array(self.steps(3) or (1, 1, 1)) if self._axes(x.ndim) == 3 else ()
+        return torch.tensor(
+            [tau, 0, *box, dual_step, tv_kernels.inverse(self.weight), *scales], dtype=x.dtype
+        ).numpy()
+
     def _value(self, x: Tensor) -> Tensor | float:
-        if self._axes(x.ndim) == 2 and not x.is_complex() and kernels_apply(x):
+        axes = self.compiled_axes(x)
+        if axes == 2:
             return self.weight * tv_kernels.total_variation(host_array(x).reshape(-1, *x.shape[-2:]))
+        if axes == 3:
+            sums = np.zeros(x.shape[-3])
+            for volume in host_array(x).reshape(-1, *x.shape[-3:]):
+                tv_volume.variation_by_slice(volume, self.kernel_numbers(x, 0)[6:], sums)
+            return self.weight * float(sums.sum())
         return self.weight * squared_modulus(self.transform(x)).sum(-self._axes(x.ndim) - 1).sqrt().sum(
             dtype=torch.float64
         )
 
     def transform(self, x: Tensor) -> Tensor:
-        return differences(x, self._axes(x.ndim))
+        return differences(x, axes := self._axes(x.ndim), self.steps(axes))
 
     def transform_adjoint(self, y: Tensor) -> Tensor:
-        return differences_adjoint(y, self._axes(y.ndim - 1))
+        return differences_adjoint(y, axes := self._axes(y.ndim - 1), self.steps(axes))
 
     def transform_norm(self, shape: Shape) -> float:
-        return differences_norm(shape[-self._axes(len(shape)) :])
+        axes = self._axes(len(shape))
+        return differences_norm(shape[-axes:], self.steps(axes))
 
     def dual_prox(self, y: Tensor, step: float) -> Tensor:
         if self.weight == 0:
@@ -81,19 +130,26 @@ class TV(Weighted, CompositePrior):
 
     def zero_dual(self, x: Tensor) -> Tensor:
         axes = self._axes(x.ndim)
-        return x.new_zeros(*x.shape[:-axes], axes, *x.shape[-axes:])
-
-    def is_compiled(self, x: Tensor, y: Tensor) -> bool:
-        return (
-            self._axes(x.ndim) == 2
-            and not x.is_complex()
-            and bool(self.weight != 0)
-            and kernels_apply(x, y, self.weight)
-        )
+        return zeros(x, (*x.shape[:-axes], axes, *x.shape[-axes:]))
 
     def dual_update(self, y: Tensor, x: Tensor, step: float) -> tuple[Tensor, Tensor]:
-        if not self.is_compiled(x, y):
+        axes = self.compiled_axes(x, y)
+        if axes is None:
             return super().dual_update(y, x, step)
+        if axes == 3:
+            volumes = host_array(x).reshape(-1, *x.shape[-3:])
+            new, adjoint = host_array(y).reshape(-1, 3, *x.shape[-3:]).copy(), np.empty_like(volumes)
+            tv_volume.advance(
+                new,
+                volumes,
+                volumes,
+                volumes,
+                adjoint,
+                self.kernel_numbers(x, step),
+                torch.get_num_threads(),
+                False,
+            )
+            return torch.from_numpy(new.reshape(y.shape)), torch.from_numpy(adjoint.reshape(x.shape))
         images = host_array(x).reshape(-1, *x.shape[-2:])
         duals = host_array(y).reshape(-1, 2, *x.shape[-2:])
         new, adjoint, number = np.empty_like(duals), np.empty_like(images), images.dtype.type

@@ -26,6 +26,15 @@ def save(figure: Figure, name: str) -> None:
     print(f"wrote {OUTPUT / name}")
 
 
+def orthogonal_slices(volume: Any) -> Any:
+    """Through the centre, one under the other: across z, then across y and x with z upwards."""
+    z, y, x = (size // 2 for size in volume.shape)
+    planes, width = (volume[z], volume[::-1, y], volume[::-1, :, x]), max(volume.shape[1:])
+    return np.vstack(
+        [np.pad(plane, ((0, 2), (0, width - plane.shape[1])), constant_values=np.nan) for plane in planes]
+    )[:-2]
+
+
 @dataclass
 class Comparison:
     """Methods on one problem, judged against `truth`."""
@@ -67,13 +76,18 @@ class Comparison:
 
     def save(self, stem: str) -> None:
         panels = {self.truth_name: self.truth, **self.images}
-        columns = min(len(panels), 4 if len(panels) in (4, 7, 8) else 3)
+        is_volume = self.truth.ndim == 3
+        columns = len(panels) if is_volume else min(len(panels), 4 if len(panels) in (4, 7, 8) else 3)
         rows = -(-len(panels) // columns)
-        figure = Figure(figsize=(4 * columns, 4.2 * rows), layout="constrained")
+        figure = Figure(
+            figsize=(2.8 * columns, 8.6) if is_volume else (4 * columns, 4.2 * rows), layout="constrained"
+        )
         white = self.peak or np.percentile(self.truth, 99.5)
         for number, (name, image) in enumerate(panels.items(), start=1):
             axes = figure.add_subplot(rows, columns, number)
-            axes.imshow(image, cmap="gray", vmin=0, vmax=white)
+            axes.imshow(
+                image if image.ndim == 2 else orthogonal_slices(image), cmap="gray", vmin=0, vmax=white
+            )
             axes.set_title(
                 name if image is self.truth else f"{name}: {psnr(image, self.truth, self.peak):.1f} dB"
             )

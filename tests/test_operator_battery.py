@@ -11,6 +11,7 @@ import torch
 from oracles import dense, distance
 
 from imsolve.operators import (
+    ConeBeam,
     FanBeam,
     FiniteDifferences,
     Haar,
@@ -54,6 +55,10 @@ OPERATORS = {
     "fan matrix-free": lambda: fan(store=False),
     "fan astra": lambda: fan(backend="astra"),
     "parallel": lambda: ParallelBeam((5, 7), ANGLES, 9),
+    "cone": lambda: ConeBeam((3, 5, 4), ANGLES, (4, 6), (1.1, 0.9), 8, 14, 0.8, (0.2, -0.3)),
+    "cone tilted": lambda: ConeBeam.from_vectors(
+        (3, 2, 4), 0.2 * ENTRIES[:4, :12] + np.ravel([[1, -9, 7], [0, 5, -4], [1, 0, 0], [0, 1, 1]]), (3, 4)
+    ),
     "dense": lambda: Matrix(ENTRIES),
     "sparse": lambda: Matrix(scipy.sparse.csc_matrix(ENTRIES * (ENTRIES > 0.5)), in_shape=(6, 5)),
     "torch sparse": lambda: Matrix(torch.from_numpy(ENTRIES).relu().to_sparse()),

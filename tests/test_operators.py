@@ -64,7 +64,9 @@ def test_haar_kernel_equals_the_torch_path(rows, columns, inverse):
 
 def test_matrices_multiply_as_numpy_does():
     random = np.random.default_rng(0)
-    entries = scipy.sparse.random_array((300, 70_000), density=0.02, rng=random)  # Past 16-bit indices.
+    entries = scipy.sparse.random_array(
+        (300, 70_000), density=0.02, random_state=random
+    )  # Past 16-bit indices.
     x, y = random.standard_normal(70_000), random.standard_normal(300)
     for A in (Matrix(entries), Matrix(entries.toarray())):
         assert distance(A(x), entries @ x) < 1e-12

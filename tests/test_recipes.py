@@ -130,3 +130,15 @@ def test_learn_weight(recipe):
     )
     assert rows[-1, 1] < rows[0, 1] / 5
     assert rows[-1, 2] > rows[0, 2] + 3
+
+
+def test_ct_cone(recipe, tmp_path):
+    psnr = psnr_column(recipe("ct_cone.py", "--subsets", 10, "--size", 40))
+    assert min(psnr[name] for name in ("FISTA", "Acc-PD-SGD", "SPDHG")) > psnr["FDK"]
+    assert len(list((tmp_path / "results").glob("ct_cone_*.png"))) == 3
+
+
+def test_ct_cone_on_a_measured_scan(recipe, data):
+    scan = "--scan", data / "cone/walnut.npz", "--geometry", "walnut_cone"
+    psnr = psnr_column(recipe("ct_cone.py", *scan, "--bin", 4, "--view-step", 12, "--epochs", 8))
+    assert psnr["SPDHG"] > psnr["FDK"] + 3

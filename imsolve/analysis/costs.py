@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable
 
@@ -13,6 +14,9 @@ from ..operators.partitions import Subsets
 from ..priors.regulariser import Regulariser
 from ..solvers import FISTA
 from ..solvers.fused.registry import stepper_for
+
+#: Of a step with 3D TV, for each voxel, in the unit of `Operator.cost`. Measured by `cone_beam.memory`.
+VOXEL_COST = 3.5
 
 
 def _seconds(run: Callable[[], Tensor]) -> float:
@@ -60,3 +64,17 @@ class Stopwatch:
         least = self._pair * min(blocks[0].cost / max(self._operator.cost, 1), 1)
         block = max(_pair_seconds(blocks[0]) - self._call, least)
         return len(blocks) * (block + self._step) / self._full
+
+
+class DeclaredCosts:
+    """As `Stopwatch`, from the costs that the operator declares, where one projection would take too long."""
+
+    def __init__(self, operator: Operator, priors: Regulariser) -> None:
+        self._operator, self._step = (
+            operator,
+            VOXEL_COST * math.prod(operator.in_shape) * (1 if priors.composites else 0.5),
+        )
+        self._full = operator.cost + self._step * (FISTA.prox_iterations if priors.composites else 1)
+
+    def epoch_cost(self, blocks: Subsets[Operator]) -> float:
+        return len(blocks) * (self._operator.select(blocks.indices[0]).cost + self._step) / self._full

@@ -14,7 +14,7 @@ from ..operators.arguments import one_of, whole_number
 from ..operators.linalg import squared_norm
 from ..operators.partitions import SCHEMES, Subsets, checked_subsets
 from ..priors.regulariser import Regulariser
-from .costs import Stopwatch
+from .costs import DeclaredCosts, Stopwatch
 from .report import Curve, SAReport
 
 _USUAL_SUBSETS = (1, 2, 5, 10, 20, 50, 100)
@@ -42,8 +42,11 @@ def sa_factor(
         max_blocks: Measure at most this many blocks for each K. By default that is 128, or 24 if
             a block costs as much as the whole. The report states how many were measured.
         seed: For the random scheme.
+
+    A large cone-beam operator is measured on a coarser grid, and the report says so.
     """
-    operator = as_operator(A)
+    full = as_operator(A)
+    operator = full.coarsened() or full
     schemes = [one_of(name, "scheme", SCHEMES) for name in ([scheme] if isinstance(scheme, str) else scheme)]
     if subsets is None:
         subsets = [count for count in _USUAL_SUBSETS if count <= operator.row_count]
@@ -62,7 +65,7 @@ def sa_factor(
         ],
         operator.in_shape,
     )
-    stopwatch = Stopwatch(operator, regulariser)
+    stopwatch = Stopwatch(operator, regulariser) if operator is full else DeclaredCosts(full, regulariser)
 
     def point(count: int, name: str) -> tuple[float, int, float]:
         if count == 1:
@@ -87,7 +90,13 @@ def sa_factor(
         for name in schemes
     ]
     width = operator.row_shape[-1] if len(operator.row_shape) > 1 else None
-    return SAReport(curves, operator.row_name, width, bool(regulariser.priors))
+    return SAReport(
+        curves,
+        operator.row_name,
+        width,
+        bool(regulariser.priors),
+        None if operator is full else operator.in_shape,
+    )
 
 
 @torch.no_grad()

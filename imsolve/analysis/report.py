@@ -42,6 +42,8 @@ class SAReport:
     #: The width of the measurements, where a partition deals out single pixels.
     width: int | None
     counts_priors: bool
+    #: The grid on which the factors were measured, if it was coarser than the operator's.
+    coarse_shape: tuple[int, ...] | None = None
 
     def _aliases(self, curve: Curve, entry: int) -> bool:
         """Whether interleaving picks whole columns."""
@@ -130,6 +132,11 @@ class SAReport:
                 lines.append(
                     f"{curve.scheme:<12}{count:>8}{factor:>11.2f}{sample:>10}{cost:>12.2f}{gain:>10.2f}"
                 )
+        if self.coarse_shape is not None:
+            lines += [
+                "",
+                f"Measured on a coarser grid of {self.coarse_shape}, with costs that are estimated.",
+            ]
         return "\n".join([*lines, "", self.recommendation])
 
     def to_json(self, path: str | os.PathLike[str] | None = None) -> str:

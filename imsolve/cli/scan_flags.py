@@ -12,7 +12,7 @@ def add_scan_flags(parser: argparse.ArgumentParser) -> None:
         "the scan", "These override --geometry, which overrides the scan's file."
     )
     add = group.add_argument
-    add("--geometry", metavar="FILE.toml", help="or one that ships: htc2022, neutron, walnut")
+    add("--geometry", metavar="FILE.toml", help="or one that ships: htc2022, neutron, walnut, walnut_cone")
     add("--beam", choices=("fan", "parallel", "cone"))
     add("--source-origin", type=float, metavar="LENGTH", help="from the source to the rotation axis")
     add("--source-detector", type=float, metavar="LENGTH", help="from the source to the detector")

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..operators import Operator
 from ..operators.base import NORM_TOLERANCE
 from ..operators.calling import metered
+from ..operators.large import is_large
 from ..operators.linalg import Bracket, upper_bound
 from ..operators.partitions import Rows
 from .misfit import Misfit
@@ -68,10 +71,23 @@ class DataTerm:
             self.remember(x, known := self.operator(x))
         return known
 
+    def part(self, values: Tensor, rows: Rows) -> Tensor:
+        """These rows of `values`. Evenly spaced views of large data are not copied."""
+        step, A = int(rows[1] - rows[0]) if len(rows) > 1 else 1, self.operator
+        if (
+            is_large(values.shape)
+            and len(A.row_shape) == 1 < len(A.out_shape)
+            and step > 0
+            and (np.diff(rows) == step).all()
+        ):
+            axis = values.ndim - len(A.out_shape)
+            return values[(slice(None),) * axis + (slice(rows[0], rows[-1] + 1, step),)]
+        return A.take_rows(values, rows)
+
     def restricted(self, operator: Operator, rows: Rows) -> DataTerm:
         return DataTerm(
             operator,
-            self.loss.restricted(lambda values: self.operator.take_rows(values, rows)),
+            self.loss.restricted(functools.partial(self.part, rows=rows)),
             self.work,
             rows,
         )

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..operators.arguments import in_double
+from ..operators.large import pieces
 from ..operators.linalg import dot
 from ..priors.regulariser import Duals
 from .misfit import Misfit
@@ -19,10 +20,11 @@ _DUAL_ITERATIONS = 200  # To find the priors' duals, for a solver that keeps non
 
 
 class DualPoint(NamedTuple):
-    """A solver's own dual variables, of the loss and of the composite priors. Either may be missing."""
+    """A solver's own dual variables, of the loss and of the composite priors. Any may be missing."""
 
     y: Tensor | None = None
     duals: Duals | None = None
+    dual_adjoint: Tensor | None = None  # Σ Dᵢᵀ dualsᵢ
 
 
 @torch.no_grad()
@@ -40,25 +42,30 @@ def restricted_gap(problem: Problem, x: Tensor, point: DualPoint, allowance: flo
     y, gap = _loss_gap(loss, problem.data.predict(x), point.y)
     residual, step = priors.add_gradient(problem.operator.adjoint(y), x), dot(x, x) / allowance
     del y
-    if priors.composites:
-        duals = point.duals or ()
-        if not duals and step:
-            duals = priors.prox(x - step * residual, step, priors.zero_duals(x), _DUAL_ITERATIONS)[1]
-        if duals:
-            gap, residual = gap + priors.fenchel_gap(x, duals), residual + priors.adjoint(duals)
+    duals, adjoint = point.duals or (), point.dual_adjoint
+    if priors.composites and not duals and step:
+        duals = priors.prox(x - step * residual, step, priors.zero_duals(x), _DUAL_ITERATIONS)[1]
+    if duals:
+        adjoint = priors.adjoint(duals) if adjoint is None else adjoint
+        gap += priors.fenchel_gap(x, duals, adjoint)
     if step == 0:
         return gap
-    moved = priors.prox_h(torch.sub(x, residual, alpha=step), step)
-    gap += priors.value_h(x) - priors.value_h(moved) + allowance / 2
-    move = moved.neg_().add_(x)
-    gap += dot(residual, move) - dot(move, move) / (2 * step)
-    return gap if math.isfinite(gap) else math.inf
+    for piece in pieces(x.shape) if priors.prox_term is None else [()]:
+        here, direction = x[piece], residual[piece] + (adjoint[piece] if duals and adjoint is not None else 0)
+        moved = priors.prox_h(torch.sub(here, direction, alpha=step), step)
+        gap += (
+            priors.value_h(here)
+            - priors.value_h(moved)
+            + dot(direction, here - moved)
+            - dot(here - moved, here - moved) / (2 * step)
+        )
+    return gap + allowance / 2 if math.isfinite(gap) else math.inf
 
 
 def _loss_gap(loss: Misfit, z: Tensor, y: Tensor | None) -> tuple[Tensor, float]:
     """A dual point of the loss, the solver's `y` if possible, and its Fenchel gap."""
     if y is not None and loss.function.can("conjugate"):
-        return y, float(loss.fenchel_gaps(z, y).sum(dtype=torch.float64))
+        return y, loss.total(Misfit.fenchel_gaps, z, y)
     if y is None or loss.function.can("curvature"):
         return loss.gradient(z), 0.0
     # After a short dual step, the new y is a subgradient at u. The gap is then a Bregman distance.

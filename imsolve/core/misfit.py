@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from ..losses import Loss
 from ..operators.arguments import Values, as_tensor, as_values, in_double, require_finite, squared_modulus
+from ..operators.large import is_large, pieces
 
 _LIKELY_RESIDUAL = 0.1  # Of b.
 
@@ -71,7 +73,17 @@ class Misfit:
         )
 
     def value(self, z: Tensor) -> float:
-        return float(self.weighted(self.terms(z)).detach().sum(dtype=torch.float64))
+        return self.total(lambda part, z: part.weighted(part.terms(z)), z)
+
+    def total(self, terms: Callable[..., Tensor], *arrays: Tensor) -> float:
+        """Σ terms(self, *arrays), in pieces where the temporaries would be large."""
+        if not is_large(self.b.shape):
+            return float(terms(self, *arrays).detach().sum(dtype=torch.float64))
+        takes = map(operator.itemgetter, pieces(self.b.shape))
+        return sum(
+            float(terms(self.restricted(take), *map(take, arrays)).detach().sum(dtype=torch.float64))
+            for take in takes
+        )
 
     @cached_property
     def at_zero(self) -> float:
@@ -124,9 +136,6 @@ class Misfit:
         return (
             1.0 if weights is None else weights if weights.min() > 0 else torch.where(weights > 0, weights, 1)
         )
-
-    def per_weight(self, y: Tensor) -> Tensor:
-        return y / self._divisors
 
     def fenchel_gaps(self, z: Tensor, y: Tensor) -> Tensor:
         """f(z) + f*(y) − ⟨z, y⟩ for each row, which is zero where y is the gradient at z."""

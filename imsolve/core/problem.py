@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -25,6 +26,7 @@ from ..operators.arguments import (
 )
 from ..operators.base import NORM_TOLERANCE
 from ..operators.calling import metered
+from ..operators.large import is_large, zeros
 from ..operators.linalg import Bracket, upper_bound
 from ..priors.auxiliary import Fields
 from ..priors.base import Prior
@@ -55,6 +57,8 @@ class Problem:
         weights: Values | None = None,
         seed: int = 0,
         loss: Loss | str = "least-squares",
+        *,
+        may_extend: bool = False,
     ) -> None:
         self._measuring = operator = as_operator(A)
         self.seed = whole_number(seed, "seed", at_least=0)
@@ -73,6 +77,20 @@ class Problem:
         self._batch = batch_shape(measured, operator.out_shape, "b")
         if measured.numel() == 0:
             raise ValueError(f"b has shape {tuple(measured.shape)}; a stack needs at least one member")
+        #: Where the image that was asked for lies in a larger one that is solved for, if the object needs
+        #: that.
+        self.crop: tuple[slice, ...] = ()
+        if (extension := operator.extension_for(measured)) is not None:
+            if may_extend and all(prior.takes_any_shape for prior in sorted_priors(priors, operator)[0]):
+                self._measuring, self.crop = extension
+                operator = self._measuring
+            else:
+                warnings.warn(
+                    "the object goes on beyond the volume's ends, which will come out too bright; solve "
+                    "with the "
+                    'operator from `A.extended()`, as solver="auto" does with TV',
+                    stacklevel=3,
+                )
         self.work = Work()
         self.data = DataTerm(operator, Misfit.of(as_loss(loss), measured, weights), self.work)
         self._cache: dict[Hashable, Any] = {}
@@ -159,7 +177,7 @@ class Problem:
         return [self._part(residual, block) for block in blocks], self.data.back_project(residual)
 
     def _part(self, measurements: Tensor, term: DataTerm) -> Tensor:
-        return measurements if term.rows is None else self.operator.take_rows(measurements, term.rows)
+        return measurements if term.rows is None else self.data.part(measurements, term.rows)
 
     def joined(self, blocks: Sequence[DataTerm], parts: Sequence[Tensor]) -> Tensor:
         """Measurements from each block's part of them."""
@@ -203,13 +221,23 @@ class Problem:
         return bounds
 
     def zeros(self) -> Tensor:
-        return self.data.loss.b.new_zeros(self.shape, dtype=self.dtype)
+        return zeros(self.data.loss.b, self.shape, self.dtype)
 
     def start(self, x0: Values | None) -> Tensor:
         """`x0`, or zero, as a new array within the constraints. Auxiliary fields start at zero."""
         x = self.zeros()
         if x0 is not None:
             given, image = as_values(x0, "x0", x.dtype), self.fields.image(x)
+            for axis, kept in enumerate(
+                self.crop if given.shape[-len(self.crop) :] != self.fields.shape else (), -len(self.crop)
+            ):
+                if (
+                    kept.start is not None
+                    and given.ndim >= -axis
+                    and given.shape[axis] == kept.stop - kept.start
+                ):
+                    nearest = (torch.arange(image.shape[axis]) - kept.start).clamp(0, given.shape[axis] - 1)
+                    given = given.index_select(axis, nearest.to(given.device))
             if given.shape not in (image.shape, self._measuring.in_shape):
                 raise ValueError(
                     f"x0 has shape {tuple(given.shape)}, but the unknown has shape {tuple(image.shape)}"
@@ -218,7 +246,14 @@ class Problem:
                 raise TypeError("x0 is complex, but the unknown is real")
             require_finite(given, "x0")
             image.copy_(given)
-        return self.regulariser.feasible(x)
+        feasible = self.regulariser.feasible(x)
+        return (
+            x.copy_(feasible) if is_large(x.shape) and not x.requires_grad else feasible
+        )  # x has the huge pages.
+
+    def image(self, x: Tensor) -> Tensor:
+        """A view of what the caller asked for, within the unknown."""
+        return self.fields.image(x)[(slice(None),) * len(self._batch) + self.crop]
 
     def rough_inverse(self) -> Tensor | None:
         """The operator's quick estimate of the image, if it has one."""

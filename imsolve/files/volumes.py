@@ -136,7 +136,10 @@ def _write_tiff(path: Path, grid: Grid, planes: Iterable[Any], notes: dict[str, 
             metadata[f"PhysicalSize{axis}"] = size
             metadata[f"PhysicalSize{axis}Unit"] = _OME_UNITS.get(grid.unit, ("pixel",))[0]
     else:  # ImageJ's header is ASCII, and reads other letters from escapes.
-        unit = "".join(letter if " " <= letter <= "~" else f"\\u{ord(letter):04X}" for letter in grid.unit)
+        unit = "".join(
+            letter if " " <= letter <= "~" and letter != "=" else f"\\u{ord(letter):04X}"
+            for letter in grid.unit
+        )
         metadata = notes | {"unit": unit} | ({"spacing": grid.slice_spacing} if len(grid.shape) == 3 else {})
     tifffile.imwrite(
         path,

@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from ..analysis.costs import VOXEL_COST
 from ..analysis.report import LEAST_USEFUL_FACTOR
 from ..core.problem import Problem
 from ..operators import Operator
@@ -95,6 +96,8 @@ def _best_subsets(problem: Problem) -> tuple[int, str]:
     counts = [count for count in counts if 2 < count <= rows and not _aliases(operator, count)]
     if not counts:
         return 1, f"the operator has only {rows} {operator.row_name}"
+    if operator.spatial_axes == 3 and operator.is_nonnegative and operator.row_shape != operator.out_shape:
+        return _subsets_for_volume(problem, counts)
     fixed = operator.select([0]).cost  # What even the smallest block costs.
     if fixed > operator.cost / 2:
         return 1, f"a block of {operator.row_name} costs about as much as the whole operator"
@@ -120,6 +123,18 @@ def _best_subsets(problem: Problem) -> tuple[int, str]:
         return 1, f"the SA factor reaches only {highest:.1f}, so subsets would not help"
     count = min(count for count, factor in factors.items() if factor >= 0.85 * highest)
     return count, f"the SA factor is about {factors[count]:.3g} with {count} interleaved subsets"
+
+
+def _subsets_for_volume(problem: Problem, counts: list[int]) -> tuple[int, str]:
+    """A step sweeps the whole volume, at the cost of several views. So time decides, well before
+    the SA factor."""
+    operator, step = problem.operator, VOXEL_COST * math.prod(problem.operator.in_shape)
+    projecting = {count: count * operator.select(slice(0, None, count)).cost for count in counts}
+    count = max((count for count in counts if count * step <= projecting[count]), default=counts[0])
+    return (
+        count,
+        f"with more than {count} interleaved subsets, the steps would take longer than the projections",
+    )
 
 
 def _rough_squared_norm(problem: Problem) -> float:

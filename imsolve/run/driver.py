@@ -7,7 +7,8 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Generator
+import weakref
+from collections.abc import Callable, Generator
 from typing import Any
 
 import numpy as np
@@ -64,7 +65,11 @@ class Run:
         self.history = History()
         with torch.set_grad_enabled(self._records_gradients):
             state = self._first_state(solver, subsets, x0, after)
-        self._at = Position(state, StoppingRule(state.x.detach()), rows=problem.work.rows)
+        self._in_place = self.solver.works_in_place(problem, state.x)
+        self._is_torn = False  # Whether the state has been overwritten since `_at` described it.
+        self._last_progress: Callable[[], Progress | None] = lambda: None
+        anchor = state.x.clone() if self._in_place else state.x.detach()
+        self._at = Position(state, StoppingRule(anchor), rows=problem.work.rows)
         if self._file is not None and self._file.exists:
             self._at, self.history = self._file.restore(self._at, self.solver)
             self.setup_seconds = self.seconds
@@ -93,10 +98,14 @@ class Run:
                 problem,
                 solver,
                 subsets,
-                x0 if after is None else after.problem.fields.image(after._at.state.x),
+                x0 if after is None else after.problem.image(after._at.state.x),
             )
         self.solver, self._reason, start = choice.solver, choice.reason, problem.start(choice.start)
         del choice
+        if problem.crop:
+            self._reason += (
+                f"; solved for {problem.fields.shape}, because the object goes on beyond the volume's ends"
+            )
         return self.solver.init(problem, start)
 
     @property
@@ -129,9 +138,11 @@ class Run:
         objective = (
             (lambda: recorded) if self._at.is_recorded else functools.partial(self.problem.objective, x)
         )
-        return Progress(
+        progress = Progress(
             functools.partial(_image, self.problem, x), self.problem.passes, self.seconds, objective
         )
+        self._last_progress = weakref.ref(progress)
+        return progress
 
     @property
     def _minimises(self) -> bool:
@@ -144,6 +155,11 @@ class Run:
 
     def _advance(self) -> HasImage:
         """The solver's next state, with its work counted."""
+        if self._in_place:
+            if (held := self._last_progress()) is not None:
+                held.resolve()
+            self.problem.data.forget()
+            self._is_torn, self._at = True, self._at._replace(is_recorded=False)
         problem, at, before = self.problem, self._at, self.problem.work.rows
         # Our own solvers go through `problem.data`, which counts. A user's may call the operator itself.
         meter = Meter(problem.operator.family) if _is_users(self.solver) else None
@@ -159,15 +175,20 @@ class Run:
         state, steps, at_zero = self._advance(), self._at.steps + 1, self.problem.data.loss.at_zero
         duals = functools.partial(self.solver.dual_point, problem, state) if self._minimises else None
         is_sound = bool(torch.isfinite(state.x.sum()))
-        stopping, converged = at.stopping.after(problem, state.x, steps, self._tolerance * is_sound, duals)
+        stopping, converged = at.stopping.after(
+            problem, state.x, steps, self._tolerance * is_sound, duals, self._in_place and is_sound
+        )
         records = converged or (self._record_every > 0 and steps % self._record_every == 0)
         misfit, objective = problem.misfit_and_objective(state.x) if records and is_sound else (0.0, 0.0)
         if (
             not (is_sound and math.isfinite(objective))
             or misfit > _BLOW_UP * max(self.history.objective[0], at_zero) > 0
         ):
+            self._fall_back()
             if not (self._chose_solver and self._shorten_steps()):
-                self._diverge("the result is the iterate before")
+                self._diverge(
+                    f"the result is {'an earlier iterate' if self._in_place else 'the iterate before'}"
+                )
             return False
         climb, climbs = at.climb.after(misfit, objective, at_zero) if records else (at.climb, False)
         if climbs and self._has_best:
@@ -186,9 +207,16 @@ class Run:
             state, stopping, steps, problem.work.rows, self._tolerance * converged, climb,
             len(self.history), records, calls, problem.passes - before,
         )  # fmt: skip
+        self._is_torn = False
         if converged:
             self.status = Status.CONVERGED
         return True
+
+    def _fall_back(self) -> None:
+        """In place, the only sound image left is the stopping rule's."""
+        if self._in_place:
+            self._at.state.x.copy_(self._at.stopping.anchor)
+            self.problem.data.forget()
 
     def _shorten_steps(self) -> bool:
         """Start again from the last sound iterate with half the step, if that may still help."""
@@ -199,6 +227,7 @@ class Run:
             state = shorter.init(problem, at.state.x)
         climb = Climb(at.climb.best, shortenings=at.climb.shortenings + 1)
         self.solver, self._at = shorter, at._replace(state=state, climb=climb, rows=problem.work.rows)
+        self._is_torn = False
         self._reason += f"; halved its step after {problem.passes:g} passes, because the objective climbed"
         return True
 
@@ -241,7 +270,7 @@ class Run:
 
     def _save(self) -> None:
         self._drop_unfinished_record()
-        if self._file is not None:
+        if self._file is not None and not self._is_torn:
             self._file.save(Choice(self.solver, None, self._reason), self._at, self.history)
 
     @property
@@ -264,7 +293,7 @@ class Run:
 
 def _image(problem: Problem, unknown: Tensor) -> Any:
     """A copy, of the kind that b was."""
-    x = problem.fields.image(unknown).clone(memory_format=torch.contiguous_format)
+    x = problem.image(unknown).clone(memory_format=torch.contiguous_format)
     return x if problem.has_tensor_data else x.numpy(force=True)
 
 

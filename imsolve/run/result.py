@@ -37,8 +37,11 @@ class Progress:
     def objective(self) -> float:
         return self._objective()
 
-    def __getstate__(self) -> dict[str, object]:
+    def resolve(self) -> dict[str, object]:
+        """Make all values now."""
         return {name: getattr(self, name) for name in ("x", "passes", "seconds", "objective")}
+
+    __getstate__ = resolve
 
     def __repr__(self) -> str:
         return f"Progress(passes={self.passes}, seconds={self.seconds}, objective={self.objective})"

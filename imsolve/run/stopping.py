@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from ..core.duality import DualPoint, has_gap, relative_gap, restricted_gap
+from ..core.misfit import Misfit
 from ..core.problem import Problem
-from ..operators.arguments import in_double
+from ..operators.large import pieces
+from ..operators.linalg import dot
 
 _HEAVIEST = 100  # Times the typical weight. Heavier rows do not set the scale that errors are judged on.
 _FAR_ABOVE = 10  # Times the best objective.
@@ -30,9 +32,18 @@ class StoppingRule(NamedTuple):
     step: int = 0
 
     def after(
-        self, problem: Problem, x: Tensor, step: int, tolerance: float, duals: Callable[[], DualPoint] | None
+        self,
+        problem: Problem,
+        x: Tensor,
+        step: int,
+        tolerance: float,
+        duals: Callable[[], DualPoint] | None,
+        in_place: bool = False,
     ) -> tuple[StoppingRule, bool]:
-        """`duals` is None where the run minimises no objective, so that there is no gap."""
+        """`duals` is None where the run minimises no objective, so that there is no gap.
+
+        With `in_place`, the solver will overwrite x, so the anchor is a copy.
+        """
         change_tolerance = tolerance
         if tolerance > 0 and has_gap(problem):
             # A gap costs a pass, so it is checked ever more rarely, though often enough to stop on time.
@@ -41,18 +52,18 @@ class StoppingRule(NamedTuple):
             change_tolerance = 8 * torch.finfo(x.dtype).eps  # Rounding may keep the gap from closing.
         if step < max(1.25 * self.step, self.step + 4):
             return self, False
-        image, axes = x.detach(), len(problem.operator.in_shape)
-        change, size = (_lengths(values.flatten(-axes)) for values in (image - self.anchor, image))
-        is_still = tolerance > 0 and bool((change <= change_tolerance * size).all())
-        return StoppingRule(image, step), is_still and (
-            duals is None or _gap_is_small(problem, x, duals, tolerance)
+        image = x.detach()
+        pairs = zip(
+            *(values.reshape(-1, *problem.operator.in_shape) for values in (image, self.anchor)), strict=True
         )
+        is_still = tolerance > 0 and all(_has_moved_little(new, old, change_tolerance) for new, old in pairs)
+        converged = is_still and (duals is None or _gap_is_small(problem, x, duals, tolerance))
+        return StoppingRule(self.anchor.copy_(image) if in_place else image, step), converged
 
 
-def _lengths(rows: Tensor) -> Tensor:
-    lengths = torch.linalg.vector_norm(rows, dim=-1)
-    is_in_range = bool(((lengths > 1e-15) & lengths.isfinite()).all())
-    return lengths if is_in_range else torch.linalg.vector_norm(in_double(rows), dim=-1)
+def _has_moved_little(image: Tensor, anchor: Tensor, tolerance: float) -> bool:
+    changes = (image[piece] - anchor[piece] for piece in pieces(image.shape))
+    return sum(dot(change, change) for change in changes) <= tolerance**2 * dot(image, image)
 
 
 @torch.no_grad()
@@ -62,8 +73,13 @@ def _gap_is_small(problem: Problem, x: Tensor, duals: Callable[[], DualPoint], t
     tolerance = max(tolerance, torch.finfo(x.dtype).eps)
     if priors.infeasibility(x) > math.sqrt(tolerance) / 10 * float(x.norm()):
         return False
-    weights = 1 if loss.weights is None else loss.weights.clamp(max=_HEAVIEST * loss.typical_weight)
-    misfit, at_zero = (float((weights * loss.terms(at)).sum(dtype=torch.float64)) for at in (z, 0 * z))
+
+    def tempered(part: Misfit, at: Tensor) -> Tensor:
+        return part.terms(at) * (
+            1 if part.weights is None else part.weights.clamp(max=_HEAVIEST * loss.typical_weight)
+        )
+
+    misfit, at_zero = (loss.total(tempered, at) for at in (z, z.new_zeros(()).expand(z.shape)))
     at_zero = abs(at_zero) if math.isfinite(at_zero) else 0.0
     penalty, negligible = priors.value(x), min(tolerance / 100, 10 * _NEGLIGIBLE) * at_zero
     if 0 <= loss.value(z) + penalty <= negligible:  # The minimum is not below zero.

@@ -85,6 +85,10 @@ class Solver(ABC):
         the last step."""
         return 1.0
 
+    def works_in_place(self, problem: Problem, x: Tensor) -> bool:
+        """Whether, from the start `x`, a step overwrites its state to save a volume's memory."""
+        return False
+
     def dual_point(self, problem: Problem, state: Any) -> DualPoint:
         """The duals that show how near the minimum `state.x` is."""
         return DualPoint(duals=getattr(state, "duals", None))

@@ -50,7 +50,9 @@ def _stamp(function: Callable[..., Any]) -> str:
     return hashlib.sha256(b"".join(sorted(map(_digest, folders)))).hexdigest()[:8]
 
 
-def serial(function: Callable[..., Any], *, exact: bool = False, parallel: bool = False) -> Any:
+def serial(
+    function: Callable[..., Any], *, exact: bool = False, parallel: bool = False, inline: bool = False
+) -> Any:
     """Compile `function` on first use. `exact` keeps the floating-point operations as written."""
     # Numba names cache files by this. By itself it would miss an update to the other files that it inlines.
     function.__qualname__ += "_" + _stamp(function)
@@ -59,6 +61,7 @@ def serial(function: Callable[..., Any], *, exact: bool = False, parallel: bool 
         "error_model": "numpy",
         "fastmath": False if exact else _REORDERING,
         "parallel": parallel,
+        "forceinline": inline,
         "pipeline_class": _AnnouncingCompiler,
     }
     try:
@@ -70,6 +73,11 @@ def serial(function: Callable[..., Any], *, exact: bool = False, parallel: bool 
 def exact(function: Callable[..., Any]) -> Any:
     """As `serial`, for code whose rounding another kernel must reproduce."""
     return serial(function, exact=True)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """As `exact`, for a short loop whose call would cost as much as its work."""
+    return serial(function, exact=True, inline=True)
 
 
 class _Pool:

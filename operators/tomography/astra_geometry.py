@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..arguments import finite_number, one_of, require_finite, whole_number
+from ..arguments import Shape, finite_number, one_of, require_finite, whole_number
+from .cone_geometry import ConeGeometry, circular_vectors
 from .geometry import Floats, Geometry, circular_scan
 
 _ASTRA_OPTIONS = ("option", "options", "Option", "Options")
@@ -26,22 +27,12 @@ def from_astra(volume: dict[str, Any], projection: dict[str, Any]) -> Geometry:
         ("fanflat", "fanflat_vec", "parallel", "parallel_vec"),
     )
     if "GridSliceCount" in volume:
-        raise ValueError("the volume geometry has slices; it must be two-dimensional")
+        raise ValueError(
+            "the volume geometry has slices; it must be two-dimensional, or use ConeBeam.from_astra"
+        )
     shape = _astra_count(volume, "GridRowCount"), _astra_count(volume, "GridColCount")
     bins = _astra_count(projection, "DetectorCount")
-    options = {name: value for key in _ASTRA_OPTIONS for name, value in dict(volume.get(key) or {}).items()}
-    low, high = (
-        np.array(
-            [
-                float(options.get(f"Window{end}{axis}", sign * size / 2))
-                for axis, size in zip("XY", shape[::-1], strict=True)
-            ]
-        )
-        for end, sign in (("Min", -1), ("Max", 1))
-    )
-    if not np.all(high > low):
-        raise ValueError(f"the volume's window runs from {low} to {high}; each maximum must be the larger")
-    _warn_of_unused(volume, options, projection)
+    low, high = _window(volume, projection, shape)
     width, height = (high - low) / shape[::-1]
     if not math.isclose(width, height, rel_tol=1e-6):
         raise ValueError(f"the volume's pixels are {width:g} x {height:g}; they must be square")
@@ -84,11 +75,57 @@ def _astra_numbers(value: Any) -> Floats:
 
 def _warn_of_unused(volume: dict[str, Any], options: dict[str, Any], projection: dict[str, Any]) -> None:
     """ASTRA only prints a warning for these, and projects as if they were not there."""
-    unused = [key for key in volume if key not in ("GridRowCount", "GridColCount", *_ASTRA_OPTIONS)]
-    unused += [key for key in options if not re.fullmatch("Window(Min|Max)[XY]", key)]
+    unused = [
+        key
+        for key in volume
+        if key not in ("GridRowCount", "GridColCount", "GridSliceCount", *_ASTRA_OPTIONS)
+    ]
+    unused += [key for key in options if not re.fullmatch("Window(Min|Max)[XYZ]", key)]
     unused += [name for key in _ASTRA_OPTIONS for name in projection.get(key) or ()]
     if unused:
         warnings.warn(
             f"the ASTRA geometry has {', '.join(unused)}, which ASTRA ignores, and so does imsolve",
             stacklevel=4,
         )
+
+
+def _window(volume: dict[str, Any], projection: dict[str, Any], shape: Shape) -> tuple[Floats, Floats]:
+    """The volume's lowest and highest corner, with x first."""
+    options = {name: value for key in _ASTRA_OPTIONS for name, value in dict(volume.get(key) or {}).items()}
+    low, high = (
+        np.array(
+            [
+                float(options.get(f"Window{end}{axis}", sign * size / 2))
+                for axis, size in zip("XYZ", shape[::-1], strict=False)
+            ]
+        )
+        for end, sign in (("Min", -1), ("Max", 1))
+    )
+    if not np.all(high > low):
+        raise ValueError(f"the volume's window runs from {low} to {high}; each maximum must be the larger")
+    _warn_of_unused(volume, options, projection)
+    return low, high
+
+
+def cone_from_astra(volume: dict[str, Any], projection: dict[str, Any]) -> ConeGeometry:
+    if "type" in volume:
+        volume, projection = projection, volume
+    kind = one_of(projection.get("type"), "the projection geometry's type", ("cone", "cone_vec"))
+    if "GridSliceCount" not in volume:
+        raise ValueError("the volume geometry has no slices; it must be three-dimensional")
+    shape = tuple(_astra_count(volume, f"Grid{axis}Count") for axis in ("Slice", "Row", "Col"))
+    detector = [_astra_count(projection, f"Detector{axis}Count") for axis in ("Row", "Col")]
+    low, high = _window(volume, projection, shape)
+    if kind == "cone_vec":
+        vectors = _astra_numbers(projection["Vectors"])
+        vectors = vectors.reshape(-1, 12) if vectors.ndim == 1 and not vectors.size % 12 else vectors
+    else:
+        spacing = [float(projection[f"DetectorSpacing{axis}"]) for axis in "YX"]
+        vectors = circular_vectors(_astra_numbers(projection["ProjectionAngles"]).ravel(), spacing, (1, 1), 0)
+        vectors[:, 3:6] = -float(projection["DistanceOriginDetector"]) * vectors[:, :3]
+        vectors[:, :3] *= float(projection["DistanceOriginSource"])
+    if vectors.shape[1:] == (12,):
+        vectors[:, :6] -= np.tile((low + high) / 2, 2)
+    return ConeGeometry.of(
+        shape, vectors, detector, ((high - low)[::-1] / shape).tolist(), "the source's distance"
+    )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -13,40 +12,14 @@ from torch import Tensor
 from ..compiled import simd
 from ..compiled.jit import exact, host_array, threaded
 from ..compiled.simd import LANES, WINDOW
-from .filters import coverage_weights, ramp_filter
-from .geometry import Floats, Geometry
+from .filters import ramp_filter, ray_weights
+from .geometry import Geometry
 
 
 def filtered_back_projection(geometry: Geometry, sinograms: Tensor, window: str) -> Tensor:
     """(slices, views, bins) to (slices, rows, columns)."""
-    # If the views are turns of each other, the first one's rays stand for all.
-    shapes = (
-        np.ascontiguousarray(geometry.vectors).view(np.complex128) * np.exp(-1j * geometry.angles)[:, None]
-    )
-    is_circular = np.abs(shapes - shapes[0]).max() <= 1e-9 * np.abs(shapes).max()
-    source, centre, step = geometry.vectors[: 1 if is_circular else None].reshape(-1, 3, 2).transpose(1, 0, 2)
     bins, ray_coefficients = geometry.bins, geometry.ray_coefficients()
-    spacing = np.hypot(*step.T)
-    along = np.arange(bins) - (bins - 1) / 2
-    if geometry.is_fan:
-        x, y = ((centre - source)[:, [axis]] + along * step[:, [axis]] for axis in (0, 1))
-        ray_length = np.sqrt(x * x + y * y)
-        radius = np.hypot(*source.T)[:, None]
-        from_axis = (source[:, [0]] * y - source[:, [1]] * x) / ray_length
-        depth = np.abs(_cross(centre - source, step)) / spacing
-        axis_depth = np.abs(_cross(source, step)) / spacing
-        jacobian = (
-            np.sqrt(np.maximum(radius**2 - from_axis**2, 0)) * (depth / axis_depth**2 / spacing)[:, None]
-        )
-        half_turn = math.pi - 2 * np.arcsin(np.clip(from_axis / radius, -1, 1))
-        bin_at_axis = spacing * axis_depth / depth
-    else:
-        direction = source / np.hypot(*source.T)[:, None]
-        across = _cross(direction, step)
-        from_axis = _cross(direction, centre)[:, None] + along * across[:, None]
-        bin_at_axis = np.abs(across)
-        jacobian, half_turn = 1 / bin_at_axis[:, None], np.full((1, 1), math.pi)
-    weights = jacobian * coverage_weights(geometry.angles, from_axis, half_turn)
+    weights, from_axis, bin_at_axis = ray_weights(geometry)
     # The filtered rows reach beyond the detector, and an offset detector needs that part.
     margin = bins // 2 + int(np.abs(from_axis[:, 0] + from_axis[:, -1]).max() / bin_at_axis.min() / 2)
     margin = min(margin, 2 * bins)
@@ -66,10 +39,6 @@ def filtered_back_projection(geometry: Geometry, sinograms: Tensor, window: str)
     padded = host_array(torch.nn.functional.pad(filtered, (0, WINDOW)))
     _interpolate_back(padded, maps.astype(padded.dtype), images.numpy())
     return images[:, :rows, :columns].contiguous().to(sinograms.device)
-
-
-def _cross(a: Floats, b: Floats) -> Floats:
-    return a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]
 
 
 @exact

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 import torch
 from torch import Tensor
 
-from .geometry import Floats
+from .geometry import Floats, Geometry
 
 #: Windows on the ramp, over frequency as a fraction of the cut-off.
 FILTERS = {
@@ -61,15 +63,67 @@ def coverage_weights(angles: Floats, from_axis: Floats, half_turn: Floats) -> Fl
     return shares[which, None] * own / np.maximum(own + twin, 1e-300)
 
 
+@functools.lru_cache(maxsize=8)
+def _ramp_response(size: int, window: str, cutoff: float, dtype: torch.dtype) -> Tensor:
+    # Sampling the ramp in space, not in frequency, keeps the image's mean right.
+    with torch.inference_mode(False):
+        lag = torch.fft.fftfreq(size, 1 / size, dtype=torch.float64).round()
+        kernel = torch.where(lag % 2 == 1, -1 / (math.pi * lag) ** 2, 0.0)
+        kernel[0] = 0.25
+        frequency = torch.fft.rfftfreq(size, 0.5, dtype=torch.float64) / cutoff
+        return (torch.fft.rfft(kernel).real * FILTERS[window](frequency) * (frequency <= 1 + 1e-6)).to(dtype)
+
+
 def ramp_filter(rows: Tensor, margin: int, window: str, cutoff: float) -> Tensor:
     """Convolve with the band-limited ramp for unit spacing, keeping `margin` more on each side."""
     bins = rows.shape[-1]
     size = scipy.fft.next_fast_len(2 * (bins + margin), real=True)
-    # Sampling the ramp in space, not in frequency, keeps the image's mean right.
-    lag = torch.fft.fftfreq(size, 1 / size, dtype=torch.float64).round()
-    kernel = torch.where(lag % 2 == 1, -1 / (math.pi * lag) ** 2, 0.0)
-    kernel[0] = 0.25
-    frequency = torch.fft.rfftfreq(size, 0.5, dtype=torch.float64) / cutoff
-    response = torch.fft.rfft(kernel).real * FILTERS[window](frequency) * (frequency <= 1 + 1e-6)
     spectrum = torch.fft.rfft(torch.nn.functional.pad(rows, (margin, size - bins - margin)))
-    return torch.fft.irfft(spectrum * response.to(rows.dtype), size)[..., : bins + 2 * margin]
+    spectrum *= _ramp_response(size, window, cutoff, spectrum.dtype)
+    return torch.fft.irfft(spectrum, size)[..., : bins + 2 * margin]
+
+
+class RayWeights(NamedTuple):
+    """Each array has a row for each view, or one for all."""
+
+    weights: Floats  # (views, bins), to apply before the ramp filter.
+    from_axis: Floats  # Each ray's signed distance from the axis.
+    bin_at_axis: Floats  # The width of a bin there.
+
+
+def ray_weights(geometry: Geometry) -> RayWeights:
+    """The Jacobian from a fan's rays to parallel ones, times each ray's share of its line."""
+    # If the views are turns of each other, the first one's rays stand for all.
+    shapes = (
+        np.ascontiguousarray(geometry.vectors).view(np.complex128) * np.exp(-1j * geometry.angles)[:, None]
+    )
+    is_circular = np.abs(shapes - shapes[0]).max() <= 1e-9 * np.abs(shapes).max()
+    source, centre, step = geometry.vectors[: 1 if is_circular else None].reshape(-1, 3, 2).transpose(1, 0, 2)
+    bins = geometry.bins
+    spacing = np.hypot(*step.T)
+    along = np.arange(bins) - (bins - 1) / 2
+    if geometry.is_fan:
+        x, y = ((centre - source)[:, [axis]] + along * step[:, [axis]] for axis in (0, 1))
+        ray_length = np.sqrt(x * x + y * y)
+        radius = np.hypot(*source.T)[:, None]
+        from_axis = (source[:, [0]] * y - source[:, [1]] * x) / ray_length
+        depth = np.abs(_cross(centre - source, step)) / spacing
+        axis_depth = np.abs(_cross(source, step)) / spacing
+        jacobian = (
+            np.sqrt(np.maximum(radius**2 - from_axis**2, 0)) * (depth / axis_depth**2 / spacing)[:, None]
+        )
+        half_turn = math.pi - 2 * np.arcsin(np.clip(from_axis / radius, -1, 1))
+        bin_at_axis = spacing * axis_depth / depth
+    else:
+        direction = source / np.hypot(*source.T)[:, None]
+        across = _cross(direction, step)
+        from_axis = _cross(direction, centre)[:, None] + along * across[:, None]
+        bin_at_axis = np.abs(across)
+        jacobian, half_turn = 1 / bin_at_axis[:, None], np.full((1, 1), math.pi)
+    return RayWeights(
+        jacobian * coverage_weights(geometry.angles, from_axis, half_turn), from_axis, bin_at_axis
+    )
+
+
+def _cross(a: Floats, b: Floats) -> Floats:
+    return a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]

@@ -9,15 +9,15 @@ from numba import prange
 
 from ...operators.compiled.jit import parts_for, serial, threaded
 
-_LARGEST = 1e37  # Under a vanishing weight, squares overflow, and the fast root of infinity is NaN.
+LARGEST = 1e37  # Under a vanishing weight, squares overflow, and the fast root of infinity is NaN.
 
 
 def inverse(weight: Any) -> float:
-    return min(1 / float(weight), _LARGEST)
+    return min(1 / float(weight), LARGEST)
 
 
 @serial
-def _descend_row(x: Any, z: Any, change: Any, dual_adjoint: Any, old_dual_adjoint: Any, numbers: Any) -> None:
+def descend_row(x: Any, z: Any, change: Any, dual_adjoint: Any, old_dual_adjoint: Any, numbers: Any) -> None:
     """The primal step of `Stepper`, on a row."""
     step, extrapolation, lower, upper = numbers[0], numbers[1], numbers[2], numbers[3]
     for i in range(len(x)):
@@ -30,7 +30,7 @@ def _descend_row(x: Any, z: Any, change: Any, dual_adjoint: Any, old_dual_adjoin
 
 @serial
 def _dual_row(y: Any, x: Any, row: int, step: Any, inverse_weight: Any, down: Any, right: Any) -> None:
-    one, most, last = x.dtype.type(1), x.dtype.type(_LARGEST), x.shape[1] - 1
+    one, most, last = x.dtype.type(1), x.dtype.type(LARGEST), x.shape[1] - 1
     here, below, old_down, old_right = x[row], x[min(row + 1, len(x) - 1)], y[0, row], y[1, row]
     for column in range(last):
         a = old_down[column] + step * (below[column] - here[column])
@@ -83,7 +83,7 @@ def _find_seams(y: Any, x: Any, numbers: Any, seams: Any) -> None:
 
 
 @serial
-def _copy(source: Any, target: Any) -> None:
+def copy_row(source: Any, target: Any) -> None:
     for column in range(len(target)):
         target[column] = source[column]
 
@@ -101,11 +101,11 @@ def _advance_rows(
         else:
             _dual_row(y, x, row, numbers[4], numbers[5], down, right)
         _adjoint_row(above, down, right, new_dual_adjoint)
-        _descend_row(x[row], z[row], change[row], new_dual_adjoint, dual_adjoint[row], numbers)
+        descend_row(x[row], z[row], change[row], new_dual_adjoint, dual_adjoint[row], numbers)
         above = y[0, row]
-        _copy(down, above)
-        _copy(right, y[1, row])
-        _copy(new_dual_adjoint, dual_adjoint[row])
+        copy_row(down, above)
+        copy_row(right, y[1, row])
+        copy_row(new_dual_adjoint, dual_adjoint[row])
 
 
 @threaded

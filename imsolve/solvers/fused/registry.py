@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from ...operators.compiled.jit import kernels_apply
+from ...operators.large import is_large
 from ...priors import TV
 from ...priors.base import Step
 from ...priors.regulariser import Regulariser
@@ -17,17 +18,28 @@ from .stepper import Stepper, Variables
 _FUSED = {("spdhg", (TV,), "cpu"): TVStepper}
 
 
+def _fused(priors: Regulariser, x: Tensor, others: Sequence[Tensor | None]) -> type[TVStepper] | None:
+    terms = (*priors.composites, *priors.smooth, priors.prox_term)
+    fused = _FUSED.get(("spdhg", tuple(type(prior) for prior in terms if prior is not None), x.device.type))  # type: ignore[arg-type]
+    return fused if fused and kernels_apply(*others) and fused.axes(priors, x) else None
+
+
+def can_work_in_place(priors: Regulariser, x: Tensor, inputs: Sequence[Tensor | None]) -> bool:
+    """Only a large volume is worth giving up the last sound iterate for."""
+    fused = _fused(priors, x, inputs) if is_large(x.shape) else None
+    return fused is not None and fused.axes(priors, x) == 3
+
+
 def stepper_for(
-    priors: Regulariser, start: Variables, tau: Step, alpha: float, inputs: Sequence[Tensor | None] = ()
+    priors: Regulariser,
+    start: Variables,
+    tau: Step,
+    alpha: float,
+    inputs: Sequence[Tensor | None] = (),
+    in_place: bool = False,
 ) -> Stepper:
     """A fused stepper if there is one, or else the plain one. No kernel records gradients for the
     `inputs`."""
-    x, z, _, dual_adjoint = start
-    kinds = tuple(
-        type(prior) for prior in (*priors.composites, *priors.smooth, priors.prox_term) if prior is not None
-    )
-    fused = _FUSED.get(("spdhg", kinds, x.device.type))  # type: ignore[arg-type]
-    is_plain = not isinstance(tau, Tensor) and kernels_apply(z, dual_adjoint, *inputs)
-    return (fused if fused and is_plain and fused.applies(priors, start) else Stepper)(
-        priors, start, tau, alpha
-    )
+    x, z, duals, dual_adjoint = start
+    fused = None if isinstance(tau, Tensor) else _fused(priors, x, (z, *duals, dual_adjoint, *inputs))
+    return Stepper(priors, start, tau, alpha) if fused is None else fused(priors, start, tau, alpha, in_place)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,32 +9,39 @@ from ...operators.compiled.jit import host_array
 from ...priors import TV, Box
 from ...priors.base import Step, largest
 from ...priors.kernels import tv as tv_kernels
+from ...priors.kernels import tv_volume
 from ...priors.regulariser import Regulariser
 from .stepper import Stepper, Variables
 
 
 class TVStepper(Stepper):
-    """It works in place, on copies of the tensors that it starts from."""
+    """It works on copies of the tensors that it starts from; or on those themselves, if told `in_place`."""
 
     @staticmethod
-    def applies(priors: Regulariser, start: Variables) -> bool:
+    def axes(priors: Regulariser, *tensors: Tensor) -> int | None:
         tv = priors.composites[0]
-        return isinstance(tv, TV) and tv.is_compiled(start[0], *start[2])
+        return tv.compiled_axes(*tensors) if isinstance(tv, TV) else None
 
-    def __init__(self, priors: Regulariser, start: Variables, tau: Step, alpha: float) -> None:
+    def __init__(
+        self, priors: Regulariser, start: Variables, tau: Step, alpha: float, in_place: bool = False
+    ) -> None:
         x, z, y, dual_adjoint = (
-            value.detach().clone(memory_format=torch.contiguous_format)
+            value.detach() if in_place else value.detach().clone(memory_format=torch.contiguous_format)
             for value in (*start[:2], *start[2], start[3])
         )
         super().__init__(priors, (x, z, (y,), dual_adjoint), tau, alpha)
-        (tv,), box, plane = priors.composites, priors.box or Box(), x.shape[-2:]
-        assert isinstance(tv, TV)
-        images = [value.numpy().reshape(-1, *plane) for value in (x, z, dual_adjoint)]
-        dual = alpha * priors.dual_scales[0], tv_kernels.inverse(tv.weight)
-        self._numbers = np.array([largest(tau), 0, box.lower, box.upper, *dual], images[0].dtype)
-        self._arrays = y.numpy().reshape(-1, 2, *plane), *images
+        (tv,), box, axes = priors.composites, priors.box or Box(), self.axes(priors, x)
+        assert isinstance(tv, TV) and axes is not None
+        self._advance = tv_volume.advance if axes == 3 else tv_kernels.advance
+        self._numbers = tv.kernel_numbers(
+            x, alpha * priors.dual_scales[0], largest(tau), (box.lower, box.upper)
+        )
+        images = [value.view(-1, *x.shape[-axes:]).numpy() for value in (x, z, dual_adjoint)]
+        self._arrays = y.view(-1, axes, *x.shape[-axes:]).numpy(), *images
 
     def step(self, change: Tensor, extrapolation: float) -> None:
         y, x, z, dual_adjoint = self._arrays
-        self._numbers[1], threads = extrapolation, torch.get_num_threads()
-        tv_kernels.advance(y, x, z, host_array(change).reshape(x.shape), dual_adjoint, self._numbers, threads)
+        self._numbers[1] = extrapolation
+        self._advance(
+            y, x, z, host_array(change).reshape(x.shape), dual_adjoint, self._numbers, torch.get_num_threads()
+        )

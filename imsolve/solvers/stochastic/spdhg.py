@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,9 +13,10 @@ from ...core.duality import DualPoint
 from ...core.preconditioners import dual_metric
 from ...core.problem import Problem, step_for
 from ...operators.arguments import finite_number
+from ...operators.large import zeros
 from ...operators.linalg import dot
 from ...priors.regulariser import Duals
-from ..fused.registry import stepper_for
+from ..fused.registry import can_work_in_place, stepper_for
 from ..orders import draw_order
 from .base import MinibatchSolver
 
@@ -78,37 +80,57 @@ class SPDHG(MinibatchSolver):
         probabilities, smoothness = self.sampling(
             problem, [dual_metric(self.preconditioner, problem, block) for block in blocks]
         )
-        y, zero = tuple(torch.zeros_like(block.loss.b) for block in blocks), torch.zeros_like(x)
+        y, duals = (
+            tuple(zeros(block.loss.b, block.loss.b.shape) for block in blocks),
+            problem.regulariser.zero_duals(x),
+        )
         sigma = self.balance or min(POLICY.first * math.sqrt(len(blocks)), 1.0)
         predictions = tuple(block.loss.b for block in blocks)
         return State(
-            x, y, zero, problem.regulariser.zero_duals(x), zero, predictions, sigma, probabilities, smoothness
+            x, y, problem.zeros(), duals, problem.zeros(), predictions, sigma, probabilities, smoothness
+        )
+
+    def works_in_place(self, problem: Problem, x: Tensor) -> bool:
+        loss = problem.data.loss
+        return self.metric(problem) is None and can_work_in_place(
+            problem.regulariser, x, (loss.b, loss.weights)
         )
 
     def warm_start(self, problem: Problem, state: State) -> State:
+        state = (
+            copy.deepcopy(state._replace(predictions=(), running_mean=()))._replace(
+                predictions=state.predictions
+            )
+            if self.works_in_place(problem, state.x)
+            else state
+        )
         return state._replace(x=problem.regulariser.feasible(state.x), running_mean=(), epoch=0)
 
     def dual_point(self, problem: Problem, state: State) -> DualPoint:
-        return DualPoint(problem.joined(self.blocks(problem), state.y), state.duals)
+        return DualPoint(problem.joined(self.blocks(problem), state.y), state.duals, state.dual_adjoint)
 
     def step(self, problem: Problem, state: State, random: Generator) -> State:
         blocks, sigma, y, predictions = self.blocks(problem), state.sigma, [*state.y], [*state.predictions]
-        priors, loss = problem.regulariser, problem.data.loss
+        priors, loss, in_place = problem.regulariser, problem.data.loss, self.works_in_place(problem, state.x)
         tau = self.step_scale / (
             1 / (POLICY.data_share * step_for(sigma * state.smoothness)) + priors.smoothness
         )
         steps = self.steps(problem, tau), self.step_scale * POLICY.prior_share / tau
         now = stepper_for(
-            priors, (state.x, state.z, state.duals, state.dual_adjoint), *steps, (loss.b, loss.weights)
+            priors,
+            (state.x, state.z, state.duals, state.dual_adjoint),
+            *steps,
+            (loss.b, loss.weights),
+            in_place,
         )
         for k in draw_order(self.order, state.probabilities, random):
             block, metric = blocks[k], dual_metric(self.preconditioner, problem, blocks[k])
-            predictions[k] = block.project(now.x)
-            old, y[k] = (
-                y[k],
-                block.loss.dual_update(y[k], predictions[k], sigma if metric is None else sigma * metric),
-            )
-            now.step(block.back_project(y[k] - old), 1 / state.probabilities[k])
+            prediction = block.project(now.x)
+            new = block.loss.dual_update(y[k], prediction, sigma if metric is None else sigma * metric)
+            change, y[k] = new - y[k], y[k].copy_(new) if in_place else new
+            predictions[k] = _sample(prediction, problem) if in_place else prediction
+            del prediction, new
+            now.step(block.back_project(change), 1 / state.probabilities[k])
         state = state._replace(
             x=now.x,
             y=tuple(y),
@@ -118,15 +140,23 @@ class SPDHG(MinibatchSolver):
             predictions=tuple(predictions),
             epoch=state.epoch + 1,
         )
-        return state if self.balance else self._balanced(problem, state)
+        return state if self.balance else self._balanced(problem, state, in_place)
 
     @torch.no_grad()
-    def _balanced(self, problem: Problem, state: State) -> State:
-        """Move σ halfway, in its logarithm, to the value that damps the error which is left."""
+    def _balanced(self, problem: Problem, state: State, samples: bool) -> State:
+        """Move σ halfway, in its logarithm, to the value that damps the error which is left.
+
+        The rule takes only ratios of sums, so with `samples` it keeps a few values of each array.
+        """
+
+        def kept(values: Tensor) -> Tensor:
+            return _sample(values, problem) if samples else values.detach()
+
         # A loss with no curvature shows an effective one in how far its duals move.
         is_smooth, unit = problem.data.loss.function.can("curvature"), problem.data.loss.dual_unit
         seen = state.predictions if is_smooth else state.y
-        now = tuple(value.detach() for value in (state.x, state.dual_adjoint, *seen, *state.duals))
+        now = tuple(map(kept, (state.x, state.dual_adjoint, *seen, *state.duals)))
+        state = state._replace(running_mean=tuple(map(kept, state.running_mean)))
         if not state.running_mean:
             return state._replace(running_mean=now)
         blocks, priors, sigma, metric = (
@@ -141,10 +171,10 @@ class SPDHG(MinibatchSolver):
                 0 * drift, state.running_mean[0]
             )
         # κ‖drift‖², from the drifts of Dᵀy and of Ax.
-        curvature = max(dot(drift, adjoint_drift), 0) + sum(
-            dot(part, block.loss.weighted(part) if is_smooth else block.loss.per_weight(part) / unit)
-            for part, block in zip(others, blocks, strict=False)
-        )
+        curvature = max(dot(drift, adjoint_drift), 0)
+        for part, block in zip(others, blocks, strict=False):
+            weights = 1.0 if block.loss.weights is None else kept(block.loss.weights)
+            curvature += dot(part, part * weights if is_smooth else (part / (unit * weights)).nan_to_num())
         distance = math.sqrt(dot(drift, drift if metric is None else drift / metric))
         if distance > 0:
             for_data = POLICY.damping * math.sqrt(len(blocks) * curvature / state.smoothness) / distance
@@ -164,3 +194,10 @@ class SPDHG(MinibatchSolver):
             else tuple(torch.lerp(old, new, share) for new, old in zip(now, state.running_mean, strict=True))
         )
         return state._replace(sigma=sigma, running_mean=means)
+
+
+def _sample(values: Tensor, problem: Problem) -> Tensor:
+    """Every nth value, for a prime n that lines up with no axis. A sample is its own sample."""
+    sizes = (*problem.shape, *problem.operator.out_shape)
+    stride = next((prime for prime in (61, 67, 71, 73, 79, 83) if all(size % prime for size in sizes)), 89)
+    return values if values.ndim == 1 else values.detach().reshape(-1)[::stride].clone()

@@ -13,8 +13,12 @@ from torch import Tensor
 
 from ...compiled.simd import HAS_PERMUTE
 from ...partitions import Rows
+from ..cone_geometry import ConeGeometry
 from ..geometry import Geometry
 from .astra import AstraBackend
+from .cone.general import GeneralCone
+from .cone.plain import PlainCone
+from .cone.upright import UprightCone
 from .cpu import rays
 from .cpu.matrix_free import MatrixFree
 from .cpu.stored import StoredMatrix
@@ -56,6 +60,13 @@ class Preference:
         return stored or MatrixFree(
             every, *layout, np.arange(len(geometry)), find_symmetry(geometry, _TOLERANCES[dtype])
         )
+
+
+def cone_backend(geometry: ConeGeometry, device: str, dtype: torch.dtype) -> Backend:
+    if device != "cpu":
+        return PlainCone(geometry)
+    is_upright = dtype == torch.float32 and geometry.has_upright_rows and geometry.is_shallow
+    return UprightCone(geometry) if is_upright else GeneralCone(geometry)
 
 
 @dataclass(eq=False)

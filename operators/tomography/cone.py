@@ -1,0 +1,180 @@
+"""The cone-beam CT operator."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..arguments import (
+    ShapeLike,
+    Values,
+    as_values,
+    batch_shape,
+    like_input,
+    on_parts,
+    one_of,
+    require_finite,
+)
+from ..base import Operator
+from ..partitions import Rows
+from . import fdk, long_objects
+from .astra_geometry import cone_from_astra
+from .backends.choice import Backends, cone_backend
+from .backends.cone.upright import UprightCone
+from .cone_geometry import ConeGeometry, Lengths, circular_vectors
+from .filters import FILTERS
+from .views import ViewOperator
+
+# In stored sparse entries: a step of a ray in the upright kernel and in the general one, and laying out a
+# voxel.
+_UPRIGHT_COST, _GENERAL_COST, _LAYOUT_COST = 0.4, 8.0, 1.7
+_LEAST_ARC = 0.97 * math.pi
+_COARSE_SIDE = 40
+
+
+class ConeBeam(ViewOperator):
+    """A point source and a flat detector that turn round the z axis: ASTRA's `cone`, in Joseph's model.
+
+    It maps a volume of (slices, rows, columns) to projections of (views, detector rows, detector columns).
+    Each slice lies like a `FanBeam` image, and z runs along the slices and the detector's rows. At the angle
+    a, in radians, the source is at source_origin · (sin a, −cos a, 0).
+
+    All lengths share one unit, and the volume is attenuation per that unit. `source_detector` is measured
+    from the source. `detector_offset` is a pair, (along z, along the columns), and `detector_spacing` a
+    number or such a pair. `voxel_size` is a number, or one for each axis of the volume.
+    """
+
+    def __init__(
+        self,
+        volume_shape: ShapeLike,
+        angles: Values,
+        detector_shape: ShapeLike,
+        detector_spacing: Lengths,
+        source_origin: float,
+        source_detector: float,
+        voxel_size: Lengths = 1.0,
+        detector_offset: Lengths = (0.0, 0.0),
+    ) -> None:
+        vectors = circular_vectors(
+            angles, detector_spacing, (source_origin, source_detector), detector_offset
+        )
+        self._hold(ConeGeometry.of(volume_shape, vectors, detector_shape, voxel_size, "source_origin"))
+
+    def _hold(self, geometry: ConeGeometry) -> None:
+        super().__init__(
+            geometry.volume_shape, (len(geometry), *geometry.detector_shape), torch.float32, spatial_axes=3
+        )
+        self.geometry = geometry
+        self._backends = Backends(functools.partial(cone_backend, geometry))
+
+    @classmethod
+    def _of(cls, geometry: ConeGeometry) -> Self:
+        operator = cls.__new__(cls)
+        operator._hold(geometry)
+        return operator
+
+    def _like(self, geometry: ConeGeometry) -> Self:
+        return self._of(geometry).to(self.device, self.precision)
+
+    @classmethod
+    def from_vectors(
+        cls, volume_shape: ShapeLike, vectors: Values, detector_shape: ShapeLike, voxel_size: Lengths = 1.0
+    ) -> Self:
+        """Any trajectory. A view's 12 numbers are the source, the detector's centre, and the steps to its
+        next column and to its next row, each as (x, y, z) from the volume's centre."""
+        return cls._of(
+            ConeGeometry.of(volume_shape, vectors, detector_shape, voxel_size, "the source's distance")
+        )
+
+    @classmethod
+    def from_astra(cls, volume: dict[str, Any], projection: dict[str, Any]) -> Self:
+        """The operator of ASTRA's "cone" or "cone_vec". Its arrays keep our order of axes: ASTRA's volume is
+        `x[:, ::-1]`, and its projections are `y.swapaxes(0, 1)`."""
+        return cls._of(cone_from_astra(volume, projection))
+
+    @property
+    def cost(self) -> float:
+        steps = math.prod(self.out_shape) * max(self.in_shape[1:])
+        if isinstance(self._backend(), UprightCone):
+            return _UPRIGHT_COST * steps + _LAYOUT_COST * math.prod(self.in_shape)
+        return _GENERAL_COST * steps
+
+    def _select(self, rows: Rows) -> Operator:
+        return self._with_views(rows, self.geometry[rows])
+
+    def coarsened(self) -> Operator | None:
+        scan, factor = self.geometry, max(self.in_shape) / _COARSE_SIDE
+        if factor < 1.5:
+            return None
+        volume, detector = (
+            np.maximum(np.rint(np.divide(shape, factor)), 1).astype(int)
+            for shape in (scan.volume_shape, scan.detector_shape)
+        )
+        vectors = (
+            scan.vectors.reshape(-1, 4, 3)
+            * np.array([1, 1, *(scan.detector_shape / detector)[::-1]])[:, None]
+        )
+        sizes = tuple(np.multiply(scan.voxel_size, scan.volume_shape) / volume)
+        return self._like(
+            ConeGeometry(tuple(volume.tolist()), sizes, tuple(detector.tolist()), vectors.reshape(-1, 12))
+        )
+
+    def extended(self) -> tuple[Self, slice]:
+        """The same scan of a volume with all the slices that its rays cross, and where this one's lie in
+        that.
+
+        An object that goes on beyond the volume's ends must be solved for there, or its ends come out bright.
+        """
+        below, above = long_objects.missing_slices(self.geometry)
+        scan, depth = self.geometry, self.in_shape[0]
+        vectors = scan.vectors.copy()
+        vectors[:, [2, 5]] -= (above - below) / 2 * scan.voxel_size[0]
+        taller = replace(scan, volume_shape=(below + depth + above, *self.in_shape[1:]), vectors=vectors)
+        return self._like(taller), slice(below, below + depth)
+
+    def extension_for(self, y: Tensor) -> tuple[Operator, tuple[slice, ...]] | None:
+        if y.is_complex() or not long_objects.reaches_beyond(self.geometry, y):
+            return None
+        taller, slices = self.extended()
+        return taller, (slices, slice(None), slice(None))
+
+    def approximate_inverse(self, y: Tensor) -> Tensor | None:
+        return (
+            None
+            if fdk.unsupported_reason(self.geometry)
+            else self._fdk(y.detach(), "shepp-logan", extends_rows=True)
+        )
+
+    def fdk(self, projections: Values, filter: str = "shepp-logan") -> Any:
+        """FDK, with the window "ramp", "shepp-logan", "cosine" or "hann", for a circle of half a turn or
+        more.
+
+        Short scans and offset detectors get smooth weights for the lines that they measure twice.
+        """
+        window, reason = one_of(filter, "filter", FILTERS), fdk.unsupported_reason(self.geometry)
+        if reason is None and (arc := fdk.covered_arc(self.geometry)) < _LEAST_ARC:
+            reason = f"its views cover only {math.degrees(arc):.3g} degrees, under a half turn"
+        if reason is not None:
+            raise ValueError(f"FDK cannot invert this scan: {reason}; imsolve.solve takes any trajectory")
+        tensor = as_values(projections, "projections", self.precision).detach()
+        if 0 in batch_shape(tensor, self.out_shape, "projections"):
+            raise ValueError(
+                f"projections has shape {tuple(tensor.shape)}; a stack needs at least one member"
+            )
+        require_finite(tensor, "projections")
+        return like_input(self._fdk(tensor, window), projections)
+
+    def _fdk(self, projections: Tensor, window: str, extends_rows: bool = False) -> Tensor:
+        def each(stack: Tensor) -> Tensor:
+            volumes = [fdk.fdk(self.geometry, member, window, extends_rows) for member in stack]
+            return volumes[0][None] if len(volumes) == 1 else torch.stack(volumes)
+
+        return on_parts(each, projections.reshape(-1, *self.out_shape)).reshape(
+            *projections.shape[:-3], *self.in_shape
+        )

@@ -1,0 +1,138 @@
+"""The method of Feldkamp, Davis and Kress (1984): fan-beam FBP of each detector row, along its own
+tilted fan."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..compiled.jit import host_array
+from .backends.cone.upright import view_groups
+from .backends.cone.voxel_driven import add_views
+from .cone_geometry import ConeGeometry
+from .filters import ramp_filter, ray_weights
+from .geometry import Floats, Geometry
+
+_ROUNDNESS = 0.01  # How far the source may stray from a circle, over its radius.
+_FILTERED_AT_ONCE = 2**17  # Values; their spectra then stay in the cache.
+
+
+def _axis(geometry: ConeGeometry) -> Floats:
+    """(x, y) of the centre of the source's circle: the origin, unless the volume is set off from it."""
+    sources = geometry.vectors[:, :2]
+    radii = np.hypot(*sources.T)
+    if len(sources) < 3 or np.ptp(radii) <= 1e-6 * radii.max():
+        return np.zeros(2)
+    return np.linalg.lstsq(np.column_stack([2 * sources, np.ones(len(sources))]), radii**2, rcond=None)[0][:2]
+
+
+def _central_fan(geometry: ConeGeometry) -> Geometry:
+    planar = geometry.vectors.reshape(-1, 4, 3)[:, :3, :2] - np.array([1, 1, 0])[:, None] * _axis(geometry)
+    return Geometry(
+        True,
+        geometry.volume_shape[1:],
+        max(geometry.voxel_size[1:]),
+        geometry.detector_shape[1],
+        planar.reshape(-1, 6),
+    )
+
+
+def unsupported_reason(geometry: ConeGeometry) -> str | None:
+    """Why FDK does not hold for this trajectory, if so."""
+    source, _, column, _ = geometry.vectors.reshape(-1, 4, 3).transpose(1, 0, 2)
+    radii = np.hypot(*(source[:, :2] - _axis(geometry)).T)
+    if np.ptp(source[:, 2]) > geometry.voxel_size[0]:
+        return f"the source moves by {np.ptp(source[:, 2]):g} along z, as in a helical scan"
+    if np.ptp(radii) > _ROUNDNESS * radii.max():
+        return "the source does not move on a circle round an axis along z"
+    if (
+        not geometry.has_upright_rows
+        or np.abs(column[:, 2]).max() * geometry.detector_shape[1] > geometry.voxel_size[0]
+    ):
+        return "the detector is tilted against the axis, as in laminography"
+    return None
+
+
+def covered_arc(geometry: ConeGeometry) -> float:
+    """In radians, with each view standing for the usual gap between two."""
+    angles = np.unique(np.round(_central_fan(geometry).angles % (2 * math.pi), 6))
+    gaps = np.sort(np.diff(angles, append=angles[0] + 2 * math.pi))
+    return float(gaps[:-1].sum() + (np.median(gaps[:-1]) if len(gaps) > 1 else 0))
+
+
+def _overhang(geometry: ConeGeometry) -> tuple[int, int]:
+    """By how many rows and columns the volume's shadow may pass the detector's edge."""
+    source, first, column, row = geometry.rays.transpose(1, 0, 2)
+    corners = np.array(list(np.ndindex(2, 2, 2))) * (np.array(geometry.volume_shape) - 1)
+    t, columns, rows = np.linalg.solve(
+        np.stack([first, column, row], -1), corners.T - source[..., None]
+    ).transpose(1, 0, 2)
+    places = (place / np.maximum(t, 1e-6) for place in (rows, columns))
+    beyond = [
+        max(-place.min(), place.max() - size + 1, 0)
+        for place, size in zip(places, geometry.detector_shape, strict=True)
+    ]
+    return math.ceil(beyond[0]), math.ceil(beyond[1])
+
+
+def fdk(geometry: ConeGeometry, projections: Tensor, window: str, extends_rows: bool = False) -> Tensor:
+    """(views, rows, columns) to a volume, computed in float32 on the CPU.
+
+    With `extends_rows`, the object is taken to go on beyond the first and the last row.
+    """
+    (rows, count), fan, vectors = (
+        geometry.detector_shape,
+        _central_fan(geometry),
+        geometry.vectors.reshape(-1, 4, 3),
+    )
+    weights, from_axis, bin_at_axis = ray_weights(fan)
+    # The filtered rows reach beyond the detector. Corners of the volume need that, and an offset detector.
+    offset = int(np.abs(from_axis[:, 0] + from_axis[:, -1]).max() / bin_at_axis.min())
+    more_rows, margin = np.minimum(
+        _overhang(geometry), (rows * extends_rows, min(count // 2 + offset, 2 * count))
+    ).tolist()
+    cutoff = min(1.0, float(bin_at_axis.mean()) / fan.pixel_size)
+    source, centre, step = fan.vectors.reshape(-1, 3, 2).transpose(1, 0, 2)
+    normal = step[:, ::-1] * (1, -1)
+    axis_depths = np.abs(np.sum(source * normal, 1) / np.sum((centre - source) * normal, 1))
+    flat = np.square(
+        (centre - source)[:, None] + (np.arange(count) - (count - 1) / 2)[:, None] * step[:, None]
+    ).sum(-1)
+    heights = (vectors[:, 1, 2] - vectors[:, 0, 2])[:, None] + (np.arange(rows) - (rows - 1) / 2) * vectors[
+        :, 3, 2:
+    ]
+    weights_of, flat_of, heights_of = (
+        torch.from_numpy(array).float() for array in (weights, 1 / flat, heights**2)
+    )
+
+    rays, flips = geometry.rays.copy(), geometry.rays[:, 3, 0] < 0
+    rays[flips, 1] += (rows - 1) * rays[flips, 3]
+    rays[flips, 3] *= -1
+    rays[:, 1] -= margin * rays[:, 2] + more_rows * rays[:, 3]
+    volume, shape = (
+        torch.from_numpy(np.empty(geometry.volume_shape, np.float32)),
+        (rows + 2 * more_rows, count + 2 * margin),
+    )
+    for group in view_groups(len(geometry), 4 * math.prod(shape)):
+        filtered = torch.empty(group.stop - group.start, *shape, dtype=torch.float32)
+        for views in torch.arange(group.start, group.stop).split(
+            max(1, _FILTERED_AT_ONCE // math.prod(shape))
+        ):
+            part = slice(int(views[0]), int(views[-1]) + 1)
+            # The cosine of each ray's angle to the source's plane.
+            cosines = (heights_of[part, :, None] * flat_of[part, None]).add_(1).rsqrt_()
+            pictures = ramp_filter(
+                cosines.mul_(weights_of[part, None]).mul_(projections[part].cpu()), margin, window, cutoff
+            )
+            if flips[part].any():
+                pictures = torch.where(
+                    torch.from_numpy(flips[part])[:, None, None], pictures.flip(1), pictures
+                )
+            target = filtered[part.start - group.start : part.stop - group.start]
+            target[:, more_rows : more_rows + rows] = pictures
+            target[:, :more_rows], target[:, more_rows + rows :] = pictures[:, :1], pictures[:, -1:]
+        add_views(host_array(filtered), rays[group], axis_depths[group], group.start > 0, volume.numpy())
+    return volume.to(projections)
