@@ -44,6 +44,11 @@ class Meter:
     rows: int = 0
 
 
+# By whether the input is complex, and whether the operator is in double precision.
+_TAKEN_AS_GIVEN = (
+    ((torch.float32, torch.float64), (torch.float64,)),
+    ((torch.complex64, torch.complex128), (torch.complex128,)),
+)
 _METER: ContextVar[Meter | None] = ContextVar("meter", default=None)
 
 
@@ -107,14 +112,13 @@ def public(method: Callable[..., Tensor], is_adjoint: bool) -> Callable[..., Any
                 return apply(self, value)
         source, target = (self.out_shape, self.in_shape) if is_adjoint else (self.in_shape, self.out_shape)
         takes_complex, precision = self.is_complex[is_adjoint], self.precision
-        dtype = number_type(precision, True) if takes_complex else precision
-        if (
-            type(value) is Tensor
-            and value.dtype == dtype
-            and value.shape == source
-            and not value.requires_grad
-        ):
-            return on_stack(self, value.unsqueeze(0)).squeeze(0)  # A solver's call, thousands a second.
+        dtypes = _TAKEN_AS_GIVEN[takes_complex][precision is torch.float64]
+        # A solver's calls, thousands a second.
+        if type(value) is Tensor and value.dtype in dtypes and not value.requires_grad:
+            if value.shape == source:
+                return on_stack(self, value.unsqueeze(0)).squeeze(0)
+            if value.shape[1:] == source:
+                return on_stack(self, value)
         tensor = as_values(value, name, precision)
         if not isinstance(value, Tensor):
             tensor = tensor.to(self.device)

@@ -42,7 +42,7 @@ def dot(a: Tensor, b: Tensor) -> float:
 def squared_norm(operator: LinearMap, tolerance: float) -> float:
     """An estimate from below, once Lanczos's relative residual is under `tolerance`. It is no bound."""
     like = torch.empty(0, dtype=operator.precision, device=operator.device)
-    for step, (bracket, residual) in enumerate(_lanczos(operator, None, None, like), start=1):
+    for step, (bracket, residual) in enumerate(_lanczos(operator, None, None, like, bounds=False), start=1):
         if step >= _LEAST_STEPS and residual <= tolerance * bracket.lower:
             break
     return bracket.lower
@@ -88,7 +88,7 @@ def upper_bound(brackets: Iterator[Bracket], tolerance: float, floor: float = 0.
 
 @torch.no_grad()
 def _lanczos(
-    operator: LinearMap, weights: Tensor | None, metric: Tensor | None, like: Tensor
+    operator: LinearMap, weights: Tensor | None, metric: Tensor | None, like: Tensor, bounds: bool = True
 ) -> Iterator[tuple[Bracket, float]]:
     """After each step, a bracket and the residual of its lower end.
 
@@ -123,7 +123,7 @@ def _lanczos(
             yield Bracket(lower * scale, (lower * rounding + coupling) * scale), 0.0
             return
         log_couplings += math.log(coupling)
-        excess = _excess(np.abs(values[top] - values), log_couplings - log_component)
+        excess = _excess(np.abs(values[top] - values), log_couplings - log_component) if bounds else math.inf
         yield Bracket(lower * scale, (lower * rounding + excess) * scale), residual * scale
         previous, vector = vector, image.div_(coupling)
 

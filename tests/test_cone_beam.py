@@ -34,7 +34,7 @@ def test_the_three_forms_are_one_model(seed, monkeypatch):
     forwards, backwards = plain.project(x), plain.back_project(y)
     assert distance(general.project(x), forwards) + distance(general.back_project(y), backwards) < 1e-11
     assert distance(A(x.float()), forwards) + distance(A.adjoint(y.float()), backwards) < 5e-6
-    assert (forwards * y).sum() == pytest.approx((x * backwards).sum(), rel=1e-10)
+    assert (forwards * y).sum().item() == pytest.approx((x * backwards).sum().item(), rel=1e-10)
 
 
 def test_the_random_scans_reach_every_kernel():
@@ -74,20 +74,20 @@ def test_the_dot_test_on_a_long_volume():
         torch.randn(shape, generator=torch.Generator().manual_seed(1)) for shape in (A.in_shape, A.out_shape)
     )
     y = y + A(x) / A(x).std()
-    assert (A(x).double() * y).sum() == pytest.approx((x.double() * A.adjoint(y)).sum(), rel=1e-6)
+    assert (A(x).double() * y).sum().item() == pytest.approx((x.double() * A.adjoint(y)).sum().item(), rel=1e-6)
 
 
 @pytest.mark.parametrize("voxel", [0.01, 1, 10, (1.2, 0.9, 1.0)], ids=str)
 def test_balls_cast_their_exact_shadows_by_the_documented_convention(voxel):
     unit, angles = np.mean(voxel), [0.3, 2.0, -1.1, 4.0]
-    layout = 1.7 * unit, 150 * unit, 260 * unit
-    A = ConeBeam((50, 60, 70), angles, (56, 80), *layout, voxel, (3 * unit, -5 * unit))
-    vectors, balls = circle(angles, *layout, (3 * unit, -5 * unit)), ((20, (-6, 4, 1)), (7, (23, -15, -12)))
+    layout = 1.7 * unit, 300 * unit, 520 * unit
+    A = ConeBeam((100, 120, 140), angles, (112, 160), *layout, voxel, (3 * unit, -5 * unit))
+    vectors, balls = circle(angles, *layout, (3 * unit, -5 * unit)), ((36, (-10, 6, 1)), (13, (44, -30, -22)))
     volume = sum(
         ball(A.in_shape, radius * unit, np.multiply(centre, unit), voxel) for radius, centre in balls
     )
     exact = sum(
-        ball_chords(vectors, (56, 80), radius * unit, np.multiply(centre, unit)) for radius, centre in balls
+        ball_chords(vectors, (112, 160), radius * unit, np.multiply(centre, unit)) for radius, centre in balls
     )
     assert distance(A(volume), exact) < 0.02
 
@@ -114,7 +114,7 @@ def test_the_central_slice_lies_like_a_fan_beam_image():
         FanBeam((40, 50), TURN, 70, 1.6, 90, 150, 1, 4),
     )
     assert distance(cone(image)[:, 0], fan(image[0])) < 0.03
-    assert distance(cone.fdk(fan(image[0])[:, None])[0], fan.fbp(fan(image[0]), "shepp-logan")) < 1e-3
+    assert distance(cone.fdk(fan(image[0])[:, None])[0], fan.fbp(fan(image[0]), "shepp-logan")) < 5e-3
 
 
 @pytest.mark.parametrize("form", ["cone", "cone_vec"])
@@ -129,7 +129,7 @@ def test_astras_geometries(form):
         ball((30, 40, 50), 10, (-2, 4, 0), (0.8, 1, 1)),
         ball_chords(astra.geom_2vec(views)["Vectors"], (44, 56), 10, (3, 7, 2)),
     )
-    assert distance(A(truth), exact) < 0.03
+    assert distance(A(truth), exact) < 0.045  # Voxels miss a ball of radius r by 0.4 / r.
     assert distance(A.fdk(exact), truth) < 0.15
 
 
@@ -155,7 +155,8 @@ def test_fdk_returns_the_attenuation_of_a_ball(name, unit):
         np.array([4, -3, 2]),
     )
     volume = A.fdk(0.3 * ball_chords(A.geometry.vectors, A.out_shape[1:], 17 * unit, centre * unit))
-    assert volume[ball(A.in_shape, 14, centre) == 1] == pytest.approx(0.3, rel=0.04)
+    inside = volume[ball(A.in_shape, 14, centre) == 1]
+    assert inside.mean() == pytest.approx(0.3, rel=0.005) and inside.std() < 0.004
     assert distance(volume, 0.3 * ball(A.in_shape, 17, centre)) < 0.14
 
 

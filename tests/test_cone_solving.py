@@ -22,7 +22,7 @@ from imsolve.solvers.fused.stepper import Stepper
 
 pytestmark = pytest.mark.usefixtures("two_threads")
 A, B, TRUTH = cone_scan(24, 20)
-PRIORS = [TV(0.05), NonNegative()]
+PRIORS = [TV(0.15), NonNegative()]
 
 
 @given(

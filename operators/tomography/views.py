@@ -27,9 +27,13 @@ class ViewOperator(Operator):
         return self._backends.get(self.device.type, self.precision or torch.float32)
 
     def forward(self, x: Tensor) -> Tensor:
+        if x.is_cpu:
+            return self._backends.get("cpu", x.dtype).project(x)
         return self._backends.get(x.device.type, x.dtype).project(x).to(x.device)
 
     def adjoint(self, y: Tensor) -> Tensor:
+        if y.is_cpu:
+            return self._backends.get("cpu", y.dtype).back_project(y)
         return self._backends.get(y.device.type, y.dtype).back_project(y).to(y.device)
 
     @property
