@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..operators.arguments import in_double
-from ..operators.large import pieces
+from ..operators.large import is_large, pieces
 from ..operators.linalg import dot
 from ..priors.regulariser import Duals
 from .misfit import Misfit
@@ -40,6 +40,8 @@ def restricted_gap(problem: Problem, x: Tensor, point: DualPoint, allowance: flo
     """
     loss, priors = problem.data.loss, problem.regulariser
     y, gap = _loss_gap(loss, problem.data.predict(x), point.y)
+    if is_large(y.shape):
+        problem.data.forget()  # Ax is projected again later, rather than held beside y and Aᵀy.
     residual, step = priors.add_gradient(problem.operator.adjoint(y), x), dot(x, x) / allowance
     del y
     duals, adjoint = point.duals or (), point.dual_adjoint

@@ -84,6 +84,7 @@ def _gap_is_small(problem: Problem, x: Tensor, duals: Callable[[], DualPoint], t
     penalty, negligible = priors.value(x), min(tolerance / 100, 10 * _NEGLIGIBLE) * at_zero
     if 0 <= loss.value(z) + penalty <= negligible:  # The minimum is not below zero.
         return True
+    del z
     share = math.sqrt(tolerance) / (1 + math.sqrt(tolerance))
     allowance = max(share * abs(misfit + penalty), negligible)
     return allowance > 0 and restricted_gap(problem, x, duals(), allowance) <= allowance
