@@ -61,7 +61,10 @@ def peers() -> str:
     for spacing in (2.0, 1.5):
         scan, x = _scan(128, 180, spacing), np.random.default_rng(0).random((128,) * 3, np.float32)
         A, rtk, y = scan.operator(), RTK(scan), scan.operator()(x)
-        rivals: dict[str, Any] = {"imsolve": (A, A.adjoint, A.fdk), "RTK": (rtk.project, rtk.back_project, rtk.fdk)}
+        rivals: dict[str, Any] = {
+            "imsolve": (A, A.adjoint, A.fdk),
+            "RTK": (rtk.project, rtk.back_project, rtk.fdk),
+        }
         if spacing == 2:
             rivals["mbirtorch"] = (mbir := MBIR(scan)).project, mbir.back_project, mbir.fdk
         calls: dict[str, Any] = {

@@ -74,7 +74,9 @@ def test_the_dot_test_on_a_long_volume():
         torch.randn(shape, generator=torch.Generator().manual_seed(1)) for shape in (A.in_shape, A.out_shape)
     )
     y = y + A(x) / A(x).std()
-    assert (A(x).double() * y).sum().item() == pytest.approx((x.double() * A.adjoint(y)).sum().item(), rel=1e-6)
+    assert (A(x).double() * y).sum().item() == pytest.approx(
+        (x.double() * A.adjoint(y)).sum().item(), rel=1e-6
+    )
 
 
 @pytest.mark.parametrize("voxel", [0.01, 1, 10, (1.2, 0.9, 1.0)], ids=str)
