@@ -17,12 +17,23 @@ from .scan_flags import add_reconstruction_flags, add_scan_flags
 
 _CT_EXAMPLES = """\
 examples:
+  imsolve ct scan.xtekct --out volume.tif
   imsolve ct htc2022_ta_full.mat --out disc.tif --view-step 20 --size 512
   imsolve ct walnut_sinogram.png --out walnut.tif --geometry walnut
   imsolve ct sinogram.csv --out image.npy --beam parallel --angles angles.csv
   imsolve ct scan.h5 --out volume.zarr --slices 100:200 --workers 4 --resume
   imsolve ct disc.json --out again.tif
 """
+_INFO_EXAMPLES = """\
+examples:
+  imsolve info scan.xtekct
+  imsolve info folder --bin 2 --memory-limit 32 --json
+"""
+_SCAN_FORMATS = (
+    "a Nikon, Bruker, Waygate or Zeiss scan or its folder; MRC, .mat, HDF5, NeXus, TIFF, PNG, a folder of "
+    "TIFF "
+    "or PNG, .npy, .npz, CSV, DICOM"
+)
 _DEBLUR_EXAMPLES = """\
 examples:
   imsolve deblur photo.png --out sharp.png --defocus 1 5
@@ -66,10 +77,9 @@ def _add_sa(commands: Any) -> None:
 
 
 def _add_ct(commands: Any) -> None:
-    ct = _command(commands, "ct", "Reconstruct a fan- or parallel-beam CT scan.", _CT_EXAMPLES)
+    ct = _command(commands, "ct", "Reconstruct a parallel-, fan- or cone-beam CT scan.", _CT_EXAMPLES)
     ct.usage = "%(prog)s SCAN --out FILE [options]"
-    formats = ".mat, HDF5, NeXus, TIFF, a folder of TIFFs, PNG, .npy, .npz, CSV, DICOM, or a run's .json"
-    ct.add_argument("scan", type=Path, metavar="SCAN", help=formats)
+    ct.add_argument("scan", type=Path, metavar="SCAN", help=f"{_SCAN_FORMATS}, or a run's .json")
     ct.add_argument(
         "--out",
         type=Path,
@@ -80,6 +90,15 @@ def _add_ct(commands: Any) -> None:
     ct.add_argument("--quiet", action="store_true")
     add_scan_flags(ct)
     add_reconstruction_flags(ct)
+
+
+def _add_info(commands: Any) -> None:
+    info = _command(
+        commands, "info", "Say what a scan's metadata hold, and what a run would need.", _INFO_EXAMPLES
+    )
+    info.add_argument("scan", type=Path, metavar="SCAN", help=_SCAN_FORMATS)
+    info.add_argument("--json", action="store_true", help="print JSON in place of the text")
+    add_scan_flags(info)
 
 
 def _add_deblur(commands: Any) -> None:
@@ -127,6 +146,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"imsolve {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     _add_ct(commands)
+    _add_info(commands)
     _add_deblur(commands)
     _add_sa(commands)
     return parser

@@ -15,9 +15,12 @@ from ..files.atomic import replacing
 from ..files.limits import MEMORY_LIMIT, check_memory
 from ..files.matrices import read_matrix
 from ..files.outputs import check_destination, check_replaceable, with_linked_files
+from ..jobs.job import Job, Settings
+from ..jobs.slab import layout_of
 from ..priors import TV
 from ..scans.memory import solving_bytes
 from ..scans.metadata import ScanMetadata
+from ..scans.opening import is_scanners_file
 from ..scans.reading import described, open_scan
 
 _SCAN_SUFFIXES = (".mat", ".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".tif", ".tiff", ".png", ".dcm")
@@ -34,10 +37,13 @@ def run(options: argparse.Namespace) -> None:
         operator = _from_factory(*options.source.rsplit(":", 1))
     elif given.stated() or _is_scan(source):
         with open_scan(source, given, memory_limit) as file:
-            scan = file.read(file.slices // 2).binned(options.binning or 1).every(options.view_step or 1)
-        needed = solving_bytes(1, (options.size or scan.bins) ** 2, scan.sinogram.size)
+            file.check_complete()
+            keys = {key: getattr(options, key) for key in ("size", "pixel_size", "view_step", "binning")}
+            settings = Settings(**{key: value for key, value in keys.items() if value is not None})
+            layout = layout_of(Job(str(source), file.metadata, settings), file)
+        needed = solving_bytes(1, layout.size**2, layout.detector.rays(1))
         check_memory(needed, memory_limit, f"{source}: its operator", "lower --size, raise --bin, or ")
-        operator, priors = scan.operator(options.size, options.pixel_size), [TV(1.0)]
+        operator, priors = layout.whole_operator(), [TV(1.0)]
     else:
         operator = read_matrix(source, memory_limit)
     report = sa_factor(operator, options.subsets, options.scheme, priors=priors, seed=options.seed)
@@ -54,7 +60,7 @@ def _is_scan(path: Path) -> bool:
     if path.suffix.lower() == ".npz" and zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             return bool({"angles.npy", "theta.npy"} & set(archive.namelist()))
-    return path.is_dir() or path.suffix.lower() in _SCAN_SUFFIXES
+    return path.is_dir() or path.suffix.lower() in _SCAN_SUFFIXES or is_scanners_file(path)
 
 
 def _from_factory(module_name: str, name: str) -> Any:

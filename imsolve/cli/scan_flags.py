@@ -23,6 +23,24 @@ def add_scan_flags(parser: argparse.ArgumentParser) -> None:
     add("--unit", help="of all lengths, such as mm")
     add("--detector-offset", type=float, metavar="LENGTH", help="towards the higher bins (default: found)")
     add("--centre", type=float, metavar="BIN", help="where the axis is, in place of --detector-offset")
+    add(
+        "--tilt",
+        type=_number_or_word,
+        metavar="auto|DEGREES",
+        help="of the axis, towards higher bins in higher rows (default: found)",
+    )
+    add(
+        "--sense",
+        choices=("auto", "stated", "reversed"),
+        help="of rotation, against the angles (default: found)",
+    )
+    add("--axis", choices=("vertical", "horizontal"), help="of rotation, in the pictures (default: vertical)")
+    add(
+        "--central-row",
+        type=float,
+        metavar="ROW",
+        help="where a cone's source faces the detector (default: the middle)",
+    )
     add("--angles", type=Path, metavar="FILE", help="text or .npy, a row or a column")
     add(
         "--arc",
@@ -48,13 +66,19 @@ def add_scan_flags(parser: argparse.ArgumentParser) -> None:
     add("--size", type=int, metavar="N", help="its side in pixels (default: the number of bins)")
     add("--pixel-size", type=float, metavar="LENGTH", help="default: a bin as seen at the rotation axis")
     add("--view-step", type=int, metavar="K", help="use every K-th view")
-    add("--bin", type=int, dest="binning", metavar="K", help="join K bins into one")
+    add(
+        "--bin",
+        type=int,
+        dest="binning",
+        metavar="K",
+        help="join K bins into one, and of a cone beam K rows too",
+    )
 
 
 def add_reconstruction_flags(parser: argparse.ArgumentParser) -> None:
     switch: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
     add = parser.add_argument_group("the reconstruction").add_argument
-    add("--method", choices=("tv", "fbp"), help="default: tv")
+    add("--method", choices=("tv", "fbp"), help="default: tv; for a cone beam, fbp is FDK")
     add("--tv", type=_number_or_word, metavar="auto|W", help="the TV weight (default: from held-out views)")
     add("--filter", choices=("ramp", "shepp-logan", "cosine", "hann"), help="FBP's (default: shepp-logan)")
     add("--stripes", **switch, help="suppress rings (default: where air columns stand in for a flat field)")
@@ -68,7 +92,12 @@ def add_reconstruction_flags(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int)
     add = parser.add_argument_group("volumes and long runs").add_argument
     add("--slices", metavar="N|FIRST:END[:STEP]|central", help="counted from 0, without END (default: all)")
-    add("--slab", type=int, metavar="N", help="slices to solve at once (default 8)")
+    add(
+        "--slab",
+        type=int,
+        metavar="N",
+        help="slices to solve at once (default: 8; of a cone beam, all that fit)",
+    )
     add("--tv-3d", action="store_const", const=True, help="also tie neighbouring slices together")
     add("--overwrite", action="store_true", help="replace an output that imsolve did not write")
     add("--resume", action="store_true", help="go on with an unfinished run")

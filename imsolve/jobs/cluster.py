@@ -14,7 +14,9 @@ from ..files.limits import usable_cores
 from ..operators.arguments import whole_number
 from ..operators.optional import require
 from .job import Job
-from .slab import Slab, reconstruct_slab
+from .layout import Part, Slab
+from .slab import reconstruct_slab
+from .stage import Source
 
 _CONNECT_SECONDS = 15
 
@@ -60,7 +62,7 @@ def _slots(client: Any) -> Counter[str]:
 
 
 def run_slabs(
-    client: Any, job: Job, slabs: Mapping[int, tuple[range, slice]], most_on_a_machine: int
+    client: Any, job: Job, source: Source, slabs: Mapping[int, Part], most_on_a_machine: int
 ) -> Iterator[tuple[int, Slab]]:
     """Yield each slab as it is finished. Few are under way at once, so that results cannot pile up."""
     dask, waiting = import_dask(), sorted(slabs, reverse=True)
@@ -81,7 +83,7 @@ def run_slabs(
         for host in places[: len(waiting)]:
             number = waiting.pop()
             there = [address for address in client.nthreads() if _host(address) == host] or None
-            task = _on_worker, job, *slabs[number], dict(sharing)
+            task = _on_worker, job, source, slabs[number], dict(sharing)
             running[client.submit(*task, pure=False, workers=there, allow_other_workers=bool(there))] = (
                 number,
                 host,
@@ -100,9 +102,9 @@ def _host(address: str) -> str:
     return address.rpartition(":")[0]
 
 
-def _on_worker(job: Job, slices: range, kept: slice, sharing: dict[str, int]) -> Slab:
+def _on_worker(job: Job, source: Source, part: Part, sharing: dict[str, int]) -> Slab:
     """`sharing` is how many tasks run at once on each machine."""
     cores = usable_cores()
     # A machine that has just joined is not listed, and is modest until the next slab.
     torch.set_num_threads(max(1, cores // sharing.get(_host(import_dask().get_worker().address), cores)))
-    return reconstruct_slab(job, slices, kept)
+    return reconstruct_slab(job, source, part)

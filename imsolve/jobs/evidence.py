@@ -12,7 +12,7 @@ import numpy as np
 
 from ..run.checkpoints.identity import digest
 from ..scans.metadata import ScanMetadata
-from ..scans.reading import ScanFile
+from ..scans.scan_file import ScanFile
 
 #: Counts, flats and darks of up to this many values are hashed before the run. Larger ones go by their files.
 HASHED_VALUES = 2**24
@@ -27,6 +27,7 @@ def fingerprint(file: ScanFile, slices: range) -> str:
 def gather(file: ScanFile, slices: range) -> dict[str, Any]:
     stated = {key: value for key, value in file.metadata.stated().items() if not _is_path(key, value)}
     del stated["angles"]
+    stated.pop("drift", None)  # It follows from the values.
     return {
         "geometry": stated | {"shape": [file.slices, file.views, file.bins], "flips": list(file.flips)},
         "angles": angles_digest(file.metadata),
@@ -55,10 +56,7 @@ def _is_path(key: str, value: Any) -> bool:
 def _values(file: ScanFile, slices: range) -> str | None:
     if file.stored_values(len(slices)) > HASHED_VALUES:
         return None
-    hasher = hashlib.sha256()
-    for first in range(0, len(slices), step := file.slices_within_limit(len(slices))):
-        hasher.update("".join(file.digests(slices[first : first + step])).encode())
-    return hasher.hexdigest()[:32]
+    return hashlib.sha256("".join(file.digests(slices)).encode()).hexdigest()[:32]
 
 
 def change(saved: dict[str, Any], now: dict[str, Any]) -> str | None:

@@ -1,4 +1,4 @@
-"""Settle what a job leaves open. The centre and the weight are found once, on sample slices."""
+"""Settle what a job leaves open. The axis and the weight are found once, on a small part of the scan."""
 
 from __future__ import annotations
 
@@ -9,136 +9,95 @@ from typing import Any
 
 import numpy as np
 
-from ..files.limits import PROCESS_BYTES, check_memory, usable_bytes
-from ..scans import Scan, choose_tv_weight, find_offset
-from ..scans.memory import solving_bytes
-from ..scans.reading import ScanFile, as_range
+from ..scans import Scan, choose_tv_weight
+from ..scans.scan_file import ScanFile, as_range
+from .calibrating import calibrated
 from .job import Job, Settings
-from .slab import data_weights, prepared
+from .sizing import sized
+from .slab import layout_of
 
-_SLAB = 8  # The projector's lanes.
 _CANDIDATES, _SAMPLES = 5, 2
-_PER_SLICE = 4000  # Bytes of the list of slabs and of the record.
 
 
-def slab_bytes(file: ScanFile, settings: Settings, slab: int) -> int:
-    bins = file.bins // settings.binning
-    rays, solved = bins * len(range(0, file.views, settings.view_step)), slab + 2 * halo(settings)
-    solving = solving_bytes(solved, (settings.size or bins) ** 2, rays)
-    return file.held_bytes + max(solving, file.reading_bytes(solved))
-
-
-def machine_bytes(file: ScanFile, settings: Settings, slab: int, workers: int) -> float:
-    """For so many slabs at once on one machine. Several also need their processes, and the client."""
-    return workers * slab_bytes(file, settings, slab) + (workers + 1) * PROCESS_BYTES * (workers > 1)
-
-
-def sized(job: Job, file: ScanFile, memory_limit: float, workers: int = 1) -> Job:
-    """`job` with the settings that the file's headers decide, or a refusal if it would not fit.
-
-    Slabs shrink so that `workers` of them fit at once.
-    """
-    settings, slices = job.settings, len(as_range(file.choose(job.settings.slices)))
-    if settings.binning > file.bins:
-        raise ValueError(f"binning is {settings.binning}, but there are only {file.bins} bins")
-    if settings.loss == "poisson" and file.metadata.values != "counts":
-        raise ValueError(f"{file.path} holds line integrals, but the Poisson loss needs counts")
-    if settings.tv_3d and slices == 1:
-        raise ValueError("3D TV needs more than one slice")
-    check_memory(
-        _PER_SLICE * slices,
-        memory_limit,
-        f"{file.path}: keeping track of {slices:.3g} slices",
-        "pick some with --slices, or ",
+def planned(
+    asked: Job,
+    file: ScanFile,
+    memory_limit: float,
+    workers: int,
+    say: Callable[[str], Any],
+    progress: bool | None,
+) -> Job:
+    """With its axis, its grid, its slab and its weight."""
+    settings, known, is_cone = (
+        _with_values(asked.settings, file),
+        file.metadata,
+        file.is_cone(asked.settings.slices),
     )
-    size, slab = settings.size or file.bins // settings.binning, min(settings.slab or _SLAB, slices)
-    workers = affordable_workers(file, settings, settings.slab or 1, workers, memory_limit)
-    while (
-        settings.slab is None
-        and slab > 1
-        and machine_bytes(file, settings, slab, workers) > usable_bytes(memory_limit)
-    ):
-        slab //= 2
-    task = f"{file.path}: reconstructing {slab} slice(s) of {size} x {size} pixels from {file.views} views"
-    check_memory(slab_bytes(file, settings, slab), memory_limit, task, "lower --size, raise --bin, or ")
-    # With no flat field, each bin's own gain is still in the data.
-    stripes = (
-        file.metadata.values == "counts" and not file.has_flat_field and file.metadata.air_columns is not None
+    job = sized(Job(asked.scan, known, settings), file, memory_limit, workers)
+    among = range(file.slices) if is_cone else as_range(file.choose(settings.slices))
+    rows, sample = _sample(file, among, _SAMPLES if is_cone else min(_SAMPLES, job.settings.slab or 1))
+    say(
+        str(sample)
+        .replace("fan beam", "cone beam")
+        .replace(" degrees, ", f" degrees, {file.slices} rows and ")
+        if is_cone
+        else str(sample)
     )
-    stripes = stripes if settings.stripes is None else settings.stripes
-    return Job(job.scan, file.metadata, replace(settings, size=size, slab=slab, stripes=stripes))
-
-
-def affordable_workers(
-    file: ScanFile, settings: Settings, slab: int, workers: int, memory_limit: float
-) -> int:
-    while workers > 1 and machine_bytes(file, settings, slab, workers) > usable_bytes(memory_limit):
-        workers -= 1
-    return workers
-
-
-def planned(job: Job, file: ScanFile, say: Callable[[str], Any], progress: bool | None) -> Job:
-    """A `sized` job with its detector offset, pixel size and weight."""
-    settings = job.settings
-    sample = _sample(file, as_range(file.choose(settings.slices)), min(_SAMPLES, settings.slab or 1))
-    say(str(sample))
     for note in file.notes:
         say(note)
     file.warn(sample)
-    if sample.detector_offset is None:
-        found = find_offset(sample)
-        sample = replace(sample, detector_offset=found or 0.0)
-        unknown = "these views cannot show the centre of rotation, so the detector's middle is taken; "
-        say(unknown + "--centre says otherwise" if found is None else "found " + str(sample).splitlines()[-1])
-    metadata = replace(job.metadata, detector_offset=sample.detector_offset)
-    scan = prepared(sample, settings)
-    settings = replace(settings, pixel_size=settings.pixel_size or scan.pixel_size)
-    operator = scan.operator(settings.size, settings.pixel_size)
-    say(
-        f"image of {settings.size} x {settings.size} pixels of {settings.pixel_size:.5g} {scan.unit}, from "
-        f"{len(scan.angles)} views of {scan.bins} bins" + (", stripes suppressed" if settings.stripes else "")
+    job = sized(
+        Job(asked.scan, calibrated(file, settings, sample, memory_limit, say), settings),
+        file,
+        memory_limit,
+        workers,
     )
-    _warn_if_cropped(scan, operator)
+    layout = layout_of(job, file)
+    settings, fan = replace(job.settings, pixel_size=layout.pixel_size), layout.detector.fan
+    shape = " x ".join(map(str, layout.grid.shape[-3 if is_cone else -2 :]))
+    say(
+        f"{'volume' if is_cone else 'image'} of {shape} {'voxels' if is_cone else 'pixels'} of "
+        f"{layout.pixel_size:.5g} {fan.unit}, from "
+        f"{len(fan.angles)} views of {fan.bins} bins" + (", stripes suppressed" if settings.stripes else "")
+    )
+    if not is_cone:
+        _warn_if_cropped(*layout.sample_problem(file, rows)[:2])
     if settings.method == "tv" and settings.tv == "auto":
+        problem = layout.sample_problem(file, rows)
         weight = choose_tv_weight(
-            operator,
-            scan.sinogram,
-            data_weights(scan, settings),
-            non_negative=settings.non_negative,
-            loss=settings.loss,
-            progress=progress,
+            *problem, non_negative=settings.non_negative, loss=settings.loss, progress=progress
         )
         settings = replace(settings, tv=weight)
         say(f"chose the TV weight {weight:.4g}")
-    return Job(job.scan, metadata, settings)
+    return replace(job, settings=settings)
 
 
-def _sample(file: ScanFile, slices: range, count: int) -> Scan:
+def _with_values(settings: Settings, file: ScanFile) -> Settings:
+    known = file.metadata
+    if settings.loss == "poisson" and known.values != "counts":
+        raise ValueError(f"{file.path} holds line integrals, but the Poisson loss needs counts")
+    # With no flat field, each bin's own gain is still in the data.
+    stripes = known.values == "counts" and not file.has_flat_field and known.air_columns is not None
+    return replace(settings, stripes=stripes if settings.stripes is None else settings.stripes)
+
+
+def _sample(file: ScanFile, slices: range, count: int) -> tuple[list[int], Scan]:
     """Of some evenly spread slices, those with the most in them."""
-    scans: list[Scan] = []
+    found: dict[int, Scan] = {}
     for share in np.unique((np.arange(_CANDIDATES) + 0.5) * len(slices) // _CANDIDATES):
-        scans.append(file.read(slices[int(share)]))
-        scans = sorted(scans, key=lambda scan: -float(np.var(scan.sinogram)))[:count]
-    weights = np.stack(
-        [np.ones_like(scan.sinogram) if scan.weights is None else scan.weights for scan in scans]
-    )
-    if not weights.any():
+        found[slices[int(share)]] = file.read(slices[int(share)])
+        found = dict(sorted(found.items(), key=lambda item: -float(np.var(item[1].sinogram)))[:count])
+    scans = list(found.values())
+    if not any(scan.weights is None or scan.weights.any() for scan in scans):
         raise ValueError(f"{file.path}: every ray is dead, saturated or NaN; check the flat and the dark")
-    is_weighted = any(scan.weights is not None for scan in scans)
-    sinogram = np.stack([scan.sinogram for scan in scans])
-    return replace(scans[0], sinogram=sinogram, weights=weights if is_weighted else None)
+    return list(found), replace(scans[0], sinogram=np.stack([scan.sinogram for scan in scans]), weights=None)
 
 
-def _warn_if_cropped(scan: Scan, operator: Any) -> None:
+def _warn_if_cropped(operator: Any, sinogram: Any) -> None:
     misses = operator(np.ones(operator.in_shape)) == 0
-    energy = np.square(scan.sinogram - np.percentile(scan.sinogram, 1))
+    energy = np.square(sinogram - np.percentile(sinogram, 1))
     if np.sum(energy * misses) > 0.02 * energy.sum():
         warnings.warn(
             "the object is larger than the image, which will spoil it; raise --size or --pixel-size",
             stacklevel=2,
         )
-
-
-def halo(settings: Settings) -> int:
-    """Slices on either side of a slab that are solved with it, so that 3D TV leaves no seam."""
-    return 4 if settings.tv_3d else 0

@@ -15,22 +15,26 @@ import torch
 
 from ..files.limits import MEMORY_LIMIT, check_disk, usable_cores
 from ..files.outputs import check_destination, check_replaceable, owning, with_linked_files
-from ..files.volumes import Grid, check_volume_format, write_volume
+from ..files.volumes import check_volume_format, write_volume
 from ..operators.arguments import whole_number
 from ..run.progress import progress_bar
 from ..run.result import Status
 from ..scans.inference import is_attenuation
 from ..scans.metadata import ScanMetadata
-from ..scans.reading import ScanFile, as_range, described, open_scan
+from ..scans.reading import described, open_scan
+from ..scans.scan_file import ScanFile
 from . import cluster, evidence
 from .job import Job, Settings
-from .planning import affordable_workers, halo, planned, sized
-from .preview import write_preview
+from .layout import Slab
+from .planning import planned
+from .preview import Sections, write_preview
 from .record import companions, read_record, write_record
-from .slab import Slab, operator_of, read_prepared, reconstruct_slab
+from .sizing import affordable_workers, least_binning, sized, worker_bytes
+from .slab import layout_of, reconstruct_slab
+from .slice_wise import SliceWise
+from .stage import staged
 from .workspace import Workspace, difference
 
-Slabs = dict[int, tuple[range, slice]]  # By number: the slices to solve, and which of those to keep.
 _RECORD_PATIENCE = 60  # Seconds. x.tif and x.npy may finish at once, and only one can have x.json.
 
 
@@ -65,11 +69,17 @@ def reconstruct(
         client = None if scheduler is None else stack.enter_context(cluster.connected(None, scheduler))
         wanted = workers or (1 if client is None else cluster.busiest_machine(client))
         repeated = read_record(source)[1] if source.suffix.lower() == ".json" else {}
-        if (finished := run.plan(resume, wanted, repeated)) is not None:
-            return finished
+        # Only a user who has said nothing of the grid or the memory is given a coarser volume.
+        may_bin = not (repeated or {"binning", "size", "pixel_size", "slices", "slab"} & options.keys())
+        with run.leaving_no_empty_workspace():
+            if (
+                finished := run.plan(resume, wanted, repeated, may_bin and memory_limit == MEMORY_LIMIT)
+            ) is not None:
+                return finished
         if workers is not None and run.left:
             client = stack.enter_context(cluster.connected(run.workers, None))
-        run.solve(client)
+        with run.leaving_no_empty_workspace():
+            run.solve(client)
         record = run.write()
     if any(slab.get("status") == Status.BUDGET_SPENT for slab in record["slabs"]) and "epochs" not in options:
         warnings.warn(
@@ -101,57 +111,100 @@ class _Reconstruction:
             check_destination(path, inputs)
         check_replaceable(self.out, overwrite, is_volume=True)
 
-    def plan(self, resume: bool, workers: int, repeated: dict[str, Any]) -> dict[str, Any] | None:
+    @contextlib.contextmanager
+    def leaving_no_empty_workspace(self) -> Iterator[None]:
+        try:
+            yield
+        except (ValueError, ImportError, MemoryError):
+            if not self.workspace.holds_work:
+                self.workspace.clear()
+            raise
+
+    def plan(
+        self, resume: bool, workers: int, repeated: dict[str, Any], may_bin: bool
+    ) -> dict[str, Any] | None:
         """Decide the job and its slabs; or return the record, if `resume` finds the job finished."""
-        asked, workspace = self.asked, self.workspace
+        asked, workspace, limit = self.asked, self.workspace, self._memory_limit
         if workspace.holds_work and not resume:
             raise ValueError(f"{workspace.folder} holds an unfinished run; go on with --resume, or delete it")
         with self._open() as file:
-            check_destination(self.out, file.files)
-            chosen = file.choose(asked.settings.slices)
-            self._slices, job = as_range(chosen), sized(asked, file, self._memory_limit, workers)
-            check_volume_format(self.out, len(self._slices))
-            self._fingerprint, self._evidence = (
-                evidence.fingerprint(file, self._slices),
-                evidence.gather(file, self._slices),
-            )
+            wanted = self._admitted(file, workers, may_bin)
+            self._look_at(file, wanted)
             saved = workspace.resume(asked, self._fingerprint, self._evidence) if resume else None
             if resume and saved is None and self._is_finished(earlier := companions(self.out).earlier):
                 self._say(f"{self.out} is already finished")
+                workspace.clear()
                 return earlier
             is_repeat = repeated.get("settings", {}).get("slices", "") == asked.settings.slices
             if is_repeat and repeated.get("fingerprint") != self._fingerprint:
                 warnings.warn(f"{asked.scan} holds other data than when its record was written", stacklevel=3)
             if saved is None:
-                volume = 4 * len(self._slices) * (job.settings.size or 0) ** 2
-                task = f"{self.out}: writing {len(self._slices)} slice(s)"
-                check_disk(
-                    volume, self.out.absolute().parent, task, "pick fewer with --slices, or raise --bin"
-                )
-                self.job = planned(job, file, self._say, self._progress)
+                self.job = planned(wanted, file, limit, workers, self._say, self._progress)
                 workspace.begin(asked, self.job, self._fingerprint, self._evidence)
             else:
                 self.job = saved[0]
-                sized(self.job, file, self._memory_limit)  # Its slabs must fit today's limit too.
+                sized(self.job, file, limit)  # Its slabs must fit today's limit too.
                 if damaged := workspace.drop_damaged():
                     self._say(
                         f"{damaged} file(s) in {workspace.folder} were damaged or cut short, and are done "
-                        f"again"
+                        "again"
                     )
-            self._slabs, self._bins = _slabs(self._slices, self.job.settings), file.bins
+            self._layout, slab = layout_of(self.job, file), self.job.settings.slab or 1
+            self._slabs = self._layout.parts(slab)
             if saved is not None and not saved[1]:
                 self._check_finished_slabs(file)
-            self.left = {number: slab for number, slab in self._slabs.items() if not workspace.has(number)}
-            self.workers = affordable_workers(
-                file, self.job.settings, self.job.settings.slab or 1, workers, self._memory_limit
-            )
-        self._grid = _grid(self.job, chosen)
+            self.left = {number: part for number, part in self._slabs.items() if not workspace.has(number)}
+            self.workers = affordable_workers(self.job, file, slab, workers, limit)
         if self.workers < workers:
             self._say(f"only {self.workers} of {workers} workers fit the memory limit on one machine")
         if len(self._slabs) > 1 or saved is not None:
             done = len(self._slabs) - len(self.left)
-            self._say(f"{len(self._slices)} slice(s) in {len(self._slabs)} slab(s), {done} of them finished")
+            self._say(
+                f"{len(self._layout.slices)} slice(s) in {len(self._slabs)} slab(s), {done} of them finished"
+            )
         return None
+
+    def _admitted(self, file: ScanFile, workers: int, may_bin: bool) -> Job:
+        """The job, once its headers show that it fits the memory and the disk."""
+        file.check_complete()
+        check_destination(self.out, file.files)
+        job = dataclasses.replace(self.asked, metadata=file.metadata)
+        if (
+            may_bin
+            and file.is_cone(None)
+            and job.settings.method == "tv"
+            and (binning := least_binning(job, file, self._memory_limit)) > 1
+        ):
+            job = dataclasses.replace(job, settings=dataclasses.replace(job.settings, binning=binning))
+            warnings.warn(
+                f"TV of the whole scan does not fit the memory limit of {self._memory_limit:g} GB, so it "
+                "is binned by "
+                f"{binning}; --method fbp keeps the full resolution, and --bin or --memory-limit says "
+                "otherwise",
+                stacklevel=4,
+            )
+        layout = layout_of(sized(job, file, self._memory_limit, workers), file)
+        check_volume_format(self.out, len(layout.slices))
+        if not self.workspace.holds_work:
+            task, remedy = (
+                f"{self.out}: writing {len(layout.slices)} slice(s)",
+                "pick fewer with --slices, or raise --bin",
+            )
+            check_disk(8 * len(layout.slices) * layout.size**2, self.out.absolute().parent, task, remedy)
+        return job
+
+    def _look_at(self, file: ScanFile, job: Job) -> None:
+        """Decode the scan if that pays, learn what its values are, and gather the proof of them."""
+        layout = layout_of(job, file)
+        rows = layout.slices if isinstance(layout, SliceWise) else layout.stored_rows
+        self._source = staged(
+            file, layout.stored_rows, self.workspace.folder, self._memory_limit, self._say, self._progress
+        )
+        file.infer_values()
+        self._fingerprint, self._evidence = (
+            evidence.fingerprint(file, rows),
+            evidence.gather(file, layout.stored_rows),
+        )
 
     def _is_finished(self, record: dict[str, Any]) -> bool:
         if not (self.out.exists() and "evidence" in record) or difference(
@@ -165,21 +218,25 @@ class _Reconstruction:
 
     def _check_finished_slabs(self, file: ScanFile) -> None:
         for number, (slices, _) in self._slabs.items():
-            read = self.workspace.report(number).get("digests") if self.workspace.has(number) else None
-            if read is not None and read != file.digests(slices):
+            report = self.workspace.report(number) if self.workspace.has(number) else {}
+            runs = [range(*ends) for ends in report["rows"]] if "rows" in report else [slices]
+            if "digests" in report and report["digests"] != [
+                digest for run in runs for digest in file.digests(run)
+            ]:
                 raise self.workspace.refusal(
                     f"the counts, flats or darks of the slices from {slices[0]} on have changed"
                 )
 
     def solve(self, client: Any) -> None:
         workspace, is_volume = self.workspace, len(self._slabs) > 1
+        source = self._source._replace(memory_limit=worker_bytes(self._memory_limit, self.workers) / 1e9)
         if client is not None:
-            finished = cluster.run_slabs(client, self.job, self.left, self.workers)
+            finished = cluster.run_slabs(client, self.job, source, self.left, self.workers)
         else:
             each = False if is_volume else self._progress
             finished = (
-                (n, reconstruct_slab(self.job, *slab, workspace.checkpoint(n), each))
-                for n, slab in self.left.items()
+                (n, reconstruct_slab(self.job, source, part, workspace.checkpoint(n), each))
+                for n, part in self.left.items()
             )
         try:
             with progress_bar(
@@ -190,34 +247,35 @@ class _Reconstruction:
                         raise KeyboardInterrupt(slab)
                     workspace.put(number, slab)
                     bar.update()
+                    del slab  # Before the next is made.
         except KeyboardInterrupt as interrupt:
             kept = "--resume goes on from here"
             if not is_volume and interrupt.args and isinstance(interrupt.args[0], Slab):
                 # An earlier image is finished, and so worth more than this one.
                 place = workspace.folder / self.out.name if self.out.exists() else self.out
-                write_volume(place, self._grid, [interrupt.args[0].images], workspace.folder)
+                write_volume(place, self._layout.grid, [interrupt.args[0].images], workspace.folder)
                 kept = f"{place} holds the image so far, and {kept}"
             raise KeyboardInterrupt(kept) from None
-        except (ValueError, ImportError):
-            if not workspace.holds_work:
-                workspace.clear()
-            raise
 
     def write(self) -> dict[str, Any]:
-        job, out, workspace, grid = self.job, self.out, self.workspace, self._grid
-        with self._open() as file:
+        job, out, workspace, layout = self.job, self.out, self.workspace, self._layout
+        with open_scan(job.scan, job.metadata, self._memory_limit) as file:
             if evidence.stamps(file) != self._evidence["files"]:  # The scan was written to during the run.
                 self._check_finished_slabs(file)
-        write_volume(out, grid, map(workspace.images, self._slabs), workspace.folder)
-        middle = len(self._slices) // 2
-        number, within = divmod(middle, job.settings.slab or 1)
-        shown, operator = (
-            read_prepared(job, self._slices[middle]),
-            operator_of(job.metadata, job.settings, self._bins),
-        )
-        quantity = f"attenuation per {grid.unit}" if is_attenuation(shown.sinogram) else "arbitrary units"
+            self._source.attach(file)
+            middle, grid = len(layout.slices) // 2, layout.grid
+            row = layout.slices[middle] if isinstance(layout, SliceWise) else file.slices // 2
+            unit = f"attenuation per {grid.unit}"
+            quantity = unit if is_attenuation(file.read(row).sinogram) else "arbitrary units"
+            fitted = layout.sample_problem(file, [row]) if isinstance(layout, SliceWise) else None
+        sections = Sections(grid)
+        write_volume(out, grid, map(sections.take, map(workspace.images, self._slabs)), workspace.folder)
         reports = [
-            {key: value for key, value in workspace.report(n).items() if key not in ("history", "digests")}
+            {
+                key: value
+                for key, value in workspace.report(n).items()
+                if key not in ("history", "digests", "rows")
+            }
             for n in self._slabs
         ]
         image = {
@@ -235,8 +293,8 @@ class _Reconstruction:
         }
         with owning(out.with_suffix(".json"), _RECORD_PATIENCE):
             record_path, preview_path, _ = companions(out)
-            history = workspace.report(number).get("history")
-            write_preview(preview_path, workspace.images(number)[within], shown, operator, history, quantity)
+            history = workspace.report(middle // (job.settings.slab or 1)).get("history")
+            write_preview(preview_path, sections, fitted, history, quantity)
             record = write_record(
                 record_path, self.asked, job, outcome | {"seconds": time.perf_counter() - self._began}
             )
@@ -272,23 +330,3 @@ def _asked_job(source: Path, geometry: Any, options: dict[str, Any]) -> Job:
         else Job(str(source.absolute().parent.resolve() / source.name), ScanMetadata(), Settings())
     )
     return Job(base.scan, base.metadata.overridden_by(given), dataclasses.replace(base.settings, **settings))
-
-
-def _grid(job: Job, chosen: range | int) -> Grid:
-    known, size, slices = job.metadata, job.settings.size or 0, as_range(chosen)
-    spacing = (known.row_spacing or known.detector_spacing or 1.0) * slices.step
-    if known.source_origin and known.source_detector:
-        spacing *= known.source_origin / known.source_detector
-    shape = (len(slices), size, size)[isinstance(chosen, int) :]
-    return Grid(shape, job.settings.pixel_size or 1.0, spacing, known.unit or "pixel")
-
-
-def _slabs(slices: range, settings: Settings) -> Slabs:
-    size, margin = settings.slab or 1, halo(settings)
-    return {
-        first // size: (
-            slices[max(first - margin, 0) : first + size + margin],
-            slice(min(first, margin), min(first, margin) + size),
-        )
-        for first in range(0, len(slices), size)
-    }

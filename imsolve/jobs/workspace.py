@@ -18,7 +18,8 @@ from ..files.errors import FileError, check_version, reading
 from ..files.matrices import load_numpy
 from .evidence import angles_digest, change, is_proven
 from .job import Job
-from .slab import Slab
+from .layout import Slab
+from .stage import PATTERN as DECODED_COPY
 
 FORMAT, VERSION = "imsolve-partial", 1
 
@@ -35,7 +36,7 @@ class Workspace:
         return self._plan.exists() and any(self.folder.glob("[!.]*.npz"))
 
     def begin(self, asked: Job, planned: Job, fingerprint: str, evidence: dict[str, Any]) -> None:
-        self.clear()
+        self._remove("slab-*.npz", "checkpoint-*.npz", ".*.draft*", glob.escape(self.folder.stem))
         self.folder.mkdir(exist_ok=True)
         jobs = {
             "asked": asked.as_json(),
@@ -118,17 +119,20 @@ class Workspace:
 
     def clear(self) -> None:
         """Only what a job puts there is removed. The plan goes last, since slabs mean nothing without it."""
-        for pattern in (
+        self._remove(
             "slab-*.npz",
             "checkpoint-*.npz",
             ".*.draft*",
             glob.escape(self.folder.stem),
+            DECODED_COPY,
             "plan.json",
-        ):
-            for path in self.folder.glob(pattern):
-                shutil.rmtree(path) if path.is_dir() else path.unlink()
+        )
         if self.folder.is_dir() and not any(self.folder.iterdir()):
             self.folder.rmdir()
+
+    def _remove(self, *patterns: str) -> None:
+        for path in (path for pattern in patterns for path in self.folder.glob(pattern)):
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
 def _is_whole(path: Path) -> bool:
@@ -145,5 +149,9 @@ def difference(saved: Job, asked: Job) -> str | None:
     for part in ("settings", "metadata"):
         for key, value in vars(getattr(saved, part)).items():
             if value != (other := getattr(getattr(asked, part), key)):
-                return f"its {key} differ" if key == "angles" else f"its {key} is {value}, not {other}"
+                return (
+                    f"its {key} differ"
+                    if key in ("angles", "drift")
+                    else f"its {key} is {value}, not {other}"
+                )
     return None

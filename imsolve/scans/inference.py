@@ -11,9 +11,11 @@ import numpy as np
 
 from ..files.errors import FileError
 from ..operators.arguments import Array
+from .corrections.open_beam import air_level, source_drift
 from .metadata import ScanMetadata
 
 _LARGEST_LINE_INTEGRAL = 20
+_LEAST_AIR = 0.9  # Of a scanner's white level. Below it, the brightest bins are in the object's shadow.
 
 
 def view_axis(path: Path, shape: tuple[int, ...], known: ScanMetadata, angle_count: int | None) -> int:
@@ -68,25 +70,39 @@ def known_beam(path: Path, known: ScanMetadata, usual: str | None, slices: int) 
     return replace(known, beam="fan" if slices == 1 else beam, unit=known.unit or "unit")
 
 
-def known_values(known: ScanMetadata, sample: Array, has_level: bool) -> tuple[ScanMetadata, tuple[str, ...]]:
-    """Whether the numbers are counts, and the open beam's level if nothing else gives it."""
-    if has_level:
-        return replace(known, values="counts"), ()
-    sample = np.where(np.isfinite(sample), sample, 0)
-    profile, rim = np.median(sample, axis=0), max(1, sample.shape[1] // 20)
-    # Air, if there is any, is at the ends, and the darkest rays lie between them.
-    ends = np.mean([np.median(profile[:rim]), np.median(profile[-rim:])])
-    if known.values is None and (ends <= sample.mean() or np.median(sample) <= 0):
-        return replace(known, values="line-integrals"), ("the values were taken as line integrals",)
-    level = float(max(np.median(profile[:rim]), np.median(profile[-rim:]), np.percentile(profile, 90)))
-    note = (
-        f"the values were taken as counts, with an open beam of {level:.5g}; "
-        "--flat, --air-columns or --values says otherwise"
+def known_values(
+    known: ScanMetadata, sample: Array, white_level: float | None
+) -> tuple[ScanMetadata, tuple[str, ...]]:
+    """From (slices, views, bins) with no flat field: whether they are counts, and then their open beam."""
+    largest = np.iinfo(sample.dtype).max if sample.dtype.kind in "iu" else np.inf
+    sample = np.where(np.isfinite(sample), sample, 0).astype(np.float32)
+    middle = sample[len(sample) // 2] if np.ptp(sample[len(sample) // 2]) else sample.mean(0)
+    profile, rim = (
+        np.median(sample if known.beam == "cone" else middle[None], axis=1),
+        max(1, sample.shape[2] // 20),
     )
-    return replace(known, values="counts", flat=level or 1.0), (note,)
+    # Air, if there is any, is at the ends, and the darkest rays lie between them.
+    ends = np.mean([np.median(profile[:, :rim], axis=1), np.median(profile[:, -rim:], axis=1)])
+    values = sample if known.beam == "cone" else middle
+    if known.values is None and (ends <= values.mean() or np.median(values) <= 0):
+        return replace(known, values="line-integrals"), ("the values were taken as line integrals",)
+    level, advice = air_level(sample), "--flat, --air-columns or --values says otherwise"
+    if white_level is not None and level < _LEAST_AIR * white_level and white_level <= largest:
+        return replace(known, flat=white_level), (
+            f"no air is in view, so the open beam was taken as the scanner's {white_level:g}; {advice}",
+        )
+    notes = [f"the values were taken as counts, with an open beam of {level:.5g}; {advice}"]
+    known = replace(known, values="counts", flat=level or 1.0)
+    if level >= largest and known.saturation is None:
+        known = replace(known, saturation=largest + 1.0)
+        notes.append(f"the air is saturated at {largest}, so attenuation comes out too low")
+    if known.drift is None and (drift := source_drift(sample, level)) is not None:
+        known = replace(known, drift=tuple(np.round(drift.astype(float), 6).tolist()))
+        notes.append(f"the source drifts by {np.ptp(drift):.1%}, so each view was normalised on its own air")
+    return known, tuple(notes)
 
 
-def chosen_slices(path: Path, slices: Any, count: int, is_cone: bool) -> range | int:
+def chosen_slices(path: Path, slices: Any, count: int) -> range | int:
     """A range of slices, or one number where there is to be no axis of slices."""
     try:
         if isinstance(slices, str) and slices != "central":
@@ -103,14 +119,12 @@ def chosen_slices(path: Path, slices: Any, count: int, is_cone: bool) -> range |
         chosen = range(0)
     if isinstance(chosen, range) and (len(chosen) == 0 or chosen.step < 0):
         raise FileError(path, f"it has the slices 0 to {count - 1}; pick some of those, in rising order")
-    picked = chosen if isinstance(chosen, range) else [chosen]
-    if is_cone and (slices is None or not set(picked) <= {(count - 1) // 2, count // 2}):
-        raise FileError(
-            path,
-            "it is a cone-beam scan, and imsolve reconstructs slice by slice, which is right for the central "
-            "one only; give --slices central, or --beam fan if each slice had a source of its own",
-        )
     return 0 if count == 1 else chosen
+
+
+def central_row(known: ScanMetadata, rows: int) -> float:
+    """Where the source's plane meets the detector."""
+    return (rows - 1) / 2 if known.central_row is None else known.central_row
 
 
 def is_attenuation(sinogram: Array) -> bool:

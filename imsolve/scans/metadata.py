@@ -19,11 +19,14 @@ from ..files.units import MILLIMETRES, unit_name
 from ..operators.arguments import finite_number, one_of, whole_number
 
 GEOMETRY_FILE_VERSION = 1
+_LARGEST_TILT = 45
 LENGTHS = ("detector_spacing", "source_origin", "source_detector", "detector_offset", "row_spacing")
 _CHOICES = {
     "beam": ("fan", "parallel", "cone"),
     "angle_unit": ("degrees", "radians"),
     "values": ("counts", "line-integrals"),
+    "axis": ("vertical", "horizontal"),
+    "sense": ("auto", "stated", "reversed"),
 }
 PATHS = ("angles", "flat", "dark")
 # A newer statement of one key replaces an older statement of these.
@@ -33,6 +36,7 @@ _SUPERSEDES = {
     "detector_offset": ("centre",),
     "centre": ("detector_offset",),
     "detector_spacing": ("row_spacing",),
+    "flat": ("drift",),
 }
 
 
@@ -59,6 +63,11 @@ class ScanMetadata:
     air_columns: int | None = None
     saturation: float | None = None
     row_spacing: float | None = None
+    central_row: float | None = None
+    axis: str | None = None
+    tilt: float | str | None = None
+    sense: str | None = None
+    drift: tuple[float, ...] | None = None
 
     @staticmethod
     def of(keys: Mapping[str, Any], folder: Path = Path()) -> ScanMetadata:
@@ -102,7 +111,13 @@ def _checked(key: str, value: Any, folder: Path) -> Any:
         if not isinstance(value, str) or not value.strip():
             raise ValueError(f"{key} must be a word in quotes, not {value!r}")
         return unit_name(value) if key == "unit" else value
-    if key in ("angles", "arc"):
+    if key == "tilt":
+        if value != "auto" and abs(value := finite_number(value, "tilt, unless it is auto,")) > _LARGEST_TILT:
+            raise ValueError(
+                f"tilt is {value:g} degrees; beyond {_LARGEST_TILT}, give --axis horizontal and what is left"
+            )
+        return value
+    if key in ("angles", "arc", "drift"):
         if isinstance(value, str | Mapping) or not hasattr(value, "__len__") or len(value) == 0:
             raise ValueError(f"{key} must be a list of numbers, not {value!r}")
         if key == "arc" and len(value) != 2:
@@ -114,7 +129,7 @@ def _checked(key: str, value: Any, folder: Path) -> Any:
         return int(value)
     if key in ("views", "air_columns"):
         return whole_number(value, key, at_least=1 if key == "views" else -(2**31))
-    may_be_negative = key in ("detector_offset", "centre", "dark")
+    may_be_negative = key in ("detector_offset", "centre", "dark", "central_row")
     return finite_number(value, key, above=-math.inf if may_be_negative else 0)
 
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ..operators import FanBeam, ParallelBeam
+from ..operators import ConeBeam, FanBeam, ParallelBeam
 from ..operators.arguments import Array, whole_number
 from ..operators.optional import require
+from ..operators.tomography.cone_geometry import circular_vectors
 from .corrections.counts import filled
 
 
@@ -32,14 +33,16 @@ class Scan:
     unit: str = "pixel"
     weights: Any = field(default=None, repr=False)
     notes: tuple[str, ...] = field(default=(), repr=False)
+    _VIEW_AXIS: ClassVar[int] = -2
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "sinogram", np.asarray(self.sinogram, np.float32))
         object.__setattr__(self, "angles", np.asarray(self.angles, np.float64))
-        if self.sinogram.ndim not in (2, 3) or self.sinogram.shape[-2:-1] != self.angles.shape:
+        if self.sinogram.ndim not in (2, 3) or (self.sinogram.shape[self._VIEW_AXIS],) != self.angles.shape:
+            due = "(views, bins) or (slices, views, bins)" if self._VIEW_AXIS else "(views, rows, bins)"
             raise ValueError(
-                f"sinogram has shape {self.sinogram.shape}, but it must be (views, bins) or "
-                f"(slices, views, bins), with a view for each of the {self.angles.size} angles"
+                f"sinogram has shape {self.sinogram.shape}, but it must be {due}, with a view for each of "
+                f"the {self.angles.size} angles"
             )
         if (self.source_origin is None) != (self.source_detector is None):
             raise ValueError("a fan beam needs both source_origin and source_detector")
@@ -65,14 +68,16 @@ class Scan:
         """The number of rays that carry no weight."""
         return 0 if self.weights is None else int(np.sum(self.weights == 0))
 
-    def operator(
-        self, size: int | None = None, pixel_size: float | None = None, **options: Any
-    ) -> FanBeam | ParallelBeam:
+    @property
+    def _unwound(self) -> Array:
+        """A stage that never turns back reports many turns, which an operator would take for degrees."""
+        turns = np.floor(self.angles.min() / (2 * math.pi)) if np.abs(self.angles).max() > 4 * math.pi else 0
+        return self.angles - 2 * math.pi * turns
+
+    def operator(self, size: int | None = None, pixel_size: float | None = None, **options: Any) -> Any:
         """By default the image has a pixel for each bin. `options` go to `FanBeam` or `ParallelBeam`."""
         side = self.bins if size is None else whole_number(size, "size")
-        # A stage that never turns back reports many turns, which the operator would take for degrees.
-        turns = np.floor(self.angles.min() / (2 * math.pi)) if np.abs(self.angles).max() > 4 * math.pi else 0
-        layout = (side, side), self.angles - 2 * math.pi * turns, self.bins, self.detector_spacing
+        layout = (side, side), self._unwound, self.bins, self.detector_spacing
         options = {
             "pixel_size": self.pixel_size if pixel_size is None else pixel_size,
             "detector_offset": self.detector_offset or 0.0,
@@ -81,13 +86,15 @@ class Scan:
             return ParallelBeam(*layout, **options)
         return FanBeam(*layout, self.source_origin, self.source_detector, **options)
 
-    def every(self, step: int) -> Scan:
+    def every(self, step: int) -> Self:
         """Every `step`-th view."""
-        views = np.s_[..., :: whole_number(step, "view_step"), :]
+        views = (slice(None),) * (self._VIEW_AXIS % self.sinogram.ndim) + (
+            slice(None, None, whole_number(step, "view_step")),
+        )
         weights = None if self.weights is None else self.weights[views]
         return replace(self, sinogram=self.sinogram[views], angles=self.angles[::step], weights=weights)
 
-    def binned(self, factor: int) -> Scan:
+    def binned(self, factor: int) -> Self:
         """`factor` neighbouring bins as one. Bins that are left over at the high end are dropped."""
         if whole_number(factor, "binning") > self.bins:
             raise ValueError(f"binning is {factor}, but there are only {self.bins} bins")
@@ -95,28 +102,28 @@ class Scan:
             return self
         spare = self.bins % factor
 
-        def mean(values: Array) -> Array:
-            return values[..., : self.bins - spare].reshape(*values.shape[:-1], -1, factor).mean(-1)
-
         shift = spare / 2 * self.detector_spacing
         return replace(
             self,
-            sinogram=mean(self.sinogram),
-            weights=None if self.weights is None else mean(self.weights),
+            sinogram=binned_rows(self.sinogram, factor, -1),
+            weights=None if self.weights is None else binned_rows(self.weights, factor, -1),
             detector_spacing=factor * self.detector_spacing,
             detector_offset=(self.detector_offset or 0.0) - shift if spare else self.detector_offset,
         )
 
-    def without_stripes(self) -> Scan:
+    def without_stripes(self) -> Self:
         """Suppress the stripes that turn into rings, by Algotom's method (Vo et al., 2018)."""
         removal = require("algotom.prep.removal", "stripe suppression", "pip install algotom")
         large, small = (max(3, round(self.bins / share) | 1) for share in (10, 40))
-        planes = self.sinogram.reshape(-1, *self.sinogram.shape[-2:])
+        stack = np.moveaxis(self.sinogram, self._VIEW_AXIS, -2)
+        planes = stack.reshape(-1, *stack.shape[-2:])
         with np.errstate(all="ignore"):  # The method divides by the data, so it gets transmissions.
             scale = max(float(np.abs(planes).max()) / 5, 1.0)
             clean = [removal.remove_all_stripe(np.exp(-plane / scale), 3.0, large, small) for plane in planes]
-            integrals = -scale * np.log(clean).reshape(self.sinogram.shape)
-        return replace(self, sinogram=filled(integrals, np.isfinite(integrals)))
+            integrals = -scale * np.log(clean).reshape(stack.shape)
+        return replace(
+            self, sinogram=np.moveaxis(filled(integrals, np.isfinite(integrals)), -2, self._VIEW_AXIS)
+        )
 
     def __str__(self) -> str:
         first, last = (math.degrees(angle) for angle in self.angles[[0, -1]])
@@ -134,3 +141,90 @@ class Scan:
                 f"detector offset {self.detector_offset:+.4g} {self.unit}: axis at bin {self.centre:.2f}"
             )
         return "\n".join(lines)
+
+
+@dataclass(frozen=True, eq=False)
+class ConeScan(Scan):
+    """Line integrals of (views, detector rows, bins), as `ConeBeam` takes them.
+
+    `row_offset` is the height of the detector's middle over the source's plane, towards its higher rows.
+    """
+
+    row_spacing: float | None = None
+    row_offset: float = 0.0
+    _VIEW_AXIS: ClassVar[int] = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.sinogram.ndim != 3 or self.source_origin is None:
+            raise ValueError(
+                "a cone beam needs a sinogram of (views, rows, bins), source_origin and source_detector"
+            )
+
+    @staticmethod
+    def of_rows(stack: Scan, row_spacing: float, row_offset: float) -> ConeScan:
+        """From the detector's rows as a stack of fans."""
+        sinogram, weights = (
+            None if part is None else np.ascontiguousarray(part.swapaxes(0, 1))
+            for part in (stack.sinogram, stack.weights)
+        )
+        fields: dict[str, Any] = vars(stack) | {"sinogram": sinogram, "weights": weights}
+        return ConeScan(**fields, row_spacing=row_spacing, row_offset=row_offset)
+
+    def operator(self, size: int | None = None, pixel_size: float | None = None, **options: Any) -> ConeBeam:
+        """The volume has cubic voxels, and the height that the detector has at the axis. Its middle faces
+        the detector's. `options` may give the `detector_offset`."""
+        assert self.source_origin is not None and self.source_detector is not None
+        side, voxel = self.bins if size is None else whole_number(size, "size"), pixel_size or self.pixel_size
+        if unknown := set(options) - {"detector_offset"}:
+            raise TypeError(f"a cone beam's operator has no option {unknown.pop()!r}")
+        rows, row_spacing = self.sinogram.shape[1], self.row_spacing or self.detector_spacing
+        shrink = self.source_origin / self.source_detector
+        vectors = circular_vectors(
+            self._unwound,
+            (row_spacing, self.detector_spacing),
+            (self.source_origin, self.source_detector),
+            (self.row_offset, options.get("detector_offset", self.detector_offset) or 0.0),
+        )
+        vectors[:, [2, 5]] -= self.row_offset * shrink
+        depth = max(1, round(rows * row_spacing * shrink / voxel))
+        return ConeBeam.from_vectors((depth, side, side), vectors, (rows, self.bins), voxel)
+
+    def binned(self, factor: int) -> Self:
+        """`factor` x `factor` pixels as one. Rows and bins that are left over at the high ends are
+        dropped."""
+        (rows, spare), row_spacing = (
+            divmod(self.sinogram.shape[1], whole_number(factor, "binning")),
+            self.row_spacing or self.detector_spacing,
+        )
+        if rows == 0:
+            raise ValueError(f"binning is {factor}, but there are only {spare} rows")
+        sinogram, weights = (
+            None if part is None else binned_rows(part, factor, 1) for part in (self.sinogram, self.weights)
+        )
+        rise = self.row_offset - spare / 2 * row_spacing
+        return Scan.binned(
+            replace(
+                self, sinogram=sinogram, weights=weights, row_spacing=factor * row_spacing, row_offset=rise
+            ),
+            factor,
+        )
+
+    def __str__(self) -> str:
+        return (
+            super()
+            .__str__()
+            .replace("fan beam", "cone beam")
+            .replace(" degrees, ", f" degrees, {self.sinogram.shape[1]} rows and ")
+        )
+
+
+def binned_rows(values: Array, factor: int, axis: int) -> Array:
+    """The mean of each `factor` neighbours along `axis`, without those left over."""
+    if factor == 1:
+        return values
+    rows: Any = np.moveaxis(values, axis, 0)
+    rows = rows[: len(rows) // factor * factor]
+    return np.moveaxis(
+        sum((rows[first::factor] for first in range(1, factor)), rows[::factor]) / factor, 0, axis
+    )

@@ -1,11 +1,10 @@
-"""Read a scan, whole or some slices at a time."""
+"""An open scan, read some detector rows or some views at a time."""
 
 from __future__ import annotations
 
 import contextlib
 import hashlib
 import math
-import os
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,55 +14,62 @@ from typing import Any
 import numpy as np
 
 from ..files.errors import FileError, reading
-from ..files.limits import LISTED_NUMBER_BYTES, MEMORY_LIMIT, check_memory, usable_bytes
+from ..files.limits import LISTED_NUMBER_BYTES, check_memory, usable_bytes
 from ..operators.arguments import Array
 from .angles import listed_angles, stated_angles
 from .corrections.counts import filled, line_integrals
-from .inference import chosen_slices, known_beam, known_values, value_cautions, view_axis
+from .formats.raw_scan import RawScan, on_its_side, read_part
+from .inference import central_row, chosen_slices, known_beam, known_values, value_cautions, view_axis
 from .memory import reading_bytes
-from .metadata import ScanMetadata, read_metadata
+from .metadata import ScanMetadata
 from .opening import open_raw
 from .scan import Scan
 
+_AIR_SLICES = 7
+_ALL = slice(None)
+_AT_ONCE = 2**23  # Values that are read in one go, where the caller leaves that open.
+
 
 class ScanFile:
-    """An open scan. Its `metadata` is complete, and opens the file again in the same way.
+    """An open scan, of which only the headers have been read. Its slices are the detector's rows.
 
-    `files` are all that its numbers come from.
+    After `infer_values`, its `metadata` is complete, and opens the file again in the same way. `files` are
+    all that its numbers come from. `data` is the stored array, whose `row_axis` runs over the slices.
     """
 
     def __init__(
         self, path: Path, given: ScanMetadata, memory_limit: float, files: contextlib.ExitStack
     ) -> None:
-        raw = open_raw(path, given, memory_limit, files)
-        self.path, self._data, self._memory_limit = path, raw.data, memory_limit
+        self.format, raw = open_raw(path, given, memory_limit, files)
+        is_on_its_side = raw.metadata.overridden_by(given).axis == "horizontal"
+        raw = _upright(path, raw, given) if is_on_its_side else raw
+        self.path, self.data, self._memory_limit = path, raw.data, memory_limit
         self.flips, self.cautions, self.files = raw.flips, raw.cautions, {path, *raw.files}
-        known, shape = raw.metadata.overridden_by(given), self._data.shape
-        if len(shape) not in (2, 3) or 0 in shape or self._data.dtype.kind not in "iuf":
+        self.missing, self._white_level = raw.missing, raw.white_level
+        known, shape = raw.metadata.overridden_by(given), self.data.shape
+        if len(shape) not in (2, 3) or 0 in shape or self.data.dtype.kind not in "iuf":
             raise FileError(
-                path, f"it holds {self._data.dtype} of shape {shape}; a scan is numbers on two or three axes"
+                path, f"it holds {self.data.dtype} of shape {shape}; a scan is numbers on two or three axes"
             )
         listed = listed_angles(known, memory_limit)[0]
         self._axis = view_axis(path, shape, known, None if listed is None else len(listed))
-        self.views = shape[self._axis]
-        self.slices: int = 1 if len(shape) == 2 else shape[1 - self._axis]
-        self.bins: int = shape[1 - self._axis if len(shape) == 2 else 2]
+        self.views, self.row_axis = shape[self._axis], 1 - self._axis
+        self.slices: int = 1 if len(shape) == 2 else shape[self.row_axis]
+        self.bins: int = shape[self.row_axis if len(shape) == 2 else 2]
+        if known.drift is not None and len(known.drift) != self.views:
+            raise FileError(path, f"it has {self.views} views, but drift lists {len(known.drift)}")
 
         def reference(stated: str | float | None, own: Any) -> Any:
             if not isinstance(stated, str):
                 return own if stated is None else np.array(stated)
-            other = open_raw(Path(stated), ScanMetadata(beam="parallel", arc=(0, 1)), memory_limit, files)
+            other = open_raw(Path(stated), ScanMetadata(beam="parallel", arc=(0, 1)), memory_limit, files)[1]
             self.files |= {Path(stated), *other.files}
-            return other.data
+            return on_its_side(other.data) if is_on_its_side else other.data
 
         self._flat, self._dark = reference(known.flat, raw.flat), reference(known.dark, raw.dark)
+        self._means: dict[str, tuple[slice, Any]] = {}
         self.check_memory(1)
         known = known_beam(path, known, raw.usual_beam, self.slices)
-        if known.values is None or (known.values == "counts" and not self._has_beam_level(known)):
-            middle = self._counts(slice(self.slices // 2, self.slices // 2 + 1))[0]
-            known, note = known_values(known, middle, self._has_beam_level(known))
-            self._flat = self._flat if known.flat is None or self._flat is not None else np.array(known.flat)
-            raw = replace(raw, notes=raw.notes + note)
         offset = known.detector_offset
         if known.centre is not None:
             offset = ((self.bins - 1) / 2 - known.centre) * (known.detector_spacing or 1.0)
@@ -78,7 +84,26 @@ class ScanFile:
             view_axis=self._axis,
             detector_offset=offset,
             centre=None,
+            values=known.values or ("counts" if self._has_beam_level(known) else None),
         )
+
+    def check_complete(self) -> None:
+        if self.missing:
+            raise FileError(self.path, self.missing)
+
+    def infer_values(self) -> None:
+        """Whether the numbers are counts, and their open beam, if nothing else says."""
+        self.check_complete()
+        known = self.metadata
+        if known.values == "line-integrals" or self._has_beam_level(known):
+            return
+        each_side = min(self.slices - 1, self.slices_within_limit(_AIR_SLICES) - 1) // 2
+        middle, step = self.slices // 2, max(1, self.slices // (2 * each_side + 1))
+        sample = self._counts(slice(middle - each_side * step, middle + each_side * step + 1, step))
+        self.metadata, notes = known_values(known, sample, self._white_level)
+        self.notes += notes
+        if self.metadata.values == "counts":
+            self._flat = np.array(self.metadata.flat)
 
     def _has_beam_level(self, known: ScanMetadata) -> bool:
         return self._flat is not None or bool(known.air_columns)
@@ -91,7 +116,7 @@ class ScanFile:
     @property
     def held_bytes(self) -> int:
         """The memory that stays taken once any part is read."""
-        held = sum(getattr(array, "held_bytes", 0) for array in (self._data, self._flat, self._dark))
+        held = sum(getattr(array, "held_bytes", 0) for array in (self.data, self._flat, self._dark))
         return held + LISTED_NUMBER_BYTES * self.views
 
     def _reference_values(self, slices: int) -> int:
@@ -119,14 +144,24 @@ class ScanFile:
             "pick fewer slices, or " if slices > 1 else "",
         )
 
-    def _counts(self, rows: slice) -> Any:
+    def _counts(self, rows: slice, views: slice = _ALL) -> Any:
         """(slices, views, bins), as stored."""
         with reading(self.path, "a scan"):
-            if len(self._data.shape) == 2:
-                table = np.asarray(self._data[:, :])
-                return np.ascontiguousarray(table.T if self._axis else table)[None]
-            stack = self._data[rows, :] if self._axis else self._data[:, rows].swapaxes(0, 1)
+            if len(self.data.shape) == 2:
+                table = np.asarray(self.data[:, :])
+                return np.ascontiguousarray((table.T if self._axis else table)[views])[None]
+            stack = (
+                read_part(self.data, (rows, views))
+                if self._axis
+                else read_part(self.data, (views, rows)).swapaxes(0, 1)
+            )
             return np.ascontiguousarray(stack)
+
+    def _mean(self, frames: Any, name: str, rows: slice) -> Any:
+        """`_reference`, kept for the next views of the same rows."""
+        if self._means.get(name, (None,))[0] != rows:
+            self._means[name] = rows, self._reference(frames, name, rows)
+        return self._means[name][1]
 
     def _reference(self, frames: Any, name: str, rows: slice) -> Any:
         """The mean of the flats or the darks, as (slices, 1, bins)."""
@@ -137,7 +172,9 @@ class ScanFile:
             if math.prod(shape) == 1:
                 return np.ravel(frames[()])[0]
             if shape[-1] == self.bins and len(shape) == 3 and shape[1] == self.slices:
-                return frames[:, rows].mean(axis=0, dtype=np.float64)[:, None]
+                step = max(1, _AT_ONCE // (len(range(self.slices)[rows]) * self.bins))
+                parts = (frames[first : first + step, rows] for first in range(0, shape[0], step))
+                return sum(part.sum(axis=0, dtype=np.float64) for part in parts)[:, None] / shape[0]  # type: ignore[index]
             if shape == picture:
                 return np.asarray(frames[rows, :], np.float64)[:, None]
             if shape[-1] == self.bins and len(shape) == 3 and shape[0] == self.slices and self._axis:
@@ -150,37 +187,46 @@ class ScanFile:
                 return table.mean(axis=0 if upright else 1)
             raise FileError(self.path, f"its {name} has shape {shape}, but a projection has shape {picture}")
 
-    def _stored(self, numbers: range) -> list[Any]:
+    def _stored(self, numbers: range, views: slice = _ALL) -> list[Any]:
         """The counts, the flat and the dark of these slices, the right way round."""
-        self.check_memory(len(numbers))
+        if views == _ALL:
+            self.check_memory(len(numbers))
         is_upside_down, is_mirrored = self.flips
         if is_upside_down:
             numbers = range(self.slices - 1 - numbers[-1], self.slices - numbers[0], numbers.step)
         rows = slice(numbers[0], numbers[-1] + 1, numbers.step)
-        arrays: list[Any] = [self._counts(rows), None, None]
+        arrays: list[Any] = [self._counts(rows, views), None, None]
         if self.metadata.values == "counts":
-            arrays[1:] = self._reference(self._flat, "flat", rows), self._reference(self._dark, "dark", rows)
+            arrays[1:] = self._mean(self._flat, "flat", rows), self._mean(self._dark, "dark", rows)
         for at, array in enumerate(arrays):
             array = array[::-1] if is_upside_down and np.ndim(array) == 3 else array
             arrays[at] = array[..., ::-1] if is_mirrored and np.ndim(array) else array
         return arrays
 
+    def pieces(self, numbers: range, multiple: int = 1) -> Iterator[range]:
+        """These slices in parts that are small enough to read, each of a whole `multiple`."""
+        wanted = max(_AT_ONCE // (self.views * self.bins), 8)
+        step = multiple * max(1, self.slices_within_limit(wanted) // multiple)
+        return (numbers[first : first + step] for first in range(0, len(numbers), step))
+
     def digests(self, numbers: range) -> list[str]:
         """For each of these slices, a digest of its counts, flat and dark."""
-        return _digests(self._stored(numbers))
+        return [digest for piece in self.pieces(numbers) for digest in _digests(self._stored(piece))]
 
-    def read(self, chosen: range | int) -> Scan:
+    def read(self, chosen: range | int, views: slice = _ALL) -> Scan:
         """These slices, as line integrals. A single number gives a scan with no axis of slices."""
-        return self._as_integrals(chosen, *self._stored(as_range(chosen)))
+        return self._as_integrals(chosen, views, *self._stored(as_range(chosen), views))
 
-    def read_with_digests(self, chosen: range) -> tuple[Scan, list[str]]:
-        arrays = self._stored(chosen)
-        return self._as_integrals(chosen, *arrays), _digests(arrays)
+    def read_with_digests(self, chosen: range, views: slice = _ALL) -> tuple[Scan, list[str]]:
+        stored, flat, dark = arrays = self._stored(chosen)
+        return self._as_integrals(chosen, views, stored[:, views], flat, dark), _digests(arrays)
 
-    def _as_integrals(self, chosen: range | int, stored: Any, flat: Any, dark: Any) -> Scan:
+    def _as_integrals(self, chosen: range | int, views: slice, stored: Any, flat: Any, dark: Any) -> Scan:
         known = self.metadata
         weights: Array | None
         if known.values == "counts":
+            if known.drift is not None and flat is not None:
+                flat = flat * np.array(known.drift)[views, None]
             sinogram, weights = line_integrals(
                 stored, flat, dark, air_columns=known.air_columns, saturation=known.saturation
             )
@@ -189,7 +235,7 @@ class ScanFile:
             sinogram, weights = filled(stored, good), None if good.all() else good.astype(np.float32)
         if isinstance(chosen, int):
             sinogram, weights = sinogram[0], None if weights is None else weights[0]
-        return described_scan(known, sinogram, weights, self.notes)
+        return described_scan(known, sinogram, weights, self.notes, views)
 
     def fingerprint(self, number: int) -> str:
         """Changes with the shape, and with one slice's measurements."""
@@ -202,16 +248,44 @@ class ScanFile:
         for caution in (*self.cautions, *value_cautions(middle[:: len(middle) // 8 + 1])):
             warnings.warn(f"{self.path}: {caution}", stacklevel=3)
 
+    def is_cone(self, slices: Any) -> bool:
+        """Whether this choice of slices needs a cone beam. The row in the source's plane is a fan."""
+        if self.metadata.beam != "cone" or slices == "central":
+            return False
+        if slices is None:
+            return True
+        centre = central_row(self.metadata, self.slices)
+        try:
+            picked = as_range(chosen_slices(self.path, slices, self.slices))
+        except FileError:  # A finer grid has more slices than the detector has rows.
+            return True
+        return not (math.floor(centre) <= picked[0] and picked[-1] <= math.ceil(centre))
+
     def choose(self, slices: Any) -> range | int:
-        return chosen_slices(self.path, slices, self.slices, self.metadata.beam == "cone")
+        """Detector rows."""
+        if slices == "central" and self.metadata.beam == "cone":
+            slices = math.floor(central_row(self.metadata, self.slices) + 0.5)
+        return chosen_slices(self.path, slices, self.slices)
+
+
+def _upright(path: Path, raw: RawScan, given: ScanMetadata) -> RawScan:
+    """A scanner that lies on its side, as if its axis ran along the pictures' columns."""
+    own = raw.metadata
+    if len(raw.data.shape) != 3 or own.overridden_by(given).view_axis == 1:
+        raise FileError(path, "--axis horizontal takes a stack of projections, not sinograms")
+    spacings = (own.row_spacing, own.detector_spacing) if own.row_spacing else (own.detector_spacing, None)
+    own = replace(own, detector_spacing=spacings[0], row_spacing=spacings[1], central_row=None, view_axis=0)
+    data, flat, dark = map(on_its_side, (raw.data, raw.flat, raw.dark))
+    return replace(raw, data=data, metadata=own, flat=flat, dark=dark, flips=raw.flips[::-1])
 
 
 def described_scan(
-    known: ScanMetadata, sinogram: Any, weights: Any = None, notes: tuple[str, ...] = ()
+    known: ScanMetadata, sinogram: Any, weights: Any = None, notes: tuple[str, ...] = (), views: slice = _ALL
 ) -> Scan:
     lengths = known.source_origin, known.source_detector, known.detector_offset
+    angles = np.array(known.angles)[views] * (-1 if known.sense == "reversed" else 1)
     return Scan(
-        sinogram, known.angles, known.detector_spacing or 1.0, *lengths, known.unit or "pixel", weights, notes
+        sinogram, angles, known.detector_spacing or 1.0, *lengths, known.unit or "pixel", weights, notes
     )
 
 
@@ -226,42 +300,3 @@ def _digests(arrays: list[Any]) -> list[str]:
             part = array[number] if np.ndim(array) == 3 else array
             hasher.update(b"-" if part is None else np.ascontiguousarray(part).tobytes())
     return [hasher.hexdigest()[:16] for hasher in hashers]
-
-
-@contextlib.contextmanager
-def open_scan(
-    path: str | os.PathLike[str], given: ScanMetadata, memory_limit: float = MEMORY_LIMIT
-) -> Iterator[ScanFile]:
-    with contextlib.ExitStack() as files:
-        yield ScanFile(Path(path), given, memory_limit, files)
-
-
-def described(geometry: str | os.PathLike[str] | None, keys: dict[str, Any]) -> ScanMetadata:
-    """A geometry file, if any, with `keys` in place of its own."""
-    return (ScanMetadata() if geometry is None else read_metadata(geometry)).overridden_by(
-        ScanMetadata.of(keys)
-    )
-
-
-def read_scan(
-    path: str | os.PathLike[str],
-    geometry: str | os.PathLike[str] | None = None,
-    *,
-    slices: int | slice | str | None = None,
-    memory_limit: float = MEMORY_LIMIT,
-    **keys: Any,
-) -> Scan:
-    """Read a scan as line integrals, with weights if the file holds counts.
-
-    Args:
-        path: `.mat`, Data Exchange, NeXus, TIFF, a folder of TIFFs, PNG, `.npy`, `.npz` or CSV. Of a
-            DICOM image, a scan is simulated.
-        geometry: A TOML file with what the scan's file lacks.
-        slices: A number, a slice or "central"; by default all. Only one gives (views, bins).
-        memory_limit: In GB.
-        keys: Any keys of a geometry file, such as `source_origin=110`. They override both files.
-    """
-    with open_scan(path, described(geometry, keys), memory_limit) as file:
-        scan = file.read(file.choose(slices))
-        file.warn(scan)
-        return scan

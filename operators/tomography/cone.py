@@ -34,7 +34,6 @@ from .views import ViewOperator
 # In stored sparse entries: a step of a ray in the upright kernel and in the general one, and laying out a
 # voxel.
 _UPRIGHT_COST, _GENERAL_COST, _LAYOUT_COST = 0.4, 8.0, 1.7
-_LEAST_ARC = 0.97 * math.pi
 _COARSE_SIDE = 40
 
 
@@ -157,11 +156,8 @@ class ConeBeam(ViewOperator):
 
         Short scans and offset detectors get smooth weights for the lines that they measure twice.
         """
-        window, reason = one_of(filter, "filter", FILTERS), fdk.unsupported_reason(self.geometry)
-        if reason is None and (arc := fdk.covered_arc(self.geometry)) < _LEAST_ARC:
-            reason = f"its views cover only {math.degrees(arc):.3g} degrees, under a half turn"
-        if reason is not None:
-            raise ValueError(f"FDK cannot invert this scan: {reason}; imsolve.solve takes any trajectory")
+        window = one_of(filter, "filter", FILTERS)
+        fdk.check_invertible(self.geometry, "imsolve.solve")
         tensor = as_values(projections, "projections", self.precision).detach()
         if 0 in batch_shape(tensor, self.out_shape, "projections"):
             raise ValueError(
@@ -172,7 +168,7 @@ class ConeBeam(ViewOperator):
 
     def _fdk(self, projections: Tensor, window: str, extends_rows: bool = False) -> Tensor:
         def each(stack: Tensor) -> Tensor:
-            volumes = [fdk.fdk(self.geometry, member, window, extends_rows) for member in stack]
+            volumes = [fdk.fdk(self.geometry, member, window, extends_rows).to(member) for member in stack]
             return volumes[0][None] if len(volumes) == 1 else torch.stack(volumes)
 
         return on_parts(each, projections.reshape(-1, *self.out_shape)).reshape(

@@ -4,6 +4,7 @@ tilted fan."""
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,6 +17,7 @@ from .cone_geometry import ConeGeometry
 from .filters import ramp_filter, ray_weights
 from .geometry import Floats, Geometry
 
+_LEAST_ARC = 0.97 * math.pi
 _ROUNDNESS = 0.01  # How far the source may stray from a circle, over its radius.
 _FILTERED_AT_ONCE = 2**17  # Values; their spectra then stay in the cache.
 
@@ -63,6 +65,14 @@ def covered_arc(geometry: ConeGeometry) -> float:
     return float(gaps[:-1].sum() + (np.median(gaps[:-1]) if len(gaps) > 1 else 0))
 
 
+def check_invertible(geometry: ConeGeometry, alternative: str) -> None:
+    reason = unsupported_reason(geometry)
+    if reason is None and (arc := covered_arc(geometry)) < _LEAST_ARC:
+        reason = f"its views cover only {math.degrees(arc):.3g} degrees, under a half turn"
+    if reason is not None:
+        raise ValueError(f"FDK cannot invert this scan: {reason}; {alternative} takes any trajectory")
+
+
 def _overhang(geometry: ConeGeometry) -> tuple[int, int]:
     """By how many rows and columns the volume's shadow may pass the detector's edge."""
     source, first, column, row = geometry.rays.transpose(1, 0, 2)
@@ -78,8 +88,9 @@ def _overhang(geometry: ConeGeometry) -> tuple[int, int]:
     return math.ceil(beyond[0]), math.ceil(beyond[1])
 
 
-def fdk(geometry: ConeGeometry, projections: Tensor, window: str, extends_rows: bool = False) -> Tensor:
-    """(views, rows, columns) to a volume, computed in float32 on the CPU.
+def fdk(geometry: ConeGeometry, projections: Any, window: str, extends_rows: bool = False) -> Tensor:
+    """(views, rows, columns) to a volume, in float32 on the CPU. `projections` is only asked for
+    slices of views, in order.
 
     With `extends_rows`, the object is taken to go on beyond the first and the last row.
     """
@@ -135,4 +146,4 @@ def fdk(geometry: ConeGeometry, projections: Tensor, window: str, extends_rows: 
             target[:, more_rows : more_rows + rows] = pictures
             target[:, :more_rows], target[:, more_rows + rows :] = pictures[:, :1], pictures[:, -1:]
         add_views(host_array(filtered), rays[group], axis_depths[group], group.start > 0, volume.numpy())
-    return volume.to(projections)
+    return volume

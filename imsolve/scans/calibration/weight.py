@@ -138,7 +138,8 @@ def _correlation(data: DataTerm, predictions: Tensor) -> float:
     if data.loss.weights is not None:
         residual = residual * data.loss.weights.sqrt()
     detail = residual.diff(dim=-1)
-    return dot(detail[..., 1:, :], detail[..., :-1, :]) / (dot(detail, detail) or 1.0)
+    detail = detail.movedim(-len(data.operator.out_shape), 0)
+    return dot(detail[1:], detail[:-1]) / (dot(detail, detail) or 1.0)
 
 
 def _lowest(errors: dict[int, float]) -> float:

@@ -14,11 +14,12 @@ from ...files.hdf5 import Tree, attribute, follow
 from ...files.units import millimetres, radians
 from ..metadata import ScanMetadata
 from .quantities import angle_keys, length_in_mm, number, unit_of
-from .raw_scan import Frames, RawScan
+from .raw_scan import Frames, RawScan, decoded_extent
 
 _PROJECTION, _FLAT, _DARK = range(3)  # NXtomo's image keys. Frames with any other are left out.
 _CONE_HALF_ANGLE = 0.01  # Radians. A synchrotron's source distance gives a hundredth of this.
 _LEAST_MAGNIFICATION = 1.01
+_LARGEST_TRAVEL = 8  # Pixels.
 _LARGEST_TILT = math.radians(1)
 _DISTANCE_FLAGS = "--source-origin and --source-detector, or --beam parallel"
 # What a half turn about each axis does to a picture: (upside down, mirrored). ESRF's writer had z up until
@@ -60,7 +61,7 @@ def read_nexus(
         tree, angles, given, is_view if angles is not None and angles.size == len(is_view) else slice(None)
     )
     keys |= scan.lengths(given)
-    scan.notice_moving_sample(is_view)
+    scan.notice_moving_sample(is_view, keys.get("beam") == "cone")
     flips = scan.flips(tree.container[entry or scan.path.partition("/")[0]])
     data, flat, dark = (_frames(scan.stack, image_keys == key) for key in (_PROJECTION, _FLAT, _DARK))
     metadata = ScanMetadata.of(keys | {"view_axis": 0})
@@ -222,7 +223,7 @@ class _Entry:
             raise FileError(self._tree.file, f"its distances have no unit of length; give {_DISTANCE_FLAGS}")
         return source, detector
 
-    def notice_moving_sample(self, is_view: Any) -> None:
+    def notice_moving_sample(self, is_view: Any, is_cone: bool) -> None:
         pixel = self._nearest(self._named("sample/x_pixel_size"))
         pixel = self._of_detector("x_pixel_size") if pixel is None else pixel
         size = (
@@ -232,6 +233,13 @@ class _Entry:
             node = self._nearest(self._named(f"sample/{axis}_translation"), len(is_view))
             if size and node is not None and (unit := millimetres(unit_of(node))):
                 travel = float(np.ptp(self._tree.values(node)[is_view])) * unit / size
+                if is_cone and travel > _LARGEST_TRAVEL:
+                    raise FileError(
+                        self._tree.file,
+                        f"it is a helical or tiled scan ({axis}_translation moves the sample by "
+                        f"{travel:.3g} pixels); "
+                        "imsolve reads only scans on one circle, in one piece",
+                    )
                 if travel > 2:
                     self.cautions.append(
                         f"{axis}_translation moves the sample by {travel:.3g} pixels during the scan, as "
@@ -291,4 +299,8 @@ def _frames(stack: h5py.Dataset, chosen: Any) -> Frames | None:
         runs = np.split(wanted, np.flatnonzero(np.diff(wanted) != 1) + 1)
         return np.concatenate([stack[run[0] : run[-1] + 1, rows] for run in runs])
 
-    return Frames((len(numbers), *stack.shape[1:]), stack.dtype, read) if len(numbers) else None
+    return (
+        Frames((len(numbers), *stack.shape[1:]), stack.dtype, read, decoded_extent(stack, 1))
+        if len(numbers)
+        else None
+    )

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+import mmap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from ..metadata import ScanMetadata
@@ -30,6 +32,10 @@ class RawScan:
     files: frozenset[Path] = frozenset()
     #: Whether the detector saved its pictures upside down, and mirrored left to right.
     flips: tuple[bool, bool] = (False, False)
+    #: The open beam that the scanner aimed at, where it has already divided by its flat field.
+    white_level: float | None = None
+    #: Why `data` cannot be read, although the scan can be described.
+    missing: str | None = None
 
 
 class Whole:
@@ -48,9 +54,15 @@ class Whole:
 
 
 class Frames:
-    """Pictures of one size. `read(numbers, rows)` yields those rows of the chosen ones."""
+    """Pictures of one size. `read(numbers, rows)` yields those rows of the chosen ones.
 
-    def __init__(self, shape: Sequence[int], dtype: Any, read: Callable[[range, slice], Any]) -> None:
+    To read one row, `decoded_rows` are decoded.
+    """
+
+    def __init__(
+        self, shape: Sequence[int], dtype: Any, read: Callable[[range, slice], Any], decoded_rows: int = 1
+    ) -> None:
+        self.decoded_rows, self.held_bytes = decoded_rows, 0
         self.shape, self.dtype, self._read = tuple(shape), np.dtype(dtype), read
 
     def __getitem__(self, index: tuple[slice, ...]) -> Any:
@@ -62,11 +74,51 @@ class Transposed:
     """A stored array of three axes, of which axis i here is axis `order[i]` there."""
 
     def __init__(self, stored: Any, order: Sequence[int]) -> None:
-        self._stored, self._order = stored, tuple(order)
+        self.stored, self.order = stored, tuple(order)
         self.shape, self.dtype = tuple(stored.shape[axis] for axis in order), stored.dtype
 
     def __getitem__(self, index: tuple[slice, ...]) -> Any:
         slices = (*index, *[slice(None)] * 3)
-        return self._stored[tuple(slices[self._order.index(axis)] for axis in range(3))].transpose(
-            self._order
+        return self.stored[tuple(slices[self.order.index(axis)] for axis in range(3))].transpose(self.order)
+
+
+def read_part(array: Any, index: tuple[slice, ...]) -> Any:
+    """Of a mapped file, the pages are then given back, or they would pile up in the process."""
+    if not isinstance(array, np.memmap):
+        return array[index]
+    part = np.array(array[index])
+    if hasattr(mmap, "MADV_DONTNEED"):
+        array._mmap.madvise(mmap.MADV_DONTNEED)  # type: ignore[attr-defined]
+    return part
+
+
+def decoded_extent(array: Any, axis: int) -> int:
+    """How far along `axis` a read of one value decodes."""
+    if isinstance(array, Transposed):
+        return decoded_extent(array.stored, array.order[axis])
+    if isinstance(array, Frames):
+        return (1, array.decoded_rows, array.shape[2])[axis]
+    if isinstance(array, h5py.Dataset) and not array.is_virtual:
+        # HDF5 reads part of a chunk that has no filter.
+        return array.chunks[axis] if array.chunks and array.id.get_create_plist().get_nfilters() else 1
+    if isinstance(array, h5py.Dataset):  # Detectors write their source files picture by picture.
+        return array.shape[axis] if axis else 1
+    return array.shape[axis] if isinstance(array, Whole) else 1
+
+
+def on_its_side(array: Any) -> Any:
+    """With each picture's rows and columns exchanged."""
+    if array is None or len(array.shape) < 2:
+        return array
+    if len(array.shape) == 2:
+        return Whole(array.shape[::-1], array.dtype, lambda: np.asarray(array[:, :]).T)
+
+    def read(numbers: range, rows: slice) -> Any:
+        return np.stack(
+            [read_part(array, np.s_[number : number + 1, :])[0].T[rows].copy() for number in numbers]
         )
+
+    views, rows, columns = array.shape
+    turned = Frames((views, columns, rows), array.dtype, read, columns)
+    turned.held_bytes = getattr(array, "held_bytes", 0) + 2 * rows * columns * array.dtype.itemsize
+    return turned

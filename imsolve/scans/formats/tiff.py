@@ -1,4 +1,4 @@
-"""TIFF: one page, many pages, or a folder of files in natural order."""
+"""TIFF: one page, many pages, or one page in each of many files."""
 
 from __future__ import annotations
 
@@ -14,7 +14,6 @@ from ...files.errors import FileError, reading
 from ...files.limits import check_memory
 from ...files.tiff import ORIENTATION_TAG, whole_tiff
 from .raw_scan import Frames, RawScan, Whole
-from .series import sorted_folder
 
 SUFFIXES = (".tif", ".tiff")
 
@@ -38,25 +37,10 @@ def open_tiff(file: Path, memory_limit: float) -> RawScan:
         with tifffile.TiffFile(file) as tiff:
             return np.stack([_rows(file, tiff.pages[number], rows, page.shape) for number in numbers])
 
-    return RawScan(Frames((pages, *page.shape), page.dtype, read), cautions=cautions)
+    return RawScan(Frames((pages, *page.shape), page.dtype, read, _decoded_rows(page)), cautions=cautions)
 
 
-def open_folder(folder: Path, pattern: str | None, memory_limit: float) -> RawScan:
-    """`pattern` picks the projections' files."""
-    files = [
-        file for file in folder.iterdir() if file.suffix.lower() in SUFFIXES and not file.name.startswith(".")
-    ]
-    if not files:
-        raise FileError(folder, "the folder holds no TIFF files")
-    found = sorted_folder(folder, files, pattern)
-    data, flat, dark = (_of_files(part, memory_limit) for part in (found.views, found.flats, found.darks))
-    used = frozenset(found.views + found.flats + found.darks)
-    return RawScan(data, flat=flat, dark=dark, notes=found.notes, cautions=found.cautions, files=used)
-
-
-def _of_files(files: Sequence[Path], memory_limit: float) -> Frames | None:
-    if not files:
-        return None
+def of_files(files: Sequence[Path], memory_limit: float) -> Frames:
     with reading(files[0], "TIFF") as file, whole_tiff(file) as tiff:
         first = _grey(file, tiff.pages.first, memory_limit)
 
@@ -69,7 +53,7 @@ def _of_files(files: Sequence[Path], memory_limit: float) -> Frames | None:
     def read(numbers: range, rows: slice) -> Any:
         return np.stack([read_one(files[number], rows) for number in numbers])
 
-    return Frames((len(files), *first.shape), first.dtype, read)
+    return Frames((len(files), *first.shape), first.dtype, read, _decoded_rows(first))
 
 
 def _grey(file: Path, page: Any, memory_limit: float) -> Any:
@@ -86,6 +70,12 @@ def _grey(file: Path, page: Any, memory_limit: float) -> Any:
         decoded = max(math.prod(page.chunks), page.size if page.is_tiled else 0) * page.dtype.itemsize
         check_memory(2 * decoded, memory_limit, f"{file}: decoding a picture of {page.shape}")
     return page
+
+
+def _decoded_rows(page: Any) -> int:
+    if page.is_final:
+        return 1
+    return int(page.shape[0] if page.is_tiled or page.jpegtables is not None else page.rowsperstrip)
 
 
 def _cautions(page: Any) -> tuple[str, ...]:

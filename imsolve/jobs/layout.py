@@ -1,0 +1,156 @@
+"""How a volume is cut into slabs, and what each slab takes. A subclass knows one kind of beam."""
+
+from __future__ import annotations
+
+import abc
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..files.limits import usable_cores
+from ..files.volumes import Grid
+from ..priors import TV, NonNegative
+from ..run.result import Status
+from ..scans.metadata import ScanMetadata
+from ..scans.scan_file import ScanFile, as_range
+from ..solving import solve
+from .band import Detector
+from .job import Settings
+
+_RECORD_EVERY = 3  # Enough for the preview's curve.
+# Seconds on one core, from `cone_beam.sizes` and `lab_scans.large` in benchmarks/: for a voxel and a view, in
+# FBP and in a pass of TV; and for reading a value.
+_FBP_SECONDS, _PASS_SECONDS, _READING_SECONDS = 0.5e-9, 1.5e-9, 40e-9
+_USUAL_PASSES = 50
+
+
+class Slab(NamedTuple):
+    images: Any  # (slices, rows, columns)
+    report: dict[str, Any]
+
+
+class Part(NamedTuple):
+    """The slices to solve, and which of those to keep."""
+
+    slices: range
+    kept: slice
+
+
+class Layout(abc.ABC):
+    """It reads headers only, until it is given a file to read from.
+
+    `chosen` are the volume's slices that the job asks for; a single number gives an image with no such axis.
+    """
+
+    chosen: range | int
+    slice_spacing: float
+
+    def __init__(self, file: ScanFile, known: ScanMetadata, settings: Settings, row_binning: int) -> None:
+        if settings.binning > file.bins or row_binning > file.slices:
+            fewest = f"{file.bins} bins" if settings.binning > file.bins else f"{file.slices} rows"
+            raise ValueError(f"binning is {settings.binning}, but there are only {fewest}")
+        self.settings, self.unit = settings, known.unit or "pixel"
+        self.detector = Detector(known, settings, file.slices, file.bins, row_binning)
+        self.size = settings.size or self.detector.fan.bins
+        self.pixel_size = settings.pixel_size or self.detector.fan.pixel_size
+
+    @property
+    def slices(self) -> range:
+        return as_range(self.chosen)
+
+    @property
+    def grid(self) -> Grid:
+        shape = (len(self.slices), self.size, self.size)[isinstance(self.chosen, int) :]
+        return Grid(shape, self.pixel_size, self.slice_spacing * self.slices.step, self.unit)
+
+    @property
+    def halo(self) -> int:
+        """Slices on either side of a slab that are solved with it, so that TV leaves no seam."""
+        return 0
+
+    def parts(self, slab: int) -> dict[int, Part]:
+        slices, margin = self.slices, self.halo
+        return {
+            first // slab: Part(
+                slices[max(first - margin, 0) : first + slab + margin],
+                slice(min(first, margin), min(first, margin) + slab),
+            )
+            for first in range(0, len(slices), slab)
+        }
+
+    def seconds(self, file: ScanFile, slab: int) -> float:
+        """A rough guess for this machine's cores."""
+        slices = sum(self.solved_slices(part) for part in self.parts(slab).values())
+        each = _FBP_SECONDS if self.settings.method == "fbp" else _USUAL_PASSES * _PASS_SECONDS
+        reading = _READING_SECONDS * file.stored_values(len(self.stored_rows))
+        return reading + each * slices * self.size**2 * len(self.detector.fan.angles) / usable_cores()
+
+    def solved_slices(self, part: Part) -> int:
+        return len(part.slices)
+
+    @property
+    @abc.abstractmethod
+    def stored_rows(self) -> range:
+        """The file's rows that the job may read."""
+
+    @abc.abstractmethod
+    def whole_operator(self) -> Any: ...
+
+    @abc.abstractmethod
+    def slab_sizes(self, workers: int) -> list[int]:
+        """In order of preference."""
+
+    @abc.abstractmethod
+    def slab_bytes(self, file: ScanFile, slab: int, budget: float) -> float:
+        """The peak for the largest slab of this size. What can wait on disk does so to stay in `budget`."""
+
+    @abc.abstractmethod
+    def sample_problem(self, file: ScanFile, rows: list[int]) -> tuple[Any, Any, Any]:
+        """A small problem like the job's, near these telling rows of the file: (operator, data, weights)."""
+
+    @abc.abstractmethod
+    def reconstruct(
+        self, file: ScanFile, part: Part, budget: float, checkpoint: Path | None, progress: bool | None
+    ) -> Slab: ...
+
+    def data_weights(self, weights: Any) -> Any:
+        if weights is None or self.settings.weighted or self.settings.loss == "poisson":
+            return weights
+        return None if weights.all() else (weights > 0).astype(np.float32)
+
+    def _solve(
+        self,
+        operator: Any,
+        data: Any,
+        weights: Any,
+        axes: int,
+        checkpoint: Path | None,
+        progress: bool | None,
+    ) -> tuple[Any, dict[str, Any]]:
+        settings = self.settings
+        result = solve(
+            operator,
+            data,
+            [TV(float(settings.tv), axes), *[NonNegative()] * settings.non_negative],
+            settings.solver,
+            settings.subsets,
+            settings.epochs,
+            settings.tol,
+            weights=weights,
+            seed=settings.seed,
+            loss=settings.loss,
+            checkpoint=checkpoint,
+            progress=progress,
+            record_every=_RECORD_EVERY,
+        )
+        if result.status == Status.DIVERGED:
+            raise ArithmeticError(f"{result.solver.name} diverged; try --solver auto")
+        return result.x, {
+            "status": result.status,
+            "passes": result.passes,
+            "seconds": result.seconds,
+            "solver": repr(result.solver),
+            "reason": result.reason,
+            "history": {"passes": result.history.passes, "objective": result.history.objective},
+        }

@@ -1,0 +1,102 @@
+"""Nikon's `.xtekct`, with the angles of its `.ang` or `_ctdata.txt`. Keys mean what they do in CIL and
+TIGRE."""
+
+from __future__ import annotations
+
+import math
+import re
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+import numpy as np
+
+from ...files.errors import FileError, reading
+from ...files.tables import read_text
+from ...files.units import millimetres
+from .laboratory import LARGEST_PITCH, Declared, unsupported
+from .settings_file import LARGEST, SettingsFile
+
+SUFFIXES = (".xtekct", ".xtekhelixct")
+_ANGLE_LINE = re.compile(r"(\d+):?[\s;]+([-+]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?)(?:[\s;]+\S+)?")
+
+
+def declared(file: Path) -> Declared:
+    settings = SettingsFile(file)
+    if file.suffix.lower() == ".xtekhelixct" or any(map(settings.has_section, ("XTekHelix", "XTekHelixCT"))):
+        raise unsupported(file, "helical scan", "XTekHelix")
+
+    def key(name: str) -> str:
+        return f"XTekCT/{name}"
+
+    if abs(lean := settings.number(key("ObjectTilt"), 0)) > LARGEST_PITCH:
+        raise unsupported(file, "laminography scan", f"ObjectTilt={lean:g}")
+    if (unit := millimetres(settings.text(key("Units"), "mm"))) is None:
+        raise FileError(file, f"Units is {settings.text(key('Units'))!r}, which is no known unit of length")
+    rows, columns = (settings.count(key(f"DetectorPixels{axis}")) for axis in "YX")
+    row_pitch, pitch = (unit * settings.length(key(f"DetectorPixelSize{axis}")) for axis in "YX")
+    rise = unit * settings.number(key("DetectorOffsetY"), 0)
+    views, name = settings.count(key("Projections")), settings.text(key("Name"), file.stem)
+    table = _angle_file(file, name)
+
+    def degrees(count: int) -> Any:
+        if table is None:
+            return -settings.number(key("InitialAngle")) - settings.number(key("AngularStep")) * np.arange(
+                count
+            )
+        listed = _listed_angles(table)
+        if len(listed) - views not in (0, 1):
+            raise FileError(
+                table, f"it has {len(listed)} angles, but {file.name} declares {views} projections"
+            )
+        # Only `.ang` counts the turn in our sense.
+        return listed[:count] * (1 if table.suffix.lower() == ".ang" else -1)
+
+    folder = file.parent / PureWindowsPath(settings.text(key("InputFolderName"))).name
+    separator = settings.text(key("InputSeparator"))
+    return Declared(
+        {
+            "source_origin": unit * settings.length(key("SrcToObject")),
+            "source_detector": unit * settings.length(key("SrcToDetector")),
+            "detector_spacing": pitch,
+            "row_spacing": None if math.isclose(row_pitch, pitch) else row_pitch,
+            "central_row": (rows - 1) / 2 + rise / row_pitch if rise else None,
+        },
+        views,
+        [
+            (rows, columns),
+            (settings.count(key("RegionPixelsY"), rows), settings.count(key("RegionPixelsX"), columns)),
+        ],
+        [
+            place / (PureWindowsPath(stem).name + mark)
+            for place in (folder, file.parent)
+            for stem in (name, file.stem)
+            for mark in (separator, "_")
+        ],
+        degrees,
+        settings.number(key("WhiteLevel"), 0) or None,
+        (f"the angles were taken from {table.name if table else 'InitialAngle and AngularStep'}",),
+        (f"its axis leans by {lean:g} degrees towards the source, which is ignored",) * (abs(lean) > 0.1),
+        frozenset([table] if table else []),
+    )
+
+
+def _angle_file(file: Path, name: str) -> Path | None:
+    beside = {path.name.lower(): path for path in file.parent.iterdir()}
+    names = [stem + ending for ending in (".ang", "_ctdata.txt") for stem in (file.stem, name, "")]
+    return next((beside[name.lower()] for name in names if name.lower() in beside), None)
+
+
+def _listed_angles(path: Path) -> Any:
+    """Under a header that names the angle, each line has a view's number, its degrees, and perhaps a time."""
+    with reading(path, "a list of angles") as file:
+        if file.stat().st_size > LARGEST:
+            raise FileError(file, "it is too large to be a list of angles")
+        lines = [text for line in read_text(file).splitlines() if (text := line.strip().strip("\x1a"))]
+    first = next((at + 1 for at, line in enumerate(lines) if "angle" in line.lower()), 0)
+    angles: list[float] = []
+    for line in lines[first:]:
+        match = _ANGLE_LINE.fullmatch(line)
+        if match is None or int(match[1]) != len(angles) + 1:
+            raise FileError(path, f"where view {len(angles) + 1} and its angle are due, it has {line[:40]!r}")
+        angles.append(float(match[2].replace(",", ".")))
+    return np.array(angles)

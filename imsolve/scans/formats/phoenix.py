@@ -1,0 +1,59 @@
+"""Waygate phoenix's `.pca`. The file's own voxel size confirms its distances and its pitch."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from .laboratory import LARGEST_PITCH, Declared, detector_pitch, unsupported
+from .settings_file import SettingsFile
+
+_MODES = {
+    "Helixscan/Active": "helical scan",
+    "Trajectory/Active": "scan on another path",
+    "SectorScan/Active": "sector scan, whose steps vary",
+    "CT/NoRotation": "series with no rotation",
+    "CT/Type": "scan of a special type",
+}
+
+
+def declared(file: Path) -> Declared:
+    settings = SettingsFile(file)
+    for key, mode in _MODES.items():
+        if value := settings.number(key, 0):
+            raise unsupported(file, mode, f"{key}={value:g}")
+    if (tiles := settings.number("VSensor/NumTiles", 1)) > 1 and settings.number("VSensor/EnableTiles", 1):
+        raise unsupported(file, "tiled scan", f"NumTiles={tiles:g}")
+    if abs(lean := settings.number("Geometry/Tilt", 0)) > LARGEST_PITCH:
+        raise unsupported(file, "laminography scan", f"Tilt={lean:g}")
+    source_origin, source_detector = (settings.length(f"Geometry/{name}") for name in ("FOD", "FDD"))
+    row_pitch, pitch = (
+        detector_pitch(
+            settings.length(f"Detector/Pixelsize{axis}"),
+            settings.length(f"Geometry/VoxelSize{axis}"),
+            source_detector / source_origin,
+        )
+        for axis in "YX"
+    )
+    views, sector = settings.count("CT/NumberImages"), settings.number("CT/RotationSector")
+    rows, columns = (settings.count(f"Image/Dim{axis}") for axis in "YX")
+    return Declared(
+        {
+            "source_origin": source_origin,
+            "source_detector": source_detector,
+            "detector_spacing": pitch,
+            "row_spacing": None if math.isclose(row_pitch, pitch) else row_pitch,
+            "central_row": settings.number("Geometry/cy", (rows - 1) / 2),
+        },
+        views,
+        [(rows, columns)],
+        [file.with_name(file.stem + mark) for mark in ("", "_", " ")],
+        lambda count: sector / views * np.arange(count),
+        settings.number("Image/FreeRay", 0) or None,
+        cautions=(
+            "it is one part of a multiscan; only this part is reconstructed, and the parts are not joined",
+        )
+        * bool(settings.number("Multiscan/Active", 0)),
+    )

@@ -1,0 +1,119 @@
+"""Zeiss Xradia's `.txrm`: streams in an OLE container. They mean what they do in CIL and DXchange."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.ndimage
+
+from ...files.errors import FileError
+from ...files.limits import LISTED_NUMBER_BYTES, check_memory
+from ..metadata import ScanMetadata
+from .laboratory import unsupported
+from .raw_scan import Frames, RawScan
+
+_TYPES = {3: "u1", 5: "<u2", 10: "<f4"}
+_CONE = 1  # Of XrayGeometry. Microscopes with a zone plate have other values, and no true distances.
+_PICTURES_IN_A_FOLDER = 100
+
+
+class _Streams:
+    def __init__(self, file: Path, container: Any) -> None:
+        self._file, self._container = file, container
+
+    def has(self, name: str) -> bool:
+        return bool(self._container.exists(name))
+
+    def values(self, name: str, dtype: str, count: int, default: float | None = None) -> Any:
+        if not self.has(name):
+            if default is None:
+                raise FileError(self._file, f"it lacks the stream {name}")
+            return np.full(count, default)
+        with self._container.openstream(name) as stream:
+            stored = stream.read(count * np.dtype(dtype).itemsize)
+        if len(stored) < count * np.dtype(dtype).itemsize:
+            raise FileError(self._file, f"its stream {name} is cut short of {count} values")
+        return np.frombuffer(stored, dtype)
+
+    def whole(self, name: str, default: int | None = None) -> int:
+        return int(self.values(name, "<i4", 1, default)[0])
+
+    def number_type(self, folder: str) -> str:
+        if (code := self.whole(f"{folder}/DataType")) not in _TYPES:
+            raise FileError(self._file, f"{folder}/DataType is {code}, which is no known type of number")
+        return _TYPES[code]
+
+
+def open_txrm(file: Path, container: Any, memory_limit: float) -> RawScan:
+    streams = _Streams(file, container)
+    views, *picture = (
+        streams.whole(f"ImageInfo/{name}") for name in ("NoOfImages", "ImageHeight", "ImageWidth")
+    )
+    if min(views, *picture) < 1:
+        raise FileError(file, f"it declares {views} pictures of {tuple(picture)}")
+    check_memory(
+        LISTED_NUMBER_BYTES * views + 32 * math.prod(picture),
+        memory_limit,
+        f"{file}: its {views} pictures of {tuple(picture)}",
+    )
+    if mode := streams.whole("ImageInfo/AcquisitionMode", 0):
+        raise FileError(
+            file, f"it holds no tomography, but a volume, a mosaic or a series (AcquisitionMode={mode})"
+        )
+    if (tiles := math.prod(streams.whole(f"ImageInfo/Mosiac{axis}", 1) for axis in ("Rows", "Columns"))) > 1:
+        raise unsupported(file, "tiled scan", f"a mosaic of {tiles} pictures")
+    pixel = float(streams.values("ImageInfo/PixelSize", "<f4", 1)[0])  # In µm, at the sample.
+    if (travel := np.ptp(streams.values("ImageInfo/YPosition", "<f4", views, 0))) > pixel * max(
+        picture[0] / 4, 32
+    ):
+        raise unsupported(file, "helical scan", f"the sample rises by {travel:.4g} µm")
+    keys: dict[str, Any] = {
+        "beam": "parallel",
+        "unit": "mm",
+        "detector_spacing": pixel / 1000,
+        "angles": streams.values("ImageInfo/Angles", "<f4", views).astype(float),
+        "angle_unit": "degrees",
+        "view_axis": 0,
+    }
+    notes = ["its XrayGeometry is no cone, so the beam was taken as parallel, and its distances were ignored"]
+    if streams.whole("ImageInfo/XrayGeometry", _CONE) == _CONE:
+        source, detector = (
+            np.abs(streams.values(f"ImageInfo/{end}toRADistance", "<f4", views)).astype(float) for end in "SD"
+        )
+        if max(np.ptp(source), np.ptp(detector)) > 1e-3 * source.max():
+            raise unsupported(file, "scan whose distances vary", "StoRADistance and DtoRADistance")
+        notes, reach = [], source[0] + detector[0]
+        keys |= {"beam": "cone", "source_origin": source[0], "source_detector": reach}
+        keys["detector_spacing"] *= reach / (source[0] or 1)
+
+    def stored(name: str, dtype: str) -> Any:
+        return streams.values(name, dtype, math.prod(picture)).reshape(picture)
+
+    dtype, flat = streams.number_type("ImageInfo"), None
+    if streams.has("ReferenceData/Image"):
+        flat = stored("ReferenceData/Image", streams.number_type("ReferenceData"))
+    shifts = np.column_stack([streams.values(f"Alignment/{axis}-Shifts", "<f4", views, 0) for axis in "YX"])
+    is_shifted = bool(shifts.any())
+    notes += [
+        f"the views were aligned by the file's shifts, of up to {np.abs(shifts).max():.3g} pixels"
+    ] * is_shifted
+    # A flat belongs to the detector, so it is divided out before a picture is moved.
+    level = None if flat is None else float(np.mean(flat))
+    with np.errstate(all="ignore"):
+        gain = 1 if flat is None else np.where(flat > 0, level / flat, 0).astype(np.float32)
+
+    def read_one(number: int) -> Any:
+        counts = stored(f"ImageData{number // _PICTURES_IN_A_FOLDER + 1}/Image{number + 1}", dtype)
+        if not is_shifted:
+            return counts
+        return scipy.ndimage.shift(counts.astype(np.float32) * gain, shifts[number], order=1, mode="nearest")
+
+    def read(numbers: range, rows: slice) -> Any:
+        return np.stack([read_one(number)[rows].copy() for number in numbers])
+
+    data = Frames((views, *picture), np.float32 if is_shifted else dtype, read, picture[0])
+    flats = None if flat is None else np.full((1, *picture), level) if is_shifted else flat[None]
+    return RawScan(data, ScanMetadata.of(keys), flats, notes=tuple(notes))
