@@ -66,7 +66,7 @@ def htc() -> str:
 
 
 def walnut() -> str:
-    """Also draws the README's picture."""
+    """Also draws the manual's picture."""
     scan = public_data("walnut/walnut_sinogram.png")
     with tempfile.TemporaryDirectory() as folder:
         fbp = np.load(command(scan, folder, "--geometry", "walnut", "--method", "fbp")[2])

@@ -157,7 +157,9 @@ def test_a_large_scan_is_read_once_and_a_damaged_slab_again(tmp_path, monkeypatc
     scan, read, counts = write_exchange(tmp_path / "s.h5", 80), [], ScanFile._counts
     imsolve.reconstruct(scan, tmp_path / "whole.npy", **FBP)
     monkeypatch.setattr(
-        ScanFile, "_counts", lambda file, rows: read.extend(range(80)[rows]) or counts(file, rows)
+        ScanFile,
+        "_counts",
+        lambda file, rows, *views: read.extend(range(80)[rows]) or counts(file, rows, *views),
     )
     stopped_after(30, monkeypatch, scan, tmp_path / "x.npy", **FBP)
     cut, flipped = (tmp_path / f"x.npy.partial/slab-{number}.npz" for number in (3, 4))

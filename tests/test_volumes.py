@@ -16,7 +16,8 @@ from oracles import distance
 from simulated import IMAGE, write_exchange
 
 import imsolve
-from imsolve.jobs import running, slab
+from imsolve.jobs import layout, running, slab
+from imsolve.solving import finish
 
 SLICES = 22
 SETTINGS = {"slab": 2, "tv": 0.005, "epochs": 12, "tol": 0, "subsets": 8, "quiet": True}
@@ -72,25 +73,6 @@ def test_3d_tv_leaves_no_seam(scan, tmp_path):
     imsolve.reconstruct(scan, tmp_path / "flat.npy", **options | {"tv_3d": False})
     slabs, whole, flat = (np.load(tmp_path / f"{name}.npy") for name in (4, SLICES, "flat"))
     assert distance(slabs, whole) < distance(flat, whole) / 3
-
-
-def test_a_cone_beam_gives_its_central_slice_only(cli, scan):
-    cone = (
-        "ct",
-        scan,
-        "--out",
-        "x.npy",
-        "--source-origin",
-        900,
-        "--source-detector",
-        1000,
-        "--detector-spacing",
-        1,
-    )
-    assert "cone-beam scan" in cli(*cone, fails=True)
-    assert "cone-beam scan" in cli(*cone, "--slices", 2, fails=True)
-    cli(*cone, "--slices", "central", "--method", "fbp")
-    assert np.load("x.npy").shape == IMAGE.shape
 
 
 def test_kills_at_random_moments_lose_no_slab(scan, unbroken, tmp_path):
@@ -163,7 +145,7 @@ def test_ctrl_c_keeps_the_image_and_resume_finishes_it(cli, scan, monkeypatch):
     command = "ct", scan, "--slices", 0, *FLAGS
     cli(*command, "--out", "whole.npy")
     with monkeypatch.context() as patch:
-        patch.setattr(slab, "solve", lambda *given, **more: imsolve.solve(*given, **more, callback=interrupt))
+        patch.setattr(layout, "finish", lambda run, _, progress: finish(run, interrupt, progress))
         assert "x.npy holds the image so far" in cli(*command, "--out", "x.npy", fails=True)
     assert 0 < distance(np.load("x.npy"), np.load("whole.npy")) < 0.1
     cli(*command, "--out", "x.npy", "--resume")
@@ -195,7 +177,7 @@ def test_a_worker_killed_mid_run(scan, unbroken, tmp_path):
         imsolve.reconstruct(scan, out, scheduler=cluster.scheduler_address, **SETTINGS)
         killer.join()
         built = client.run(
-            lambda: sys.modules["imsolve.jobs.slab"].operator_of.cache_info().misses, on_error="ignore"
+            lambda: sys.modules["imsolve.jobs.slice_wise"]._operator.cache_info().misses, on_error="ignore"
         )
     assert 0 < killed_at[0] < SLICES // 2
     assert max(built.values()) == 1

@@ -88,7 +88,11 @@ def add_reconstruction_flags(parser: argparse.ArgumentParser) -> None:
     add("--solver", metavar="NAME", help="default: auto")
     add("--subsets", type=int, metavar="K")
     add("--epochs", type=int, metavar="N", help="the most passes over the data (default 300)")
-    add("--tol", type=float, help="stop once the image changes by this share (default 0.002)")
+    add(
+        "--tol",
+        type=float,
+        help="stop once the image changes by this share (default 0.002; of a cone beam, 0.01)",
+    )
     add("--seed", type=int)
     add = parser.add_argument_group("volumes and long runs").add_argument
     add("--slices", metavar="N|FIRST:END[:STEP]|central", help="counted from 0, without END (default: all)")

@@ -59,6 +59,7 @@ class Problem:
         loss: Loss | str = "least-squares",
         *,
         may_extend: bool = False,
+        crop: tuple[slice, ...] = (),
     ) -> None:
         self._measuring = operator = as_operator(A)
         self.seed = whole_number(seed, "seed", at_least=0)
@@ -79,8 +80,8 @@ class Problem:
             raise ValueError(f"b has shape {tuple(measured.shape)}; a stack needs at least one member")
         #: Where the image that was asked for lies in a larger one that is solved for, if the object needs
         #: that.
-        self.crop: tuple[slice, ...] = ()
-        if (extension := operator.extension_for(measured)) is not None:
+        self.crop = crop
+        if not crop and (extension := operator.extension_for(measured)) is not None:
             if may_extend and all(prior.takes_any_shape for prior in sorted_priors(priors, operator)[0]):
                 self._measuring, self.crop = extension
                 operator = self._measuring

@@ -64,7 +64,7 @@ class Band:
         self.stored = range(self._read.start * factor, self._read.stop * factor)
         self.digests: list[str] = []
         self._masked = np.zeros(len(self._read), np.int64)
-        self._sinogram: Any = None if spill else np.empty(shape, np.float32)
+        self._sinogram: Any = np.empty(0 if spill else shape, np.float32)
         self._weights: Any = None
         # Stripes show best in all views. Without them, views that are left out need no logarithm.
         views, rest = (

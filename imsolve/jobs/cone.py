@@ -169,9 +169,15 @@ class Cone(Layout):
         if weights is not None and not weights.any():
             return Slab(np.zeros((len(slices), self.size, self.size), np.float32), report)
         volume, outcome = self._solve(
-            operator, projections, self.data_weights(weights), 3, checkpoint, progress
+            operator,
+            projections,
+            self.data_weights(weights),
+            3,
+            checkpoint,
+            progress,
+            (kept, slice(None), slice(None)),
         )
-        return Slab(volume[kept], report | outcome)
+        return Slab(volume, report | outcome)
 
 
 class _Views:

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import abc
+import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.problem import Problem
 from ..files.limits import usable_cores
 from ..files.volumes import Grid
 from ..priors import TV, NonNegative
+from ..run.driver import Run
 from ..run.result import Status
 from ..scans.metadata import ScanMetadata
 from ..scans.scan_file import ScanFile, as_range
-from ..solving import solve
+from ..solving import finish
 from .band import Detector
 from .job import Settings
 
@@ -127,22 +130,17 @@ class Layout(abc.ABC):
         axes: int,
         checkpoint: Path | None,
         progress: bool | None,
+        crop: tuple[slice, ...] = (),
     ) -> tuple[Any, dict[str, Any]]:
         settings = self.settings
-        result = solve(
-            operator,
-            data,
+        began, priors = (
+            time.perf_counter(),
             [TV(float(settings.tv), axes), *[NonNegative()] * settings.non_negative],
-            settings.solver,
-            settings.subsets,
-            settings.epochs,
-            settings.tol,
-            weights=weights,
-            seed=settings.seed,
-            loss=settings.loss,
-            checkpoint=checkpoint,
-            progress=progress,
-            record_every=_RECORD_EVERY,
+        )
+        problem = Problem(operator, data, priors, weights, settings.seed, settings.loss, crop=crop)
+        options = settings.solver, settings.subsets, settings.epochs, settings.tol
+        result = finish(
+            Run(problem, began, *options, checkpoint=checkpoint, record_every=_RECORD_EVERY), None, progress
         )
         if result.status == Status.DIVERGED:
             raise ArithmeticError(f"{result.solver.name} diverged; try --solver auto")

@@ -9,14 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from ..files.limits import MEMORY_LIMIT
 from ..scans import Scan, choose_tv_weight
 from ..scans.scan_file import ScanFile, as_range
 from .calibrating import calibrated
 from .job import Job, Settings
-from .sizing import sized
+from .sizing import least_binning, sized
 from .slab import layout_of
 
 _CANDIDATES, _SAMPLES = 5, 2
+_VOLUME_TOLERANCE = 1e-2  # It leaves a volume within about 1% of the minimiser.
 
 
 def planned(
@@ -69,6 +71,27 @@ def planned(
         )
         settings = replace(settings, tv=weight)
         say(f"chose the TV weight {weight:.4g}")
+    return replace(job, settings=settings)
+
+
+def with_volume_defaults(job: Job, file: ScanFile, memory_limit: float, stated: set[str]) -> Job:
+    """For TV of a cone beam. Only a user who has said nothing of the grid or the memory gets a coarser
+    one."""
+    settings = job.settings if "tol" in stated else replace(job.settings, tol=_VOLUME_TOLERANCE)
+    is_open = memory_limit == MEMORY_LIMIT and not stated & {
+        "binning",
+        "size",
+        "pixel_size",
+        "slices",
+        "slab",
+    }
+    if is_open and (binning := least_binning(job, file, memory_limit)) > 1:
+        settings = replace(settings, binning=binning)
+        warnings.warn(
+            f"TV of the whole scan does not fit the memory limit of {memory_limit:g} GB, so it is binned by "
+            f"{binning}; --method fbp keeps the full resolution, and --bin or --memory-limit says otherwise",
+            stacklevel=5,
+        )
     return replace(job, settings=settings)
 
 

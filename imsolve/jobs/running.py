@@ -26,10 +26,10 @@ from ..scans.scan_file import ScanFile
 from . import cluster, evidence
 from .job import Job, Settings
 from .layout import Slab
-from .planning import planned
+from .planning import planned, with_volume_defaults
 from .preview import Sections, write_preview
 from .record import companions, read_record, write_record
-from .sizing import affordable_workers, least_binning, sized, worker_bytes
+from .sizing import affordable_workers, sized, worker_bytes
 from .slab import layout_of, reconstruct_slab
 from .slice_wise import SliceWise
 from .stage import staged
@@ -69,11 +69,9 @@ def reconstruct(
         client = None if scheduler is None else stack.enter_context(cluster.connected(None, scheduler))
         wanted = workers or (1 if client is None else cluster.busiest_machine(client))
         repeated = read_record(source)[1] if source.suffix.lower() == ".json" else {}
-        # Only a user who has said nothing of the grid or the memory is given a coarser volume.
-        may_bin = not (repeated or {"binning", "size", "pixel_size", "slices", "slab"} & options.keys())
         with run.leaving_no_empty_workspace():
             if (
-                finished := run.plan(resume, wanted, repeated, may_bin and memory_limit == MEMORY_LIMIT)
+                finished := run.plan(resume, wanted, repeated, set(repeated.get("settings", options)))
             ) is not None:
                 return finished
         if workers is not None and run.left:
@@ -121,14 +119,17 @@ class _Reconstruction:
             raise
 
     def plan(
-        self, resume: bool, workers: int, repeated: dict[str, Any], may_bin: bool
+        self, resume: bool, workers: int, repeated: dict[str, Any], stated: set[str]
     ) -> dict[str, Any] | None:
-        """Decide the job and its slabs; or return the record, if `resume` finds the job finished."""
+        """Decide the job and its slabs; or return the record, if `resume` finds the job finished.
+
+        `stated` are the options that the user gave.
+        """
         asked, workspace, limit = self.asked, self.workspace, self._memory_limit
         if workspace.holds_work and not resume:
             raise ValueError(f"{workspace.folder} holds an unfinished run; go on with --resume, or delete it")
         with self._open() as file:
-            wanted = self._admitted(file, workers, may_bin)
+            wanted = self._admitted(file, workers, stated)
             self._look_at(file, wanted)
             saved = workspace.resume(asked, self._fingerprint, self._evidence) if resume else None
             if resume and saved is None and self._is_finished(earlier := companions(self.out).earlier):
@@ -164,25 +165,13 @@ class _Reconstruction:
             )
         return None
 
-    def _admitted(self, file: ScanFile, workers: int, may_bin: bool) -> Job:
+    def _admitted(self, file: ScanFile, workers: int, stated: set[str]) -> Job:
         """The job, once its headers show that it fits the memory and the disk."""
         file.check_complete()
         check_destination(self.out, file.files)
         job = dataclasses.replace(self.asked, metadata=file.metadata)
-        if (
-            may_bin
-            and file.is_cone(None)
-            and job.settings.method == "tv"
-            and (binning := least_binning(job, file, self._memory_limit)) > 1
-        ):
-            job = dataclasses.replace(job, settings=dataclasses.replace(job.settings, binning=binning))
-            warnings.warn(
-                f"TV of the whole scan does not fit the memory limit of {self._memory_limit:g} GB, so it "
-                "is binned by "
-                f"{binning}; --method fbp keeps the full resolution, and --bin or --memory-limit says "
-                "otherwise",
-                stacklevel=4,
-            )
+        if file.is_cone(job.settings.slices) and job.settings.method == "tv":
+            job = with_volume_defaults(job, file, self._memory_limit, stated)
         layout = layout_of(sized(job, file, self._memory_limit, workers), file)
         check_volume_format(self.out, len(layout.slices))
         if not self.workspace.holds_work:

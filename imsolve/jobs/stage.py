@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import hashlib
 import math
 import shutil
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..run.checkpoints.identity import digest
 from ..run.progress import progress_bar
 from ..scans.formats.raw_scan import decoded_extent
 from ..scans.reading import open_scan
@@ -55,9 +55,8 @@ def staged(
     if file.flips[0]:
         rows = range(file.slices - rows.stop, file.slices - rows.start)
     # Its name changes with the files, so an earlier run's copy is never stale.
-    name = digest(
-        [stamps(file), file.metadata.dataset, file.metadata.axis, file.row_axis, rows.start, rows.stop]
-    )
+    identity = stamps(file), file.metadata.dataset, file.metadata.axis, file.row_axis, rows
+    name = hashlib.sha256(repr(identity).encode()).hexdigest()
     source = Source(memory_limit, copy := folder.absolute() / PATTERN.replace("*", name[:16]), rows)
     size = math.prod(file.data.shape) // file.slices * len(rows) * file.data.dtype.itemsize
     if not copy.exists() or copy.stat().st_size < size:

@@ -104,7 +104,7 @@ class Run:
         del choice
         if problem.crop:
             self._reason += (
-                f"; solved for {problem.fields.shape}, because the object goes on beyond the volume's ends"
+                f"; solved for {problem.fields.shape}, to hold what the rays cross beyond the image"
             )
         return self.solver.init(problem, start)
 

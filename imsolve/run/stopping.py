@@ -56,14 +56,21 @@ class StoppingRule(NamedTuple):
         pairs = zip(
             *(values.reshape(-1, *problem.operator.in_shape) for values in (image, self.anchor)), strict=True
         )
-        is_still = tolerance > 0 and all(_has_moved_little(new, old, change_tolerance) for new, old in pairs)
+        # What lies beyond the image is seen by few rays, and is slow. It counts only in the gap.
+        kept = (..., *problem.crop)
+        is_still = tolerance > 0 and all(
+            _has_moved_little(new[kept], old[kept], change_tolerance) for new, old in pairs
+        )
         converged = is_still and (duals is None or _gap_is_small(problem, x, duals, tolerance))
         return StoppingRule(self.anchor.copy_(image) if in_place else image, step), converged
 
 
 def _has_moved_little(image: Tensor, anchor: Tensor, tolerance: float) -> bool:
-    changes = (image[piece] - anchor[piece] for piece in pieces(image.shape))
-    return sum(dot(change, change) for change in changes) <= tolerance**2 * dot(image, image)
+    moved = size = 0.0
+    for piece in pieces(image.shape):
+        change = image[piece] - anchor[piece]
+        moved, size = moved + dot(change, change), size + dot(image[piece], image[piece])
+    return moved <= tolerance**2 * size
 
 
 @torch.no_grad()

@@ -33,6 +33,12 @@ def view_axis(path: Path, shape: tuple[int, ...], known: ScanMetadata, angle_cou
         )
     if len(fitting) > 1 and min(shape[:2]) == 1:
         return int(shape[0] == 1)
+    if (
+        len(fitting) > 1
+        and len(shape) == 3
+        and (known.beam == "cone" or (known.source_origin and not known.beam))
+    ):
+        return 0  # A cone beam has no sinograms.
     if len(fitting) > 1:
         kinds = ("rows", "columns") if len(shape) == 2 else ("projections", "sinograms")
         question = "are its views the {} or the {}" if len(shape) == 2 else "are its pictures {} or {}"

@@ -10,7 +10,9 @@ import numpy as np
 
 from ..angles import covered_arc
 from ..scan import ConeScan, Scan, binned_rows
-from .centre import find_offset, is_in_clear_air
+from .air import is_in_clear_air
+from .centre import find_offset
+from .half_turn import rays_of
 from .opposite_rays import OppositeRays, Pictures
 from .plane_sums import fit_tilt
 
@@ -20,7 +22,9 @@ _COARSE_SIDE, _FINEST_WIDTH = 40, 1.5
 _CLEARLY_BETTER = 0.95  # The other sense's mismatch, over the stated one's.
 _WORST_MISMATCH = 0.6
 _LEAST_LEAN = 0.05  # Bins by which a tilt moves the detector's edge. Less is not worth the interpolation.
-_SHORT_SCAN_ERROR = 4  # Without a full turn, opposite rays err by this many standard errors of their noise.
+_SHORT_SCAN_ERROR = (
+    4  # Without a full turn, a cone's opposite rays err by this many standard errors of their noise.
+)
 
 
 class Axis(NamedTuple):
@@ -91,12 +95,12 @@ def axis_of(
     senses = (1, -1) if finds_sense and _shows_sense(pictures) else (1,)
     fits = [_fit(pictures, sense, known, tilt) for sense in senses]
     is_reversed = _is_reversed(fits[0].mismatch, fits[1].mismatch) if len(fits) > 1 else None
-    found, lean, error, mismatch = fits[bool(is_reversed)]
+    found, lean, error, _, mismatch = fits[bool(is_reversed)]
     if mismatch > _WORST_MISMATCH:
         return Axis(offset, tilt, None)
     sense = -1 if is_reversed else 1
     if tilt is None and covered_arc(pictures.angles)[1] < 2 * math.pi:
-        error *= _SHORT_SCAN_ERROR
+        error *= _SHORT_SCAN_ERROR if math.isfinite(pictures.distance) else 1
         if is_in_clear_air(pictures.values.mean(1)):
             other, other_error = fit_tilt(pictures, sense, found, lean)
             share = error**2 / (error**2 + other_error**2) if math.isfinite(error) else 1.0
@@ -107,7 +111,7 @@ def axis_of(
         )
         lean = float(lean) if is_felt and abs(lean) > min(2 * error, 0.5) else 0.0
     if known is None:
-        found = OppositeRays(pictures, _width(pictures, _FINEST_WIDTH), sense).fit(found, lean, False)[0]
+        found = rays_of(pictures, _width(pictures, _FINEST_WIDTH), sense).fit(found, lean, False)[0]
     return Axis((found * factor - shift) * spacing if offset is None else offset, lean, is_reversed)
 
 
@@ -116,20 +120,23 @@ class _Fit(NamedTuple):
     tilt: float
     tilt_error: float
     mismatch: float
+    least_mismatch: float  # At any scale. Noise may fill the finest.
 
 
 def _fit(pictures: Pictures, sense: int, offset: float | None, tilt: float | None) -> _Fit:
     """From a search over all offsets on small pictures, through ever finer ones."""
     rows, bins = pictures.values.shape[1:]
     factor, found, lean, error = max(1, bins // _COARSE_SIDE), offset, tilt or 0.0, math.inf
+    mismatches: list[float] = []
     while True:
         level, shift = binned(pictures, factor, min(factor, max(1, rows // LEAST_ROWS)))
-        rays = OppositeRays(level, _width(level, _FINEST_WIDTH if factor == 1 else 1.0), sense)
+        rays = rays_of(level, _width(level, _FINEST_WIDTH if factor == 1 else 1.0), sense)
         there = rays.search(lean) if found is None else (found + shift) / factor
         if offset is None or tilt is None:
             there, lean, error = rays.fit(there, lean, tilt is None, offset is None)
+        mismatches.append(rays.mismatch(there, lean))
         if factor == 1:
-            return _Fit(there, lean, error, rays.mismatch(there, lean))
+            return _Fit(there, lean, error, mismatches[-1], min(mismatches))
         found, factor = there * factor - shift, max(1, factor // 3)
 
 

@@ -12,23 +12,23 @@ import scipy.optimize
 from ...operators.arguments import Array
 from ..angles import covered_arc
 from ..scan import ConeScan, Scan
-from .opposite_rays import OppositeRays, Pictures
+from .air import CLEAR_EDGE, RIMS, background, is_in_clear_air
+from .half_turn import rays_of
+from .opposite_rays import Pictures
 
 _LEAST_ARC = math.radians(135)  # Below it, an offset looks too much like a shift of the object.
 _LEAST_OVERLAP = math.radians(25)  # Beyond a half turn, for opposite rays to be compared.
 _MOST_VIEWS = 120
 _FARTHEST = 0.33  # Of the detector, from its middle to the axis of a half turn.
 _COARSE_BINS = 128
-_RIMS = 50  # A rim is this small a part of the detector.
-_CLEAR_EDGE = 0.05  # Of the peak: below it, the whole object is on the detector.
 
 
 def find_offset(scan: Scan) -> float | None:
     """The `detector_offset` that fits the data, or None if they cannot tell, as in a scan of under 135°.
 
     Where lines are measured twice, the two must agree. Over a half turn, the centre of mass must
-    follow a sinusoid about the axis; if the object leaves the detector, the first views, mirrored, must
-    continue the last. `find_axis` also finds the tilt and the sense of rotation.
+    follow a sinusoid about the axis; if the object leaves the detector, the views, mirrored, must
+    continue themselves. `find_axis` also finds the tilt and the sense of rotation.
     """
     start, arc = covered_arc(scan.angles)
     if isinstance(scan, ConeScan):  # The sum along the axis is nearly a fan's sinogram.
@@ -119,39 +119,20 @@ def _as_parallel(scan: Scan, offset: float) -> Scan:
         (scan.source_detector * np.tan(turn) - offset) / scan.detector_spacing + middle, 0, 2 * middle
     )
     rows = _sample(scan, scan.angles[:, None] + turn, bins, is_closed=False)
-    is_air = np.abs(np.nan_to_num(rows)).max(axis=0) < _CLEAR_EDGE * np.nanmax(rows)
+    is_air = np.abs(np.nan_to_num(rows)).max(axis=0) < CLEAR_EDGE * np.nanmax(rows)
     whole = (np.isfinite(rows) | is_air).all(axis=1)
     return Scan(np.nan_to_num(rows[whole]), scan.angles[whole])
 
 
-def _background(rows: Array) -> Array:
-    """The straight line through the usual values at the detector's two rims."""
-    bins, rim = rows.shape[1], max(1, rows.shape[1] // _RIMS)
-    left, right = np.median(rows[:, :rim].mean(1)), np.median(rows[:, -rim:].mean(1))
-    return left + (right - left) * (np.arange(bins) - (rim - 1) / 2) / max(bins - rim, 1)
-
-
-def is_in_clear_air(rows: Array) -> bool:
-    """Whether the object stays on the detector: in nearly all views, both rims lie flat on the background."""
-    background, rim = _background(rows), max(2, rows.shape[1] // _RIMS)
-    above = scipy.ndimage.uniform_filter1d(rows - background, 3, axis=0)
-    rims = np.abs([above[:, :rim].mean(1), above[:, -rim:].mean(1)]).max(0)
-    noise = np.median(np.abs(np.diff(rows[:, [0, -1]], axis=0))) / math.sqrt(3 * rim)
-    is_still = np.percentile(rims, 90) < _CLEAR_EDGE * above.max() + 3 * noise
-    # A wide cylinder on the axis is still too, but its shadow deepens from the very rim.
-    inner = max(np.median(above[:, rim : 2 * rim]), np.median(above[:, -2 * rim : -rim]))
-    is_raised = np.abs(background).max() > _CLEAR_EDGE * above.max() and inner > 0.02 * above.max() + noise
-    return bool(is_still and not is_raised)
-
-
-def _seam_offset(scan: Scan) -> float | None:
+def _wedge_offset(scan: Scan) -> float | None:
     pictures = Pictures(scan.sinogram[:, None], scan.angles - scan.angles[0], 1.0, 0.0, math.inf)
     if not pictures.has_opposite_rays:
         return None
-    finest = max(1.0, float(np.median(np.diff(scan.angles))) * scan.bins / 8)
-    width = max(finest, scan.bins / _COARSE_BINS)
-    rays = OppositeRays(pictures, width)
-    return OppositeRays(pictures, finest).fit(rays.fit(rays.search(), 0.0, False)[0], 0.0, False)[0]
+    width = max(1.0, scan.bins / _COARSE_BINS)
+    offset = rays_of(pictures, width).search()
+    for finer in (width, max(1.0, width / 4)):
+        offset = rays_of(pictures, finer).fit(offset, 0.0, False)[0]
+    return offset
 
 
 def _half_turn_offset(scan: Scan) -> float | None:
@@ -160,9 +141,9 @@ def _half_turn_offset(scan: Scan) -> float | None:
     if len(rows) < 4:
         return None
     if not is_in_clear_air(rows):
-        return _seam_offset(scan)
+        return _wedge_offset(scan)
     # A background that slopes would pull the centre of mass to one side.
-    rim, rows = max(1, scan.bins // _RIMS), rows - _background(rows)
+    rim, rows = max(1, scan.bins // RIMS), rows - background(rows)
     # Whatever lies in the air, noise or a sloping background, would count with a long lever.
     profile = scipy.ndimage.gaussian_filter1d(rows.mean(0), 1)
     shadow = scipy.ndimage.maximum_filter1d(profile > 0.01 * profile.max(), 2 * rim + 1)

@@ -8,7 +8,7 @@ plane, and elsewhere its errors cancel over a full turn.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.ndimage
@@ -88,17 +88,17 @@ class OppositeRays:
             -reach, reach, min(max(round(2 * reach / self._width / (0.2 + _GOLDEN)), 4), _MOST_BINS)
         )
 
-    def pairs(self, offset: float, tilt: float, window: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        """Slopes across the axis, of rays and of their opposites as (pairs, rows); and each pair's view.
+    def _upright(self, views: Any, offset: float, tilt: float, window: tuple[Array, Array]) -> Array:
+        down, right = tilted_places(tilt, *window)
+        rows = down / self._pictures.row_spacing + self._pictures.central_row
+        return sampled(self._values[views], rows, right - offset + (self._values.shape[2] - 1) / 2)
+
+    def pairs(self, offset: float, tilt: float, window: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Slopes across the axis, of rays and of their opposites.
 
         Slopes weigh edges, and ignore a background that changes slowly.
         """
         pictures, across = self._pictures, window[1]
-        down, right = tilted_places(tilt, *window)
-        rows, columns = (
-            down / pictures.row_spacing + pictures.central_row,
-            right - offset + (pictures.values.shape[2] - 1) / 2,
-        )
         turn = self._sense * np.arctan(across / pictures.distance)
         asked = np.stack([self._middles[:, None] + turn, self._middles[:, None] + math.pi + turn])
         if self._is_closed:
@@ -108,15 +108,15 @@ class OppositeRays:
         before = np.clip(np.searchsorted(self._angles, asked) - 1, 0, len(self._angles) - 2)
         share = ((asked - self._angles[before]) / np.diff(self._angles)[before])[..., None].astype(np.float32)
         needed, places = np.unique(np.stack([before, before + 1]) % len(pictures.angles), return_inverse=True)
-        turned = np.ascontiguousarray(sampled(self._values[needed], rows, columns).swapaxes(1, 2))
+        turned = np.ascontiguousarray(self._upright(needed, offset, tilt, window).swapaxes(1, 2))
         first, second = turned[places.reshape(2, *before.shape), np.arange(len(across))]
         one, twin = first + share * (second - first)
         kept = is_known[:, 1:] & is_known[:, :-1]
-        return np.diff(one, axis=1)[kept], np.diff(twin[:, ::-1], axis=1)[kept], np.nonzero(kept)[0]
+        return np.diff(one, axis=1)[kept], np.diff(twin[:, ::-1], axis=1)[kept]
 
     def mismatch(self, offset: float, tilt: float = 0.0) -> float:
         """0 for equal rays, and 1 for unrelated ones, or where there is nothing to compare."""
-        one, twin, _ = self.pairs(offset, tilt, self.window(offset, tilt))
+        one, twin = self.pairs(offset, tilt, self.window(offset, tilt))
         spread = float(np.var(one) + np.var(twin)) if one.size > 2 else 0.0
         # Air agrees with air at any offset, so the difference counts against the contrast.
         return float(np.var(one - twin)) / spread if spread > 1e-3 * self._contrast else 1.0
@@ -145,7 +145,7 @@ class OppositeRays:
             return guess
 
         def differences(change: Array) -> Array:
-            one, twin, _ = self.pairs(placed(change)[0], placed(change)[1], window)
+            one, twin = self.pairs(placed(change)[0], placed(change)[1], window)
             return (one - twin - np.mean(one - twin)).ravel().astype(np.float64)
 
         def jacobian(change: Array) -> Array:

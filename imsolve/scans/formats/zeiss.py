@@ -77,6 +77,7 @@ def open_txrm(file: Path, container: Any, memory_limit: float) -> RawScan:
         "angles": streams.values("ImageInfo/Angles", "<f4", views).astype(float),
         "angle_unit": "degrees",
         "view_axis": 0,
+        "values": "counts",
     }
     notes = ["its XrayGeometry is no cone, so the beam was taken as parallel, and its distances were ignored"]
     if streams.whole("ImageInfo/XrayGeometry", _CONE) == _CONE:
