@@ -3,13 +3,13 @@
 from ..files.dicom import read_dicom
 from ..files.matrices import read_regression
 from .head import HeadScan, head_scan, head_slice
-from .phantom import ConeScan, cone_scan
+from .phantom import PhantomScan, cone_scan
 from .photographs import photograph
 from .synthetic import ill_conditioned, sparse_signal
 
 __all__ = [
-    "ConeScan",
     "HeadScan",
+    "PhantomScan",
     "cone_scan",
     "head_scan",
     "head_slice",

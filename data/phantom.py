@@ -25,13 +25,13 @@ _ELLIPSOIDS = np.array(
 )
 
 
-class ConeScan(NamedTuple):
+class PhantomScan(NamedTuple):
     operator: ConeBeam
     projections: Array
     truth: Array
 
 
-def cone_scan(size: int = 96, views: int = 60, photons: float = 1e4, seed: int = 0) -> ConeScan:
+def cone_scan(size: int = 96, views: int = 60, photons: float = 1e4, seed: int = 0) -> PhantomScan:
     """A `size`³ volume in units of voxels, from `views` round a circle, with Poisson noise on the counts."""
     size, angles = (
         whole_number(size, "size"),
@@ -60,7 +60,7 @@ def cone_scan(size: int = 96, views: int = 60, photons: float = 1e4, seed: int =
             for centre, axes, attenuation in shapes
         )
         picture[:] = -np.log(np.maximum(random.poisson(photons * np.exp(-integrals)), 0.5) / photons)
-    return ConeScan(operator, projections, truth)
+    return PhantomScan(operator, projections, truth)
 
 
 def _chords(start: Array, ways: Array) -> Array:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..operators.arguments import Shape, finite_number
+from ..operators.arguments import Shape, as_tensor, finite_number
 from .base import Constraint, Weight
 
 _ROUNDING = 1e-4  # A projection may miss a ball by this share of its radius.
@@ -17,25 +18,91 @@ _ROUNDING = 1e-4  # A projection may miss a ball by this share of its radius.
 
 @dataclass(frozen=True)
 class Box(Constraint):
-    """lower ≤ x ≤ upper in every pixel."""
+    """lower ≤ x ≤ upper in every pixel. Each bound is a number, or an array that broadcasts against the
+    image."""
 
-    lower: float = -math.inf
-    upper: float = math.inf
+    lower: Any = -math.inf
+    upper: Any = math.inf
     separable = takes_any_shape = True
     takes_complex = False
 
     def __post_init__(self) -> None:
-        for bound in ("lower", "upper"):
-            object.__setattr__(self, bound, float(getattr(self, bound)))
-        if not (self.lower <= self.upper and self.lower < math.inf and self.upper > -math.inf):
-            raise ValueError(f"Box needs lower <= upper, not lower={self.lower} and upper={self.upper}")
+        lower, upper = (_bound(getattr(self, name), f"Box's {name}") for name in ("lower", "upper"))
+        vars(self).update(lower=lower, upper=upper, _converted={})
+        if isinstance(lower, float) and isinstance(upper, float):
+            if not (lower <= upper and lower < math.inf and upper > -math.inf):
+                raise ValueError(f"Box needs lower <= upper, not lower={lower} and upper={upper}")
+            return
+        vars(self).update(takes_any_shape=False)
+        shapes = np.shape(lower), np.shape(upper)
+        if not all(
+            one == other or 1 in (one, other)
+            for one, other in zip(shapes[0][::-1], shapes[1][::-1], strict=False)
+        ):
+            raise ValueError(
+                f"Box's bounds have the shapes {tuple(shapes[0])} and {tuple(shapes[1])}, which do not "
+                "broadcast"
+            )
+        if wrong := int(
+            torch.sum(~torch.as_tensor((lower <= upper) & (lower < math.inf) & (upper > -math.inf)))
+        ):
+            raise ValueError(f"Box needs lower <= upper, which fails in {wrong} pixel(s)")
+
+    @property
+    def hull(self) -> tuple[float, float]:
+        """The least lower and the greatest upper bound."""
+        return float(torch.as_tensor(self.lower, dtype=torch.float64).min()), float(
+            torch.as_tensor(self.upper, dtype=torch.float64).max()
+        )
+
+    def bounds_for(self, x: Tensor) -> tuple[Any, Any]:
+        """Two numbers, or two tensors of the type of x."""
+        if self.takes_any_shape:
+            return self.lower, self.upper
+        converted = vars(self)["_converted"]
+        if (key := (x.dtype, x.device, x.shape)) not in converted:
+            bounds = [
+                torch.as_tensor(bound, dtype=x.dtype, device=x.device) for bound in (self.lower, self.upper)
+            ]
+            for bound in bounds:
+                if bound.ndim > x.ndim or any(
+                    size not in (1, side)
+                    for size, side in zip(bound.shape[::-1], x.shape[::-1], strict=False)
+                ):
+                    raise ValueError(
+                        f"Box has a bound of shape {tuple(bound.shape)}, but the image has {tuple(x.shape)}"
+                    )
+            converted[key] = tuple(bounds)
+        return converted[key]
+
+    def within(self, other: Box) -> Box:
+        lower, upper = (
+            pick(*pair)
+            if all(isinstance(bound, float) for bound in pair)
+            else each(
+                *(
+                    torch.as_tensor(bound, dtype=torch.float64 if isinstance(bound, float) else None)
+                    for bound in pair
+                )
+            )
+            for pick, each, pair in (
+                (max, torch.maximum, (self.lower, other.lower)),
+                (min, torch.minimum, (self.upper, other.upper)),
+            )
+        )
+        return Box(lower, upper)
 
     def _value(self, x: Tensor) -> float:
-        least, most = _real(x).aminmax()
-        return 0.0 if self.lower <= least and most <= self.upper else math.inf
+        lower, upper = self.bounds_for(_real(x))
+        least, most = x.aminmax() if self.takes_any_shape else (x, x)
+        return 0.0 if (lower <= least).all() and (most <= upper).all() else math.inf
 
     def _prox(self, x: Tensor, step: float) -> Tensor:
-        return _real(x).clamp(self.lower, self.upper)
+        return _real(x).clamp(*self.bounds_for(x))
+
+
+def _bound(value: Any, name: str) -> float | Tensor:
+    return float(value) if np.ndim(value) == 0 else as_tensor(value, name).detach().clone()
 
 
 def _real(x: Tensor) -> Tensor:

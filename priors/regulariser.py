@@ -3,6 +3,7 @@ proximal map."""
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -36,12 +37,10 @@ class Regulariser:
             prior for prior in self.priors if isinstance(prior, ProxPrior) and not isinstance(prior, Box)
         ]
         others.sort(key=lambda prior: not prior.is_constraint)
-        self.box = None
-        if boxes:
-            lower, upper = max(box.lower for box in boxes), min(box.upper for box in boxes)
-            if lower > upper:
-                raise ValueError(f"no image meets all of the priors {boxes}; their ranges must overlap")
-            self.box = Box(lower, upper)
+        try:
+            self.box = functools.reduce(Box.within, boxes) if boxes else None
+        except ValueError:
+            raise ValueError(f"no image meets all of the priors {boxes}; their ranges must overlap") from None
         self.prox_term = next((prior for prior in others if prior.separable or not boxes), None)
         rest = [prior for prior in self.priors if not isinstance(prior, ProxPrior)]
         composites = [prior for prior in rest if isinstance(prior, CompositePrior)]
@@ -89,7 +88,7 @@ class Regulariser:
         """The proximal map of step · h."""
         if self.prox_term is not None:
             x = self.prox_term.prox(x, step)
-        return x if self.box is None else x.clamp(self.box.lower, self.box.upper)
+        return x if self.box is None else x.clamp(*self.box.bounds_for(x))
 
     def value_h(self, x: Tensor) -> float:
         """h(x), for x within its constraints."""

@@ -23,7 +23,7 @@ from ..operators.arguments import (
 from ..operators.compiled.jit import host_array, kernels_apply
 from ..operators.differences import differences, differences_adjoint, differences_norm
 from ..operators.large import zeros
-from .base import CompositePrior, Weight, Weighted
+from .base import CompositePrior, Weighted, checked_weight
 from .kernels import tv as tv_kernels
 from .kernels import tv_volume
 from .regulariser import Regulariser
@@ -35,16 +35,22 @@ class TV(Weighted, CompositePrior):
 
     It spans the operator's spatial axes, or the last `axes`: so `axes=3` also ties a stack's slices together.
     Differences are divided by `spacing`, a number or one for each axis; by default they are not divided.
-    For complex values, |∇x| is the length over their real and imaginary parts.
+    For complex values, |∇x| is the length over their real and imaginary parts. For a stack, `weight` may
+    list one for each member along its first axis.
     """
 
-    weight: Weight
+    weight: Any
     axes: int | None = None
     spacing: float | Sequence[float] | None = None
     takes_any_shape = True
 
     def __post_init__(self) -> None:
-        super().__post_init__()
+        if np.ndim(self.weight) == 1 and len(self.weight) > 1:
+            if getattr(self.weight, "requires_grad", False):
+                raise ValueError("TV's weights for a stack cannot ask for gradients; solve each member alone")
+            vars(self).update(weight=tuple(checked_weight(weight, "TV") for weight in self.weight))
+        else:
+            super().__post_init__()
         if self.axes is not None:
             whole_number(self.axes, "TV's axes")
         if self.spacing is not None and np.ndim(self.spacing):
@@ -57,6 +63,16 @@ class TV(Weighted, CompositePrior):
             vars(self).update(spacing=steps, axes=len(steps))
         elif self.spacing is not None:
             vars(self).update(spacing=finite_number(self.spacing, "TV's spacing", above=0))
+
+    def members(self, x: Tensor) -> list[tuple[Any, TV]]:
+        """The index of each part of x that has a weight of its own, and the TV with that weight."""
+        if not isinstance(self.weight, tuple):
+            return [(..., self)]
+        if x.ndim <= self._axes(x.ndim) or len(x) != len(self.weight):
+            raise ValueError(
+                f"TV has {len(self.weight)} weights, so it needs a stack of so many, not {tuple(x.shape)}"
+            )
+        return [(index, replace(self, weight=weight)) for index, weight in enumerate(self.weight)]
 
     def steps(self, axes: int) -> tuple[float, ...] | None:
         """The spacing along each axis, if there is one."""
@@ -84,7 +100,7 @@ class TV(Weighted, CompositePrior):
             if has_kernel
             and not x.is_complex()
             and bool(self.weight != 0)
-            and kernels_apply(x, *others, self.weight)
+            and kernels_apply(x, *others, None if isinstance(self.weight, tuple) else self.weight)
             else None
         )
 
@@ -97,6 +113,8 @@ class TV(Weighted, CompositePrior):
         ).numpy()
 
     def _value(self, x: Tensor) -> Tensor | float:
+        if isinstance(self.weight, tuple):
+            return sum(tv._value(x[index]) for index, tv in self.members(x))
         axes = self.compiled_axes(x)
         if axes == 2:
             return self.weight * tv_kernels.total_variation(host_array(x).reshape(-1, *x.shape[-2:]))
@@ -120,6 +138,8 @@ class TV(Weighted, CompositePrior):
         return differences_norm(shape[-axes:], self.steps(axes))
 
     def dual_prox(self, y: Tensor, step: float) -> Tensor:
+        if isinstance(self.weight, tuple):
+            return torch.stack([tv.dual_prox(y[index], step) for index, tv in self.members(y)])
         if self.weight == 0:
             return y * self.weight
         # Clamping the square keeps the root's derivative finite in flat regions.
@@ -134,7 +154,7 @@ class TV(Weighted, CompositePrior):
 
     def dual_update(self, y: Tensor, x: Tensor, step: float) -> tuple[Tensor, Tensor]:
         axes = self.compiled_axes(x, y)
-        if axes is None:
+        if axes is None or isinstance(self.weight, tuple):
             return super().dual_update(y, x, step)
         if axes == 3:
             volumes = host_array(x).reshape(-1, *x.shape[-3:])

@@ -83,7 +83,7 @@ def test_rows_that_wait_on_disk_give_the_same(scan, tmp_path):
         settings = imsolve.jobs.job.Settings(binning=2)
         detector = band.Detector(file.metadata, settings, file.slices, file.bins, 2)
         held, spilled = (
-            band.Band(file, settings, detector, range(3, 9), place) for place in (None, tmp_path)
+            band.Band(file, settings, detector, range(3, 9), False, place) for place in (None, tmp_path)
         )
     assert np.array_equal(held.projections()[0], spilled.projections()[0])
 

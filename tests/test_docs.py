@@ -38,7 +38,13 @@ def test_each_extension_takes_under_25_lines():
 def test_commands_parse():
     lines = "".join(blocks("sh", "".join(PAGES.values()))).splitlines()
     commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("imsolve ")]
-    assert {build_parser().parse_args(words).command for words in commands} == {"ct", "deblur", "sa"}
+    assert {build_parser().parse_args(words).command for words in commands} == {
+        "ct",
+        "deblur",
+        "info",
+        "sa",
+        "sweep",
+    }
 
 
 def test_the_geometry_file_reads(tmp_path):

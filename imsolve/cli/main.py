@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.version import __version__
-from .scan_flags import add_reconstruction_flags, add_scan_flags
+from .scan_flags import add_job_flags, add_reconstruction_flags, add_scan_flags
 
 _CT_EXAMPLES = """\
 examples:
@@ -28,6 +28,11 @@ _INFO_EXAMPLES = """\
 examples:
   imsolve info scan.xtekct
   imsolve info folder --bin 2 --memory-limit 32 --json
+"""
+_SWEEP_EXAMPLES = """\
+examples:
+  imsolve sweep scan.h5 --out weights.png --tv 0.001 0.003 0.01 0.03
+  imsolve sweep scan.h5 --out centres.png --centre 293 294 295 296 297 --slices 100
 """
 _SCAN_FORMATS = (
     "a Nikon, Bruker, Waygate or Zeiss scan or its folder; MRC, .mat, HDF5, NeXus, TIFF, PNG, a folder of "
@@ -90,6 +95,31 @@ def _add_ct(commands: Any) -> None:
     ct.add_argument("--quiet", action="store_true")
     add_scan_flags(ct)
     add_reconstruction_flags(ct)
+    add_job_flags(ct)
+
+
+def _add_sweep(commands: Any) -> None:
+    sweep = _command(
+        commands, "sweep", "Draw one slice under several TV weights or centres.", _SWEEP_EXAMPLES
+    )
+    sweep.usage = "%(prog)s SCAN --out SHEET.png (--tv W W ... | --centre C C ...) [options]"
+    add = sweep.add_argument
+    add("scan", type=Path, metavar="SCAN", help=_SCAN_FORMATS)
+    add("--out", type=Path, required=True, metavar="SHEET.png")
+    add("--tv", type=float, nargs="+", dest="weights", metavar="W", help="TV weights; with centres, one")
+    add(
+        "--centre",
+        type=float,
+        nargs="+",
+        dest="centres",
+        metavar="C",
+        help="bins of the axis, by FBP unless --tv gives a weight",
+    )
+    add("--slices", metavar="N|central", help="the detector's row (default: central)")
+    add("--overwrite", action="store_true", help="replace an output that imsolve did not write")
+    add("--quiet", action="store_true")
+    add_scan_flags(sweep, has_centre=False)
+    add_reconstruction_flags(sweep, has_method=False)
 
 
 def _add_info(commands: Any) -> None:
@@ -147,6 +177,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     _add_ct(commands)
     _add_info(commands)
+    _add_sweep(commands)
     _add_deblur(commands)
     _add_sa(commands)
     return parser

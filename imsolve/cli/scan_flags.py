@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 
-def add_scan_flags(parser: argparse.ArgumentParser) -> None:
+def add_scan_flags(parser: argparse.ArgumentParser, has_centre: bool = True) -> None:
     group = parser.add_argument_group(
         "the scan", "These override --geometry, which overrides the scan's file."
     )
@@ -22,7 +22,8 @@ def add_scan_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--unit", help="of all lengths, such as mm")
     add("--detector-offset", type=float, metavar="LENGTH", help="towards the higher bins (default: found)")
-    add("--centre", type=float, metavar="BIN", help="where the axis is, in place of --detector-offset")
+    if has_centre:
+        add("--centre", type=float, metavar="BIN", help="where the axis is, in place of --detector-offset")
     add(
         "--tilt",
         type=_number_or_word,
@@ -75,11 +76,17 @@ def add_scan_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_reconstruction_flags(parser: argparse.ArgumentParser) -> None:
+def add_reconstruction_flags(parser: argparse.ArgumentParser, has_method: bool = True) -> None:
     switch: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
     add = parser.add_argument_group("the reconstruction").add_argument
-    add("--method", choices=("tv", "fbp"), help="default: tv; for a cone beam, fbp is FDK")
-    add("--tv", type=_number_or_word, metavar="auto|W", help="the TV weight (default: from held-out views)")
+    if has_method:
+        add("--method", choices=("tv", "fbp"), help="default: tv; for a cone beam, fbp is FDK")
+        add(
+            "--tv",
+            type=_number_or_word,
+            metavar="auto|W",
+            help="the TV weight (default: from held-out views)",
+        )
     add("--filter", choices=("ramp", "shepp-logan", "cosine", "hann"), help="FBP's (default: shepp-logan)")
     add("--stripes", **switch, help="suppress rings (default: where air columns stand in for a flat field)")
     add("--loss", choices=("least-squares", "poisson"))
@@ -94,6 +101,37 @@ def add_reconstruction_flags(parser: argparse.ArgumentParser) -> None:
         help="stop once the image changes by this share (default 0.002; of a cone beam, 0.01)",
     )
     add("--seed", type=int)
+    add = parser.add_argument_group("imperfect scans").add_argument
+    add("--roi", metavar="ROW0:ROW1,COL0:COL1", help="write only this part of each slice")
+    add("--zingers", **switch, help="take out stray photons' spots (default: yes)")
+    add(
+        "--beam-hardening",
+        type=_number_or_word,
+        metavar="auto|C",
+        help="take b + C b^2 for the line integral b",
+    )
+    add("--paganin", type=float, metavar="DELTA/BETA", help="retrieve the phase, for one material")
+    add("--energy", type=float, metavar="KEV", help="for --paganin")
+    add(
+        "--distance",
+        type=float,
+        metavar="LENGTH",
+        help="from the sample to the detector, for --paganin in a parallel beam",
+    )
+    add(
+        "--support",
+        metavar="disc|FILE",
+        help="where the object is: a disc that is fitted, or a mask of the image",
+    )
+    add(
+        "--upper",
+        type=_number_or_word,
+        metavar="auto|VALUE",
+        help="the largest attenuation; auto is for one material",
+    )
+
+
+def add_job_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("volumes and long runs").add_argument
     add("--slices", metavar="N|FIRST:END[:STEP]|central", help="counted from 0, without END (default: all)")
     add(

@@ -52,7 +52,11 @@ def restricted_gap(problem: Problem, x: Tensor, point: DualPoint, allowance: flo
         gap += priors.fenchel_gap(x, duals, adjoint)
     if step == 0:
         return gap
-    for piece in pieces(x.shape) if priors.prox_term is None else [()]:
+    for piece in (
+        pieces(x.shape)
+        if priors.prox_term is None and (priors.box is None or priors.box.takes_any_shape)
+        else [()]
+    ):
         here, direction = x[piece], residual[piece] + (adjoint[piece] if duals and adjoint is not None else 0)
         moved = priors.prox_h(torch.sub(here, direction, alpha=step), step)
         gap += (

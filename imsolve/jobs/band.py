@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..scans.corrections.phase import REACH, retrieved
 from ..scans.corrections.tilt import rows_drawn_on, untilted
 from ..scans.formats.raw_scan import read_part
 from ..scans.inference import central_row
@@ -20,11 +21,6 @@ from ..scans.scan_file import ScanFile, described_scan
 from .job import Settings
 
 _AT_ONCE = 2**23  # Values.
-
-
-def prepared(scan: Scan, settings: Settings) -> Scan:
-    scan = scan.without_stripes() if settings.stripes else scan
-    return scan.binned(settings.binning).every(settings.view_step)
 
 
 class Detector:
@@ -40,11 +36,24 @@ class Detector:
         self.tilt = known.tilt if isinstance(known.tilt, float) and rows > 1 else 0.0
         blank = described_scan(known, np.empty((0, len(known.angles or ()), bins), np.float32))
         self.fan = blank.binned(settings.binning).every(settings.view_step)
+        self.paganin = None  # Its length, in rows and in bins.
+        if settings.paganin is not None:
+            length = self.fan._paganin_bins(settings.paganin, settings.energy, settings.distance)
+            self.paganin = length * self.fan.detector_spacing / self.row_spacing, length
+
+    @property
+    def mixes_rows(self) -> bool:
+        return bool(self.tilt or self.paganin)
 
     def drawn_on(self, rows: range) -> range:
-        """The rows that are read for these neighbouring ones."""
+        """The rows that are read for these."""
+        if not self.mixes_rows:
+            return rows
         wide = rows_drawn_on(self.fan, self.tilt, self.row_spacing, self.central_row, rows)
-        return range(min(max(wide.start, 0), self.rows - 1), max(min(wide.stop, self.rows), 1))
+        reach = math.ceil(REACH * self.paganin[0]) if self.paganin else 0
+        return range(
+            min(max(wide[0] - reach, 0), self.rows - 1), max(min(wide[-1] + 1 + reach, self.rows), 1)
+        )
 
     def rays(self, rows: int) -> int:
         return rows * len(self.fan.angles) * self.fan.bins
@@ -57,65 +66,81 @@ class Band:
     """
 
     def __init__(
-        self, file: ScanFile, settings: Settings, detector: Detector, rows: range, spill: Path | None = None
+        self,
+        file: ScanFile,
+        settings: Settings,
+        detector: Detector,
+        rows: range,
+        keeps_weights: bool = True,
+        spill: Path | None = None,
     ) -> None:
         self.rows, self._detector, self._read = rows, detector, detector.drawn_on(rows)
         factor, shape = detector.row_binning, (len(self._read), len(detector.fan.angles), detector.fan.bins)
-        self.stored = range(self._read.start * factor, self._read.stop * factor)
+        self.stored = (
+            self._read if factor == 1 else range(self._read.start * factor, self._read.stop * factor)
+        )
         self.digests: list[str] = []
-        self._masked = np.zeros(len(self._read), np.int64)
+        self._counted = np.zeros((2, len(self._read)), np.int64)
+        self._hardening = 0.0 if isinstance(settings.beam_hardening, str) else settings.beam_hardening
         self._sinogram: Any = np.empty(0 if spill else shape, np.float32)
         self._weights: Any = None
-        # Stripes show best in all views. Without them, views that are left out need no logarithm.
-        views, rest = (
-            (slice(None), settings)
-            if settings.stripes
-            else (slice(None, None, settings.view_step), replace(settings, view_step=1))
-        )
         with tempfile.TemporaryFile(dir=spill) if spill else contextlib.nullcontext() as waiting:
             for piece in file.pieces(self.stored, factor):
-                scan, digests = file.read_with_digests(piece, views)
-                scan, self.digests = prepared(scan, rest), self.digests + digests
-                place = slice(
-                    piece.start // factor - self._read.start, piece.stop // factor - self._read.start
-                )
-                weights = None if scan.weights is None else binned_rows(scan.weights, factor, 0)
-                self._masked[place] = 0 if weights is None else np.sum(weights == 0, axis=(1, 2))
+                place = slice(len(self.digests) // factor, (len(self.digests) + len(piece)) // factor)
+                scan = self._corrected(file, settings, piece, place)
                 if waiting:
                     waiting.write(np.ascontiguousarray(binned_rows(scan.sinogram, factor, 0)).data)
                     continue
                 self._sinogram[place] = binned_rows(scan.sinogram, factor, 0)
-                if weights is not None and settings.method != "fbp":
+                if scan.weights is not None and keeps_weights:
                     if self._weights is None:
                         self._weights = np.ones(shape, np.float32)
-                    self._weights[place] = weights
+                    self._weights[place] = binned_rows(scan.weights, factor, 0)
             if waiting:
                 waiting.flush()
                 self._sinogram = np.memmap(waiting, np.float32, "r", shape=shape)
 
-    def masked(self, rows: range) -> int:
-        return int(sum(self._masked[row - self._read.start] for row in rows if row in self._read))
+    def _corrected(self, file: ScanFile, settings: Settings, piece: range, place: slice) -> Scan:
+        # Stripes show best in all views. Without them, views that are left out need no logarithm.
+        early, late = (1, settings.view_step) if settings.stripes else (settings.view_step, 1)
+        scan, digests = file.read_with_digests(piece, slice(None, None, early))
+        self.digests += digests
+        for kind in range(2):
+            if kind and settings.zingers:
+                scan = scan.without_zingers()
+            if scan.weights is not None:
+                masked = np.sum(scan.weights[:, ::late] == 0, axis=(1, 2))
+                self._counted[kind, place] = masked.reshape(-1, self._detector.row_binning).sum(1)
+        return (scan.without_stripes() if settings.stripes else scan).binned(settings.binning).every(late)
+
+    def report(self, own: range) -> dict[str, Any]:
+        """The proof of what was read, and the bad rays in the rows that are a slab's `own`."""
+        masked, with_zingers = self._counted[:, [row in own for row in self._read]].sum(1).tolist()
+        rows = [[self.stored.start, self.stored.stop, self.stored.step]]
+        return {
+            "digests": self.digests,
+            "rows": rows,
+            "masked_rays": masked,
+            "zingers": with_zingers - masked,
+        }
 
     def views(self, views: slice) -> Scan:
         """As a stack of (rows, views, bins)."""
-        detector, index = self._detector, (slice(None), views)
-        weights = None if self._weights is None else self._weights[index]
-        scan = replace(
-            detector.fan,
-            sinogram=read_part(self._sinogram, index),
-            angles=detector.fan.angles[views],
-            weights=weights,
+        detector, index, first = self._detector, (slice(None), views), self._read.start
+        sinogram, weights = (
+            read_part(self._sinogram, index),
+            None if self._weights is None else self._weights[index],
         )
-        if not detector.tilt:
-            return scan
-        first = self._read.start
-        return untilted(
-            scan,
-            detector.tilt,
-            detector.row_spacing,
-            detector.central_row - first,
-            range(self.rows.start - first, self.rows.stop - first),
-        )
+        sinogram = sinogram if detector.paganin is None else retrieved(sinogram, detector.paganin)
+        scan = replace(detector.fan, sinogram=sinogram, angles=detector.fan.angles[views], weights=weights)
+        within = range(self.rows.start - first, self.rows.stop - first, self.rows.step)
+        if detector.tilt:
+            scan = untilted(scan, detector.tilt, detector.row_spacing, detector.central_row - first, within)
+        elif detector.mixes_rows:
+            scan = replace(
+                scan, sinogram=sinogram[within], weights=None if weights is None else weights[within]
+            )
+        return scan.without_hardening(self._hardening)
 
     @property
     def views_at_once(self) -> int:

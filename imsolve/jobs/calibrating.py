@@ -86,7 +86,7 @@ def _from_pictures(
     row_factor = max(1, min(factor, len(rows) // (2 * LEAST_ROWS)), len(rows) // LARGEST_SIDE)
     rows = rows[: len(rows) // row_factor * row_factor]
     parts = [
-        binned_rows(file.read(piece, views).binned(factor).sinogram, row_factor, 0)
+        binned_rows(file.read(piece, views).without_zingers().binned(factor).sinogram, row_factor, 0)
         for piece in file.pieces(rows, row_factor)
     ]
     blank = described_scan(

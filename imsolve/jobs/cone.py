@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..operators.tomography import fdk
 from ..operators.tomography.cone_geometry import circular_vectors
 from ..scans.inference import chosen_slices
 from ..scans.metadata import ScanMetadata
+from ..scans.scan import Scan
 from ..scans.scan_file import ScanFile
 from .band import Band
 from .job import Settings
@@ -51,7 +53,7 @@ class Cone(Layout):
     def _magnifications(self) -> tuple[float, float]:
         """Of the farthest and the nearest voxel, against the axis. TV needs only the cylinder that all
         views see."""
-        radius = self.size * self.pixel_size / 2 * (math.sqrt(2) if self.settings.method == "fbp" else 1)
+        radius = self.field * self.pixel_size / 2 * (math.sqrt(2) if self.settings.method == "fbp" else 1)
         share = min(radius / self._distances[0], 0.9)
         return 1 / (1 + share), 1 / (1 - share)
 
@@ -73,8 +75,8 @@ class Cone(Layout):
         crossed = slices if self.settings.method == "fbp" else self._slices_crossed(rows)
         return range(min(crossed[0], slices[0]), max(crossed[-1], slices[-1]) + 1), rows
 
-    def operator(self, slices: range, rows: range) -> ConeBeam:
-        detector, fan = self.detector, self.detector.fan
+    def operator(self, slices: range, rows: range, is_padded: bool = False) -> ConeBeam:
+        detector, fan = self.detector, self.padded(self.detector.fan) if is_padded else self.detector.fan
         rise = ((rows[0] + rows[-1]) / 2 - detector.central_row) * detector.row_spacing
         vectors = circular_vectors(
             fan._unwound,
@@ -84,7 +86,7 @@ class Cone(Layout):
         )
         vectors[:, [2, 5]] -= ((slices[0] + slices[-1]) / 2 - self._central_slice) * self.pixel_size
         return ConeBeam.from_vectors(
-            (len(slices), self.size, self.size), vectors, (len(rows), fan.bins), self.pixel_size
+            (len(slices), self.field, self.field), vectors, (len(rows), fan.bins), self.pixel_size
         )
 
     def whole_operator(self) -> ConeBeam:
@@ -111,7 +113,7 @@ class Cone(Layout):
     def _bytes(self, file: ScanFile, slices: range, budget: float) -> tuple[float, bool]:
         """And whether the rows wait on disk for that."""
         solved, rows = self._extent(slices)
-        voxels, rays = len(solved) * self.size**2, self.detector.rays(len(self.detector.drawn_on(rows)))
+        voxels, rays = len(solved) * self.field**2, self.detector.rays(len(self.detector.drawn_on(rows)))
         # The libraries count too, where the limit is large enough for that to be meant.
         held = file.held_bytes + min(_LIBRARIES, budget / 4)
         reading = file.reading_bytes(self.detector.row_binning)
@@ -141,41 +143,50 @@ class Cone(Layout):
         self, file: ScanFile, part: Part, budget: float, checkpoint: Path | None, progress: bool | None
     ) -> Slab:
         slices, (solved, rows) = part.slices, self._extent(part.slices)
-        operator, kept = (
-            self.operator(solved, rows),
+        kept, is_fbp = (
             slice(slices[0] - solved[0], slices[-1] + 1 - solved[0], slices.step),
+            self.settings.method == "fbp",
         )
-        if self.settings.method == "fbp":
-            fdk.check_invertible(operator.geometry, "--method tv")
-        spill = (
-            Path(checkpoint.parent if checkpoint else tempfile.gettempdir())
-            if self._bytes(file, slices, budget)[1]
-            else None
+        padded = self.operator(solved, rows, is_padded=True).geometry
+        if is_fbp:
+            fdk.check_invertible(padded, "--method tv")
+        spill = Path(checkpoint.parent if checkpoint else tempfile.gettempdir())
+        band = Band(
+            file,
+            self.settings,
+            self.detector,
+            rows,
+            not is_fbp,
+            spill if self._bytes(file, slices, budget)[1] else None,
         )
-        band = Band(file, self.settings, self.detector, rows, spill)
         # Slabs share rows. Each counts those that face it at the axis.
         ends = (
             np.array([slices[0], slices[-1] + slices.step]) - 0.5 - self._central_slice
         ) / self._scale + self.detector.central_row
-        report = {
-            "digests": band.digests,
-            "rows": [[band.stored.start, band.stored.stop]],
-            "masked_rays": band.masked(range(*map(math.ceil, ends))),
-        }
-        if self.settings.method == "fbp":
-            return Slab(fdk.fdk(operator.geometry, _Views(band), self.settings.filter).numpy()[kept], report)
+        report = band.report(range(*map(math.ceil, ends)))
+        if is_fbp:
+            return Slab(
+                self._finished_fbp(
+                    fdk.fdk(padded, _Views(band, self.padded), self.settings.filter).numpy()[kept]
+                ),
+                report,
+            )
+        start = (
+            fdk.fdk(padded, _Views(band, self.padded), "shepp-logan", True) if self.settings.padding else None
+        )
         projections, weights = band.projections()
         del band
         if weights is not None and not weights.any():
-            return Slab(np.zeros((len(slices), self.size, self.size), np.float32), report)
+            return Slab(np.zeros((len(slices), *self.grid.shape[-2:]), np.float32), report)
         volume, outcome = self._solve(
-            operator,
+            self.operator(solved, rows),
             projections,
             self.data_weights(weights),
             3,
             checkpoint,
             progress,
-            (kept, slice(None), slice(None)),
+            (kept, *self.crop),
+            start,
         )
         return Slab(volume, report | outcome)
 
@@ -183,13 +194,13 @@ class Cone(Layout):
 class _Views:
     """A band as FDK takes it: a few views at a time, in order."""
 
-    def __init__(self, band: Band) -> None:
-        self._band, self._held, self._views = band, range(0), torch.empty(0)
+    def __init__(self, band: Band, padded: Callable[[Scan], Scan]) -> None:
+        self._band, self._padded, self._held, self._views = band, padded, range(0), torch.empty(0)
 
     def __getitem__(self, views: slice) -> torch.Tensor:
         if views.start not in self._held or views.stop - 1 not in self._held:
             self._held = range(views.start, max(views.stop, views.start + self._band.views_at_once))
             self._views = torch.from_numpy(
-                self._band.views(slice(self._held.start, self._held.stop)).sinogram
+                self._padded(self._band.views(slice(self._held.start, self._held.stop))).sinogram
             ).swapaxes(0, 1)
         return self._views[views.start - self._held.start : views.stop - self._held.start]

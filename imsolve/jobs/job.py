@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from ..losses import LeastSquares, TransmissionPoisson
@@ -36,6 +38,19 @@ class Settings:
     tol: float = 2e-3
     seed: int = 0
     slab: int | None = None
+    roi: str | None = None
+    zingers: bool = True
+    beam_hardening: float | str = 0.0
+    paganin: float | None = None
+    energy: float | None = None
+    distance: float | None = None
+    support: str | None = None
+    upper: float | str | None = None
+    # Planning always finds these: the side of the grid that TV is solved on; the radius in bins and the
+    # attenuation of the cylinder that continues truncated views; and the fitted (x, y, radius).
+    field: int | None = None
+    padding: tuple[float, ...] | None = None
+    disc: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         slices: Any = self.slices
@@ -46,10 +61,21 @@ class Settings:
         checked: dict[str, Any] = {"slices": None if slices is None else str(slices)}
         for name in ("view_step", "binning", "size", "subsets", "epochs", "slab"):
             checked[name] = None if getattr(self, name) is None else whole_number(getattr(self, name), name)
-        if self.pixel_size is not None:
-            checked["pixel_size"] = finite_number(self.pixel_size, "pixel_size", above=0)
-        if self.tv != "auto":
-            checked["tv"] = finite_number(self.tv, "tv, unless it is auto,", at_least=0)
+        for name in ("pixel_size", "paganin", "energy", "distance"):
+            if getattr(self, name) is not None:
+                checked[name] = finite_number(getattr(self, name), name, above=0)
+        for name in ("tv", "beam_hardening", "upper"):
+            if getattr(self, name) != "auto" and (name, getattr(self, name)) != ("upper", None):
+                checked[name] = finite_number(getattr(self, name), f"{name}, unless it is auto,", at_least=0)
+        checked |= {name: getattr(self, name) and tuple(getattr(self, name)) for name in ("padding", "disc")}
+        if self.support not in (None, "disc"):
+            checked["support"] = os.path.abspath(self.support or "")
+        if self.upper == "auto" and self.support is None:
+            raise ValueError(
+                "--upper auto divides the data by the chords through the object; give --support too"
+            )
+        if self.paganin is None and (self.energy or self.distance):
+            raise ValueError("--energy and --distance are for phase retrieval; give --paganin too")
         checked |= {
             "tol": finite_number(self.tol, "tol", at_least=0),
             "seed": whole_number(self.seed, "seed", 0),
@@ -60,6 +86,10 @@ class Settings:
         one_of(self.filter, "filter", FILTERS)
         one_of(self.loss, "loss", (LeastSquares.name, TransmissionPoisson.name))
         one_of(self.solver, "solver", ["auto", *SOLVERS])
+
+    @property
+    def mask_file(self) -> Path | None:
+        return None if self.support is None or self.support == "disc" else Path(self.support)
 
 
 @dataclass(frozen=True)
@@ -84,4 +114,8 @@ class Job:
         named = {
             key: place(key, path) for key in PATHS if isinstance(path := getattr(self.metadata, key), str)
         }
-        return Job(place("scan", self.scan), replace(self.metadata, **named), self.settings)  # type: ignore[arg-type]
+        mask = self.settings.mask_file
+        settings = (
+            self.settings if mask is None else replace(self.settings, support=place("support", str(mask)))
+        )
+        return Job(place("scan", self.scan), replace(self.metadata, **named), settings)  # type: ignore[arg-type]

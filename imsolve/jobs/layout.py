@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import math
 import time
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,14 +13,17 @@ import numpy as np
 from ..core.problem import Problem
 from ..files.limits import usable_cores
 from ..files.volumes import Grid
-from ..priors import TV, NonNegative
+from ..priors import TV, Box, NonNegative
 from ..run.driver import Run
 from ..run.result import Status
+from ..scans.calibration.outline import Disc
 from ..scans.metadata import ScanMetadata
+from ..scans.scan import Scan
 from ..scans.scan_file import ScanFile, as_range
 from ..solving import finish
 from .band import Detector
 from .job import Settings
+from .region import read_mask, region_of
 
 _RECORD_EVERY = 3  # Enough for the preview's curve.
 # Seconds on one core, from `cone_beam.sizes` and `lab_scans.large` in benchmarks/: for a voxel and a view, in
@@ -57,6 +61,9 @@ class Layout(abc.ABC):
         self.detector = Detector(known, settings, file.slices, file.bins, row_binning)
         self.size = settings.size or self.detector.fan.bins
         self.pixel_size = settings.pixel_size or self.detector.fan.pixel_size
+        self.region = region_of(settings.roi, self.size)
+        #: The side of the grid that is computed. The image is its middle.
+        self.field = max(settings.field or 0, self.size) if settings.method == "tv" else self.size
 
     @property
     def slices(self) -> range:
@@ -64,7 +71,7 @@ class Layout(abc.ABC):
 
     @property
     def grid(self) -> Grid:
-        shape = (len(self.slices), self.size, self.size)[isinstance(self.chosen, int) :]
+        shape = (len(self.slices), *map(len, self.region))[isinstance(self.chosen, int) :]
         return Grid(shape, self.pixel_size, self.slice_spacing * self.slices.step, self.unit)
 
     @property
@@ -87,7 +94,7 @@ class Layout(abc.ABC):
         slices = sum(self.solved_slices(part) for part in self.parts(slab).values())
         each = _FBP_SECONDS if self.settings.method == "fbp" else _USUAL_PASSES * _PASS_SECONDS
         reading = _READING_SECONDS * file.stored_values(len(self.stored_rows))
-        return reading + each * slices * self.size**2 * len(self.detector.fan.angles) / usable_cores()
+        return reading + each * slices * self.field**2 * len(self.detector.fan.angles) / usable_cores()
 
     def solved_slices(self, part: Part) -> int:
         return len(part.slices)
@@ -117,6 +124,42 @@ class Layout(abc.ABC):
         self, file: ScanFile, part: Part, budget: float, checkpoint: Path | None, progress: bool | None
     ) -> Slab: ...
 
+    @property
+    def crop(self) -> tuple[slice, ...]:
+        """Of the field."""
+        margin = (self.field - self.size) // 2
+        return tuple(slice(margin + part.start, margin + part.stop) for part in self.region)
+
+    def support(self) -> Any:
+        """Where on the field the object can be, if that is known."""
+        if self.settings.disc is not None:
+            return Disc(*self.settings.disc).mask(self.field, self.pixel_size)
+        mask = self.settings.mask_file
+        return None if mask is None else np.pad(read_mask(mask, self.size), (self.field - self.size) // 2)
+
+    def constraints(self) -> list[Box]:
+        support, upper = self.support(), self.settings.upper
+        upper = upper if isinstance(upper, float) else math.inf
+        boxes: list[Box] = [NonNegative()] * self.settings.non_negative
+        if support is not None:
+            return [
+                *boxes,
+                Box(*(np.where(support, bound, 0).astype(np.float32) for bound in (-math.inf, upper))),
+            ]
+        return boxes + [Box(upper=upper)] * (upper < math.inf)
+
+    def padded(self, scan: Scan) -> Scan:
+        radius, attenuation = self.settings.padding or (0, 0)
+        return scan._padded(radius, attenuation, self.detector.fan._is_full_turn)
+
+    def _finished_fbp(self, images: Any) -> Any:
+        """FBP's negative values stay, since they show its noise."""
+        if isinstance(self.settings.upper, float):
+            np.minimum(images, self.settings.upper, out=images)
+        if (support := self.support()) is not None:
+            images *= support
+        return images[(..., *self.crop)]
+
     def data_weights(self, weights: Any) -> Any:
         if weights is None or self.settings.weighted or self.settings.loss == "poisson":
             return weights
@@ -130,17 +173,20 @@ class Layout(abc.ABC):
         axes: int,
         checkpoint: Path | None,
         progress: bool | None,
-        crop: tuple[slice, ...] = (),
+        crop: tuple[slice, ...],
+        start: Any,
     ) -> tuple[Any, dict[str, Any]]:
         settings = self.settings
         began, priors = (
             time.perf_counter(),
-            [TV(float(settings.tv), axes), *[NonNegative()] * settings.non_negative],
+            [TV(float(settings.tv), axes), *self.constraints()],
         )
         problem = Problem(operator, data, priors, weights, settings.seed, settings.loss, crop=crop)
         options = settings.solver, settings.subsets, settings.epochs, settings.tol
         result = finish(
-            Run(problem, began, *options, checkpoint=checkpoint, record_every=_RECORD_EVERY), None, progress
+            Run(problem, began, *options, start, checkpoint=checkpoint, record_every=_RECORD_EVERY),
+            None,
+            progress,
         )
         if result.status == Status.DIVERGED:
             raise ArithmeticError(f"{result.solver.name} diverged; try --solver auto")

@@ -11,13 +11,16 @@ import numpy as np
 
 from ..files.limits import MEMORY_LIMIT
 from ..scans import Scan, choose_tv_weight
+from ..scans.inference import central_row
 from ..scans.scan_file import ScanFile, as_range
 from .calibrating import calibrated
+from .fit_check import coarse_misfit, warn_of_misfit
 from .job import Job, Settings
+from .knowledge import with_field, with_material
 from .sizing import least_binning, sized
 from .slab import layout_of
 
-_CANDIDATES, _SAMPLES = 5, 2
+_CANDIDATES, _DISC_CANDIDATES, _SAMPLES = 5, 25, 2
 _VOLUME_TOLERANCE = 1e-2  # It leaves a volume within about 1% of the minimiser.
 
 
@@ -30,14 +33,41 @@ def planned(
     progress: bool | None,
 ) -> Job:
     """With its axis, its grid, its slab and its weight."""
-    settings, known, is_cone = (
-        _with_values(asked.settings, file),
-        file.metadata,
-        file.is_cone(asked.settings.slices),
+    job, rows = surveyed(asked, file, memory_limit, say)
+    job = _fitted(job, file, memory_limit, workers)
+    layout, is_cone = layout_of(job, file), file.is_cone(job.settings.slices)
+    settings, fan = replace(job.settings, pixel_size=layout.pixel_size), layout.detector.fan
+    rows = rows[: _SAMPLES if is_cone else min(_SAMPLES, settings.slab or 1)]
+    shape = " x ".join(map(str, layout.grid.shape[-3 if is_cone else -2 :]))
+    say(
+        f"{'volume' if is_cone else 'image'} of {shape} {'voxels' if is_cone else 'pixels'} of "
+        f"{layout.pixel_size:.5g} {fan.unit}, from "
+        f"{len(fan.angles)} views of {fan.bins} bins" + (", stripes suppressed" if settings.stripes else "")
     )
-    job = sized(Job(asked.scan, known, settings), file, memory_limit, workers)
+    warn_of_misfit(coarse_misfit(layout, file, job.metadata, rows), file)
+    if settings.method == "tv" and settings.tv == "auto":
+        weight = choose_tv_weight(
+            *layout.sample_problem(file, rows),
+            non_negative=False,
+            loss=settings.loss,
+            progress=progress,
+            constraints=layout.constraints(),
+        )
+        settings = replace(settings, tv=weight)
+        say(f"chose the TV weight {weight:.4g}")
+    return replace(job, settings=settings)
+
+
+def surveyed(
+    asked: Job, file: ScanFile, memory_limit: float, say: Callable[[str], Any]
+) -> tuple[Job, list[int]]:
+    """The job with its axis and all that is found of its object; and some rows, the fullest first."""
+    settings, is_cone = _with_values(asked.settings, file), file.is_cone(asked.settings.slices)
     among = range(file.slices) if is_cone else as_range(file.choose(settings.slices))
-    rows, sample = _sample(file, among, _SAMPLES if is_cone else min(_SAMPLES, job.settings.slab or 1))
+    rows, stack = _spread(
+        file, among, _DISC_CANDIDATES if settings.support == "disc" else _CANDIDATES, settings
+    )
+    sample = replace(stack, sinogram=stack.sinogram[:_SAMPLES])
     say(
         str(sample)
         .replace("fan beam", "cone beam")
@@ -48,30 +78,40 @@ def planned(
     for note in file.notes:
         say(note)
     file.warn(sample)
-    job = sized(
-        Job(asked.scan, calibrated(file, settings, sample, memory_limit, say), settings),
-        file,
-        memory_limit,
-        workers,
+    known = calibrated(file, settings, sample, memory_limit, say)
+    layout = layout_of(Job(asked.scan, known, replace(settings, field=None, disc=None)), file)
+    fan, centre = layout.detector.fan, central_row(known, file.slices)
+    stack = replace(fan, sinogram=stack.binned(settings.binning).every(settings.view_step).sinogram)
+    nearest = min(range(min(_SAMPLES, len(rows))), key=lambda at: is_cone * abs(rows[at] - centre))
+    settings = with_material(layout, stack, replace(fan, sinogram=stack.sinogram[nearest]), say)
+    layout, stack = (
+        layout_of(Job(asked.scan, known, settings), file),
+        stack.without_hardening(float(settings.beam_hardening)),
     )
-    layout = layout_of(job, file)
-    settings, fan = replace(job.settings, pixel_size=layout.pixel_size), layout.detector.fan
-    shape = " x ".join(map(str, layout.grid.shape[-3 if is_cone else -2 :]))
-    say(
-        f"{'volume' if is_cone else 'image'} of {shape} {'voxels' if is_cone else 'pixels'} of "
-        f"{layout.pixel_size:.5g} {fan.unit}, from "
-        f"{len(fan.angles)} views of {fan.bins} bins" + (", stripes suppressed" if settings.stripes else "")
-    )
-    if not is_cone:
-        _warn_if_cropped(*layout.sample_problem(file, rows)[:2])
-    if settings.method == "tv" and settings.tv == "auto":
-        problem = layout.sample_problem(file, rows)
-        weight = choose_tv_weight(
-            *problem, non_negative=settings.non_negative, loss=settings.loss, progress=progress
+    return Job(asked.scan, known, with_field(layout, stack, len(rows) == len(among), say)), rows
+
+
+def _fitted(job: Job, file: ScanFile, memory_limit: float, workers: int) -> Job:
+    """`sized`; if need be with a narrower field than the object has."""
+    wanted = field = job.settings.field or 0
+    while True:
+        try:
+            fitted = sized(
+                replace(job, settings=replace(job.settings, field=field)), file, memory_limit, workers
+            )
+            break
+        except MemoryError:
+            if field <= (job.settings.size or 0):
+                raise
+            field -= 2 * max(field // 20, 1)
+    if field < wanted:
+        warnings.warn(
+            f"the object is larger than the image, and its {wanted} x {wanted} pixels do not fit the "
+            "memory limit, "
+            "which will spoil the image's rim; raise --memory-limit or --pixel-size",
+            stacklevel=2,
         )
-        settings = replace(settings, tv=weight)
-        say(f"chose the TV weight {weight:.4g}")
-    return replace(job, settings=settings)
+    return fitted
 
 
 def with_volume_defaults(job: Job, file: ScanFile, memory_limit: float, stated: set[str]) -> Job:
@@ -104,23 +144,14 @@ def _with_values(settings: Settings, file: ScanFile) -> Settings:
     return replace(settings, stripes=stripes if settings.stripes is None else settings.stripes)
 
 
-def _sample(file: ScanFile, slices: range, count: int) -> tuple[list[int], Scan]:
-    """Of some evenly spread slices, those with the most in them."""
-    found: dict[int, Scan] = {}
-    for share in np.unique((np.arange(_CANDIDATES) + 0.5) * len(slices) // _CANDIDATES):
-        found[slices[int(share)]] = file.read(slices[int(share)])
-        found = dict(sorted(found.items(), key=lambda item: -float(np.var(item[1].sinogram)))[:count])
-    scans = list(found.values())
-    if not any(scan.weights is None or scan.weights.any() for scan in scans):
+def _spread(file: ScanFile, slices: range, count: int, settings: Settings) -> tuple[list[int], Scan]:
+    """Some evenly spread slices, from the one with the most in it."""
+    found, has_rays = {}, False
+    for share in np.unique((np.arange(count) + 0.5) * len(slices) // count):
+        scan = file.read(slices[int(share)])
+        found[slices[int(share)]] = (scan.without_zingers() if settings.zingers else scan).sinogram
+        has_rays = has_rays or scan.weights is None or bool(scan.weights.any())
+    if not has_rays:
         raise ValueError(f"{file.path}: every ray is dead, saturated or NaN; check the flat and the dark")
-    return list(found), replace(scans[0], sinogram=np.stack([scan.sinogram for scan in scans]), weights=None)
-
-
-def _warn_if_cropped(operator: Any, sinogram: Any) -> None:
-    misses = operator(np.ones(operator.in_shape)) == 0
-    energy = np.square(sinogram - np.percentile(sinogram, 1))
-    if np.sum(energy * misses) > 0.02 * energy.sum():
-        warnings.warn(
-            "the object is larger than the image, which will spoil it; raise --size or --pixel-size",
-            stacklevel=2,
-        )
+    rows = sorted(found, key=lambda row: -float(np.var(found[row])))
+    return rows, replace(scan, sinogram=np.stack([found[row] for row in rows]), weights=None)

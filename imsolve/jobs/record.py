@@ -37,6 +37,23 @@ def write_record(path: Path, asked: Job, planned: Job, outcome: dict[str, Any]) 
     return record
 
 
+def corrections(job: Job, zingers: int) -> list[dict[str, Any]]:
+    """Those that changed the data, in the order in which they were made."""
+    known, settings = job.metadata, job.settings
+    made: dict[str, Any] = {
+        "bad_flats": known.bad_flats and {"count": len(known.bad_flats)},
+        "bad_darks": known.bad_darks and {"count": len(known.bad_darks)},
+        "drift": known.drift and {"range": max(known.drift) - min(known.drift)},
+        "zingers": zingers and {"count": zingers},
+        "stripes": settings.stripes and {"method": "algotom.remove_all_stripe"},
+        "paganin": settings.paganin and {"delta_over_beta": settings.paganin, "energy": settings.energy},
+        "tilt": known.tilt and {"degrees": known.tilt},
+        "beam_hardening": settings.beam_hardening and {"strength": settings.beam_hardening},
+        "truncation": settings.padding and {"radius": settings.padding[0]},
+    }
+    return [{"name": name, **details} for name, details in made.items() if details]
+
+
 def read_record(path: Path) -> tuple[Job, dict[str, Any]]:
     """The job as it ran, and the whole record."""
     with reading(path, "a record of a run") as file:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import hashlib
+import math
 import os
 import time
 import warnings
@@ -19,7 +21,7 @@ from ..files.volumes import check_volume_format, write_volume
 from ..operators.arguments import whole_number
 from ..run.progress import progress_bar
 from ..run.result import Status
-from ..scans.inference import is_attenuation
+from ..scans.corrections.counts import is_attenuation
 from ..scans.metadata import ScanMetadata
 from ..scans.reading import described, open_scan
 from ..scans.scan_file import ScanFile
@@ -28,7 +30,7 @@ from .job import Job, Settings
 from .layout import Slab
 from .planning import planned, with_volume_defaults
 from .preview import Sections, write_preview
-from .record import companions, read_record, write_record
+from .record import companions, corrections, read_record, write_record
 from .sizing import affordable_workers, sized, worker_bytes
 from .slab import layout_of, reconstruct_slab
 from .slice_wise import SliceWise
@@ -103,7 +105,9 @@ class _Reconstruction:
 
     def check_outputs(self, named: list[Path | None], overwrite: bool) -> None:
         check_volume_format(self.out)
-        inputs = with_linked_files([*named, Path(self.asked.scan), *self.asked.metadata.files])
+        inputs = with_linked_files(
+            [*named, Path(self.asked.scan), *self.asked.metadata.files, self.asked.settings.mask_file]
+        )
         check_destination(self.out, inputs)
         for path in companions(self.out)[:2]:
             check_destination(path, inputs)
@@ -168,6 +172,7 @@ class _Reconstruction:
     def _admitted(self, file: ScanFile, workers: int, stated: set[str]) -> Job:
         """The job, once its headers show that it fits the memory and the disk."""
         file.check_complete()
+        file.files |= {mask} if (mask := self.asked.settings.mask_file) else set()
         check_destination(self.out, file.files)
         job = dataclasses.replace(self.asked, metadata=file.metadata)
         if file.is_cone(job.settings.slices) and job.settings.method == "tv":
@@ -179,7 +184,7 @@ class _Reconstruction:
                 f"{self.out}: writing {len(layout.slices)} slice(s)",
                 "pick fewer with --slices, or raise --bin",
             )
-            check_disk(8 * len(layout.slices) * layout.size**2, self.out.absolute().parent, task, remedy)
+            check_disk(8 * math.prod(layout.grid.shape), self.out.absolute().parent, task, remedy)
         return job
 
     def _look_at(self, file: ScanFile, job: Job) -> None:
@@ -194,6 +199,10 @@ class _Reconstruction:
             evidence.fingerprint(file, rows),
             evidence.gather(file, layout.stored_rows),
         )
+        if job.settings.mask_file is not None:
+            self._evidence["geometry"]["support"] = hashlib.sha256(
+                job.settings.mask_file.read_bytes()
+            ).hexdigest()[:16]
 
     def _is_finished(self, record: dict[str, Any]) -> bool:
         if not (self.out.exists() and "evidence" in record) or difference(
@@ -249,6 +258,7 @@ class _Reconstruction:
     def write(self) -> dict[str, Any]:
         job, out, workspace, layout = self.job, self.out, self.workspace, self._layout
         with open_scan(job.scan, job.metadata, self._memory_limit) as file:
+            file.files |= {mask} if (mask := job.settings.mask_file) else set()
             if evidence.stamps(file) != self._evidence["files"]:  # The scan was written to during the run.
                 self._check_finished_slabs(file)
             self._source.attach(file)
@@ -256,7 +266,12 @@ class _Reconstruction:
             row = layout.slices[middle] if isinstance(layout, SliceWise) else file.slices // 2
             unit = f"attenuation per {grid.unit}"
             quantity = unit if is_attenuation(file.read(row).sinogram) else "arbitrary units"
-            fitted = layout.sample_problem(file, [row]) if isinstance(layout, SliceWise) else None
+            is_whole = (
+                isinstance(layout, SliceWise)
+                and grid.shape[-2:] == (layout.field,) * 2
+                and not job.settings.padding
+            )
+            fitted = layout.sample_problem(file, [row]) if is_whole else None
         sections = Sections(grid)
         write_volume(out, grid, map(sections.take, map(workspace.images, self._slabs)), workspace.folder)
         reports = [
@@ -276,6 +291,7 @@ class _Reconstruction:
         outcome = {
             "image": image | {"voxel_size": grid.voxel_size, "quantity": quantity},
             "masked_rays": sum(report["masked_rays"] for report in reports),
+            "corrections": corrections(job, zingers := sum(report.get("zingers", 0) for report in reports)),
             "fingerprint": self._fingerprint,
             "evidence": self._evidence,
             "slabs": reports,
@@ -290,6 +306,8 @@ class _Reconstruction:
         workspace.clear()
         if record["masked_rays"]:
             self._say(f"{record['masked_rays']} rays were dead, saturated or NaN, and carried no weight")
+        if zingers:
+            self._say(f"{zingers} zinger(s) were taken out, and carried no weight")
         self._say(f"wrote {out} ({quantity}), {preview_path.name} and {record_path.name}")
         return record
 

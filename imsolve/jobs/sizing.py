@@ -44,7 +44,7 @@ def sized(job: Job, file: ScanFile, memory_limit: float, workers: int = 1) -> Jo
     sizes = [min(settings.slab, slices)] if settings.slab else layout.slab_sizes(workers)
     slab = next((size for size in sizes if layout.slab_bytes(file, size, budget) <= budget), sizes[-1])
     task = (
-        f"{file.path}: reconstructing {slab} slice(s) of {layout.size} x {layout.size} pixels from "
+        f"{file.path}: reconstructing {slab} slice(s) of {layout.field} x {layout.field} pixels from "
         f"{file.views} views"
     )
     remedy = "lower --size, raise --bin, or "

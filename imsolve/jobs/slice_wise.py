@@ -14,7 +14,7 @@ from ..scans.memory import solving_bytes
 from ..scans.metadata import ScanMetadata
 from ..scans.scan import Scan
 from ..scans.scan_file import ScanFile
-from .band import Band, Detector, prepared
+from .band import Band, Detector
 from .job import Settings
 from .layout import Layout, Part, Slab
 
@@ -37,7 +37,7 @@ class SliceWise(Layout):
         return 4 if self.settings.tv_3d else 0
 
     def whole_operator(self) -> Any:
-        return _operator(self._known, replace(self.settings, tv=0), self._bins)
+        return _operator(self._known, replace(self.settings, tv=0, size=self.field), self._bins)
 
     @property
     def stored_rows(self) -> range:
@@ -52,25 +52,23 @@ class SliceWise(Layout):
     def slab_bytes(self, file: ScanFile, slab: int, budget: float) -> float:
         solved, middle = slab + 2 * self.halo, self.detector.rows // 2
         reading = file.reading_bytes(solved)
-        if self.detector.tilt:
+        if self.detector.mixes_rows:
             reading += 16 * self.detector.rays(
                 solved + len(self.detector.drawn_on(range(middle, middle + 1)))
             )
-        return file.held_bytes + max(solving_bytes(solved, self.size**2, self.detector.rays(1)), reading)
+        return file.held_bytes + max(solving_bytes(solved, self.field**2, self.detector.rays(1)), reading)
 
-    def read(self, file: ScanFile, slices: range) -> tuple[Scan, dict[str, Any]]:
-        """The slices as they are solved, and the proof of what was read for them."""
-        if not self.detector.tilt:
-            scan, digests = file.read_with_digests(slices)
-            return prepared(scan, self.settings), {"digests": digests}
-        scans: list[Scan] = []
-        proof: dict[str, Any] = {"digests": [], "rows": []}
-        for run in [slices] if slices.step == 1 else [range(row, row + 1) for row in slices]:
-            band = Band(file, replace(self.settings, method="tv"), self.detector, run)
+    def read(self, file: ScanFile, slices: range, own: range = range(0)) -> tuple[Scan, dict[str, Any]]:
+        """The slices as they are solved, and their bands' reports as one."""
+        is_apart = slices.step > 1 and self.detector.mixes_rows
+        scans, reports = [], []
+        for run in [range(row, row + 1) for row in slices] if is_apart else [slices]:
+            band = Band(file, self.settings, self.detector, run)
             scans.append(band.views(slice(None)))
-            proof["digests"] += band.digests
-            proof["rows"].append([band.stored.start, band.stored.stop])
-        return _joined(scans), proof
+            reports.append(band.report(own if not is_apart else run if run[0] in own else range(0)))
+        return _joined(scans), {
+            key: sum((more[key] for more in reports[1:]), first) for key, first in reports[0].items()
+        }
 
     def sample_problem(self, file: ScanFile, rows: list[int]) -> tuple[Any, Any, Any]:
         scan = _joined([self.read(file, range(row, row + 1))[0] for row in rows])
@@ -79,23 +77,34 @@ class SliceWise(Layout):
     def reconstruct(
         self, file: ScanFile, part: Part, budget: float, checkpoint: Path | None, progress: bool | None
     ) -> Slab:
-        scan, report = self.read(file, part.slices)
-        report["masked_rays"] = 0 if scan.weights is None else int(np.sum(scan.weights[part.kept] == 0))
-        weights = self.data_weights(scan.weights)
+        scan, report = self.read(file, part.slices, part.slices[part.kept])
+        weights, operator = self.data_weights(scan.weights), self.whole_operator()
         if self.settings.method == "fbp" or (weights is not None and not weights.any()):
-            return Slab(self.whole_operator().fbp(scan.sinogram, self.settings.filter)[part.kept], report)
+            return Slab(self._finished_fbp(self._fbp(scan))[part.kept], report)
+        start = self._fbp(scan) if self.settings.padding else None
+        crop = () if self.grid.shape[-2:] == operator.in_shape else self.crop
         images, outcome = self._solve(
-            self.whole_operator(),
+            operator,
             scan.sinogram,
             weights,
             3 if self.settings.tv_3d else 2,
             checkpoint,
             progress,
+            crop,
+            start,
         )
         return Slab(images[part.kept], report | outcome)
 
+    def _fbp(self, scan: Scan) -> Any:
+        wide = self.padded(scan)
+        return (self.whole_operator() if wide is scan else wide.operator(self.field, self.pixel_size)).fbp(
+            wide.sinogram, self.settings.filter
+        )
+
 
 def _joined(stacks: list[Scan]) -> Scan:
+    if len(stacks) == 1:
+        return stacks[0]
     weights = [np.ones_like(stack.sinogram) if stack.weights is None else stack.weights for stack in stacks]
     is_weighted = any(stack.weights is not None for stack in stacks)
     return replace(

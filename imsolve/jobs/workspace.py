@@ -72,7 +72,9 @@ class Workspace:
                 stacklevel=3,
             )
         planned = planned.with_paths(
-            lambda key, _: asked.scan if key == "scan" else getattr(asked.metadata, key)
+            lambda key, _: {**vars(asked.metadata), "scan": asked.scan, "support": asked.settings.support}[
+                key
+            ]
         )
         return planned, earlier is not None and is_proven(earlier, evidence)
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from ..files.errors import FileError
 from ..operators.arguments import Array
+from .corrections.counts import LARGEST_LINE_INTEGRAL, is_attenuation
 from .corrections.open_beam import air_level, source_drift
 from .metadata import ScanMetadata
 
-_LARGEST_LINE_INTEGRAL = 20
 _LEAST_AIR = 0.9  # Of a scanner's white level. Below it, the brightest bins are in the object's shadow.
 
 
@@ -133,11 +133,6 @@ def central_row(known: ScanMetadata, rows: int) -> float:
     return (rows - 1) / 2 if known.central_row is None else known.central_row
 
 
-def is_attenuation(sinogram: Array) -> bool:
-    """Whether these can be −log(transmission)."""
-    return bool(np.percentile(np.abs(sinogram), 99) <= _LARGEST_LINE_INTEGRAL)
-
-
 def value_cautions(sinogram: Array) -> tuple[str, ...]:
     low, high = np.percentile(sinogram, (1, 99))
     if low < -3 * max(high, 0) and sinogram.mean() < 0.05 * low:
@@ -150,7 +145,7 @@ def value_cautions(sinogram: Array) -> tuple[str, ...]:
         return (
             f"the line integrals reach {max(high, -low):.4g}, so they cannot be attenuation: no beam "
             f"passes more "
-            f"than about {_LARGEST_LINE_INTEGRAL}. The image is in arbitrary units; if they are counts, "
+            f"than about {LARGEST_LINE_INTEGRAL}. The image is in arbitrary units; if they are counts, "
             f"give --values counts",
         )
     return ()

@@ -36,7 +36,8 @@ _SUPERSEDES = {
     "detector_offset": ("centre",),
     "centre": ("detector_offset",),
     "detector_spacing": ("row_spacing",),
-    "flat": ("drift",),
+    "flat": ("drift", "bad_flats"),
+    "dark": ("bad_darks",),
 }
 
 
@@ -68,6 +69,8 @@ class ScanMetadata:
     tilt: float | str | None = None
     sense: str | None = None
     drift: tuple[float, ...] | None = None
+    bad_flats: tuple[int, ...] | None = None
+    bad_darks: tuple[int, ...] | None = None
 
     @staticmethod
     def of(keys: Mapping[str, Any], folder: Path = Path()) -> ScanMetadata:
@@ -111,6 +114,10 @@ def _checked(key: str, value: Any, folder: Path) -> Any:
         if not isinstance(value, str) or not value.strip():
             raise ValueError(f"{key} must be a word in quotes, not {value!r}")
         return unit_name(value) if key == "unit" else value
+    if key in ("bad_flats", "bad_darks"):
+        if not isinstance(value, list | tuple):
+            raise ValueError(f"{key} must be a list of the frames' numbers, not {value!r}")
+        return tuple(whole_number(number, f"each of {key}", at_least=0) for number in value)
     if key == "tilt":
         if value != "auto" and abs(value := finite_number(value, "tilt, unless it is auto,")) > _LARGEST_TILT:
             raise ValueError(

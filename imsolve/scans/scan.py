@@ -8,11 +8,17 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from ..files.units import MILLIMETRES
 from ..operators import ConeBeam, FanBeam, ParallelBeam
-from ..operators.arguments import Array, whole_number
+from ..operators.arguments import Array, finite_number, whole_number
 from ..operators.optional import require
 from ..operators.tomography.cone_geometry import circular_vectors
+from .angles import covered_arc
+from .calibration.air import is_in_clear_air
 from .corrections.counts import filled
+from .corrections.phase import paganin_length, retrieved
+from .corrections.truncation import Extent, find_extent, is_offset, padded_views
+from .corrections.zingers import find_zingers
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +130,93 @@ class Scan:
         return replace(
             self, sinogram=np.moveaxis(filled(integrals, np.isfinite(integrals)), -2, self._VIEW_AXIS)
         )
+
+    def without_zingers(self) -> Self:
+        """Rays that stray photons have lit up get no weight, and are filled in from their neighbours."""
+        stack = np.moveaxis(self.sinogram, self._VIEW_AXIS, -2)
+        if not (found := find_zingers(stack)).any():
+            return self
+        sinogram, found = (
+            np.moveaxis(array, -2, self._VIEW_AXIS) for array in (filled(stack, ~found), found)
+        )
+        return replace(
+            self,
+            sinogram=sinogram,
+            weights=np.where(found, 0, np.float32(1) if self.weights is None else self.weights),
+        )
+
+    def without_hardening(self, strength: float) -> Self:
+        """b + `strength` · b², which undoes the beam hardening of one material."""
+        return (
+            replace(self, sinogram=self.sinogram + strength * np.square(self.sinogram)) if strength else self
+        )
+
+    def phase_retrieved(self, delta_over_beta: float, energy: float, distance: float | None = None) -> Self:
+        """Paganin's filter, for `energy` in keV. `distance` runs from the sample to the detector, in the
+        scan's
+        unit; a fan or a cone knows it. A stack's slices are taken as neighbouring rows."""
+        length, shape = (
+            self._paganin_bins(delta_over_beta, energy, distance),
+            np.moveaxis(self.sinogram, self._VIEW_AXIS, -2).shape,
+        )
+        rows = length * self.detector_spacing / (getattr(self, "row_spacing", None) or self.detector_spacing)
+        stack = np.moveaxis(self.sinogram, self._VIEW_AXIS, -2).reshape(-1, *shape[-2:])
+        return replace(
+            self, sinogram=np.moveaxis(retrieved(stack, (rows, length)).reshape(shape), -2, self._VIEW_AXIS)
+        )
+
+    def _paganin_bins(self, delta_over_beta: float, energy: float | None, distance: float | None) -> float:
+        if distance is None and self.source_origin is not None and self.source_detector is not None:
+            distance = self.source_detector - self.source_origin
+        if self.unit not in MILLIMETRES or energy is None or distance is None:
+            raise ValueError(
+                "phase retrieval needs --energy, --distance, and lengths in a known --unit such as mm"
+            )
+        ratio, kev, way = (
+            finite_number(value, name, above=0)
+            for value, name in ((delta_over_beta, "δ/β"), (energy, "energy"), (distance, "distance"))
+        )
+        unit = MILLIMETRES[self.unit]
+        return paganin_length(ratio, kev, unit * way * self.pixel_size / self.detector_spacing) / (
+            unit * self.pixel_size
+        )
+
+    def _extent(self) -> Extent:
+        rows = np.moveaxis(self.sinogram, self._VIEW_AXIS, -2).reshape(-1, len(self.angles), self.bins)
+        found = [
+            find_extent(
+                row, self.centre, self._is_full_turn, self.bins < 8 or len(row) < 3 or is_in_clear_air(row)
+            )
+            for row in rows[:: len(rows) // 16 + 1]
+        ]
+        return max(found)
+
+    @property
+    def _is_full_turn(self) -> bool:
+        return covered_arc(self.angles)[1] == 2 * math.pi
+
+    def field_size(self) -> int:
+        """The side, in pixels, of an image that holds the whole object, also beyond the detector."""
+        extent = self._extent()
+        side = math.ceil(2 * extent.radius)
+        return side + (side - self.bins) % 2
+
+    def padded(self) -> Self:
+        """For FBP and FDK: truncated views go on beyond the detector as a cylinder's would. Others stay."""
+        extent = self._extent()
+        return self._padded(extent.radius, extent.attenuation, self._is_full_turn)
+
+    def _padded(self, radius: float, attenuation: float, is_full_turn: bool) -> Self:
+        if not attenuation:
+            return self
+        before, after = (
+            max(math.ceil(radius - reach), 0) for reach in (self.centre, self.bins - 1 - self.centre)
+        )
+        if is_offset(self.bins, self.centre, is_full_turn):  # FBP's weights need the near edge as it is.
+            before, after = (before, 0) if before < after else (0, after)
+        sinogram = padded_views(self.sinogram, self.centre, (before, after), attenuation)
+        offset = (self.detector_offset or 0.0) + (after - before) / 2 * self.detector_spacing
+        return replace(self, sinogram=sinogram, weights=None, detector_offset=offset)
 
     def __str__(self) -> str:
         first, last = (math.degrees(angle) for angle in self.angles[[0, -1]])

@@ -23,9 +23,11 @@ from .inference import central_row, chosen_slices, known_beam, known_values, val
 from .memory import reading_bytes
 from .metadata import ScanMetadata
 from .opening import open_raw
+from .references import Reference, odd_frames
 from .scan import Scan
 
 _AIR_SLICES = 7
+_TOLERATED = {"flats": 0.08, "darks": 0.01}  # Of the open beam: by how much a sound frame may differ.
 _ALL = slice(None)
 _AT_ONCE = 2**23  # Values that are read in one go, where the caller leaves that open.
 
@@ -59,15 +61,23 @@ class ScanFile:
         if known.drift is not None and len(known.drift) != self.views:
             raise FileError(path, f"it has {self.views} views, but drift lists {len(known.drift)}")
 
-        def reference(stated: str | float | None, own: Any) -> Any:
-            if not isinstance(stated, str):
-                return own if stated is None else np.array(stated)
-            other = open_raw(Path(stated), ScanMetadata(beam="parallel", arc=(0, 1)), memory_limit, files)[1]
-            self.files |= {Path(stated), *other.files}
-            return on_its_side(other.data) if is_on_its_side else other.data
+        def reference(name: str, stated: str | float | None, frames: Any) -> Reference | None:
+            if isinstance(stated, str):
+                other = open_raw(
+                    Path(stated), ScanMetadata(beam="parallel", arc=(0, 1)), memory_limit, files
+                )[1]
+                self.files |= {Path(stated), *other.files}
+                frames = on_its_side(other.data) if is_on_its_side else other.data
+            elif stated is not None:
+                frames = np.array(stated)
+            return (
+                None if frames is None or known.values == "line-integrals" else self._reference(name, frames)
+            )
 
-        self._flat, self._dark = reference(known.flat, raw.flat), reference(known.dark, raw.dark)
-        self._means: dict[str, tuple[slice, Any]] = {}
+        self._flat, self._dark = (
+            reference("flat", known.flat, raw.flat),
+            reference("dark", known.dark, raw.dark),
+        )
         self.check_memory(1)
         known = known_beam(path, known, raw.usual_beam, self.slices)
         offset = known.detector_offset
@@ -91,19 +101,29 @@ class ScanFile:
         if self.missing:
             raise FileError(self.path, self.missing)
 
+    def _reference(self, name: str, frames: Any) -> Reference:
+        return Reference(self.path, name, frames, (self.slices, self.bins), bool(self._axis))
+
     def infer_values(self) -> None:
-        """Whether the numbers are counts, and their open beam, if nothing else says."""
+        """Whether the numbers are counts, their open beam, and which flats and darks to leave out."""
         self.check_complete()
-        known = self.metadata
-        if known.values == "line-integrals" or self._has_beam_level(known):
-            return
         each_side = min(self.slices - 1, self.slices_within_limit(_AIR_SLICES) - 1) // 2
         middle, step = self.slices // 2, max(1, self.slices // (2 * each_side + 1))
-        sample = self._counts(slice(middle - each_side * step, middle + each_side * step + 1, step))
-        self.metadata, notes = known_values(known, sample, self._white_level)
-        self.notes += notes
-        if self.metadata.values == "counts":
-            self._flat = np.array(self.metadata.flat)
+        rows = slice(middle - each_side * step, middle + each_side * step + 1, step)
+        if self.metadata.values != "line-integrals" and not self._has_beam_level(self.metadata):
+            self.metadata, notes = known_values(self.metadata, self._counts(rows), self._white_level)
+            self.notes += notes
+            if self.metadata.values == "counts":
+                self._flat = self._reference("flat", np.array(self.metadata.flat))
+        for name, frames in (("flats", self._flat), ("darks", self._dark)):
+            if frames is None or frames.count < 3 or getattr(self.metadata, f"bad_{name}") is not None:
+                continue
+            level = float(np.median((self._flat or frames).sample(rows)))
+            if bad := odd_frames(frames.sample(rows), _TOLERATED[name] * level):
+                self.metadata = replace(self.metadata, **{f"bad_{name}": bad})  # type: ignore[arg-type]
+                self.notes += (
+                    f"{len(bad)} of the {frames.count} {name} were unlike the rest, and were left out",
+                )
 
     def _has_beam_level(self, known: ScanMetadata) -> bool:
         return self._flat is not None or bool(known.air_columns)
@@ -157,36 +177,6 @@ class ScanFile:
             )
             return np.ascontiguousarray(stack)
 
-    def _mean(self, frames: Any, name: str, rows: slice) -> Any:
-        """`_reference`, kept for the next views of the same rows."""
-        if self._means.get(name, (None,))[0] != rows:
-            self._means[name] = rows, self._reference(frames, name, rows)
-        return self._means[name][1]
-
-    def _reference(self, frames: Any, name: str, rows: slice) -> Any:
-        """The mean of the flats or the darks, as (slices, 1, bins)."""
-        if frames is None:
-            return None
-        shape, picture = frames.shape, (self.slices, self.bins)
-        with reading(self.path, "a scan"):
-            if math.prod(shape) == 1:
-                return np.ravel(frames[()])[0]
-            if shape[-1] == self.bins and len(shape) == 3 and shape[1] == self.slices:
-                step = max(1, _AT_ONCE // (len(range(self.slices)[rows]) * self.bins))
-                parts = (frames[first : first + step, rows] for first in range(0, shape[0], step))
-                return sum(part.sum(axis=0, dtype=np.float64) for part in parts)[:, None] / shape[0]  # type: ignore[index]
-            if shape == picture:
-                return np.asarray(frames[rows, :], np.float64)[:, None]
-            if shape[-1] == self.bins and len(shape) == 3 and shape[0] == self.slices and self._axis:
-                return frames[rows, :].mean(axis=1, dtype=np.float64)[:, None]
-            if self.bins in shape and (
-                math.prod(shape) == self.bins or (self.slices == 1 and len(shape) == 2)
-            ):
-                table = np.atleast_2d(frames[()]).astype(np.float64)
-                upright = table.shape[1] == self.bins and not (self._axis and table.shape[0] == self.bins)
-                return table.mean(axis=0 if upright else 1)
-            raise FileError(self.path, f"its {name} has shape {shape}, but a projection has shape {picture}")
-
     def _stored(self, numbers: range, views: slice = _ALL) -> list[Any]:
         """The counts, the flat and the dark of these slices, the right way round."""
         if views == _ALL:
@@ -197,7 +187,13 @@ class ScanFile:
         rows = slice(numbers[0], numbers[-1] + 1, numbers.step)
         arrays: list[Any] = [self._counts(rows, views), None, None]
         if self.metadata.values == "counts":
-            arrays[1:] = self._mean(self._flat, "flat", rows), self._mean(self._dark, "dark", rows)
+            arrays[1:] = (
+                None if frames is None else frames.mean(rows, bad or ())
+                for frames, bad in (
+                    (self._flat, self.metadata.bad_flats),
+                    (self._dark, self.metadata.bad_darks),
+                )
+            )
         for at, array in enumerate(arrays):
             array = array[::-1] if is_upside_down and np.ndim(array) == 3 else array
             arrays[at] = array[..., ::-1] if is_mirrored and np.ndim(array) else array

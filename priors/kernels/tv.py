@@ -13,7 +13,7 @@ LARGEST = 1e37  # Under a vanishing weight, squares overflow, and the fast root 
 
 
 def inverse(weight: Any) -> float:
-    return min(1 / float(weight), LARGEST)
+    return 1 / max(float(weight), 1 / LARGEST)
 
 
 @serial

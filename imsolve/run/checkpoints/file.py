@@ -19,6 +19,7 @@ from ...files.limits import MEMORY_LIMIT
 from ...files.matrices import load_numpy
 from ...files.outputs import check_destination
 from ...operators.arguments import Array
+from ...operators.large import is_large
 from ...solvers.base import HasImage, Solver
 from ..auto import Choice, choose
 from ..result import History
@@ -29,6 +30,7 @@ from .migration import migrated
 
 FORMAT, VERSION = "imsolve-checkpoint", 2
 _PATIENCE = 30  # Saves are this many times their own duration apart, and at least a second.
+_FIRST_LARGE_SAVE = 60  # Seconds.
 
 
 def _memory_limit(problem: Problem) -> float:
@@ -58,7 +60,10 @@ class Checkpoint:
         self._path, self._problem, self._solver, self._subsets = Path(path), problem, solver, subsets
         check_destination(self._path)
         self._request = {"solver": encode_solver(solver), "subsets": encode(subsets, [])}
-        self._next_save, self._saved = 0.0, (-1, -1)
+        self._next_save, self._saved = (
+            time.perf_counter() + _FIRST_LARGE_SAVE * is_large(problem.shape),
+            (-1, -1),
+        )
         self.exists = self._path.exists() and self._path.stat().st_size > 0
         saved = None
         if self.exists:

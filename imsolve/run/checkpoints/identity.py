@@ -18,9 +18,10 @@ from torch import Tensor
 
 from ...core.preconditioners import primal_metric
 from ...core.problem import Problem
+from ...operators.large import is_large
 from ...priors.base import CompositePrior, Prior, ProxPrior, SmoothPrior
 
-_PROBES = 4
+_PROBES, _CORNER = 4, 16
 _ROUNDING = 1e-5  # Another processor or thread count changes an answer by less,
 _DENOISER_ROUNDING = 1e-3  # or by less than this after a denoiser's thresholds.
 _SCALES = 10.0 ** np.arange(-8, 9, 2)  # A threshold or a bound shows only in a probe of about its own size.
@@ -164,27 +165,33 @@ def metric_response(solver: object, problem: Problem) -> list[float] | None:
 class _Probes:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._noise = torch.from_numpy(np.random.RandomState(1).uniform(-1, 1, problem.shape)).to(
-            problem.zeros()
-        )
 
-    def _projections(self, answer: Tensor) -> list[float]:
-        flat, noise = _mixed(answer).reshape(-1), self._noise.real.reshape(-1)
+    def _noise(self, takes_any_shape: bool = False) -> Tensor:
+        """A prior that means the same for any shape shows all on a corner of a large image."""
+        shape, axes = self._problem.shape, len(self._problem.operator.in_shape)
+        if takes_any_shape and is_large(shape):
+            shape = (*shape[:-axes], *(min(side, _CORNER) for side in shape[-axes:]))
+        noise = torch.from_numpy(np.random.RandomState(1).uniform(-1, 1, shape))
+        return noise.to(self._problem.data.loss.b.device, self._problem.dtype)
+
+    def _projections(self, answer: Tensor, noise: Tensor) -> list[float]:
+        flat, noise = _mixed(answer).reshape(-1), noise.real.reshape(-1)
         sums = ((flat * noise.roll(shift)).sum(dtype=torch.float64) for shift in range(1, _PROBES + 1))
         return [_number(total) for total in sums]
 
     @torch.no_grad()
     def of_prior(self, prior: Prior) -> list[list[float]]:
+        noise = self._noise(prior.takes_any_shape)
         answers = []
         for scale in _SCALES.tolist():
-            x = scale * self._noise
+            x = scale * noise
             answers.append([_number(prior.value(x))])
             if isinstance(prior, ProxPrior):
-                answers.append(self._projections(prior.prox(x, 1.0)))
+                answers.append(self._projections(prior.prox(x, 1.0), noise))
             elif isinstance(prior, SmoothPrior):
-                answers.append(self._projections(prior.gradient(x)))
+                answers.append(self._projections(prior.gradient(x), noise))
             elif isinstance(prior, CompositePrior):
-                answers.append(self._projections(prior.dual_update(prior.zero_dual(x), x, 1.0)[1]))
+                answers.append(self._projections(prior.dual_update(prior.zero_dual(x), x, 1.0)[1], noise))
         return answers
 
     @torch.no_grad()
@@ -193,14 +200,15 @@ class _Probes:
         plugged = self._problem.denoiser
         if plugged is None:
             return None
-        levels = torch.logspace(-3, 0, self._noise.shape[-1]).to(self._noise)
-        x = scale * (1 + levels * self._noise)
+        noise = self._noise()
+        levels = torch.logspace(-3, 0, noise.shape[-1]).to(noise)
+        x = scale * (1 + levels * noise)
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
             removed = x - plugged.prior.denoise(x)
         return {
             "settings": [_describe(plugged.given.sigma), _describe(plugged.given.weight)],
-            "answer": [_number(removed.norm()), *self._projections(removed)],
+            "answer": [_number(removed.norm()), *self._projections(removed, noise)],
         }
 
 

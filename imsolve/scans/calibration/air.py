@@ -30,6 +30,6 @@ def is_in_clear_air(rows: Array) -> bool:
     # A wide cylinder on the axis is still too, but its shadow deepens from the very rim.
     inner = max(np.median(above[:, rim : 2 * rim]), np.median(above[:, -2 * rim : -rim]))
     is_raised = np.abs(
-        background
+        air
     ).max() > CLEAR_EDGE * above.max() and inner > 0.005 * above.max() + 4 * noise / math.sqrt(len(rows))
     return bool(is_still and not is_raised)

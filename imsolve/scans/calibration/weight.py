@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ from ...operators.linalg import dot
 from ...operators.partitions import Rows
 from ...operators.tomography.filters import ramp_filter
 from ...priors import TV, NonNegative
+from ...priors.base import Prior
 from ...run.driver import Run
 from ...run.progress import progress_bar
 
@@ -43,8 +45,11 @@ def choose_tv_weight(
     non_negative: bool = True,
     loss: Loss | str = "least-squares",
     progress: bool | None = None,
+    constraints: Sequence[Prior] = (),
 ) -> float:
     """The weight whose image best predicts views that it has not seen. A stack gets one weight.
+
+    `constraints` are further priors of the problem, such as a `Box`.
 
     The error of the prediction is ramp-filtered. By the Fourier slice theorem it then measures the
     error of the image, where a plain one would count the low frequencies far too much.
@@ -57,7 +62,10 @@ def choose_tv_weight(
     # The few views of a sparse scan differ too much for one choice of them to decide.
     is_sparse = views < _FEW_VIEWS
     firsts = np.arange(1, 8, 2) * step // 8 if is_sparse else (step // 2,)
-    folds = [_Fold(whole, np.arange(first, views, step), non_negative) for first in firsts]
+    folds = [
+        _Fold(whole, np.arange(first, views, step), [*[NonNegative()] * non_negative, *constraints])
+        for first in firsts
+    ]
     guess, place = _first_guess(whole), 0
     if guess == 0:
         return 0.0
@@ -82,13 +90,13 @@ def choose_tv_weight(
 class _Fold:
     """A path of weights on all but the `held` views, which may grow at either end."""
 
-    def __init__(self, whole: DataTerm, held: Rows, non_negative: bool) -> None:
+    def __init__(self, whole: DataTerm, held: Rows, constraints: list[Prior]) -> None:
         A, loss = whole.operator, whole.loss.function
         seen, self._unseen = (
             whole.restricted(A.select(rows), rows) for rows in (np.delete(np.arange(A.row_count), held), held)
         )
         self._problem = Problem(seen.operator, seen.loss.b, (), seen.loss.weights, 0, loss)
-        self._constraints = [NonNegative()] * non_negative
+        self._constraints = constraints
         self._ends: dict[float, Run] = {}
 
     def scores(self, weight: float) -> tuple[float, float]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...operators.arguments import Array
 
+LARGEST_LINE_INTEGRAL = 20
 _DEAD_FLAT = 1e-4  # Of the mean flat.
 _LEAST_VIEWS_TO_BE_STUCK = 16
 
@@ -50,6 +51,11 @@ def line_integrals(
         integrals = np.where(good, np.log(beam / signal), 0)
         weights = np.where(good, signal / _mean(beam, good, (-2, -1)), 0)
     return filled(integrals, good), weights.astype(np.float32)
+
+
+def is_attenuation(sinogram: Array) -> bool:
+    """Whether these can be −log(transmission)."""
+    return bool(np.percentile(np.abs(sinogram), 99) <= LARGEST_LINE_INTEGRAL)
 
 
 def _mean(values: Array, good: Array, axes: tuple[int, ...]) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -33,15 +35,25 @@ class TVStepper(Stepper):
         (tv,), box, axes = priors.composites, priors.box or Box(), self.axes(priors, x)
         assert isinstance(tv, TV) and axes is not None
         self._advance = tv_volume.advance if axes == 3 else tv_kernels.advance
-        self._numbers = tv.kernel_numbers(
-            x, alpha * priors.dual_scales[0], largest(tau), (box.lower, box.upper)
+        # The kernel clips to numbers. Bounds for each pixel are tighter, so clipping again meets them.
+        self._bounds: Any
+        self._bounds, hull = (
+            (None, (box.lower, box.upper)) if box.takes_any_shape else (box.bounds_for(x), box.hull)
         )
-        images = [value.view(-1, *x.shape[-axes:]).numpy() for value in (x, z, dual_adjoint)]
-        self._arrays = y.view(-1, axes, *x.shape[-axes:]).numpy(), *images
+        self._members: list[tuple[Any, ...]] = [
+            (
+                index,
+                member.kernel_numbers(x, alpha * priors.dual_scales[0], largest(tau), hull),
+                y[index].view(-1, axes, *x.shape[-axes:]).numpy(),
+                *(value[index].view(-1, *x.shape[-axes:]).numpy() for value in (x, z, dual_adjoint)),
+            )
+            for index, member in tv.members(x)
+        ]
 
     def step(self, change: Tensor, extrapolation: float) -> None:
-        y, x, z, dual_adjoint = self._arrays
-        self._numbers[1] = extrapolation
-        self._advance(
-            y, x, z, host_array(change).reshape(x.shape), dual_adjoint, self._numbers, torch.get_num_threads()
-        )
+        changes, threads = host_array(change), torch.get_num_threads()
+        for index, numbers, y, x, z, dual_adjoint in self._members:
+            numbers[1] = extrapolation
+            self._advance(y, x, z, changes[index].reshape(x.shape), dual_adjoint, numbers, threads)
+        if self._bounds is not None:
+            self.x.clamp_(*self._bounds)

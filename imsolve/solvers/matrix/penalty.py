@@ -26,6 +26,8 @@ class Penalty(NamedTuple):
         form = {} if term is None else term.compiled_form()
         if priors.composites or priors.smooth or form is None or not kernels_apply(*form.values()):
             return None
+        if box is not None and not box.takes_any_shape:
+            return None
         bounds = {} if box is None else {"lower": box.lower, "upper": box.upper}
         return Penalty(**bounds, **{name: float(value) for name, value in form.items()})
 

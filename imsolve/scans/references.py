@@ -1,0 +1,79 @@
+"""A scan's flats or darks, however they are stored, and which of them are unlike the rest."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..files.errors import FileError, reading
+from ..operators.arguments import Array
+
+_AT_ONCE = 2**23  # Values.
+_USUAL_DISTANCES = 4
+
+
+class Reference:
+    """`count` frames for a detector of `picture`. `is_by_slice` says that the scan is stored as sinograms."""
+
+    def __init__(
+        self, path: Path, name: str, frames: Any, picture: tuple[int, int], is_by_slice: bool
+    ) -> None:
+        self._path, self._picture, self._last = path, picture, ((), None)
+        self.shape, self.held_bytes = frames.shape, getattr(frames, "held_bytes", 0)
+        shape, (slices, bins), self.count = frames.shape, picture, 1
+        self._read: Callable[[slice, slice], Any]  # (frames, rows, bins), where a size of one stands for all.
+        if math.prod(shape) == 1:
+            self._read = lambda some, rows: np.reshape(frames[()], (1, 1, 1))
+        elif len(shape) == 3 and shape[1:] == picture:
+            self.count, self._read = shape[0], lambda some, rows: frames[some, rows]
+        elif shape == picture:
+            self._read = lambda some, rows: np.asarray(frames[rows, :])[None]
+        elif len(shape) == 3 and shape[::2] == picture and is_by_slice:
+            self.count, self._read = shape[1], lambda some, rows: frames[rows, :][:, some].swapaxes(0, 1)
+        elif bins in shape and (math.prod(shape) == bins or (slices == 1 and len(shape) == 2)):
+            is_turned = len(shape) == 2 and (shape[1] != bins or (is_by_slice and shape[0] == bins))
+            self.count = math.prod(shape) // bins
+            self._read = lambda some, rows: (frames[()].T if is_turned else frames[()]).reshape(-1, 1, bins)[
+                some
+            ]
+        else:
+            raise FileError(path, f"its {name} has shape {shape}, but a projection has shape {picture}")
+
+    def mean(self, rows: slice, left_out: Sequence[int] = ()) -> Any:
+        """As (slices, 1, bins), (bins,) or a number. It is kept for the next views of the same rows."""
+        if self._last[0] != (rows, left_out):
+            count = len(range(self._picture[0])[rows])
+            is_kept, step = (
+                ~np.isin(np.arange(self.count), left_out),
+                max(1, _AT_ONCE // (count * self._picture[1])),
+            )
+            if not is_kept.any():
+                raise FileError(self._path, "all of its flats or darks are left out")
+            total: Any = 0
+            with reading(self._path, "a scan"):
+                for some in (slice(first, first + step) for first in range(0, self.count, step)):
+                    total = total + self._read(some, rows)[is_kept[some]].sum(axis=0, dtype=np.float64)
+            total = total / is_kept.sum()
+            self._last = (
+                (rows, left_out),
+                total.item() if total.size == 1 else total[:, None] if len(total) == count else total[0],
+            )  # type: ignore[assignment]
+        return self._last[1]
+
+    def sample(self, rows: slice) -> Array:
+        with reading(self._path, "a scan"):
+            return np.nan_to_num(np.asarray(self._read(slice(None), rows), np.float32)).reshape(
+                self.count, -1
+            )
+
+
+def odd_frames(frames: Array, tolerated: float) -> tuple[int, ...]:
+    """Those much further from the median frame than is usual, and on average by more than `tolerated`."""
+    if len(frames) < 3:
+        return ()
+    distances = np.abs(frames - np.median(frames, axis=0)).mean(1)
+    return tuple(np.flatnonzero(distances > max(_USUAL_DISTANCES * np.median(distances), tolerated)).tolist())
