@@ -27,6 +27,11 @@ def objects() -> dict[str, Any]:
         "Shepp–Logan, parallel": skimage.transform.resize(skimage.data.shepp_logan_phantom(), inside.shape),
         "spine, fan": skimage.transform.resize(read_dicom(file)[0], inside.shape) * inside,
         "foam, parallel": (1 + 2 * skimage.data.binary_blobs(2 * SIZE, 0.12, rng=0)) * inside,
+        # These two played no part in fitting the rule.
+        "gravel, fan": skimage.transform.resize(skimage.data.gravel()[:200, :200], inside.shape) * inside,
+        "horse, parallel": skimage.transform.resize(
+            np.pad(~skimage.data.horse(), ((96, 96), (60, 60))) * 1.0, inside.shape
+        ),
     }
 
 

@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import scipy.ndimage
 import torch
+from torch import Tensor
 
-from .core.noise import estimate_noise
+from .core.noise import estimate_noise, noise_under_blur
 from .core.plug_and_play import strength_for
 from .operators import Operator
 from .operators.arguments import (
@@ -17,7 +19,6 @@ from .operators.arguments import (
     finite_number,
     like_input,
     one_of,
-    require_finite,
 )
 from .priors import BM3D, TV
 from .solving import solve
@@ -38,14 +39,18 @@ def deblur(
     """The sharp image behind `image`, which is (rows, columns) or (channels, rows, columns).
 
     `prior` is "tv" or "bm3d". `noise` is its standard deviation, estimated if not given, and
-    `strength` multiplies the prior's weight. `options` go to `imsolve.solve`.
+    `strength` multiplies the prior's weight. Pixels that are NaN or infinite carry no weight. `options` go
+    to `imsolve.solve`.
     """
     b = as_tensor(image, "image", blur.dtype)
     batch_shape(b, blur.out_shape, "image")
-    require_finite(b, "image")
+    is_known = b.isfinite()
+    if not is_known.flatten(-2).any(-1).all():
+        raise ValueError("image has a channel whose pixels are all NaN or infinite")
+    b, weights = (b, None) if is_known.all() else (_filled(b, is_known), is_known.to(b.dtype))
     typical = float(b.square().mean().sqrt())
     level = (
-        max(estimate_noise(b), _LEAST_NOISE * typical)
+        noise_level(torch.where(is_known, b, math.nan), blur)
         if noise is None
         else finite_number(noise, "noise", above=0)
     )
@@ -64,11 +69,29 @@ def deblur(
         )
         options = {"tol": 1e-3, "epochs": 300, "record_every": 5} | options
     sharp = []
-    for part in parts:
-        result = solve(blur, part, term, **options)
+    for number, part in enumerate(parts):
+        masked = {} if weights is None else {"weights": weights.reshape(-1, *part.shape)[number]}
+        result = solve(blur, part, term, **masked | options)
         if result.status == "interrupted":
             raise KeyboardInterrupt
         if result.status == "diverged":
             raise ArithmeticError("the solver diverged")
         sharp.append(result.x)
     return like_input(torch.stack(sharp).reshape(b.shape), image)
+
+
+def noise_level(b: Tensor, blur: Operator) -> float:
+    """The noise that `deblur` takes the image to have."""
+    is_known = b.isfinite()
+    is_whole_image = len(blur.in_shape) == 2 and blur.in_shape == blur.out_shape and bool(is_known.all())
+    found = noise_under_blur(b, blur) if is_whole_image else estimate_noise(b)
+    return max(found, _LEAST_NOISE * float(b[is_known].square().mean().sqrt()))
+
+
+def _filled(b: Tensor, is_known: Tensor) -> Tensor:
+    """Each unknown pixel takes the value of the nearest known one, as a start."""
+    planes = b.detach().reshape(-1, *b.shape[-2:]).clone()
+    for plane, known in zip(planes, is_known.reshape(planes.shape).numpy(force=True), strict=True):
+        nearest = scipy.ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
+        plane.copy_(plane[tuple(torch.from_numpy(nearest).long())])
+    return planes.reshape(b.shape)

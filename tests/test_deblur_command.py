@@ -90,3 +90,53 @@ def test_bad_input_writes_nothing(cli, arguments, message):
     before = {path: path.read_bytes() for path in Path().iterdir()}
     assert message in cli("deblur", *arguments, fails=True)
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def blurred_photograph(noise):
+    truth = skimage.img_as_float32(skimage.data.camera())[80:208, 150:278]
+    blur = SpaceVaryingBlur.gaussian(truth.shape, 2.0)
+    return truth, blur(truth) + np.random.default_rng(0).normal(0, noise / 255, truth.shape).astype(
+        np.float32
+    )
+
+
+def gaussian(side, sigma):
+    return np.exp(-np.sum((np.indices((side, side)) - side // 2) ** 2, 0) / (2 * sigma**2))
+
+
+def test_a_measured_psf_loses_its_floor_and_no_other_does(cli):
+    truth, blurred = blurred_photograph(1)
+    np.save("blurred.npy", blurred)
+    np.save("bead.npy", np.random.default_rng(0).poisson(100 + 3000 * gaussian(31, 2)))
+    assert "floor of 100" in cli(
+        "deblur", "blurred.npy", "--out", "x.npy", "--psfs", "bead.npy", "--epochs", 40
+    )
+    assert psnr(np.load("x.npy"), truth) > psnr(blurred, truth) + 2
+    for psf in (gaussian(9, 2), gaussian(7, 4), np.ones((7, 7)), gaussian(31, 2), gaussian(11, 5) > 0.6):
+        np.save("psf.npy", psf)
+        assert "floor" not in cli(
+            "deblur", "blurred.npy", "--out", "x.npy", "--psfs", "psf.npy", "--epochs", 1
+        )
+
+
+@pytest.mark.parametrize(("noise", "quality"), [(2, 85), (5, 85), (0.5, 60), (10, 75)])
+def test_a_jpeg_is_never_made_worse(cli, noise, quality):
+    truth, blurred = blurred_photograph(noise)
+    PIL.Image.fromarray(skimage.img_as_ubyte(blurred.clip(0, 1))).save("photo.jpg", quality=quality)
+    np.save("psf.npy", gaussian(17, 2))
+    cli("deblur", "photo.jpg", "--out", "x.npy", "--psfs", "psf.npy", "--epochs", 60)
+    assert psnr(np.load("x.npy"), truth) > psnr(np.asarray(PIL.Image.open("photo.jpg")) / 255, truth) + 1
+
+
+def test_pixels_that_are_nan_carry_no_weight(cli):
+    truth, blurred = blurred_photograph(1)
+    np.save("psf.npy", gaussian(17, 2))
+    np.save("whole.npy", blurred)
+    blurred[40, 10:90], blurred[::17, ::13] = np.nan, np.inf
+    np.save("gaps.npy", blurred)
+    said = [
+        cli("deblur", f"{name}.npy", "--out", f"{name}_x.npy", "--psfs", "psf.npy", "--epochs", 60)
+        for name in ("whole", "gaps")
+    ]
+    assert "160 values were NaN" in said[1]
+    assert psnr(np.load("gaps_x.npy"), truth) > psnr(np.load("whole_x.npy"), truth) - 0.3

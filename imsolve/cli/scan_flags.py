@@ -129,6 +129,11 @@ def add_reconstruction_flags(parser: argparse.ArgumentParser, has_method: bool =
         metavar="auto|VALUE",
         help="the largest attenuation; auto is for one material",
     )
+    add(
+        "--directional",
+        **switch,
+        help="TV that spares the edges that a limited arc misses (default: with --support or --upper)",
+    )
 
 
 def add_job_flags(parser: argparse.ArgumentParser) -> None:

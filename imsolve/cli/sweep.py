@@ -18,7 +18,6 @@ from ..jobs.job import Job, Settings
 from ..jobs.planning import surveyed
 from ..jobs.slab import layout_of
 from ..operators.arguments import finite_number
-from ..priors import TV
 from ..scans.memory import solving_bytes
 from ..scans.metadata import ScanMetadata
 from ..scans.reading import described, open_scan
@@ -98,7 +97,10 @@ def _solved(job: Job, file: ScanFile, row: int, weights: list[float] | None, lim
     stack: Any = np.repeat(data.reshape(1, *operator.out_shape), count, 0)
     stacked_weights = None if ray_weights is None else np.broadcast_to(ray_weights, stack.shape)
     if weights:
-        priors = [TV(weights if count > 1 else weights[0]), *layout.constraints()]
+        priors = [
+            layout.prior(weights if count > 1 else weights[0], len(operator.in_shape)),
+            *layout.constraints(),
+        ]
         options = settings.solver, settings.subsets, settings.epochs, settings.tol
         images = solve(
             operator, stack, priors, *options, weights=stacked_weights, loss=settings.loss, record_every=0

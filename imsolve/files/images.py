@@ -130,7 +130,10 @@ def _upright(array: Any, orientation: int) -> Any:
 
 
 def read_photograph(
-    path: str | os.PathLike[str], memory_limit: float = MEMORY_LIMIT, pixel_bytes: int = _PIXEL_BYTES
+    path: str | os.PathLike[str],
+    memory_limit: float = MEMORY_LIMIT,
+    pixel_bytes: int = _PIXEL_BYTES,
+    may_have_gaps: bool = False,
 ) -> Photograph:
     with reading(path, "an image") as file:
         array, profile = decode(file, memory_limit, pixel_bytes)
@@ -142,7 +145,7 @@ def read_photograph(
                 "one image with up to four channels is needed",
             )
         planes = np.ascontiguousarray(np.moveaxis(array, 2, 0), np.float32)
-        if not np.isfinite(planes).all():
+        if not (may_have_gaps or np.isfinite(planes).all()):
             raise FileError(file, f"{np.sum(~np.isfinite(planes))} of its values are NaN or infinite")
         dtype = (
             array.dtype.newbyteorder("=")
@@ -153,6 +156,17 @@ def read_photograph(
         colours = 1 if len(planes) < 3 else 3
         alpha = planes[colours:] if len(planes) > colours else None
         return Photograph(planes[:colours], alpha, dtype, file.suffix.lower() in (".tif", ".tiff"), profile)
+
+
+def jpeg_noise(path: Path) -> float:
+    """The rounding error of a JPEG's coarse detail, where white is one; or 0 for another file."""
+    with (
+        contextlib.suppress(OSError, AttributeError, KeyError, PIL.Image.DecompressionBombError),
+        PIL.Image.open(path) as picture,
+    ):
+        steps = np.reshape(picture.quantization[0], (8, 8))[np.add.outer(range(8), range(8)) <= 4]  # type: ignore[attr-defined]
+        return math.sqrt(np.mean(np.square(steps)) / 12) / 255
+    return 0.0
 
 
 def _white(dtype: Any) -> int:

@@ -25,8 +25,9 @@ from .layout import Layout, Part, Slab
 
 _TV_REACH = 4  # Slices over which TV ties a slab to its neighbours.
 _SAMPLE_ROWS = 12
-# Bytes at the peak. TV works in place on a large volume. FDK's slab is copied once to be saved.
-_PER_VOXEL_IN_PLACE, _PER_VOXEL, _PER_RAY, _PER_FDK_VOXEL = 40, 110, 36, 8
+# Bytes at the peak. TV works in place on a large volume. Two of FDK's slabs are held as the volume is
+# written.
+_PER_VOXEL_IN_PLACE, _PER_VOXEL, _PER_RAY, _PER_FDK_VOXEL = 40, 110, 36, 10
 _FDK_BUFFERS, _LIBRARIES = 0.3e9, 0.8e9
 
 

@@ -23,7 +23,7 @@ from .slice_wise import SliceWise
 _MOST_BINS, _LEAST_BINS, _MOST_VIEWS, _LEAST_VIEWS = 96, 32, 120, 8
 _PASSES = 20
 # What is left beyond the noise must exceed all three. From `imperfect.misfits` in benchmarks/.
-_OF_NOISE, _OF_MOTION, _OF_DATA = 1.0, 0.2, 0.01
+_OF_NOISE, _OF_MOTION, _OF_DATA = 1.0, 0.15, 0.01
 
 
 class Misfit(NamedTuple):
@@ -87,7 +87,7 @@ def coarse_misfit(layout: Layout, file: ScanFile, known: ScanMetadata, rows: lis
         return values - values.mean(-1, keepdims=True)
 
     residual = changes((operator(image) - data) * (1 if weights is None else weights > 0))
-    noise = 1.4826 * float(np.median(np.abs(np.diff(residual, 2)))) / math.sqrt(6)
+    noise = float(np.std(np.diff(residual, 2))) / math.sqrt(6)
     excess = math.sqrt(max(np.mean(residual**2) - noise**2, 0))
     return Misfit(excess, noise, float(np.std(changes(data))), float(np.sqrt(np.mean(data**2))))
 

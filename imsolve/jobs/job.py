@@ -46,6 +46,7 @@ class Settings:
     distance: float | None = None
     support: str | None = None
     upper: float | str | None = None
+    directional: bool | None = None
     # Planning always finds these: the side of the grid that TV is solved on; the radius in bins and the
     # attenuation of the cylinder that continues truncated views; and the fitted (x, y, radius).
     field: int | None = None

@@ -13,7 +13,7 @@ import numpy as np
 from ..scans.angles import covered_arc
 from ..scans.calibration.hardening import fit_hardening
 from ..scans.calibration.outline import Disc, fit_disc, fit_material
-from ..scans.corrections.truncation import is_offset
+from ..scans.field import find_extent, is_offset, padded
 from ..scans.scan import Scan
 from .job import Settings
 from .layout import Layout
@@ -33,7 +33,7 @@ def with_material(layout: Layout, rows: Scan, telling: Scan, say: Callable[[str]
     elif settings.support is not None:
         chords = telling.operator(layout.field, layout.pixel_size)(layout.support().astype(np.float32))
     if hardening is None and covered_arc(telling.angles)[1] > 0.95 * math.pi and settings.upper != "auto":
-        hardening = fit_hardening(telling.padded())
+        hardening = fit_hardening(padded(telling))
     if chords is not None and (hardening is None or settings.upper == "auto"):
         attenuation, hardening = fit_material(telling.sinogram, chords, hardening)
         if settings.upper == "auto":
@@ -51,7 +51,7 @@ def with_material(layout: Layout, rows: Scan, telling: Scan, say: Callable[[str]
 
 def with_field(layout: Layout, rows: Scan, has_all_rows: bool, say: Callable[[str], Any]) -> Settings:
     """With the image's size, the grid that TV needs for the whole object, and the padding of cut views."""
-    settings, extent, pixel = layout.settings, rows._extent(), layout.pixel_size
+    settings, extent, pixel = layout.settings, find_extent(rows), layout.pixel_size
 
     def side(radius: float, like: int) -> int:
         """Of a grid that reaches so many bins from the axis, and has the middle of one of `like` pixels."""
@@ -65,11 +65,7 @@ def with_field(layout: Layout, rows: Scan, has_all_rows: bool, say: Callable[[st
         return pixels + (pixels - like) % 2
 
     size = layout.size
-    if (
-        settings.size is None
-        and is_offset(rows.bins, rows.centre, rows._is_full_turn)
-        and extent.radius > rows.bins / 2
-    ):
+    if settings.size is None and is_offset(rows) and extent.radius > rows.bins / 2:
         size = side(extent.seen, rows.bins)
         say(f"the detector is offset, so the image takes its whole field, of {size} pixels")
     padding = (extent.radius, extent.attenuation) if extent.attenuation else None
@@ -88,7 +84,7 @@ def with_field(layout: Layout, rows: Scan, has_all_rows: bool, say: Callable[[st
         warnings.warn(
             f"the object is wider than the detector, so the views are truncated; {remedy}. Values may be "
             "off by "
-            "a smooth few percent, and beyond the detector's field they mean little",
+            "a smooth 10%, and beyond the detector's field they mean little",
             stacklevel=2,
         )
     elif field > size and settings.method == "tv":

@@ -14,9 +14,12 @@ from ..core.problem import Problem
 from ..files.limits import usable_cores
 from ..files.volumes import Grid
 from ..priors import TV, Box, NonNegative
+from ..priors.directional import DirectionalTV
 from ..run.driver import Run
 from ..run.result import Status
+from ..scans.angles import covered_arc
 from ..scans.calibration.outline import Disc
+from ..scans.field import is_offset, padded_to
 from ..scans.metadata import ScanMetadata
 from ..scans.scan import Scan
 from ..scans.scan_file import ScanFile, as_range
@@ -30,6 +33,7 @@ _RECORD_EVERY = 3  # Enough for the preview's curve.
 # FBP and in a pass of TV; and for reading a value.
 _FBP_SECONDS, _PASS_SECONDS, _READING_SECONDS = 0.5e-9, 1.5e-9, 40e-9
 _USUAL_PASSES = 50
+_LEAST_SHARE, _PLAIN_SUBSETS = 0.3, 15
 
 
 class Slab(NamedTuple):
@@ -137,6 +141,14 @@ class Layout(abc.ABC):
         mask = self.settings.mask_file
         return None if mask is None else np.pad(read_mask(mask, self.size), (self.field - self.size) // 2)
 
+    def prior(self, weight: Any, axes: int) -> TV:
+        if not self.settings.directional:
+            return TV(weight, axes)
+        start, arc = covered_arc(self.detector.fan.angles)
+        return DirectionalTV(
+            weight, 2, angle=start + arc / 2, share=min(max((arc / math.pi) ** 2, _LEAST_SHARE), 1.0)
+        )
+
     def constraints(self) -> list[Box]:
         support, upper = self.support(), self.settings.upper
         upper = upper if isinstance(upper, float) else math.inf
@@ -150,7 +162,7 @@ class Layout(abc.ABC):
 
     def padded(self, scan: Scan) -> Scan:
         radius, attenuation = self.settings.padding or (0, 0)
-        return scan._padded(radius, attenuation, self.detector.fan._is_full_turn)
+        return padded_to(scan, radius, attenuation, is_offset(self.detector.fan))
 
     def _finished_fbp(self, images: Any) -> Any:
         """FBP's negative values stay, since they show its noise."""
@@ -179,10 +191,14 @@ class Layout(abc.ABC):
         settings = self.settings
         began, priors = (
             time.perf_counter(),
-            [TV(float(settings.tv), axes), *self.constraints()],
+            [self.prior(float(settings.tv), axes), *self.constraints()],
         )
         problem = Problem(operator, data, priors, weights, settings.seed, settings.loss, crop=crop)
-        options = settings.solver, settings.subsets, settings.epochs, settings.tol
+        # Directional TV has no fused step, so fewer steps pay.
+        subsets = settings.subsets or (
+            min(_PLAIN_SUBSETS, len(self.detector.fan.angles)) if settings.directional else None
+        )
+        options = settings.solver, subsets, settings.epochs, settings.tol
         result = finish(
             Run(problem, began, *options, start, checkpoint=checkpoint, record_every=_RECORD_EVERY),
             None,

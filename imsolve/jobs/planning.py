@@ -11,6 +11,7 @@ import numpy as np
 
 from ..files.limits import MEMORY_LIMIT
 from ..scans import Scan, choose_tv_weight
+from ..scans.angles import covered_arc
 from ..scans.inference import central_row
 from ..scans.scan_file import ScanFile, as_range
 from .calibrating import calibrated
@@ -21,6 +22,7 @@ from .sizing import least_binning, sized
 from .slab import layout_of
 
 _CANDIDATES, _DISC_CANDIDATES, _SAMPLES = 5, 25, 2
+_LIMITED_ARC = np.deg2rad(140)
 _VOLUME_TOLERANCE = 1e-2  # It leaves a volume within about 1% of the minimiser.
 
 
@@ -42,7 +44,9 @@ def planned(
     say(
         f"{'volume' if is_cone else 'image'} of {shape} {'voxels' if is_cone else 'pixels'} of "
         f"{layout.pixel_size:.5g} {fan.unit}, from "
-        f"{len(fan.angles)} views of {fan.bins} bins" + (", stripes suppressed" if settings.stripes else "")
+        f"{len(fan.angles)} views of {fan.bins} bins"
+        + ", stripes suppressed" * bool(settings.stripes)
+        + ", with directional TV" * bool(settings.directional)
     )
     warn_of_misfit(coarse_misfit(layout, file, job.metadata, rows), file)
     if settings.method == "tv" and settings.tv == "auto":
@@ -141,6 +145,14 @@ def _with_values(settings: Settings, file: ScanFile) -> Settings:
         raise ValueError(f"{file.path} holds line integrals, but the Poisson loss needs counts")
     # With no flat field, each bin's own gain is still in the data.
     stripes = known.values == "counts" and not file.has_flat_field and known.air_columns is not None
+    is_flat = not (settings.tv_3d or file.is_cone(settings.slices))
+    if settings.directional and not is_flat:
+        raise ValueError("directional TV is for single slices, not for a cone beam or --tv-3d")
+    if settings.directional is None:
+        is_limited = covered_arc(np.array(known.angles))[1] < _LIMITED_ARC and settings.method == "tv"
+        settings = replace(
+            settings, directional=is_flat and bool(is_limited) and bool(settings.support or settings.upper)
+        )
     return replace(settings, stripes=stripes if settings.stripes is None else settings.stripes)
 
 

@@ -14,10 +14,8 @@ from ..operators.arguments import Array, finite_number, whole_number
 from ..operators.optional import require
 from ..operators.tomography.cone_geometry import circular_vectors
 from .angles import covered_arc
-from .calibration.air import is_in_clear_air
 from .corrections.counts import filled
 from .corrections.phase import paganin_length, retrieved
-from .corrections.truncation import Extent, find_extent, is_offset, padded_views
 from .corrections.zingers import find_zingers
 
 
@@ -181,42 +179,9 @@ class Scan:
             unit * self.pixel_size
         )
 
-    def _extent(self) -> Extent:
-        rows = np.moveaxis(self.sinogram, self._VIEW_AXIS, -2).reshape(-1, len(self.angles), self.bins)
-        found = [
-            find_extent(
-                row, self.centre, self._is_full_turn, self.bins < 8 or len(row) < 3 or is_in_clear_air(row)
-            )
-            for row in rows[:: len(rows) // 16 + 1]
-        ]
-        return max(found)
-
     @property
     def _is_full_turn(self) -> bool:
         return covered_arc(self.angles)[1] == 2 * math.pi
-
-    def field_size(self) -> int:
-        """The side, in pixels, of an image that holds the whole object, also beyond the detector."""
-        extent = self._extent()
-        side = math.ceil(2 * extent.radius)
-        return side + (side - self.bins) % 2
-
-    def padded(self) -> Self:
-        """For FBP and FDK: truncated views go on beyond the detector as a cylinder's would. Others stay."""
-        extent = self._extent()
-        return self._padded(extent.radius, extent.attenuation, self._is_full_turn)
-
-    def _padded(self, radius: float, attenuation: float, is_full_turn: bool) -> Self:
-        if not attenuation:
-            return self
-        before, after = (
-            max(math.ceil(radius - reach), 0) for reach in (self.centre, self.bins - 1 - self.centre)
-        )
-        if is_offset(self.bins, self.centre, is_full_turn):  # FBP's weights need the near edge as it is.
-            before, after = (before, 0) if before < after else (0, after)
-        sinogram = padded_views(self.sinogram, self.centre, (before, after), attenuation)
-        offset = (self.detector_offset or 0.0) + (after - before) / 2 * self.detector_spacing
-        return replace(self, sinogram=sinogram, weights=None, detector_offset=offset)
 
     def __str__(self) -> str:
         first, last = (math.degrees(angle) for angle in self.angles[[0, -1]])

@@ -69,11 +69,22 @@ def axis_of_rows(scan: Scan, offset: float | None = None, finds_sense: bool = Tr
     if stated is None or not (finds_sense and _shows_sense(pictures)):
         return Axis(stated, None, None)
     other = find_offset(replace(scan, angles=-scan.angles)) if offset is None else offset
-    width = _width(pictures, 1.0)
-    mismatches = [
-        1.0 if found is None else OppositeRays(pictures, width, sense).mismatch(found / scan.detector_spacing)
-        for sense, found in ((1, stated), (-1, other))
+    # Fine detail shows the sense best, unless noise hides it.
+    widths = [width for width in _width(pictures, 1.0) * 2.0 ** np.arange(4) if width < scan.bins / 8] or [
+        1.0
     ]
+    mismatches = min(
+        (
+            [
+                1.0
+                if found is None
+                else OppositeRays(pictures, width, sense).mismatch(found / scan.detector_spacing)
+                for sense, found in ((1, stated), (-1, other))
+            ]
+            for width in widths
+        ),
+        key=lambda pair: min(pair) / (max(pair) or 1),
+    )
     is_reversed = _is_reversed(*mismatches)
     return Axis(other if is_reversed else stated, None, is_reversed)
 

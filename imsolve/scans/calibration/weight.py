@@ -33,6 +33,7 @@ _FEW_VIEWS = 32
 _MARGIN = 1.3
 _LEAST_GAIN = 1.01  # What halving the weight must gain, where few views leave the error's curve flat.
 _MOST_CORRELATION = 0.55
+_MODEL_ERROR, _NOISE_SLACK = 2.2, 1.15
 _LEAST_NOISE = 3e-3  # Of the data's root mean square: no projector matches a scanner better.
 _FIRST_EPOCHS, _EPOCHS, _TOLERANCE = 80, 40, 3e-3
 
@@ -71,10 +72,11 @@ def choose_tv_weight(
         return 0.0
     errors: dict[int, float] = {}
     correlations: dict[int, float] = {}
+    roughnesses: dict[int, float] = {}
     with progress_bar(progress, "choosing the TV weight", " tried") as bar:
         while len(errors) < _MOST_WEIGHTS and place >= _LOWEST_PLACE:
             scores = [fold.scores(guess * _RATIO**place) for fold in folds]
-            errors[place], correlations[place] = np.mean(scores, axis=0).tolist()
+            errors[place], correlations[place], roughnesses[place] = np.mean(scores, axis=0).tolist()
             errors[place] /= _LEAST_GAIN**place if is_sparse else 1
             bar.update()
             best = min(errors, key=errors.__getitem__)
@@ -84,7 +86,12 @@ def choose_tv_weight(
     # An error that neighbouring views share passes for signal, and counts as often as it repeats.
     shared = min(max(correlations[best], 0.0), _MOST_CORRELATION)
     repeats = (1 + shared) / (1 - shared)
-    return _MARGIN * repeats * guess * _RATIO ** _lowest(errors) * math.sqrt(step / (step - 1))
+    held_out = _MARGIN * repeats * guess * _RATIO ** _lowest(errors) * math.sqrt(step / (step - 1))
+    # Detail finer than a pixel is in all views, so fitting it predicts them well, though it spoils the image.
+    # It shows as residual beyond the noise.
+    unexplained = math.sqrt(max(roughnesses[best] ** 2 - _NOISE_SLACK * _weighted_noise(whole) ** 2, 0))
+    density = min(1.0, math.sqrt(views / (2 * max(whole.operator.in_shape))))  # Few views cannot fit it.
+    return max(held_out, _MODEL_ERROR * density * unexplained * _column_length(whole))
 
 
 class _Fold:
@@ -99,8 +106,8 @@ class _Fold:
         self._constraints = constraints
         self._ends: dict[float, Run] = {}
 
-    def scores(self, weight: float) -> tuple[float, float]:
-        """The error in the held views, and how alike the residuals of neighbouring seen views are."""
+    def scores(self, weight: float) -> tuple[float, ...]:
+        """The error in the held views, and `_residual_detail` of the seen ones."""
         nearest = min(self._ends, key=lambda end: abs(math.log(end / weight)), default=0.0)
         problem = self._problem.with_priors([TV(weight), *self._constraints])
         epochs = _EPOCHS if self._ends else _FIRST_EPOCHS
@@ -116,7 +123,7 @@ class _Fold:
             pass
         tried = self._ends | {weight: run}
         self._ends = {end: tried[end] for end in (min(tried), max(tried))}
-        return _filtered_error(self._unseen, run.x), _correlation(problem.data, run.predictions)
+        return _filtered_error(self._unseen, run.x), *_residual_detail(problem.data, run.predictions)
 
 
 def _first_guess(data: DataTerm) -> float:
@@ -126,9 +133,33 @@ def _first_guess(data: DataTerm) -> float:
     noise = _LEAST_NOISE * float(b.square().mean().sqrt())
     if min(A.out_shape) > 4:
         noise = max(noise, estimate_noise(torch.where(scales > 0, b, math.nan)))
-    point = b.new_zeros(A.in_shape)
-    point[tuple(side // 2 for side in A.in_shape)] = 1
-    return 0.7 * noise * float(scales.mean() * A(point).norm())
+    return 0.7 * noise * float(scales.mean() * _column(data).norm())
+
+
+def _column(data: DataTerm) -> Tensor:
+    """Of A, for the middle pixel."""
+    point = data.loss.b.new_zeros(data.operator.in_shape)
+    point[tuple(side // 2 for side in point.shape)] = 1
+    return data.operator(point)
+
+
+def _column_length(data: DataTerm) -> float:
+    weights = (
+        1 if data.loss.weights is None else data.loss.weights.reshape(-1, *data.operator.out_shape).mean(0)
+    )
+    return float((weights * _column(data).square()).sum().sqrt())
+
+
+def _weighted_noise(data: DataTerm) -> float:
+    """From the finest detail between neighbouring views and bins, each scaled by the root of its weight."""
+    b, weights, axis = data.loss.b, data.loss.weights, -len(data.operator.out_shape)
+    if min(b.shape[axis], b.shape[-1]) <= 4:
+        return math.inf
+    detail = b.diff(4, dim=axis).diff(4, dim=-1).abs()
+    if weights is not None:
+        detail = detail * weights.narrow(axis, 2, detail.shape[axis])[..., 2:-2].sqrt()
+    detail = detail[detail > 0]
+    return float(detail.median()) / 0.6745 / 70 if len(detail) else 0.0
 
 
 @torch.no_grad()
@@ -140,14 +171,16 @@ def _filtered_error(data: DataTerm, x: Tensor) -> float:
 
 
 @torch.no_grad()
-def _correlation(data: DataTerm, predictions: Tensor) -> float:
-    """Between one view and the next in the list, of the residual's detail."""
+def _residual_detail(data: DataTerm, predictions: Tensor) -> tuple[float, float]:
+    """Its correlation from one view to the next in the list, and the white noise that would be as rough."""
     residual = (predictions - data.loss.b).double()
     if data.loss.weights is not None:
         residual = residual * data.loss.weights.sqrt()
     detail = residual.diff(dim=-1)
     detail = detail.movedim(-len(data.operator.out_shape), 0)
-    return dot(detail[1:], detail[:-1]) / (dot(detail, detail) or 1.0)
+    return dot(detail[1:], detail[:-1]) / (dot(detail, detail) or 1.0), math.sqrt(
+        dot(detail, detail) / max(2 * detail.numel(), 1)
+    )
 
 
 def _lowest(errors: dict[int, float]) -> float:
