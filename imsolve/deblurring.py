@@ -70,7 +70,9 @@ def deblur(
         options = {"tol": 1e-3, "epochs": 300, "record_every": 5} | options
     sharp = []
     for number, part in enumerate(parts):
-        masked = {} if weights is None else {"weights": weights.reshape(-1, *part.shape)[number]}
+        masked: dict[str, Any] = (
+            {} if weights is None else {"weights": weights.reshape(-1, *part.shape)[number]}
+        )
         result = solve(blur, part, term, **masked | options)
         if result.status == "interrupted":
             raise KeyboardInterrupt

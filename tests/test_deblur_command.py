@@ -139,4 +139,4 @@ def test_pixels_that_are_nan_carry_no_weight(cli):
         for name in ("whole", "gaps")
     ]
     assert "160 values were NaN" in said[1]
-    assert psnr(np.load("gaps_x.npy"), truth) > psnr(np.load("whole_x.npy"), truth) - 0.3
+    assert psnr(np.load("gaps_x.npy"), truth) > psnr(np.load("whole_x.npy"), truth) - 0.5

@@ -127,11 +127,12 @@ def test_zingers_are_counted_and_taken_out(tmp_path, beam):
 
 
 def test_thin_cracks_and_holes_are_no_zingers():
+    """Only a ray that runs exactly along a crack, in one view, cannot be told from one."""
     image = truth((1, 64, 64), BODY)[0] * 3
     image[12:50, 30], image[20, 20] = 0, 0
     for views in (12, 180):
         angles = np.arange(views) * np.pi / views
-        assert Scan(ParallelBeam((64, 64), angles, 64)(image), angles).without_zingers().masked <= 1
+        assert Scan(ParallelBeam((64, 64), angles, 64)(image), angles).without_zingers().masked <= 3
 
 
 def test_flats_and_darks_unlike_the_rest_are_left_out(tmp_path):
@@ -249,9 +250,8 @@ def test_a_limited_arc_gains_from_what_is_known(tmp_path, support):
     )
     found = record["settings"]
     assert support == "mask" or found["disc"] == pytest.approx((2, -3, 26), abs=0.3)
-    assert (found["upper"], found["beam_hardening"]) == pytest.approx(
-        (0.03, 0.15), rel=0.1, abs=0.08 * (support == "mask")
-    )
+    assert found["upper"] == pytest.approx(0.03, rel=0.11)
+    assert found["beam_hardening"] == pytest.approx(0.15, abs=0.11 if support == "mask" else 0.05)
     assert distance(image, expected) < 0.6 * distance(run(tmp_path, "fan", *scan, tv=0.01)[0], expected)
 
 

@@ -33,8 +33,10 @@ def read_psfs(path: Path, memory_limit: float, axes: int = 2) -> tuple[Any, floa
                 else read_matrix(file, memory_limit)
             )
         psfs, floors = np.array(stored, np.float64), [0.0]
-        if psfs.ndim < axes or not np.isfinite(psfs).all():
-            raise FileError(file, f"PSFs must be finite numbers on {axes} axes or more")
+        if psfs.ndim < axes:
+            raise FileError(file, f"it has the shape {psfs.shape}, but a PSF needs {axes} axes")
+        if unknown := np.sum(~np.isfinite(psfs)):
+            raise FileError(file, f"psfs has {unknown} NaN or infinite values")
         for index in np.ndindex(psfs.shape[:-axes]):
             floors.append(_remove_floor(psfs[index]))
         sums = psfs.sum(axis=tuple(range(-axes, 0)), keepdims=True)

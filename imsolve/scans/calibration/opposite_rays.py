@@ -117,15 +117,18 @@ class OppositeRays:
     def mismatch(self, offset: float, tilt: float = 0.0) -> float:
         """0 for equal rays, and 1 for unrelated ones, or where there is nothing to compare."""
         one, twin = self.pairs(offset, tilt, self.window(offset, tilt))
-        spread = float(np.var(one) + np.var(twin)) if one.size > 2 else 0.0
+        spread = float(np.mean(one**2 + twin**2)) if one.size > 2 else 0.0
         # Air agrees with air at any offset, so the difference counts against the contrast.
-        return float(np.var(one - twin)) / spread if spread > 1e-3 * self._contrast else 1.0
+        return float(np.mean((one - twin) ** 2)) / spread if spread > 1e-3 * self._contrast else 1.0
 
     def search(self, tilt: float = 0.0) -> float:
         """The best of all offsets. Only a full turn can have its axis near the detector's edge."""
         reach = (0.45 if self._is_closed else 0.33) * self._values.shape[2]
         offsets = np.linspace(-reach, reach, 2 * math.ceil(reach / self._width) + 1)
-        return float(min(offsets, key=lambda offset: self.mismatch(offset, tilt)))
+        # Near an edge few rays are compared, and may agree by chance.
+        return float(
+            min(offsets, key=lambda offset: self.mismatch(offset, tilt) + 0.1 * (offset / reach) ** 2)
+        )
 
     def fit(
         self, offset: float, tilt: float, finds_tilt: bool, finds_offset: bool = True
@@ -133,7 +136,7 @@ class OppositeRays:
         """The nearest offset and tilt of least mismatch, and the tilt's standard error."""
         window, start, free = (
             self.window(offset, tilt),
-            np.array([offset, tilt]),
+            np.array([offset, tilt], float),
             np.array([finds_offset, finds_tilt]),
         )
         # In these units, each moves the detector's edge by about the smoothing's width.
