@@ -104,6 +104,9 @@ class TV(Weighted, CompositePrior):
             else None
         )
 
+    def is_compiled(self, x: Tensor, y: Tensor) -> bool:
+        return self.compiled_axes(x, y) is not None
+
     def kernel_numbers(
         self, x: Tensor, dual_step: float, tau: float = 0, box: tuple[float, float] = (0, 0)
     ) -> Array:

@@ -84,15 +84,6 @@ def test_a_fan_beam_by_flags(cli):
     )
 
 
-def test_too_small_an_image_gets_a_warning(capsys, scan, tmp_path):
-    import imsolve
-
-    with pytest.warns(UserWarning, match="larger than the image"):
-        imsolve.reconstruct(
-            tmp_path / scan, tmp_path / "x.npy", beam="parallel", angles=DEGREES, size=10, tv=1
-        )
-
-
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

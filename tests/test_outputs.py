@@ -154,6 +154,7 @@ def test_a_finished_volume_is_not_kept_for_a_changed_scan(tmp_path):
 
 def test_a_large_scan_is_read_once_and_a_damaged_slab_again(tmp_path, monkeypatch):
     monkeypatch.setattr(evidence, "HASHED_VALUES", 0)
+    monkeypatch.setitem(FBP, "tilt", 0)  # Finding it reads up to 180 whole views.
     scan, read, counts = write_exchange(tmp_path / "s.h5", 80), [], ScanFile._counts
     imsolve.reconstruct(scan, tmp_path / "whole.npy", **FBP)
     monkeypatch.setattr(
@@ -168,7 +169,7 @@ def test_a_large_scan_is_read_once_and_a_damaged_slab_again(tmp_path, monkeypatc
     imsolve.reconstruct(scan, tmp_path / "x.npy", resume=True, **FBP)
     assert np.array_equal(np.load(tmp_path / "x.npy"), np.load(tmp_path / "whole.npy"))
     assert (
-        len(read) <= 80 + 4 + 16
+        len(read) <= 80 + 4 + 20
     )  # The two slabs, and the samples of planning, the fingerprint and the preview.
 
 

@@ -61,6 +61,10 @@ class ScanFile:
         if known.drift is not None and len(known.drift) != self.views:
             raise FileError(path, f"it has {self.views} views, but drift lists {len(known.drift)}")
 
+        self._flat: Reference | None = None
+        self._dark: Reference | None = None
+        self.check_memory(1)
+
         def reference(name: str, stated: str | float | None, frames: Any) -> Reference | None:
             if isinstance(stated, str):
                 other = open_raw(

@@ -16,17 +16,18 @@ from ...operators.arguments import Array
 from .air import is_in_clear_air
 from .opposite_rays import OppositeRays, Pictures
 
-_RADII = 1.25, 2.5  # The object's, over the part that is seen: in clear air, and if it leaves the detector.
+_RADIUS = 1.25  # The object's, over the part of it that is seen.
 _MARGIN = 3  # Harmonics by which the spectrum may spill into the wedge.
-_TAPER = 0.1
+_CUT_MARGIN = 0.1  # More of them, over the views, since the window then cuts the object.
+_TAPERS = 0.1, 0.5  # Of the window's half: in clear air, and where it cuts the object.
 
 
 class HalfTurn(OppositeRays):
     def __init__(self, pictures: Pictures, width: float) -> None:
-        angles, self._radius = pictures.angles, _RADII[not is_in_clear_air(pictures.values.mean(1))]
+        angles, self._is_cut = pictures.angles, not is_in_clear_air(pictures.values.mean(1))
         count = round(math.pi / float(np.median(np.diff(angles))))
         # Views beyond what the smoothed detail needs are averaged, which loses nothing.
-        joined = max(1, count // math.ceil(self._radius * pictures.values.shape[2] / width + 10 * _MARGIN))
+        joined = max(1, count // math.ceil(_RADIUS * pictures.values.shape[2] / width + 10 * _MARGIN))
         joined = next(factor for factor in range(joined, 0, -1) if count % factor == 0)
         places = np.interp(angles[0] + math.pi * np.arange(count) / count, angles, np.arange(len(angles)))
         before = np.minimum(places.astype(int), len(angles) - 2)
@@ -40,11 +41,13 @@ class HalfTurn(OppositeRays):
     def pairs(self, offset: float, tilt: float, window: tuple[Array, Array]) -> tuple[Array, Array]:
         """The wedge of the half turn alone, and minus that of its mirror image."""
         views, across = len(self._values), window[1]
-        inside = np.clip((across[-1] - np.abs(across[1:] + across[:-1]) / 2) / (_TAPER * across[-1]), 0, 1)
+        inside = np.clip(
+            (across[-1] - np.abs(across[1:] + across[:-1]) / 2) / (_TAPERS[self._is_cut] * across[-1]), 0, 1
+        )
         taper, steps = inside**2 * (3 - 2 * inside), len(across) - 1
         # In radians for each step across, of which the radius has half of their number.
         frequencies = 2 * math.pi * scipy.fft.rfftfreq(steps)
-        edges = self._radius * steps / 2 * frequencies + _MARGIN
+        edges = _RADIUS * steps / 2 * frequencies + _MARGIN + _CUT_MARGIN * views * self._is_cut
         wedge = np.abs(scipy.fft.fftfreq(2 * views, 0.5 / views))[:, None] > edges[edges < views]
         scale = ((frequencies[edges < views] + 4 * frequencies[1]) ** -0.5).astype(np.float32)
 

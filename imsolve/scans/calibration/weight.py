@@ -33,7 +33,7 @@ _FEW_VIEWS = 32
 _MARGIN = 1.3
 _LEAST_GAIN = 1.01  # What halving the weight must gain, where few views leave the error's curve flat.
 _MOST_CORRELATION = 0.55
-_MODEL_ERROR, _NOISE_SLACK = 2.2, 1.15
+_MODEL_ERROR, _NOISE_SLACK = 2.5, 1.15
 _LEAST_NOISE = 3e-3  # Of the data's root mean square: no projector matches a scanner better.
 _FIRST_EPOCHS, _EPOCHS, _TOLERANCE = 80, 40, 3e-3
 
@@ -178,8 +178,8 @@ def _residual_detail(data: DataTerm, predictions: Tensor) -> tuple[float, float]
         residual = residual * data.loss.weights.sqrt()
     detail = residual.diff(dim=-1)
     detail = detail.movedim(-len(data.operator.out_shape), 0)
-    return dot(detail[1:], detail[:-1]) / (dot(detail, detail) or 1.0), math.sqrt(
-        dot(detail, detail) / max(2 * detail.numel(), 1)
+    return dot(detail[1:], detail[:-1]) / (dot(detail, detail) or 1.0), math.sqrt(math.pi) / 2 * float(
+        detail.abs().mean()
     )
 
 
