@@ -145,8 +145,8 @@ def corrections() -> str:
     sparks[random.integers(0, 240, 12), random.integers(20, 140, 12)] = -1.0
     flats[0], flats[1] = 0, flat * np.exp(-b[0])
     hardened, contact = 2 * b / (1 + np.sqrt(1 + 1.2 * b)), np.exp(-b)
-    fringed = -np.log(contact - 4 * scipy.ndimage.convolve1d(contact, [1, -2, 1]))
-    phase = {"paganin": 4 * 4 * np.pi * 1e-6 * 25 / 1.2398e-6 / 10, "energy": 25, "distance": 10}
+    fringed = -np.log(contact - 1.5 * scipy.ndimage.convolve1d(contact, [1, -2, 1]))
+    phase = {"paganin": 1.5 * 4 * np.pi * 1e-6 * 25 / 1.2398e-6 / 10, "energy": 25, "distance": 10}
     with tempfile.TemporaryDirectory() as folder:
         cases = {
             "Truncated views": (plain(b[:, 40:120], 80), made(folder, b[:, 40:120])),

@@ -3,6 +3,7 @@
 from ..files.dicom import read_dicom
 from ..files.matrices import read_regression
 from .head import HeadScan, head_scan, head_slice
+from .modalities import coil_maps, mri_scan, pet_scan
 from .phantom import PhantomScan, cone_scan
 from .photographs import photograph
 from .synthetic import ill_conditioned, sparse_signal
@@ -10,10 +11,13 @@ from .synthetic import ill_conditioned, sparse_signal
 __all__ = [
     "HeadScan",
     "PhantomScan",
+    "coil_maps",
     "cone_scan",
     "head_scan",
     "head_slice",
     "ill_conditioned",
+    "mri_scan",
+    "pet_scan",
     "photograph",
     "read_dicom",
     "read_regression",

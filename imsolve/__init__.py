@@ -12,12 +12,14 @@ if TYPE_CHECKING:
     from .core.noise import estimate_noise
     from .deblurring import deblur
     from .jobs.running import reconstruct
+    from .run.comparison import compare
     from .run.result import Result
     from .scans.reading import read_scan
     from .solving import iterate, solve, solve_path
 
 # Loaded on first use, so that `imsolve --help` does not wait for torch.
 _HOMES = {
+    "compare": "run.comparison",
     "deblur": "deblurring",
     "reconstruct": "jobs.running",
     "estimate_noise": "core.noise",
@@ -31,6 +33,7 @@ _HOMES = {
 _PACKAGES = ("data", "losses", "operators", "priors", "scans", "solvers")
 __all__ = [
     "Result",
+    "compare",
     "deblur",
     "estimate_noise",
     "iterate",

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .core.noise import estimate_noise, noise_under_blur
 from .core.plug_and_play import strength_for
+from .losses import EmissionPoisson
 from .operators import Operator
 from .operators.arguments import (
     Values,
@@ -20,7 +21,7 @@ from .operators.arguments import (
     like_input,
     one_of,
 )
-from .priors import BM3D, TV
+from .priors import BM3D, TV, NonNegative
 from .solving import solve
 
 _TV_FACTOR = 0.5  # Fitted on scikit-image's photographs by benchmarks/calibrate_deblurring.py.
@@ -31,14 +32,15 @@ def deblur(
     image: Values,
     blur: Operator,
     prior: str = "tv",
-    noise: float | None = None,
+    noise: float | str | None = None,
     *,
     strength: float = 1.0,
     **options: Any,
 ) -> Any:
-    """The sharp image behind `image`, which is (rows, columns) or (channels, rows, columns).
+    """The sharp image behind `image`, which is an input of `blur`, or a stack of channels.
 
-    `prior` is "tv" or "bm3d". `noise` is its standard deviation, estimated if not given, and
+    `prior` is "tv" or "bm3d". `noise` is its standard deviation, estimated if not given; or "poisson" for
+    counts, which also keeps the result from going below zero.
     `strength` multiplies the prior's weight. Pixels that are NaN or infinite carry no weight. `options` go
     to `imsolve.solve`.
     """
@@ -49,6 +51,10 @@ def deblur(
         raise ValueError("image has a channel whose pixels are all NaN or infinite")
     b, weights = (b, None) if is_known.all() else (_filled(b, is_known), is_known.to(b.dtype))
     typical = float(b.square().mean().sqrt())
+    if is_poisson := isinstance(noise, str):
+        one_of(noise, "noise, unless it is a number,", ("poisson",))
+        one_of(prior, "prior, under Poisson noise,", ("tv",))
+        noise = math.sqrt(float(b.abs().mean())) or 1.0
     level = (
         noise_level(torch.where(is_known, b, math.nan), blur)
         if noise is None
@@ -68,18 +74,23 @@ def deblur(
             TV(strength * _TV_FACTOR * gain * level * math.sqrt(level / typical)),
         )
         options = {"tol": 1e-3, "epochs": 300, "record_every": 5} | options
+    priors: list[Any] = [term]
+    if is_poisson and isinstance(term, TV):  # The likelihood is about the squares over the variance.
+        priors, options = [TV(term.weight / level**2), NonNegative()], {"loss": EmissionPoisson()} | options
     sharp = []
     for number, part in enumerate(parts):
         masked: dict[str, Any] = (
             {} if weights is None else {"weights": weights.reshape(-1, *part.shape)[number]}
         )
-        result = solve(blur, part, term, **masked | options)
+        result = solve(blur, part, priors, **masked | options)
         if result.status == "interrupted":
             raise KeyboardInterrupt
         if result.status == "diverged":
             raise ArithmeticError("the solver diverged")
         sharp.append(result.x)
-    return like_input(torch.stack(sharp).reshape(b.shape), image)
+    return like_input(
+        torch.stack(sharp).reshape(*b.shape[: b.ndim - len(blur.out_shape)], *blur.in_shape), image
+    )
 
 
 def noise_level(b: Tensor, blur: Operator) -> float:

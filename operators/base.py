@@ -156,6 +156,12 @@ class Operator(nn.Module):
     def __truediv__(self, divisor: complex) -> Operator:
         return self * (1 / divisor)
 
+    def __add__(self, other: Operator) -> Operator:
+        return self._algebra["sum"](self, other) if isinstance(other, Operator) else NotImplemented
+
+    def __sub__(self, other: Operator) -> Operator:
+        return self + -other if isinstance(other, Operator) else NotImplemented
+
     def __neg__(self) -> Operator:
         return self * -1.0
 

@@ -5,12 +5,17 @@ from .bm3d.prior import BM3D
 from .composite import Composite
 from .constraints import Box, L1Ball, NonNegative, NuclearBall
 from .denoiser import Denoiser
+from .relative_difference import RelativeDifference
+from .smooth import Tikhonov
 from .sparsity import L1, GroupL1, HaarL1
-from .total_variation import TV
+from .tgv import TGV
+from .total_variation import TV, HuberTV
+from .wavelets import WaveletL1
 
 __all__ = [
     "BM3D",
     "L1",
+    "TGV",
     "TV",
     "Box",
     "Composite",
@@ -18,9 +23,13 @@ __all__ = [
     "Denoiser",
     "GroupL1",
     "HaarL1",
+    "HuberTV",
     "L1Ball",
     "NonNegative",
     "NuclearBall",
     "ProxPrior",
+    "RelativeDifference",
     "SmoothPrior",
+    "Tikhonov",
+    "WaveletL1",
 ]

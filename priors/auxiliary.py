@@ -90,7 +90,7 @@ class _OnFields(Prior, Generic[Inner]):
         vars(self).update(
             {
                 name: getattr(prior, name)
-                for name in ("is_constraint", "separable", "weight")
+                for name in ("is_constraint", "separable", "is_quadratic", "weight")
                 if hasattr(prior, name)
             }
         )
@@ -128,6 +128,9 @@ class _Composite(_OnFields[CompositePrior], CompositePrior):
 
     def dual_prox(self, y: Tensor, step: float) -> Tensor:
         return self._prior.dual_prox(y, step)
+
+    def conjugate_value(self, y: Tensor) -> float:
+        return self._prior.conjugate_value(y)
 
     def distance(self, x: Tensor) -> float:
         return self._prior.distance(self._fields.take(x))

@@ -74,6 +74,9 @@ class Prior(ABC):
 class SmoothPrior(Prior):
     """A prior with a Lipschitz gradient, which solvers add to the loss's."""
 
+    #: Whether that gradient is linear in x.
+    is_quadratic = False
+
     def gradient(self, x: Tensor) -> Tensor:
         """By default from autograd."""
         keeps_graph = torch.is_grad_enabled() and x.requires_grad
@@ -155,6 +158,10 @@ class CompositePrior(Prior):
 
     def zero_dual(self, x: Tensor) -> Tensor:
         return torch.zeros_like(self.transform(x))
+
+    def conjugate_value(self, y: Tensor) -> float:
+        """g*(y), for the duality gap. It is zero for a norm."""
+        return 0.0
 
     def distance(self, x: Tensor) -> float:
         """For a constraint, how far Dx is from its set, over ‖D‖."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -59,16 +60,20 @@ class Denoiser(DenoisingPrior):
     """A function or torch module, called as `function(x)`, or `function(x, sigma)` if it takes one.
 
     A function gets the image as a tensor, or as a NumPy array if it fails on that. A module gets
-    (batch, 1, rows, columns), or the image's planes as channels if it refuses that. It runs in evaluation
-    mode, and is left as it was.
+    (batch, 1, rows, columns), or the image's planes as channels if it refuses that; a grey image is repeated
+    for a colour network. So a volume goes slice by slice, unless `axes` is 3, which is the default for a
+    module with 3D convolutions. It runs in evaluation mode, and is left as it was.
     """
 
     function: Callable[..., Any]
     weight: Weight | None = None
     sigma: float | None = None
+    axes: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.axes not in (None, 2, 3):
+            raise ValueError(f"a denoiser's axes must be 2 or 3, not {self.axes!r}")
         if not callable(self.function):
             raise TypeError(f"a denoiser must be a function or a torch module, not {self.function!r}")
 
@@ -87,35 +92,47 @@ class Denoiser(DenoisingPrior):
         level = () if self.sigma is None else (self.sigma,)
         with evaluating(self.function):
             if isinstance(self.function, torch.nn.Module) and x.ndim > 1:
-                return _through_network(self.function, x, level)
+                is_3d = any(isinstance(part, torch.nn.Conv3d) for part in self.function.modules())
+                return _through_network(self.function, x, level, self.axes or 2 + is_3d)
             try:
                 return self.function(x.clone(), *level)
             except (TypeError, AttributeError):
                 return self.function(x.numpy(force=True).copy(), *level)
 
 
-def _through_network(network: torch.nn.Module, x: Tensor, level: tuple[float, ...]) -> Tensor:
+_REFUSALS = RuntimeError, ValueError, IndexError, AssertionError
+
+
+def _through_network(network: torch.nn.Module, x: Tensor, level: tuple[float, ...], axes: int) -> Tensor:
     """The network, not the number of planes, decides whether they are a batch or channels."""
     dtype = next((parameter.dtype for parameter in network.parameters()), x.dtype)
-
+    if x.ndim < axes:
+        raise ValueError(f"the denoiser is for volumes, but the image has the shape {tuple(x.shape)}")
     if x.is_complex() and not dtype.is_complex:  # A real network gets each part on its own.
-        return torch.complex(*(_through_network(network, part, level).to(part) for part in (x.real, x.imag)))
+        return torch.complex(
+            *(_through_network(network, part, level, axes).to(part) for part in (x.real, x.imag))
+        )
 
-    def with_channels(channels: int) -> Tensor:
-        batch = x.reshape(-1, channels, *x.shape[-2:])
-        denoised = network(batch.to(dtype, copy=True), *level)
-        return denoised.reshape(x.shape) if denoised.shape == batch.shape else denoised
+    def with_channels(channels: int, repeats: int = 1) -> Tensor:
+        batch = x.reshape(-1, channels, *x.shape[-axes:]).repeat_interleave(repeats, 1).to(dtype)
+        try:
+            denoised = network(batch, *level)
+        except (TypeError, AttributeError):  # It takes a noise level for each member of the batch.
+            if not level:
+                raise
+            denoised = network(batch, batch.new_full((len(batch), *[1] * (axes + 1)), level[0]))
+        if denoised.shape != batch.shape:
+            return denoised
+        return (denoised.mean(1) if repeats > 1 else denoised).reshape(x.shape)
 
-    planes = x.shape[-3] if x.ndim > 2 else 1
+    planes = x.shape[-axes - 1] if x.ndim > axes else 1
     try:
         denoised = with_channels(1)
-    except (RuntimeError, ValueError, IndexError, AssertionError) as refusal:
-        if planes == 1:
-            raise
-        try:
-            return with_channels(planes)
-        except (RuntimeError, ValueError, IndexError, AssertionError) as error:
-            raise ValueError(
-                f"the denoiser takes neither one channel ({refusal}) nor {planes} ({error})"
-            ) from error
+    except _REFUSALS as refusal:
+        for form in [(planes, 1)] * (planes > 1) + [(1, 3)]:
+            with contextlib.suppress(*_REFUSALS):
+                return with_channels(*form)
+        raise ValueError(
+            f"the denoiser takes neither one channel ({refusal}) nor {planes if planes > 1 else 3}"
+        ) from refusal
     return denoised if denoised.shape == x.shape or planes == 1 else with_channels(planes)

@@ -95,11 +95,17 @@ class Regulariser:
         return 0.0 if self.prox_term is None or self.prox_term.is_constraint else self.prox_term.value(x)
 
     def fenchel_gap(self, x: Tensor, duals: Duals, adjoint: Tensor) -> float:
-        """Σ gᵢ(Dᵢx) − ⟨x, Dᵢᵀyᵢ⟩, given Σ Dᵢᵀyᵢ. That leaves out gᵢ*(yᵢ), which is zero for a norm."""
+        """Σ gᵢ(Dᵢx) + gᵢ*(yᵢ) − ⟨x, Dᵢᵀyᵢ⟩, given Σ Dᵢᵀyᵢ."""
         if len(self.composites) == 1 and not self.dualised_constraints:
-            return max(self.composites[0].value(x) - dot(x, adjoint), 0.0)
+            return max(
+                self.composites[0].value(x) + self.composites[0].conjugate_value(duals[0]) - dot(x, adjoint),
+                0.0,
+            )
         pairs = [pair for pair in zip(self.composites, duals, strict=True) if not pair[0].is_constraint]
-        return sum(max(prior.value(x) - dot(x, prior.transform_adjoint(y)), 0.0) for prior, y in pairs)
+        return sum(
+            max(prior.value(x) + prior.conjugate_value(y) - dot(x, prior.transform_adjoint(y)), 0.0)
+            for prior, y in pairs
+        )
 
     def infeasibility(self, x: Tensor) -> float:
         """The distance to the farthest of the dualised constraints."""

@@ -23,6 +23,7 @@ from ..operators.arguments import (
 from ..operators.compiled.jit import host_array, kernels_apply
 from ..operators.differences import differences, differences_adjoint, differences_norm
 from ..operators.large import zeros
+from ..operators.linalg import dot
 from .base import CompositePrior, Weighted, checked_weight
 from .kernels import tv as tv_kernels
 from .kernels import tv_volume
@@ -36,12 +37,14 @@ class TV(Weighted, CompositePrior):
     It spans the operator's spatial axes, or the last `axes`: so `axes=3` also ties a stack's slices together.
     Differences are divided by `spacing`, a number or one for each axis; by default they are not divided.
     For complex values, |∇x| is the length over their real and imaginary parts. For a stack, `weight` may
-    list one for each member along its first axis.
+    list one for each member along its first axis. With `joint`, the axis before the image's holds colours,
+    and |∇x| is the length over all of them, so that their edges coincide.
     """
 
     weight: Any
     axes: int | None = None
     spacing: float | Sequence[float] | None = None
+    joint: bool = False
     takes_any_shape = True
 
     def __post_init__(self) -> None:
@@ -98,6 +101,7 @@ class TV(Weighted, CompositePrior):
         return (
             axes
             if has_kernel
+            and not self.joint
             and not x.is_complex()
             and bool(self.weight != 0)
             and kernels_apply(x, *others, None if isinstance(self.weight, tuple) else self.weight)
@@ -126,9 +130,13 @@ class TV(Weighted, CompositePrior):
             for volume in host_array(x).reshape(-1, *x.shape[-3:]):
                 tv_volume.variation_by_slice(volume, self.kernel_numbers(x, 0)[6:], sums)
             return self.weight * float(sums.sum())
-        return self.weight * squared_modulus(self.transform(x)).sum(-self._axes(x.ndim) - 1).sqrt().sum(
-            dtype=torch.float64
-        )
+        return self.weight * self._squared_lengths(self.transform(x)).sqrt().sum(dtype=torch.float64)
+
+    def _squared_lengths(self, y: Tensor) -> Tensor:
+        axes = self._axes(y.ndim - 1)
+        if self.joint and y.ndim < axes + 2:
+            raise ValueError("TV with joint=True needs an axis of channels before the image's")
+        return squared_modulus(y).sum(tuple(range(-axes - 1 - self.joint, -axes)), keepdim=True)
 
     def transform(self, x: Tensor) -> Tensor:
         return differences(x, axes := self._axes(x.ndim), self.steps(axes))
@@ -146,10 +154,7 @@ class TV(Weighted, CompositePrior):
         if self.weight == 0:
             return y * self.weight
         # Clamping the square keeps the root's derivative finite in flat regions.
-        squared_ratio = (
-            squared_modulus(y / self.weight).sum(-self._axes(y.ndim - 1) - 1, keepdim=True).clamp(min=1)
-        )
-        return y * squared_ratio.rsqrt()
+        return y * self._squared_lengths(y / self.weight).clamp(min=1).rsqrt()
 
     def zero_dual(self, x: Tensor) -> Tensor:
         axes = self._axes(x.ndim)
@@ -193,3 +198,30 @@ class TV(Weighted, CompositePrior):
         alone = Regulariser([self], tuple(image.shape))
         step = finite_number(step, "step", above=0)
         return like_input(alone.prox(image, step, alone.zero_duals(image), iterations)[0], x)
+
+
+@dataclass(frozen=True, init=False)
+class HuberTV(TV):
+    """weight · Σ h(|∇x|), where h(t) is t² / 2δ up to `delta`, and t − δ / 2 beyond. Slopes get no stairs."""
+
+    delta: float = 1.0
+
+    def __init__(
+        self, weight: float, delta: float, axes: int | None = None, spacing: Any = None, joint: bool = False
+    ) -> None:
+        vars(self).update(delta=finite_number(delta, "HuberTV's delta", above=0))
+        super().__init__(checked_weight(weight, "HuberTV"), axes, spacing, joint)
+
+    def compiled_axes(self, x: Tensor, *others: Tensor) -> int | None:
+        return None
+
+    def _value(self, x: Tensor) -> Tensor:
+        lengths = self._squared_lengths(self.transform(x)).sqrt()
+        within = lengths.clamp(max=self.delta)
+        return self.weight * (within.square() / (2 * self.delta) + lengths - within).sum(dtype=torch.float64)
+
+    def dual_prox(self, y: Tensor, step: float) -> Tensor:
+        return super().dual_prox(y * (self.weight / (self.weight + step * self.delta)), step)
+
+    def conjugate_value(self, y: Tensor) -> float:
+        return self.delta / (2 * float(self.weight)) * dot(y, y)

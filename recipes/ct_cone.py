@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import argparse
-import time
 from typing import Any
 
 import numpy as np
 import torch
-from report import Comparison
+from report import named, show
 
 import imsolve
 from imsolve.data import cone_scan
@@ -43,7 +42,6 @@ def compare(options: argparse.Namespace) -> None:
     A: Any
     if options.scan is None:
         A, b, truth = cone_scan(options.size)
-        comparison = Comparison(A, b, truth)
     else:
         A, b = measured(options)
         if A.extension_for(torch.as_tensor(b)) is not None:  # The object is longer than the volume.
@@ -51,7 +49,6 @@ def compare(options: argparse.Namespace) -> None:
         # A measured scan has no truth, so the FDK of all its views stands in.
         truth, views = A.fdk(b), slice(0, None, options.view_step)
         A, b = A.select(views), b[views]
-        comparison = Comparison(A, b, truth, "FDK of all views")
     weight = options.tv
     if weight is None:  # The noise in a voxel's gradient: the data's, times the length of its column of A.
         point = np.zeros(A.in_shape, np.float32)
@@ -60,15 +57,21 @@ def compare(options: argparse.Namespace) -> None:
     A.partition(options.subsets)  # Refuses too many subsets before any work is done.
     print(f"{' x '.join(map(str, A.in_shape))} voxels, {len(b)} views, {b.size} rays, TV weight {weight:.3g}")
 
-    A.fdk(b)  # Keeps compilation off the clock.
-    began = time.perf_counter()
-    start = A.fdk(b)
-    comparison.add_image("FDK", start, time.perf_counter() - began, [TV(weight, axes=3)])
-    for name in ("FISTA", "Acc-PD-SGD", "SPDHG"):
-        comparison.run(
-            name, [TV(weight), NonNegative()], name.lower(), options.epochs, subsets=options.subsets, x0=start
-        )
-    comparison.save("ct_cone")
+    priors, solvers, start = [TV(weight), NonNegative()], named("FISTA", "Acc-PD-SGD", "SPDHG"), A.fdk(b)
+    show(
+        imsolve.compare(
+            A,
+            b,
+            priors,
+            solvers,
+            options.epochs,
+            truth,
+            images={"FDK": start},
+            subsets=options.subsets,
+            x0=start,
+        ),
+        "ct_cone",
+    )
 
 
 if __name__ == "__main__":

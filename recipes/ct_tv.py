@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import argparse
-import time
 from dataclasses import replace
 from typing import Any
 
-from report import Comparison
+from report import named, show
 
 import imsolve
 from imsolve.data import head_scan
@@ -21,29 +20,27 @@ def compare(options: argparse.Namespace) -> None:
     A: Any
     if options.scan is None:
         A, b, truth = head_scan(options.size or 256, backend=options.backend)
-        comparison, weight = Comparison(A, b, truth), HEAD_WEIGHT
+        weight = HEAD_WEIGHT
     else:
         scan = imsolve.read_scan(options.scan, options.geometry, slices="central")
         if scan.detector_offset is None:
             scan = replace(scan, detector_offset=find_offset(scan))
         # A measured scan has no truth, so the FBP of all its views stands in.
-        full = scan.operator(options.size).fbp(scan.sinogram, "hann")
+        truth = scan.operator(options.size).fbp(scan.sinogram, "hann")
         scan = scan.every(options.view_step)
         A, b = scan.operator(options.size, backend=options.backend), scan.sinogram
-        comparison = Comparison(A, b, full, "FBP of all views")
         weight = choose_tv_weight(scan.operator(options.size), b) if options.tv is None else options.tv
     weight = weight if options.tv is None else options.tv
     A.partition(options.subsets)  # Refuses too many subsets before any work is done.
     print(f"{A.in_shape[0]} x {A.in_shape[1]} pixels, {len(b)} views, {b.size} rays, TV weight {weight:.3g}")
 
-    A.fbp(b)  # Keeps compilation off the clock.
-    began = time.perf_counter()
-    comparison.add_image("FBP", A.fbp(b), time.perf_counter() - began, [TV(weight)])
-    for name in ("FISTA", "SPDTCM", "Acc-PD-SGD"):
-        comparison.run(
-            name, [TV(weight), NonNegative()], name.lower(), options.epochs, subsets=options.subsets
-        )
-    comparison.save("ct_tv")
+    priors, solvers = [TV(weight), NonNegative()], named("FISTA", "SPDTCM", "Acc-PD-SGD")
+    show(
+        imsolve.compare(
+            A, b, priors, solvers, options.epochs, truth, images={"FBP": A.fbp(b)}, subsets=options.subsets
+        ),
+        "ct_tv",
+    )
 
 
 if __name__ == "__main__":

@@ -3,26 +3,26 @@
 from __future__ import annotations
 
 import argparse
-import time
 
-from report import Comparison
+from report import named, show
 
+import imsolve
 from imsolve.data import head_scan
 from imsolve.priors import TV, HaarL1, NonNegative
 
 
 def compare(options: argparse.Namespace) -> None:
     A, b, truth = head_scan(options.size, dose=0.5, backend=options.backend)
-    penalties = [TV(options.tv), HaarL1(options.haar)]
-    comparison = Comparison(A, b, truth)
-    A.fbp(b)  # Keeps compilation off the clock.
-    began = time.perf_counter()
-    comparison.add_image("FBP", A.fbp(b), time.perf_counter() - began, penalties)
-    for name in ("PDHG", "SPDTCM", "Acc-PD-SGD"):
-        comparison.run(
-            name, [*penalties, NonNegative()], name.lower(), options.epochs, subsets=options.subsets
-        )
-    comparison.save("ct_tv_haar")
+    priors, solvers = (
+        [TV(options.tv), HaarL1(options.haar), NonNegative()],
+        named("PDHG", "SPDTCM", "Acc-PD-SGD"),
+    )
+    show(
+        imsolve.compare(
+            A, b, priors, solvers, options.epochs, truth, images={"FBP": A.fbp(b)}, subsets=options.subsets
+        ),
+        "ct_tv_haar",
+    )
 
 
 if __name__ == "__main__":

@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import argparse
 
-from deblur_setup import blurred_photograph, parser_for
+from deblur_setup import parser_for, race
+from report import named
 
 from imsolve.priors import TV
 
 
 def compare(options: argparse.Namespace) -> None:
-    comparison = blurred_photograph(options)
-    prior, start = TV(0.8 * (options.noise / 255) ** 1.5), comparison.A.adjoint(comparison.b)
-    for name in ("FISTA", "SPDTCM", "Acc-PD-SGD"):
-        comparison.run(name, [prior], name.lower(), options.epochs, subsets=options.subsets, x0=start)
-    comparison.save("deblur_tv")
-    comparison.save_corners("deblur_tv")
+    race(
+        options, [TV(0.8 * (options.noise / 255) ** 1.5)], named("FISTA", "SPDTCM", "Acc-PD-SGD"), "deblur_tv"
+    )
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import argparse
 
 import numpy as np
 from regression_setup import compare, from_file, main, parser_with_file
-from report import Comparison
+from report import named, show
 
 import imsolve
 from imsolve.data import head_scan, ill_conditioned, sparse_signal
@@ -22,10 +22,11 @@ SOLVERS = {
 
 
 def on_ct(epochs: int) -> None:
-    comparison = Comparison(*head_scan())
-    for name in ("FISTA", "GPIS", "Acc-GPIS"):
-        comparison.run(name, [TV(90.0), NonNegative()], name.lower(), epochs)
-    comparison.save("sketching_ct")
+    A, b, truth = head_scan()
+    show(
+        imsolve.compare(A, b, [TV(90.0), NonNegative()], named("FISTA", "GPIS", "Acc-GPIS"), epochs, truth),
+        "sketching_ct",
+    )
 
 
 def experiment(options: argparse.Namespace) -> None:

@@ -23,6 +23,7 @@ CT = {"A": A, "b": SINOGRAM, "priors": [TV(0.05), NonNegative()], "subsets": 4}
 MATRIX = np.cos(np.arange(1800.0) ** 2).reshape(30, 60)
 LASSO = {"A": MATRIX, "b": np.sin(np.arange(30.0)), "priors": L1(0.05)}
 NEEDS_COLUMNS = ("cd", "apcg", "two-stage-apcg", "restarted-approx", "asgcd")
+PLAIN = ("cgls", "sirt", "osem")
 RESTARTING = [
     TwoStageAPCG(option=2, warm_up=2),
     RestartedAPPROX(period=3),
@@ -30,8 +31,10 @@ RESTARTING = [
     SAGA(3, order="importance"),
 ]
 RUNS = [
-    *[CT | {"solver": name} for name in ("auto", *SOLVERS) if name not in NEEDS_COLUMNS],
-    *[LASSO | {"solver": solver} for solver in ("auto", *SOLVERS, *RESTARTING)],
+    *[CT | {"solver": name} for name in ("auto", *SOLVERS) if name not in NEEDS_COLUMNS + PLAIN],
+    *[CT | {"solver": name, "priors": ()} for name in PLAIN[:2]],
+    *[CT | {"solver": name, "priors": NonNegative(), "loss": "emission"} for name in ("osem", "auto")],
+    *[LASSO | {"solver": solver} for solver in ("auto", *SOLVERS, *RESTARTING) if solver not in PLAIN],
     CT | {"solver": "acc-pd-sgd", "priors": BM3D(0.01, 1.0)},
     CT | {"b": np.stack([SINOGRAM] * 4), "loss": "poisson"},
 ]

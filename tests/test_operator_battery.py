@@ -12,13 +12,18 @@ from oracles import dense, distance
 
 from imsolve.operators import (
     ConeBeam,
+    Convolution,
+    Diagonal,
+    Downsample,
     FanBeam,
     FiniteDifferences,
     Haar,
+    Mask,
     Matrix,
     Operator,
     ParallelBeam,
     SpaceVaryingBlur,
+    Stack,
     as_operator,
     random_matrix,
 )
@@ -81,6 +86,15 @@ OPERATORS = {
     "blur stored": lambda: SpaceVaryingBlur((7, 9), ENTRIES[:4].reshape(2, 3, 4, 5)),
     "blur fft": lambda: SpaceVaryingBlur((7, 9), ENTRIES[:4].reshape(2, 3, 4, 5), store=False),
     "defocus": lambda: SpaceVaryingBlur.defocus((8, 7), 0.5, 2.5, boundary="zero"),
+    "convolution": lambda: Convolution((5, 6), ENTRIES[:4, :3]),
+    "convolution 3d": lambda: Convolution((3, 4, 5), ENTRIES[:2, :6].reshape(2, 3, 2) ** 2, "valid"),
+    "downsample": lambda: Downsample((7, 6), (2, 3)) @ Convolution((7, 6), ENTRIES[:3, :3], "wrap"),
+    "diagonal": lambda: Diagonal(ENTRIES[:4, :5]),
+    "attenuated": lambda: Mask(ENTRIES[:9, :12] > -1) @ (Diagonal(ENTRIES[:9, :12] ** 2) @ fan()),
+    "sum": lambda: fan() - 0.3 * fan() @ Haar((6, 5)),
+    "stack of views": lambda: Stack([fan(), 2 * fan().select([1, 3, 4, 6, 7, 8])]),
+    "stack of equals": lambda: Stack([Haar((6, 5)), Diagonal(ENTRIES[:6, :5]), Mask(ENTRIES[:6, :5] > 0)]),
+    "stack of others": lambda: Stack([fan(), FiniteDifferences((6, 5))]),
 }
 
 

@@ -26,7 +26,11 @@ def recipe(tmp_path, monkeypatch, capsys):
 
 def psnr_column(printed):
     lines = printed[printed.index("method") :].splitlines()[1:]
-    return {line[:30].strip(): float(line[30:].split()[2]) for line in lines if not line.startswith("wrote")}
+    return {
+        line[:30].strip(): float(line[30:].split()[2])
+        for line in lines
+        if not line.startswith(("wrote", "against"))
+    }
 
 
 def test_head_scan_has_the_thesis_noise():
@@ -38,7 +42,7 @@ def test_head_scan_has_the_thesis_noise():
 def test_ct_tv(recipe, tmp_path):
     psnr = psnr_column(recipe("ct_tv.py", "--subsets", 10, "--epochs", 20))
     assert psnr["Acc-PD-SGD"] > psnr["SPDTCM"] > psnr["FISTA"] > psnr["FBP"]
-    assert len(list(tmp_path.glob("results/ct_tv_*.png"))) == 3
+    assert len(list(tmp_path.glob("results/ct_tv_*.png"))) == 2
 
 
 def test_ct_tv_is_the_same_through_astra(recipe):
@@ -64,7 +68,7 @@ def test_ct_tv_haar(recipe):
 def test_deblur_tv(recipe, tmp_path):
     psnr = psnr_column(recipe("deblur_tv.py", "--size", 128, "--epochs", 15))
     assert psnr["Acc-PD-SGD"] > psnr["SPDTCM"] > psnr["FISTA"] > psnr["Blurred"]
-    assert len(list(tmp_path.glob("results/deblur_tv_*.png"))) == 4
+    assert len(list(tmp_path.glob("results/deblur_tv_*.png"))) == 3
 
 
 def test_deblur_pnp(recipe, data):
@@ -135,10 +139,33 @@ def test_learn_weight(recipe):
 def test_ct_cone(recipe, tmp_path):
     psnr = psnr_column(recipe("ct_cone.py", "--subsets", 10, "--size", 40))
     assert min(psnr[name] for name in ("FISTA", "Acc-PD-SGD", "SPDHG")) > psnr["FDK"]
-    assert len(list((tmp_path / "results").glob("ct_cone_*.png"))) == 3
+    assert len(list((tmp_path / "results").glob("ct_cone_*.png"))) == 2
 
 
 def test_ct_cone_on_a_measured_scan(recipe, data):
     scan = "--scan", data / "cone/walnut.npz", "--geometry", "walnut_cone"
     psnr = psnr_column(recipe("ct_cone.py", *scan, "--bin", 4, "--view-step", 12, "--epochs", 8))
     assert psnr["SPDHG"] > psnr["FDK"] + 3
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "better", "worse"),
+    [
+        ("mri", ("--size", 64), "SPDHG", "Zero-filled"),
+        ("pet", ("--size", 48, "--counts", 2e5), "SPDHG", "OSEM"),
+        ("deconvolve_3d", ("--size", 24), "auto, with TV", "Blurred"),
+    ],
+)
+def test_other_modalities(recipe, tmp_path, name, flags, better, worse):
+    psnr = psnr_column(recipe(f"{name}.py", *flags))
+    assert psnr[better] > psnr[worse] + 2
+    assert len(list(tmp_path.glob(f"results/{name}_*.png"))) == 3
+
+
+def test_other_modalities_on_measured_data(recipe, data):
+    psnr = psnr_column(recipe("mri.py", "--kspace", data / "mri/brain_8_coils.npz", "--epochs", 8))
+    assert psnr["SPDHG"] > psnr["Zero-filled"] + 3
+    psnr = psnr_column(
+        recipe("deblur_pnp.py", "--network", data / "networks/dncnn_25.npz", "--size", 48, "--epochs", 10)
+    )
+    assert psnr["Acc-PD-SGD, lazy DnCNN"] > psnr["Blurred"] + 1

@@ -118,5 +118,5 @@ def test_the_poisson_likelihood(solver):
     likelihood = lambda z: cp.sum((cp.exp(-z) + cp.multiply(counts.ravel() / 30, z))[seen])  # noqa: E731
     result = imsolve.solve(A, b, priors, solver, 4, 9000, 1e-5, weights=weights, loss="poisson")
     assert distance(result.x, minimiser(dense(A), b, priors, (6, 6), loss=likelihood)) < 1e-3
-    with pytest.raises(ValueError, match=r"poisson loss.*would work: pdhg, spdtcm, acc-pd-sgd, spdhg$"):
+    with pytest.raises(ValueError, match=r"poisson loss.*would work: pdhg, spdtcm, acc-pd-sgd, spdhg, svrg$"):
         imsolve.solve(A, b, priors, "fista", loss="poisson")

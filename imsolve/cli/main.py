@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.version import __version__
-from .scan_flags import add_job_flags, add_reconstruction_flags, add_scan_flags
+from .scan_flags import add_job_flags, add_reconstruction_flags, add_scan_flags, number_or_word
 
 _CT_EXAMPLES = """\
 examples:
@@ -135,9 +135,11 @@ def _add_deblur(commands: Any) -> None:
     deblur = _command(
         commands, "deblur", "Sharpen a photograph whose blur varies across it.", _DEBLUR_EXAMPLES
     )
-    deblur.add_argument("image", type=Path, metavar="IMAGE", help="PNG, TIFF, JPEG or .npy")
     deblur.add_argument(
-        "--out", type=Path, required=True, metavar="FILE", help=".png, .jpg, .tif, .npy or .h5"
+        "image", type=Path, metavar="IMAGE", help="PNG, JPEG or FITS; TIFF or .npy, also of a 3D stack"
+    )
+    deblur.add_argument(
+        "--out", type=Path, required=True, metavar="FILE", help=".png, .jpg, .tif, .npy, .h5 or .fits"
     )
     blur = deblur.add_mutually_exclusive_group(required=True)
     blur.add_argument(
@@ -147,14 +149,17 @@ def _add_deblur(commands: Any) -> None:
         "--psfs",
         type=Path,
         metavar="FILE",
-        help=".npy or TIFF of (grid rows, grid columns, h, w), or one PSF",
+        help="one PSF, 2D or 3D, or (grid rows, grid columns, h, w); or those for each channel",
     )
     deblur.add_argument("--prior", choices=("tv", "bm3d"), default="tv")
     deblur.add_argument(
         "--noise",
-        type=float,
-        metavar="SIGMA",
-        help="where an integer image's white is 1 (default: estimated)",
+        type=number_or_word,
+        metavar="SIGMA|poisson",
+        help=(
+            "where an integer photograph's white is 1 (default: estimated); poisson takes the values as "
+            "counts"
+        ),
     )
     deblur.add_argument("--strength", type=float, default=1.0, help="multiplies the prior's weight")
     deblur.add_argument("--epochs", type=int, metavar="N", help="the most passes over the data")

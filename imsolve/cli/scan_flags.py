@@ -26,7 +26,7 @@ def add_scan_flags(parser: argparse.ArgumentParser, has_centre: bool = True) -> 
         add("--centre", type=float, metavar="BIN", help="where the axis is, in place of --detector-offset")
     add(
         "--tilt",
-        type=_number_or_word,
+        type=number_or_word,
         metavar="auto|DEGREES",
         help="of the axis, towards higher bins in higher rows (default: found)",
     )
@@ -58,8 +58,8 @@ def add_scan_flags(parser: argparse.ArgumentParser, has_centre: bool = True) -> 
         help="the measurements or their entry in an HDF5, .mat or .npz file; in a folder, a pattern",
     )
     add("--values", choices=("counts", "line-integrals"))
-    add("--flat", type=_number_or_word, metavar="FILE|COUNT", help="the open beam")
-    add("--dark", type=_number_or_word, metavar="FILE|COUNT")
+    add("--flat", type=number_or_word, metavar="FILE|COUNT", help="the open beam")
+    add("--dark", type=number_or_word, metavar="FILE|COUNT")
     add("--air-columns", type=int, metavar="N", help="normalise on the first N bins, or the last -N")
     add("--saturation", type=float, metavar="COUNT", help="mask counts from this on")
     add("--memory-limit", type=float, metavar="GB", help="refuse a job that needs more (default 8)")
@@ -83,7 +83,7 @@ def add_reconstruction_flags(parser: argparse.ArgumentParser, has_method: bool =
         add("--method", choices=("tv", "fbp"), help="default: tv; for a cone beam, fbp is FDK")
         add(
             "--tv",
-            type=_number_or_word,
+            type=number_or_word,
             metavar="auto|W",
             help="the TV weight (default: from held-out views)",
         )
@@ -106,7 +106,7 @@ def add_reconstruction_flags(parser: argparse.ArgumentParser, has_method: bool =
     add("--zingers", **switch, help="take out stray photons' spots (default: yes)")
     add(
         "--beam-hardening",
-        type=_number_or_word,
+        type=number_or_word,
         metavar="auto|C",
         help="take b + C b^2 for the line integral b",
     )
@@ -125,7 +125,7 @@ def add_reconstruction_flags(parser: argparse.ArgumentParser, has_method: bool =
     )
     add(
         "--upper",
-        type=_number_or_word,
+        type=number_or_word,
         metavar="auto|VALUE",
         help="the largest attenuation; auto is for one material",
     )
@@ -152,7 +152,7 @@ def add_job_flags(parser: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="join a Dask cluster")
 
 
-def _number_or_word(text: str) -> float | str:
+def number_or_word(text: str) -> float | str:
     try:
         return float(text)
     except ValueError:

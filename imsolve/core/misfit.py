@@ -43,6 +43,10 @@ class Misfit:
         b, scales = function.prepare(b, scales)
         typical = 1.0 if scales is None else float(scales.detach()[scales > 0].log().mean().exp())
         misfit = Misfit(function, b, scales, typical).restricted(lambda values: values)
+        if misfit.usual_curvature is not None:
+            return replace(
+                misfit, dual_unit=float(misfit.usual_curvature.clamp(min=1e-30).log().mean().exp())
+            )
         if function.can("curvature") or not function.can("prox_conjugate") or not (size := float(b.norm())):
             return misfit
         # After a long dual step from z = 0, the dual is a subgradient there.
@@ -107,11 +111,24 @@ class Misfit:
         return self.weighted(torch.as_tensor(bound).to(self.b.real).expand(self.b.shape)).detach()
 
     @cached_property
+    def usual_curvature(self) -> Tensor | None:
+        return self.function.usual_curvature(self.b.detach())
+
+    @cached_property
+    def stiffness(self) -> Tensor | None:
+        """Each row's weight times its usual curvature; None for all ones."""
+        return self.weights if self.usual_curvature is None else self.weighted(self.usual_curvature)
+
+    @cached_property
     def dual_metric(self) -> Tensor | None:
         """The default dual step of each row, relative to the others: √(typical_weight · w).
 
         In proportion to w, heavy rows would limit the primal step; with equal steps, their duals would lag.
         """
+        if self.usual_curvature is not None:
+            return (
+                self.dual_unit * self.typical_weight * self.weighted(self.usual_curvature).detach()
+            ).sqrt()
         if self.weights is None:
             return None if self.dual_unit == 1 else torch.full_like(self.b.real, self.dual_unit)
         return self.dual_unit * (self.typical_weight * self.weights.detach()).sqrt()

@@ -8,6 +8,8 @@ from ..operators.arguments import Shape, Values, as_tensor
 from .data_term import DataTerm
 from .problem import Problem
 
+_LEAST_SUM = 0.5
+
 
 class Preconditioner:
     """Gives the steps' proportions. The solver scales them by a bound on the operator's norm under them, so
@@ -64,3 +66,23 @@ def _checked(steps: float | Values, name: str, shape: Shape, data: DataTerm) -> 
             f"the preconditioner's {name} has shape {tuple(values.shape)}, which does not broadcast to "
             f"{shape}"
         ) from None
+
+
+class DiagonalPreconditioner(Preconditioner):
+    """Each pixel's step is one over its row sum of AᵀWA, for W the weights times the loss's usual curvature.
+
+    For an operator with no negative entry, those sums bound the Hessian (Erdoğan and Fessler, 1999). It pays
+    where they differ much, as in emission data or under a few heavy weights.
+    """
+
+    def primal_step(self, problem: Problem) -> Tensor:
+        A, loss = problem.operator, problem.data.loss
+        if not A.is_nonnegative:
+            raise ValueError("DiagonalPreconditioner needs an operator with no negative entry")
+        response = A(loss.b.real.new_ones(A.in_shape))
+        sums = A.adjoint(response if loss.stiffness is None else loss.stiffness.detach() * response)
+        # A pixel that few rays see would take a step too long for the priors' duals.
+        return 1 / sums.clamp(min=_LEAST_SUM * float(sums[sums > 0].median()) if sums.max() > 0 else 1.0)
+
+    def dual_step(self, block: DataTerm) -> float | Tensor:
+        return 1.0 if block.loss.stiffness is None else block.loss.stiffness.detach()

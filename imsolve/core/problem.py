@@ -227,6 +227,8 @@ class Problem:
     def start(self, x0: Values | None) -> Tensor:
         """`x0`, or zero, as a new array within the constraints. Auxiliary fields start at zero."""
         x = self.zeros()
+        if x0 is None and self.data.loss.function.starts_positive:
+            x0 = self._flat_image()
         if x0 is not None:
             given, image = as_values(x0, "x0", x.dtype), self.fields.image(x)
             for axis, kept in enumerate(
@@ -252,13 +254,22 @@ class Problem:
             x.copy_(feasible) if is_large(x.shape) and not x.requires_grad else feasible
         )  # x has the huge pages.
 
+    def _flat_image(self) -> Tensor:
+        """For each member of a stack, the constant whose predictions add up to its measurements."""
+        A, b = self._measuring, self.data.loss.b.detach()
+        with metered(None):
+            total = A(b.new_ones(A.in_shape)).sum().abs().clamp(min=1e-30)
+        levels = b.reshape(*self._batch, -1).sum(-1) / total
+        return levels.reshape(*self._batch, *[1] * len(A.in_shape)).expand(*self._batch, *A.in_shape)
+
     def image(self, x: Tensor) -> Tensor:
         """A view of what the caller asked for, within the unknown."""
         return self.fields.image(x)[(slice(None),) * len(self._batch) + self.crop]
 
     def rough_inverse(self) -> Tensor | None:
         """The operator's quick estimate of the image, if it has one."""
-        return self._measuring.approximate_inverse(self.data.loss.b)
+        loss = self.data.loss
+        return None if loss.function.starts_positive else self._measuring.approximate_inverse(loss.b)
 
     @torch.no_grad()
     def misfit_and_objective(self, x: Tensor) -> tuple[float, float]:

@@ -8,39 +8,57 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 
-from .errors import FileError, reading
+from .errors import reading
 from .images import decode
 from .limits import check_memory
 from .matrices import read_matrix
+from .stacks import FITS, read_frames
 from .tiff import whole_tiff
 
 _VALUE_BYTES = 60
 _LEAST_SHARE = 0.01  # Of the light: a lower floor does no harm.
 
 
-def read_psfs(path: Path, memory_limit: float, axes: int = 2) -> tuple[Any, float]:
-    """Each over its last `axes` with no floor, and scaled to pass all the light; and the highest floor."""
+def read_psfs(path: Path, memory_limit: float) -> Any:
     with reading(path, "PSFs") as file:
         suffix = file.suffix.lower()
-        if suffix.startswith(".tif"):
+        if suffix in FITS or suffix.startswith(".tif"):
+            frames = (
+                read_frames(file, memory_limit, _VALUE_BYTES)
+                if suffix in FITS or _has_channels(file)
+                else None
+            )
+            if frames is not None:
+                return frames.values
             with whole_tiff(file) as tiff:
                 check_memory(_VALUE_BYTES * tiff.series[0].size, memory_limit, f"{file}: reading it")
-                stored = tiff.asarray()
-        else:
-            stored = (
-                decode(file, memory_limit)[0]
-                if suffix in (".png", ".fits", ".fit")
-                else read_matrix(file, memory_limit)
-            )
-        psfs, floors = np.array(stored, np.float64), [0.0]
-        if psfs.ndim < axes:
-            raise FileError(file, f"it has the shape {psfs.shape}, but a PSF needs {axes} axes")
-        if unknown := np.sum(~np.isfinite(psfs)):
-            raise FileError(file, f"psfs has {unknown} NaN or infinite values")
-        for index in np.ndindex(psfs.shape[:-axes]):
-            floors.append(_remove_floor(psfs[index]))
-        sums = psfs.sum(axis=tuple(range(-axes, 0)), keepdims=True)
-        return psfs / np.where(sums > 0, sums, 1), max(floors)
+                return (
+                    np.moveaxis(tiff.asarray(), max(tiff.series[0].axes.find("S"), 0), 0)
+                    if tiff.series[0].ndim == 3
+                    else tiff.asarray()
+                )
+        if suffix == ".png":
+            picture = decode(file, memory_limit)[0]
+            return np.moveaxis(picture[..., :3], 2, 0) if picture.ndim == 3 else picture
+        return read_matrix(file, memory_limit)
+
+
+def _has_channels(file: Path) -> bool:
+    with whole_tiff(file) as tiff:
+        return "C" in tiff.series[0].axes and "S" not in tiff.series[0].axes
+
+
+def normalised(stored: Any, axes: int) -> tuple[Any, float]:
+    """Each PSF over the last `axes` with no floor, and scaled to pass all the light; and the highest
+    floor."""
+    psfs = np.array(stored, np.float64)
+    if psfs.ndim < axes:
+        raise ValueError(f"it has the shape {psfs.shape}, but a PSF needs {axes} axes")
+    if unknown := np.sum(~np.isfinite(psfs)):
+        raise ValueError(f"psfs has {unknown} NaN or infinite values")
+    floor = max(_remove_floor(psfs[index]) for index in np.ndindex(psfs.shape[:-axes]))
+    sums = psfs.sum(axis=tuple(range(-axes, 0)), keepdims=True)
+    return psfs / np.where(sums > 0, sums, 1), floor
 
 
 def _remove_floor(psf: Any) -> float:

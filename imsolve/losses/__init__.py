@@ -2,8 +2,10 @@
 or its name."""
 
 from .base import Loss
+from .emission import EmissionPoisson
+from .huber import Huber
 from .least_squares import LeastSquares
 from .logistic import Logistic
 from .transmission import TransmissionPoisson
 
-__all__ = ["LeastSquares", "Logistic", "Loss", "TransmissionPoisson"]
+__all__ = ["EmissionPoisson", "Huber", "LeastSquares", "Logistic", "Loss", "TransmissionPoisson"]

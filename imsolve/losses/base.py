@@ -28,6 +28,8 @@ class Loss(ABC):
     takes_complex: ClassVar[bool] = False
     #: Whether `curvature` holds only where z ≥ 0. Solvers that step outside the constraints then refuse.
     needs_nonnegative: ClassVar[bool] = False
+    #: Whether φ is steep or infinite at z = 0, so that runs start from a flat image of the data's size.
+    starts_positive: ClassVar[bool] = False
     #: "squares" or "logistic", where φ is that function, which compiled solvers have built in.
     form: ClassVar[str | None] = None
 
@@ -51,6 +53,10 @@ class Loss(ABC):
     def curvature(self, b: Tensor) -> float | Tensor:
         """An upper bound on ∂²φ/∂z²."""
         raise NotImplementedError
+
+    def usual_curvature(self, b: Tensor) -> Tensor | None:
+        """∂²φ/∂z² near the minimum, if it is far from one. It only scales steps, so it need be no bound."""
+        return None
 
     def prox_conjugate(self, v: Tensor, step: float | Tensor, b: Tensor) -> Tensor:
         """The minimiser over y of ½(y − v)² + step · φ*(y; b)."""

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from ..operators.arguments import one_of
 from .base import Loss
+from .emission import EmissionPoisson
 from .least_squares import LeastSquares
 from .logistic import Logistic
 from .transmission import TransmissionPoisson
 
-LOSSES: dict[str, Loss] = {loss.name: loss for loss in (LeastSquares(), TransmissionPoisson(), Logistic())}
+LOSSES: dict[str, Loss] = {
+    loss.name: loss for loss in (LeastSquares(), TransmissionPoisson(), Logistic(), EmissionPoisson())
+}
 
 
 def as_loss(loss: object) -> Loss:

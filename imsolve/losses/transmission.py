@@ -24,6 +24,7 @@ class TransmissionPoisson(Loss):
     def prepare(self, b: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor | None]:
         peak = float(b.detach().abs().max())
         advice = 'loss="poisson" is for transmission, and needs b = -log(counts / flat), not counts'
+        advice += "; for emission, use imsolve.losses.EmissionPoisson"
         if peak > _LARGEST_B:
             raise ValueError(f"b reaches {peak:g}; {advice}")
         if peak > _LARGEST_LIKELY_B or (peak > 0 and bool((b == b.round()).all())):

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from ..analysis.costs import VOXEL_COST
 from ..analysis.report import LEAST_USEFUL_FACTOR
+from ..core.preconditioners import DiagonalPreconditioner
 from ..core.problem import Problem
 from ..operators import Operator
 from ..operators.arguments import Values
@@ -30,6 +31,7 @@ class SubsetPolicy:
     pixel_cost: tuple[float, float] = (1.5, 4.5)
     always_affordable: int = 90
     time_slack: float = 1.5  # Time is flat round its minimum, and more subsets are the safer side of it.
+    strong_weight: float = 100.0  # Times the typical one.
     most_for_gradients: int = 30  # Gradient noise grows with the subsets; SPDHG has none.
 
 
@@ -59,6 +61,8 @@ def choose(problem: Problem, solver: Solver | str, subsets: int | None, x0: Valu
         _best_subsets(problem) if subsets is None else (subsets, f"subsets={subsets} was asked for")
     )
     liked: list[Solver] = [FISTA()] if subsets == 1 else []
+    if _needs_preconditioner(problem):
+        liked, why = [SPDHG(subsets, preconditioner=DiagonalPreconditioner())], why + "; with diagonal steps"
     liked += [SPDHG(subsets), AccPDSGD(subsets)]
     fitting = next((one for one in liked if one.unsupported_reason(problem) is None), liked[-1])
     chosen = fitting_solver(fitting, problem).resolve(problem, None)
@@ -70,10 +74,22 @@ def choose(problem: Problem, solver: Solver | str, subsets: int | None, x0: Valu
     return Choice(chosen, x0, reason)
 
 
+def _needs_preconditioner(problem: Problem) -> bool:
+    """Steps for each pixel have no fused kernel, so they must save several times the passes."""
+    loss = problem.data.loss
+    is_uneven = (
+        loss.weights is not None and float(loss.weights.max()) > _POLICY.strong_weight * loss.typical_weight
+    )
+    is_plain = problem.operator.is_nonnegative and not problem.fields.count and problem.denoiser is None
+    return is_plain and (is_uneven or loss.usual_curvature is not None)
+
+
 def _default_subsets(solver: Solver, problem: Problem) -> int | None:
     """For a minibatch solver that was named, but not told its subsets."""
     if not isinstance(solver, MinibatchSolver) or solver.subsets is not None:
         return None
+    if solver.usual_subsets is not None:
+        return solver.usual_subsets
     rows = problem.operator.row_count
     # A step on one row still visits every coordinate, which a very sparse row does not repay.
     is_filled = problem.operator.cost >= rows * math.prod(problem.operator.in_shape) / 10

@@ -5,6 +5,9 @@ from __future__ import annotations
 from ..core.problem import Problem
 from ..operators.arguments import one_of
 from .base import Solver
+from .classical.admm import ADMM
+from .classical.cgls import CGLS
+from .classical.ordered_subsets import OSEM, SIRT
 from .full_gradient.fista import FISTA
 from .full_gradient.pdhg import PDHG
 from .matrix.coordinate.apcg import APCG, TwoStageAPCG
@@ -20,7 +23,9 @@ from .stochastic.spdtcm import SPDTCM
 
 _GENERAL = FISTA(), PDHG(), SPDTCM(), AccPDSGD(), SPDHG(), SGD(), SVRG(), SAGA(), Katyusha(), RestKatyusha()
 _STRUCTURED = CD(), APCG(), TwoStageAPCG(), RestartedAPPROX(), ASGCD(), GPIS(), AccGPIS(), GPCS()
-SOLVERS: dict[str, Solver] = {solver.name: solver for solver in (*_GENERAL, *_STRUCTURED)}
+SOLVERS: dict[str, Solver] = {
+    solver.name: solver for solver in (*_GENERAL, *_STRUCTURED, CGLS(), SIRT(), OSEM(), ADMM())
+}
 
 
 def fitting_solver(solver: object, problem: Problem) -> Solver:

@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from ..operators.arguments import Array
 
-ORDERS = ("shuffled", "replacement", "importance", "herman-meyer")
+ORDERS = ("shuffled", "replacement", "importance", "herman-meyer", "cyclic")
 
 
 def block_probabilities(order: str, smoothness: Sequence[float] | Array) -> list[float]:
@@ -25,6 +25,8 @@ def draw_order(order: str, probabilities: Sequence[float] | Array, random: Gener
     count = len(probabilities)
     if order == "shuffled":
         return random.permutation(count).tolist()
+    if order == "cyclic":
+        return list(range(count))
     if order == "herman-meyer":
         return herman_meyer(count)
     return random.choice(count, count, p=probabilities).tolist()

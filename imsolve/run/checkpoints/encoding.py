@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...core.preconditioners import DiagonalPreconditioner
 from ...operators.arguments import Array
 from ...solvers.base import Solver
 from ...solvers.names import SOLVERS
@@ -66,8 +67,12 @@ def decode_solver(saved: Any, given: object = None) -> Any:
     only marked."""
     if not isinstance(saved, dict):
         return saved
-    if "object" in saved:
-        return given
+    if "object" in saved:  # `auto` may have chosen this one itself.
+        return (
+            DiagonalPreconditioner()
+            if given is None and saved["object"] == "DiagonalPreconditioner"
+            else given
+        )
     kind = given if isinstance(given, Solver) and given.name == saved["name"] else SOLVERS[saved["name"]]
     settings = saved["settings"].items()
     return type(kind)(**{name: decode_solver(value, getattr(kind, name, None)) for name, value in settings})

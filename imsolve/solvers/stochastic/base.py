@@ -25,6 +25,8 @@ class MinibatchSolver(Preconditioned):
 
     #: Whether it has a compiled epoch for as many subsets as a matrix has rows.
     compiles_single_rows: ClassVar[bool] = False
+    #: Where none are asked for; by default they are chosen from the SA factor.
+    usual_subsets: ClassVar[int | None] = None
     subsets: int | None = None
     scheme: str = "interleaved"
     order: str = "shuffled"

@@ -98,7 +98,7 @@ class Epoch:
         self._sample_order = draw_order(solver.order, estimator.probabilities, random)
         self._estimator, self._start, self._priors = estimator, x, problem.regulariser
         self._memory, self._total = list(estimator.memory), estimator.total
-        self._cycles = solver.order == "herman-meyer"
+        self._cycles = solver.order in ("herman-meyer", "cyclic")
         self._unseen = set(self._sample_order)
         self._kesten = _POLICY.kesten if problem.denoiser is None else _POLICY.denoiser_kesten
         # Lazy plug-and-play (Tang's thesis, §7.2.6): one call of the denoiser serves the whole epoch.

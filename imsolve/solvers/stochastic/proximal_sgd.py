@@ -85,7 +85,7 @@ class SGD(GradientMethod):
         )
         problem.count_passes(self.cost(problem, state))
         x = problem.regulariser.feasible(as_unknown(problem, vector))
-        estimator = estimator.after(x - state.x, self.order == "herman-meyer")
+        estimator = estimator.after(x - state.x, self.order in ("herman-meyer", "cyclic"))
         if estimator.reduces_variance:
             estimator = estimator.remembering(
                 (torch.from_numpy(memory),), torch.from_numpy(total), x - state.x, True
@@ -98,6 +98,7 @@ class SVRG(SGD):
     """Proximal SVRG (Xiao and Zhang, 2014), with a snapshot of the last iterate before each epoch."""
 
     name = "svrg"
+    takes_one_sided_curvature = True
     estimator: str = "svrg"
 
 

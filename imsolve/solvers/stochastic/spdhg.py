@@ -153,7 +153,8 @@ class SPDHG(MinibatchSolver):
             return _sample(values, problem) if samples else values.detach()
 
         # A loss with no curvature shows an effective one in how far its duals move.
-        is_smooth, unit = problem.data.loss.function.can("curvature"), problem.data.loss.dual_unit
+        loss = problem.data.loss
+        is_smooth, unit = loss.function.can("curvature") or loss.usual_curvature is not None, loss.dual_unit
         seen = state.predictions if is_smooth else state.y
         now = tuple(map(kept, (state.x, state.dual_adjoint, *seen, *state.duals)))
         state = state._replace(running_mean=tuple(map(kept, state.running_mean)))
@@ -173,7 +174,7 @@ class SPDHG(MinibatchSolver):
         # κ‖drift‖², from the drifts of Dᵀy and of Ax.
         curvature = max(dot(drift, adjoint_drift), 0)
         for part, block in zip(others, blocks, strict=False):
-            weights = 1.0 if block.loss.weights is None else kept(block.loss.weights)
+            weights = 1.0 if block.loss.stiffness is None else kept(block.loss.stiffness)
             curvature += dot(part, part * weights if is_smooth else (part / (unit * weights)).nan_to_num())
         distance = math.sqrt(dot(drift, drift if metric is None else drift / metric))
         if distance > 0:

@@ -1,0 +1,72 @@
+"""Simulated PET and MRI scans, and coil maps for measured k-space."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.ndimage
+
+from ..operators import FFT, Diagonal, Operator, ParallelBeam, Sense
+from .head import head_slice
+
+
+class EmissionScan(NamedTuple):
+    operator: Operator
+    counts: Any
+    background: Any
+    truth: Any
+
+
+class CoilScan(NamedTuple):
+    operator: Sense
+    kspace: Any
+    truth: Any
+
+
+def pet_scan(size: int = 128, views: int = 180, counts: float = 1e6, seed: int = 0) -> EmissionScan:
+    """A head with three hot spots, 25 cm across. A fifth of the `counts` are randoms and scatter."""
+    tissue, (y, x) = head_slice(size), np.indices((size, size)) / size - 0.5
+    truth = scipy.ndimage.gaussian_filter(np.select([tissue > 1.2, tissue > 0.5], [0.3, 1.0]), size / 200)
+    for row, column, radius, gain in ((-0.12, 0.08, 0.035, 4), (0.1, -0.1, 0.02, 5), (0.05, 0.12, 0.06, 0.2)):
+        truth[np.hypot(y - row, x - column) < radius] *= gain
+    projector = ParallelBeam((size, size), np.arange(views) * np.pi / views, size, 25 / size, 25 / size)
+    survival = np.exp(-0.096 * projector(tissue))  # Water at 511 keV, per cm.
+    trues = survival * projector(truth)
+    gain, scatter = 0.8 * counts / trues.sum(), scipy.ndimage.gaussian_filter1d(trues, size / 6)
+    background = (0.1 * counts * (scatter / scatter.sum() + 1 / trues.size)).astype(np.float32)
+    measured = np.random.default_rng(seed).poisson(gain * trues + background).astype(np.float32)
+    return EmissionScan(
+        Diagonal(np.float32(gain) * survival) @ projector, measured, background, truth.astype(np.float32)
+    )
+
+
+def mri_scan(
+    size: int = 192, coils: int = 8, acceleration: float = 4.0, noise: float = 0.01, seed: int = 0
+) -> CoilScan:
+    """A head with a smooth phase, in a ring of coils, from random lines of k-space that crowd at its
+    centre."""
+    random, (y, x) = np.random.default_rng(seed), np.indices((size, size)) / size - 0.5
+    truth = (np.minimum(head_slice(size), 1.6) * np.exp(2j * (x + y * y))).astype(np.complex64)
+    ways = x + 1j * y - 0.7 * np.exp(2j * np.pi * np.arange(coils) / coils)[:, None, None]
+    maps = 1 / ways / np.sqrt(np.sum(np.abs(ways) ** -2.0, 0))
+    density = 1 / (0.01 + np.abs(y[:, 0])) ** 1.5
+    lines = random.choice(size, round(size / acceleration), replace=False, p=density / density.sum())
+    mask = (np.isin(np.arange(size), lines) | (np.abs(y[:, 0]) < 0.03))[:, None]
+    A = Sense(maps.astype(np.complex64), mask)
+    errors = noise * (random.standard_normal(maps.shape) + 1j * random.standard_normal(maps.shape))
+    return CoilScan(A, A(truth) + (mask * errors).astype(np.complex64), truth)
+
+
+def coil_maps(kspace: Any, width: int = 20) -> Any:
+    """Each coil's image from the fully sampled middle of centred k-space, over the root of their sum of
+    squares.
+
+    ESPIRiT, as in SigPy or BART, gives better maps.
+    """
+    kspace = np.asarray(kspace, np.complex64)
+    for axis, size in enumerate(kspace.shape[1:], start=1 - kspace.ndim):
+        distance = np.minimum(np.abs(np.arange(size) - size // 2) / (width / 2), 1)
+        kspace = kspace * np.cos(np.pi / 2 * distance).astype(np.float32).reshape(-1, *[1] * (-axis - 1)) ** 2
+    images = FFT(kspace.shape[1:]).adjoint(kspace)
+    return images / np.maximum(np.sqrt(np.sum(np.abs(images) ** 2, 0)), 1e-30)

@@ -1,0 +1,1 @@
+"""The baselines: CGLS, SIRT, OSEM and ADMM."""

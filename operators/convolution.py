@@ -1,0 +1,134 @@
+"""A blur that is the same everywhere, and the joining of pixels."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy.fft
+import torch
+from torch import Tensor
+
+from .arguments import ShapeLike, Values, as_shape, as_tensor, one_of, require_finite
+from .base import Operator
+
+_NUMPY_MODES = {"reflect": "symmetric", "wrap": "wrap"}
+
+
+class Convolution(Operator):
+    """By a `psf` with as many axes as `shape`, one to three. Its element n // 2 is the point itself.
+
+    Beyond the edge the scene is the image's mirror ("reflect"), black ("zero") or periodic ("wrap"). With
+    "valid", only the outputs that need nothing from there are kept. The PSF is not normalised.
+    """
+
+    batched = True
+    row_name = "pixels"
+
+    def __init__(self, shape: ShapeLike, psf: Values, boundary: str = "reflect") -> None:
+        shape, kernel = as_shape(shape, "shape"), as_tensor(psf, "psf").detach().clone()
+        self.boundary = one_of(boundary, "boundary", ("reflect", "zero", "wrap", "valid"))
+        if not (kernel.ndim == len(shape) <= 3 and kernel.numel()):
+            raise ValueError(
+                f"the shape {shape} and the psf's, {tuple(kernel.shape)}, must both have one, two or three "
+                "axes"
+            )
+        require_finite(kernel, "psf")
+        out_shape = tuple(
+            size - (side - 1) * (boundary == "valid") for size, side in zip(shape, kernel.shape, strict=True)
+        )
+        if min(out_shape) < 1:
+            raise ValueError(
+                f'with boundary="valid", the psf of {tuple(kernel.shape)} must fit within {shape}'
+            )
+        super().__init__(shape, out_shape, torch.float32, spatial_axes=len(shape))
+        self._psf, self.is_nonnegative = kernel, bool(kernel.min() >= 0)
+        self._widths = [
+            (0, 0) if boundary == "valid" else (side - 1 - side // 2, side // 2) for side in kernel.shape
+        ]
+        self._padded = [size + sum(width) for size, width in zip(shape, self._widths, strict=True)]
+        self._sizes = [scipy.fft.next_fast_len(size, real=True) for size in self._padded]
+        self._spectra: dict[tuple[torch.dtype, torch.device], Tensor] = {}
+
+    def _filtered(self, x: Tensor, is_adjoint: bool) -> Tensor:
+        axes = tuple(range(1, x.ndim))
+        if (key := (x.dtype, x.device)) not in self._spectra:
+            with torch.inference_mode(False):
+                self._spectra[key] = torch.fft.rfftn(self._psf.to(x.device, x.dtype), self._sizes)
+        spectrum = self._spectra[key].conj() if is_adjoint else self._spectra[key]
+        return torch.fft.irfftn(torch.fft.rfftn(x, self._sizes, axes).mul_(spectrum), self._sizes, axes)
+
+    def _sources(self, axis: int, like: Tensor) -> Tensor:
+        """The pixel that each of the padded axis shows."""
+        indices = np.pad(np.arange(self.in_shape[axis]), self._widths[axis], _NUMPY_MODES[self.boundary])  # type: ignore[call-overload]
+        return torch.from_numpy(indices).to(like.device)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.boundary in _NUMPY_MODES:
+            for axis in range(x.ndim - 1):
+                x = x.index_select(axis + 1, self._sources(axis, x))
+        else:
+            x = torch.nn.functional.pad(x, [width for pair in self._widths[::-1] for width in pair])
+        kept = (slice(side - 1, size) for side, size in zip(self._psf.shape, self._padded, strict=True))
+        return self._filtered(x, False)[(slice(None), *kept)].contiguous()
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        placed = torch.nn.functional.pad(
+            y, [width for side in self._psf.shape[::-1] for width in (side - 1, 0)]
+        )
+        x = self._filtered(placed, True)[(slice(None), *map(slice, self._padded))]
+        for axis, size in enumerate(self.in_shape):
+            if self.boundary in _NUMPY_MODES:
+                x = x.new_zeros(*x.shape[: axis + 1], size, *x.shape[axis + 2 :]).index_add_(
+                    axis + 1, self._sources(axis, x), x
+                )
+            else:
+                x = x.narrow(axis + 1, self._widths[axis][0], size)
+        return x.contiguous()
+
+    def approximate_inverse(self, y: Tensor) -> Tensor | None:
+        gain = float(self._psf.sum())
+        return y / gain if self.is_nonnegative and gain > 0 and self.in_shape == self.out_shape else None
+
+    @property
+    def cost(self) -> float:
+        return 2.0 * math.prod(self._sizes) * math.log2(2 * math.prod(self._sizes))
+
+
+class Downsample(Operator):
+    """The mean of each block of `factor` pixels, a number or one for each axis, as a coarser sensor sees
+    them.
+
+    Pixels that are left over at the high ends are not seen.
+    """
+
+    batched = True
+    row_name = "pixels"
+    is_nonnegative = True
+
+    def __init__(self, shape: ShapeLike, factor: ShapeLike) -> None:
+        shape = as_shape(shape, "shape")
+        self.factor = as_shape(factor, "factor", len(shape))
+        if any(step > size for step, size in zip(self.factor, shape, strict=True)):
+            raise ValueError(f"factor is {self.factor}, which is more than the shape, {shape}")
+        coarse = tuple(size // step for size, step in zip(shape, self.factor, strict=True))
+        super().__init__(shape, coarse, torch.float32, spatial_axes=min(len(shape), 3))
+
+    def forward(self, x: Tensor) -> Tensor:
+        for axis, (size, step) in enumerate(zip(self.out_shape, self.factor, strict=True), start=1):
+            x = x.narrow(axis, 0, size * step).unflatten(axis, (size, step)).mean(axis + 1)
+        return x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        for axis, step in enumerate(self.factor, start=1):
+            y = (y / step).repeat_interleave(step, axis)
+        return torch.nn.functional.pad(
+            y, [width for axis in range(1, y.ndim) for width in (0, self.in_shape[-axis] - y.shape[-axis])]
+        )
+
+    def norm_bound(self) -> float:
+        return math.prod(self.factor) ** -0.5
+
+    @property
+    def cost(self) -> float:
+        return math.prod(self.in_shape)

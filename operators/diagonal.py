@@ -1,0 +1,96 @@
+"""Multiplying entry by entry."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .arguments import Shape, Values, as_values, require_finite
+from .base import Operator
+from .partitions import Rows
+
+
+class Diagonal(Operator):
+    """x ↦ values · x, real or complex. After another operator, it keeps that one's cheap subsets."""
+
+    batched = True
+    values: Tensor
+
+    def __init__(self, values: Values) -> None:
+        factors = as_values(values, "values").detach().clone()
+        require_finite(factors, "values")
+        super().__init__(factors.shape, factors.shape, factors.dtype)
+        self.register_buffer("values", factors)
+        self.is_nonnegative = not factors.is_complex() and bool(factors.min() >= 0)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.values.to(x.device) * x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.values.to(y.device).conj() * y
+
+    def norm(self) -> float:
+        return float(self.values.abs().max())
+
+    def norm_bound(self) -> float:
+        return self.norm()
+
+    def approximate_inverse(self, y: Tensor) -> Tensor | None:
+        return torch.where(self.values != 0, y / self.values, 0)
+
+    @property
+    def cost(self) -> float:
+        return self.values.numel()
+
+    def __matmul__(self, other: Any) -> Any:
+        return _Weighted(self, other) if isinstance(other, Operator) else self(other)
+
+
+class Mask(Diagonal):
+    """Keeps the entries where `keep` is true, and sets the others to zero."""
+
+    def __init__(self, keep: Values) -> None:
+        super().__init__((as_values(keep, "keep") != 0).float())
+
+
+class _Weighted(Operator):
+    """A `Diagonal` after an operator, with the rows of that operator."""
+
+    batched = True
+
+    def __init__(self, diagonal: Diagonal, inner: Operator) -> None:
+        whole = self._algebra["composition"](diagonal, inner)
+        super().__init__(whole.in_shape, whole.out_shape, spatial_axes=whole.spatial_axes)
+        self.whole, self.diagonal, self.inner = whole, diagonal, inner
+        self.is_complex, self.is_nonnegative = whole.is_complex, whole.is_nonnegative
+        self.row_name, self.stacks_colours = inner.row_name, inner.stacks_colours
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.whole(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.whole.adjoint(y)
+
+    @property
+    def row_shape(self) -> Shape:
+        return self.inner.row_shape
+
+    def preferred_subsets(self, wanted: int) -> int:
+        return self.inner.preferred_subsets(wanted)
+
+    def approximate_inverse(self, y: Tensor) -> Tensor | None:
+        unweighted = self.diagonal.approximate_inverse(y)
+        return (
+            None
+            if unweighted is None or unweighted.is_complex() > self.inner.is_complex[1]
+            else self.inner.approximate_inverse(unweighted)
+        )
+
+    def _select(self, rows: Rows) -> Operator:
+        return _Weighted(Diagonal(self.inner.take_rows(self.diagonal.values, rows)), self.inner.select(rows))
+
+    @property
+    def cost(self) -> float:
+        return self.whole.cost

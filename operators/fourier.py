@@ -1,0 +1,126 @@
+"""The Fourier transform, and parallel MRI. Both are centred and orthonormal, as in SigPy and BART."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from .arguments import Shape, ShapeLike, Values, as_shape, as_values, number_type, require_finite
+from .base import Operator
+from .partitions import Rows
+
+_FFT_COST = 1.5  # In stored entries, for each value and each doubling of their number.
+
+
+def _axes(count: int) -> tuple[int, ...]:
+    return tuple(range(-count, 0))
+
+
+class FFT(Operator):
+    """The discrete Fourier transform over all axes of `shape`, with both origins at index n // 2."""
+
+    batched = True
+
+    def __init__(self, shape: ShapeLike) -> None:
+        shape = as_shape(shape, "shape")
+        super().__init__(shape, shape, torch.complex64, spatial_axes=min(len(shape), 3))
+
+    def forward(self, x: Tensor) -> Tensor:
+        axes = _axes(len(self.in_shape))
+        return torch.fft.fftshift(torch.fft.fftn(torch.fft.ifftshift(x, axes), dim=axes, norm="ortho"), axes)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        axes = _axes(len(self.in_shape))
+        return torch.fft.fftshift(torch.fft.ifftn(torch.fft.ifftshift(y, axes), dim=axes, norm="ortho"), axes)
+
+    def norm(self) -> float:
+        return 1.0
+
+    def norm_bound(self) -> float:
+        return 1.0
+
+    def approximate_inverse(self, y: Tensor) -> Tensor | None:
+        return self.adjoint(y)
+
+    @property
+    def cost(self) -> float:
+        return _FFT_COST * math.prod(self.in_shape) * math.log2(2 * math.prod(self.in_shape))
+
+
+class Sense(Operator):
+    """x ↦ mask · FFT(maps · x), from an image to (coils, ...), with zeros outside the mask.
+
+    `maps` are (coils, ...), and `mask` broadcasts against them. Subsets are coils, since any subset of
+    k-space would cost a whole FFT.
+    """
+
+    batched = True
+    row_name = "coils"
+    stacks_colours = False
+    _maps: Tensor
+    _mask: Tensor
+
+    def __init__(self, maps: Values, mask: Values) -> None:
+        coils = as_values(maps, "maps").detach()
+        sampled = as_values(mask, "mask").detach().to(coils.device)
+        if coils.ndim < 2:
+            raise ValueError(f"maps must be (coils, ...), not {tuple(coils.shape)}")
+        if sampled.ndim > coils.ndim or any(
+            size not in (1, side) for size, side in zip(sampled.shape[::-1], coils.shape[::-1], strict=False)
+        ):
+            raise ValueError(
+                f"mask has shape {tuple(sampled.shape)}, which does not broadcast to the maps', "
+                f"{tuple(coils.shape)}"
+            )
+        require_finite(coils, "maps")
+        require_finite(sampled, "mask")
+        shape, dtype = tuple(coils.shape[1:]), number_type(coils.dtype, True)
+        # The two shifts of a centred transform are phases, which are folded in once.
+        for axis, size in enumerate(shape, start=-len(shape)):
+            places = torch.arange(size, dtype=torch.float64).reshape(-1, *[1] * (-axis - 1))
+            before, after = (
+                torch.exp(2j * math.pi * (index * (size // 2) % size) / size)
+                for index in (places, places - size // 2)
+            )
+            coils, sampled = coils * before.to(coils.device, dtype), sampled * after.to(coils.device, dtype)
+        self._hold(coils.to(dtype), sampled.to(dtype).reshape(-1, *shape))
+
+    def _hold(self, maps: Tensor, mask: Tensor) -> None:
+        super().__init__(maps.shape[1:], maps.shape, maps.dtype, spatial_axes=min(maps.ndim - 1, 3))
+        self.register_buffer("_maps", maps)
+        self.register_buffer("_mask", mask)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.fft.fftn(self._maps * x[:, None], dim=_axes(len(self.in_shape)), norm="ortho").mul_(
+            self._mask
+        )
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        images = torch.fft.ifftn(self._mask.conj() * y, dim=_axes(len(self.in_shape)), norm="ortho")
+        return images.mul_(self._maps.conj()).sum(1)
+
+    @property
+    def row_shape(self) -> Shape:
+        return self.out_shape[:1]
+
+    def _select(self, rows: Rows) -> Operator:
+        block, coils = Sense.__new__(Sense), rows.tolist()
+        block._hold(self._maps[coils], self._mask[coils] if len(self._mask) > 1 else self._mask)
+        return block
+
+    def _sensitivity(self) -> Tensor:
+        return torch.view_as_real(self._maps).square().sum((0, -1))
+
+    def norm_bound(self) -> float:
+        """That of full sampling. It is close where the centre of k-space is sampled."""
+        return math.sqrt(float(self._sensitivity().max())) * float(self._mask.abs().max())
+
+    def approximate_inverse(self, y: Tensor) -> Tensor | None:
+        sensitivity = self._sensitivity() * self._mask.abs().max() ** 2
+        return self.adjoint(y) / (sensitivity + 1e-2 * sensitivity.max()).clamp(min=1e-30)
+
+    @property
+    def cost(self) -> float:
+        return _FFT_COST * math.prod(self.out_shape) * math.log2(2 * math.prod(self.in_shape))

@@ -1,0 +1,44 @@
+"""Tikhonov's quadratic prior."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..operators import Operator
+from ..operators.arguments import Shape, squared_modulus
+from .base import SmoothPrior, Weight, Weighted
+
+
+@dataclass(frozen=True)
+class Tikhonov(Weighted, SmoothPrior):
+    """½ weight · ‖Dx‖², where D is `operator`, such as `FiniteDifferences`, or else the identity."""
+
+    weight: Weight
+    operator: Operator | None = None
+    is_quadratic = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.operator, Operator | None):
+            raise TypeError(
+                f"Tikhonov needs an Operator, not {type(self.operator).__name__}; use as_operator"
+            )
+        vars(self).update(takes_any_shape=self.operator is None)
+
+    def _value(self, x: Tensor) -> Tensor:
+        return (
+            self.weight
+            / 2
+            * squared_modulus(x if self.operator is None else self.operator(x)).sum(dtype=torch.float64)
+        )
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.weight * (x if self.operator is None else self.operator.adjoint(self.operator(x)))
+
+    def lipschitz(self, shape: Shape) -> float:
+        return float(torch.as_tensor(self.weight).detach()) * (
+            1.0 if self.operator is None else self.operator.norm_bound() ** 2
+        )
