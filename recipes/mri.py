@@ -16,7 +16,7 @@ from imsolve.priors import TV
 
 def measured(path: str) -> tuple[Sense, Any]:
     stored = np.load(path, allow_pickle=False)
-    kspace = (
+    kspace: Any = (
         stored
         if isinstance(stored, np.ndarray)
         else stored["kspace" if "kspace" in stored else stored.files[0]]

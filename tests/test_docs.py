@@ -24,8 +24,9 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     code = "\n".join(blocks("python", PAGES[page]))
-    if "import astra" in code:
-        pytest.importorskip("astra")
+    for optional in ("astra", "sigpy"):
+        if f"import {optional}" in code:
+            pytest.importorskip(optional)
     exec(compile(code, str(page), "exec"), {"__name__": __name__})
 
 

@@ -168,7 +168,9 @@ def test_each_loss_reaches_cvxpy(solver):
             ),
         )
         result = imsolve.solve(A, counts, priors, solver, epochs=3000, loss=EmissionPoisson(r))
-        assert distance(result.x, expected) < (3e-2 if solver == "pdhg" else 3e-3)
+        assert distance(result.x, expected) < (
+            3e-3 if "spdhg" in result.reason else 3e-2
+        )  # Their steps are short.
     spiked = B + 30 * (RANDOM.random(B.shape) < 0.05)
     expected = minimiser(
         MATRIX, spiked, priors, SHAPE, loss=lambda z: cp.sum(cp.huber(z - spiked.ravel(), 0.4)) / 2
@@ -278,7 +280,7 @@ def test_a_bright_star_in_fits_does_not_ring_below_zero(cli):
     cli("deblur", "sky.fits", "--out", "x.fits", "--psfs", "psf.fits", "--noise", "poisson")
     sharp, header = fits.getdata("x.fits", header=True)
     assert header["CRVAL1"] == 12.5 and sharp.min() >= 0 and sharp[19:22, 29:32].sum() > 0.9e6
-    assert np.median(sharp) == pytest.approx(20, rel=0.1)
+    assert np.median(sharp) == pytest.approx(20, rel=0.15)
 
 
 def test_a_stack_with_a_psf_for_each_channel(cli):

@@ -153,7 +153,7 @@ def test_ct_cone_on_a_measured_scan(recipe, data):
     [
         ("mri", ("--size", 64), "SPDHG", "Zero-filled"),
         ("pet", ("--size", 48, "--counts", 2e5), "SPDHG", "OSEM"),
-        ("deconvolve_3d", ("--size", 24), "auto, with TV", "Blurred"),
+        ("deconvolve_3d", ("--size", 32), "auto, with TV", "Blurred"),
     ],
 )
 def test_other_modalities(recipe, tmp_path, name, flags, better, worse):
