@@ -53,7 +53,10 @@ def compare(options: argparse.Namespace) -> None:
     if weight is None:  # The noise in a voxel's gradient: the data's, times the length of its column of A.
         point = np.zeros(A.in_shape, np.float32)
         point[tuple(side // 2 for side in A.in_shape)] = 1
-        weight = imsolve.estimate_noise(b) * float(np.linalg.norm(A(point)))
+        noise = max(
+            imsolve.estimate_noise(b), float(b.std()) / max(A.in_shape)
+        )  # Voxels miss the finest detail.
+        weight = 1.5 * noise * float(np.linalg.norm(A(point)))
     A.partition(options.subsets)  # Refuses too many subsets before any work is done.
     print(f"{' x '.join(map(str, A.in_shape))} voxels, {len(b)} views, {b.size} rays, TV weight {weight:.3g}")
 

@@ -8,7 +8,7 @@ from ..operators.arguments import Shape, Values, as_tensor
 from .data_term import DataTerm
 from .problem import Problem
 
-_LEAST_SUM = 0.5
+_LEAST_SUM = 0.1
 
 
 class Preconditioner:

@@ -166,7 +166,9 @@ def compare(
         next(iter(started(settings, epochs)), None)
     shared, name = {key: value for key, value in options.items() if key != "subsets"}, "the reference"
     if reference is None:
-        for _ in (run := started(shared, _REFERENCE_PASSES * epochs, None)):
+        for _ in (
+            run := started(shared | {"seed": options.get("seed", 0) + 1}, _REFERENCE_PASSES * epochs, 1e-5)
+        ):
             pass
         reference, name = run.x, "the minimiser" if run.status == "converged" else "a long run of auto"
     target = _array(as_values(reference, "reference"))
