@@ -137,7 +137,7 @@ def test_learn_weight(recipe):
 
 
 def test_ct_cone(recipe, tmp_path):
-    psnr = psnr_column(recipe("ct_cone.py", "--subsets", 10, "--size", 40))
+    psnr = psnr_column(recipe("ct_cone.py", "--subsets", 10, "--size", 64, "--epochs", 8))
     assert min(psnr[name] for name in ("FISTA", "Acc-PD-SGD", "SPDHG")) > psnr["FDK"]
     assert len(list((tmp_path / "results").glob("ct_cone_*.png"))) == 2
 
