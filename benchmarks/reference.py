@@ -61,7 +61,7 @@ def problem() -> tuple[Any, Any]:
 
 
 def distance(x: Any, minimiser: Any) -> float:
-    return float(np.sqrt(np.sum((x - minimiser) ** 2) / np.sum(minimiser**2)))
+    return float(np.sqrt(np.sum(np.abs(x - minimiser) ** 2) / np.sum(np.abs(minimiser) ** 2)))
 
 
 def milestones(

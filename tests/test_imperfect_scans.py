@@ -15,6 +15,7 @@ from imsolve.operators import ParallelBeam
 from imsolve.priors import TV, Box, NonNegative
 from imsolve.priors.directional import DirectionalTV
 from imsolve.scans import Scan, field_size, padded
+from imsolve.scans.calibration.hardening import fit_hardening
 
 FLAT = 2e4
 BODY = [
@@ -364,3 +365,11 @@ def test_the_imperfect_faults(data, tmp_path):
         image, expected = np.load(tmp_path / "x.npy"), np.load(faults / f"{known}.npy")
         inside = [np.hypot(*np.indices(one.shape) - (len(one) - 1) / 2) < radius for one in (image, expected)]
         assert distance(image[inside[0]], expected[inside[1]]) < bound
+
+
+@pytest.mark.parametrize("strength", [0.0, 0.3])
+def test_beam_hardening_of_a_head_is_found_from_the_views_masses(strength):
+    scan = Scan(np.zeros((180, 96)), np.deg2rad(np.arange(0, 360, 2)), 2.0, 300, 600)
+    b = scan.operator()(0.02 * imsolve.data.head_slice(96))
+    hardened = -np.log(noisy(2 * b / (1 + np.sqrt(1 + 4 * strength * b)), FLAT) / FLAT)
+    assert fit_hardening(Scan(hardened, scan.angles, 2.0, 300, 600)) == pytest.approx(strength, abs=0.04)

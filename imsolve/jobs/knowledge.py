@@ -13,7 +13,7 @@ import numpy as np
 from ..scans.angles import covered_arc
 from ..scans.calibration.hardening import fit_hardening
 from ..scans.calibration.outline import Disc, fit_disc, fit_material
-from ..scans.field import find_extent, is_offset, padded
+from ..scans.field import find_extent, is_offset
 from ..scans.scan import Scan
 from .job import Settings
 from .layout import Layout
@@ -33,7 +33,7 @@ def with_material(layout: Layout, rows: Scan, telling: Scan, say: Callable[[str]
     elif settings.support is not None:
         chords = telling.operator(layout.field, layout.pixel_size)(layout.support().astype(np.float32))
     if hardening is None and covered_arc(telling.angles)[1] > 0.95 * math.pi and settings.upper != "auto":
-        hardening = fit_hardening(padded(telling))
+        hardening = fit_hardening(telling)
     if chords is not None and (hardening is None or settings.upper == "auto"):
         attenuation, hardening = fit_material(telling.sinogram, chords, hardening)
         if settings.upper == "auto":

@@ -50,7 +50,7 @@ def find_offset(scan: Scan) -> float | None:
         return _match_opposite_rays(ordered, arc == 2 * math.pi)
     offset = 0.0
     for _ in range(1 if scan.source_origin is None else 4):
-        change = _half_turn_offset(_as_parallel(ordered, offset))
+        change = _half_turn_offset(as_parallel(ordered, offset))
         if change is None or abs(change) >= _FARTHEST * scan.bins - 1:
             return None
         offset += change * scan.detector_spacing
@@ -108,7 +108,7 @@ def _match_opposite_rays(scan: Scan, is_closed: bool) -> float:
         span, width = 2 * width, width / 4
 
 
-def _as_parallel(scan: Scan, offset: float) -> Scan:
+def as_parallel(scan: Scan, offset: float) -> Scan:
     """Sort a fan's rays into parallel views, keeping the views that are whole."""
     if scan.source_origin is None or scan.source_detector is None:
         return scan

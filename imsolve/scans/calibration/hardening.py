@@ -1,19 +1,57 @@
-"""Beam hardening from the cupping that it leaves, for a scan of half a turn or more."""
+"""Beam hardening from the data, for a scan of half a turn or more."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import scipy.ndimage
 
+from ..field import padded
 from ..scan import Scan
+from .air import is_in_clear_air
+from .centre import as_parallel
 
 _BINS, _SMOOTHING = 128, 1.0
+_LEAST_VIEWS, _LARGEST_ERROR = 12, 0.04
 _LARGEST = 1.0  # Of c · b, at the largest b.
 
 
 def fit_hardening(scan: Scan) -> float:
+    """The c of b + c b², for one slice: from the views' masses, or from cupping if the object is too round
+    for that, or truncated."""
+    found = _from_masses(scan)
+    return float(
+        np.clip(
+            _from_cupping(padded(scan)) if found is None else found,
+            0,
+            _LARGEST / max(scan.sinogram.max(), 1e-9),
+        )
+    )
+
+
+def _from_masses(scan: Scan) -> float | None:
+    """Each parallel view of true line integrals has the same sum. Hardening lowers those along the object."""
+    if not is_in_clear_air(scan.sinogram):
+        return None
+    order = np.argsort(scan.angles)
+    ordered = replace(scan, sinogram=scan.sinogram[order], angles=scan.angles[order], weights=None)
+    b = as_parallel(ordered, scan.detector_offset or 0.0).sinogram.astype(np.float64)
+    if len(b) < _LEAST_VIEWS:
+        return None
+    masses, squares = (sums - sums.mean() for sums in (b.sum(1), (b * b).sum(1)))
+    # Noise is in both sums, and would bias a plain fit. The neighbouring views' is not.
+    neighbours = np.convolve(squares, [0.5, 0, 0.5], "same")
+    if not (lever := neighbours @ squares) > 0:
+        return None
+    strength = -(neighbours @ masses) / lever
+    # Errors are shared by neighbouring views, so few of them count.
+    error = np.linalg.norm(masses + strength * squares) / math.sqrt(lever * _LEAST_VIEWS)
+    return float(strength) if error * b.max() < _LARGEST_ERROR else None
+
+
+def _from_cupping(scan: Scan) -> float:
     """The c for which the image of b + c b² is flattest within its even regions (Kachelrieß et al., 2006).
 
     FBP is linear, so that image is f₁ + c f₂. Edges and noise are in both, so only slow changes are fitted.
@@ -45,4 +83,4 @@ def fit_hardening(scan: Scan) -> float:
         scipy.ndimage.gaussian_filter(second / np.maximum(first, 0.15 * level), (0, _SMOOTHING, _SMOOTHING))
         * scipy.ndimage.mean(first, labels, np.arange(count + 1))[labels]
     )
-    return float(np.clip(-(one @ cupping) / ((two @ cupping) or math.inf), 0, _LARGEST / b.max()))
+    return float(-(one @ cupping) / ((two @ cupping) or math.inf))
