@@ -56,7 +56,7 @@ def mri() -> str:
                 Sense(maps, mask), kspace, prior, epochs=passes
             )
         }
-        rows.append((name, int(passes), race(run, 3)[""]))  # type: ignore[arg-type]
+        rows.append((name, int(passes), race(run, 3)[""]))
     for solver in ("PrimalDualHybridGradient", "ADMM"):
         options = {"solver": solver, "max_iter": 2000, "show_pbar": False}
         sigpy.mri.app.TotalVariationRecon(kspace, maps, weight, **options | {"max_iter": 1}).run()

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -74,7 +76,7 @@ class _Function(Operator):
         dtype: torch.dtype | None,
     ) -> None:
         results: dict[torch.dtype, Tensor] = {}
-        failure = None
+        failure, device = None, _device_of(function)
         # The function may hold tensors of one type, and refuse the others.
         for tried in (dtype,) if dtype else (torch.float64, torch.float32, torch.complex128, torch.complex64):
             if tried.is_complex and any(
@@ -83,7 +85,7 @@ class _Function(Operator):
                 break
             try:
                 with torch.no_grad(), evaluating(function), warnings.catch_warnings(action="ignore"):
-                    probe = torch.zeros(in_shape, dtype=tried, device=_device_of(function))
+                    probe = torch.zeros(in_shape, dtype=tried, device=device)
                     results[tried] = as_values(function(probe), "the result of forward")
             except (RuntimeError, TypeError, ValueError, IndexError) as error:
                 failure = error
@@ -98,7 +100,15 @@ class _Function(Operator):
         super().__init__(in_shape, results[taken[0]].shape, self._only)
         self.is_complex = takes_complex, results[taken[0]].is_complex()
         self.function, self.transpose = function, transpose
-        self.to(_device_of(function))
+        self.to(device)
+        # What a closure learns, so that autograd is let through.
+        vars(self).update(
+            {
+                f"_learned_{at}": tensor
+                for at, tensor in enumerate(_closed_over(function))
+                if tensor.requires_grad
+            }
+        )
 
     def _cast(self, value: Tensor) -> Tensor:
         # `.to()` converts a module, but not what a function has closed over.
@@ -114,10 +124,12 @@ class _Function(Operator):
         if self.transpose is not None:
             with evaluating(self.transpose):
                 return self.transpose(y)
-        with torch.enable_grad(), evaluating(self.function):
+        records = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.enable_grad(), evaluating(self.function):
+            y = y.clone() if y.is_inference() else y
             x = y.new_zeros(self.in_shape, dtype=number_type(y.dtype, self.is_complex[0]), requires_grad=True)
             try:
-                return torch.autograd.grad(self.function(x.clone()), x, y)[0]
+                return torch.autograd.grad(self.function(x.clone()), x, y, create_graph=records)[0]
             except (RuntimeError, TypeError, AssertionError, AttributeError) as error:
                 raise ValueError(
                     f"autograd cannot derive the adjoint of forward ({error}); pass `adjoint`"
@@ -134,9 +146,29 @@ def _is_complex_linear(function: Callable[[Tensor], Tensor], in_shape: Shape, dt
     return bool((turned - 1j * plain).norm() <= 1e-3 * plain.norm())
 
 
+def _closed_over(function: object) -> list[Tensor]:
+    """The tensors that a function names, itself or through a module."""
+    named = [
+        function,
+        getattr(function, "__self__", None),
+        *getattr(function, "args", ()),
+        *getattr(function, "keywords", {}).values(),
+    ]
+    if inspect.isfunction(function):
+        with contextlib.suppress(ValueError):
+            scopes = inspect.getclosurevars(function)
+            named += [*scopes.nonlocals.values(), *scopes.globals.values(), *(function.__defaults__ or ())]
+    held = (
+        [*value.parameters(), *value.buffers()] if isinstance(value, torch.nn.Module) else [value]
+        for value in named
+    )
+    return [value for values in held for value in values if isinstance(value, Tensor)]
+
+
 def _device_of(function: object) -> torch.device:
-    tensors = [*function.parameters(), *function.buffers()] if isinstance(function, torch.nn.Module) else []
-    return tensors[0].device if tensors else torch.device("cpu")
+    return next(
+        (tensor.device for tensor in _closed_over(function) if not tensor.is_cpu), torch.device("cpu")
+    )
 
 
 class _OnVectors(Operator):

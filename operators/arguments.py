@@ -28,7 +28,14 @@ def number_type(precision: torch.dtype | None, is_complex: bool) -> torch.dtype:
 
 
 def in_double(values: Tensor) -> Tensor:
-    return values.to(number_type(torch.float64, values.is_complex()))
+    """Or as they are, on a device that may have no float64, as Apple's has not."""
+    has_double = values.is_cpu or values.is_cuda
+    return values.to(number_type(torch.float64, values.is_complex())) if has_double else values
+
+
+def wide_sum(values: Tensor, axis: int | None = None) -> Tensor:
+    """Of real values, in float64 where the device has it."""
+    return values.sum(axis, dtype=torch.float64 if values.is_cpu or values.is_cuda else None)
 
 
 def as_values(value: Values, name: str, dtype: torch.dtype | None = None) -> Tensor:
@@ -57,6 +64,11 @@ def as_tensor(value: Values, name: str, dtype: torch.dtype | None = None) -> Ten
     if tensor.is_complex():
         raise TypeError(f"{name} is complex, but must be real")
     return tensor
+
+
+def refuse_gradient(value: object, name: str) -> None:
+    if isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled():
+        raise ValueError(f"no gradient can reach {name}; pass it detached")
 
 
 def like_input(result: Tensor, original: object) -> Any:

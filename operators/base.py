@@ -14,6 +14,7 @@ from .arguments import Shape, ShapeLike, as_shape, number_type, whole_number
 from .calling import public
 from .linalg import Bracket, lanczos_brackets, perron_brackets, squared_norm, upper_bound
 from .partitions import Partition, Rows, RowsLike, Subsets, as_rows
+from .transforms import OPERATORS
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -28,9 +29,9 @@ class Operator(nn.Module):
     """A linear map from arrays of `in_shape` to arrays of `out_shape`.
 
     A subclass writes `forward` and `adjoint` for one tensor. Both then also take NumPy arrays and
-    leading batch axes, check shapes, and have each other as their backward. To autograd, an operator's
-    own parameters are constants. A subclass that sets `batched` gets the whole batch at once, on
-    one leading axis.
+    leading batch axes, check shapes, and have each other as their backward. Where the operator holds a
+    tensor that asks for gradients, autograd follows the methods themselves. A subclass that sets `batched`
+    gets the whole batch at once, on one leading axis.
 
     `dtype` is the input's type and `out_dtype` the output's, which is the same by default. The adjoint is for
     the inner product Re⟨u, v⟩: the conjugate transpose, and its real part where the input is real. A real
@@ -48,6 +49,11 @@ class Operator(nn.Module):
     stacks_colours = True
     # The classes behind A.T, A @ B, 2 * A and A.select(). They are operators, so `algebra` enters them here.
     _algebra: ClassVar[dict[str, Callable[..., Operator]]] = {}
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Self:
+        operator = super().__new__(cls)
+        OPERATORS[id(operator)] = operator
+        return operator
 
     def __init__(
         self,

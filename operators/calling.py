@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .arguments import Shape, Values, as_values, batch_shape, like_input, number_type, on_parts
+from .transforms import Linear, compiled, is_followed, is_transforming, learns
 
 
 class LinearMap(Protocol):
@@ -61,36 +62,26 @@ def metered(meter: Meter | None) -> Iterator[None]:
         _METER.reset(token)
 
 
-class _Linear(torch.autograd.Function):
-    """A map whose backward is another map, so that kernels outside torch are differentiable."""
-
-    @staticmethod
-    def forward(
-        context: Any, value: Tensor, apply: Callable[[Tensor], Tensor], transpose: Callable[[Tensor], Tensor]
-    ) -> Tensor:
-        context.transpose = transpose
-        return apply(value.detach())
-
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return context.transpose(gradient), None, None
-
-
 def public(method: Callable[..., Tensor], is_adjoint: bool) -> Callable[..., Any]:
     """Give a subclass's `forward` or `adjoint` the behaviour that `Operator` promises."""
     name = "y" if is_adjoint else "x"
 
-    def one_by_one(self: LinearMap, stack: Tensor) -> Tensor:
+    def one_by_one(self: LinearMap, stack: Tensor, records: bool) -> Tensor:
         shape = self.in_shape if is_adjoint else self.out_shape
-        with torch.no_grad():
+        with torch.set_grad_enabled(records):
             results = [as_values(method(self, item), f"the result of {method.__name__}") for item in stack]
         if results and results[0].shape != shape:
             raise ValueError(f"{method.__name__} returned shape {tuple(results[0].shape)}, not {shape}")
         result = torch.stack(results) if results else stack.new_zeros(0, *shape)
         return result.to(stack.device, number_type(stack.dtype, result.is_complex()))
 
-    def on_stack(self: LinearMap, stack: Tensor) -> Tensor:
-        result = method(self, stack) if self.batched else one_by_one(self, stack)
+    def on_stack(self: LinearMap, stack: Tensor, records: bool = False) -> Tensor:
+        if torch._C._is_any_autocast_enabled() and torch.is_autocast_enabled(stack.device.type):
+            with torch.autocast(
+                stack.device.type, enabled=False
+            ):  # Half precision would unmatch the adjoint.
+                return on_stack(self, stack, records)
+        result = method(self, stack) if self.batched else one_by_one(self, stack, records)
         gives_complex = self.is_complex[not is_adjoint]
         if result.is_complex() == gives_complex:
             return result
@@ -103,8 +94,23 @@ def public(method: Callable[..., Tensor], is_adjoint: bool) -> Callable[..., Any
             )
         return result.real.contiguous()  # The adjoint of taking a real array as complex.
 
+    def in_graph(self: Any, value: Tensor) -> Tensor:
+        source, target = (self.out_shape, self.in_shape) if is_adjoint else (self.in_shape, self.out_shape)
+        batch = value.shape[: value.ndim - len(source)]
+        if any(tensor.requires_grad for tensor in (*self.parameters(), *self.buffers())):
+            stack = value.reshape(-1, *source)
+            return (
+                method(self, stack) if self.batched else torch.stack([method(self, item) for item in stack])
+            ).reshape(*batch, *target)
+        is_complex = self.is_complex[not is_adjoint] or (
+            value.is_complex() and not self.is_complex[is_adjoint]
+        )
+        return compiled(value, id(self), is_adjoint, [*batch, *target], number_type(value.dtype, is_complex))
+
     @functools.wraps(method)
     def apply(self: LinearMap, value: Values) -> Any:
+        if torch.compiler.is_compiling():
+            return in_graph(self, torch.as_tensor(value))
         meter = _METER.get()
         if meter is not None and meter.family is self.family:
             meter.rows += self.row_count
@@ -114,7 +120,12 @@ def public(method: Callable[..., Tensor], is_adjoint: bool) -> Callable[..., Any
         takes_complex, precision = self.is_complex[is_adjoint], self.precision
         dtypes = _TAKEN_AS_GIVEN[takes_complex][precision is torch.float64]
         # A solver's calls, thousands a second.
-        if type(value) is Tensor and value.dtype in dtypes and not value.requires_grad:
+        is_learned = isinstance(value, Tensor) and learns(self)
+        if (
+            type(value) is Tensor
+            and value.dtype in dtypes
+            and not (value.requires_grad or is_learned or is_transforming())
+        ):
             if value.shape == source:
                 return on_stack(self, value.unsqueeze(0)).squeeze(0)
             if value.shape[1:] == source:
@@ -130,10 +141,17 @@ def public(method: Callable[..., Tensor], is_adjoint: bool) -> Callable[..., Any
                 f"real"
             )
         batch = batch_shape(tensor, source, name)
-        linear: Callable[[Tensor], Tensor] = functools.partial(on_stack, self)
-        if tensor.requires_grad:
-            plain, transpose = linear, self if is_adjoint else self.adjoint
-            linear = lambda stack: _Linear.apply(stack, plain, transpose)  # noqa: E731
+
+        def linear(stack: Tensor) -> Tensor:
+            if is_learned:  # Autograd follows the method itself, and so reaches its parameters.
+                return on_stack(self, stack, True)
+            if is_followed(stack):
+                return Linear.apply(
+                    stack, functools.partial(on_stack, self), self if is_adjoint else self.adjoint
+                )
+            with torch.no_grad():
+                return on_stack(self, stack)
+
         stack = tensor.reshape(-1, *source)
         return like_input(
             (linear(stack) if takes_complex else on_parts(linear, stack)).reshape(batch + target), value

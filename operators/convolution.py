@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .arguments import ShapeLike, Values, as_shape, as_tensor, one_of, require_finite
 from .base import Operator
+from .transforms import own_tensor
 
 _NUMPY_MODES = {"reflect": "symmetric", "wrap": "wrap"}
 
@@ -24,9 +25,10 @@ class Convolution(Operator):
 
     batched = True
     row_name = "pixels"
+    _psf: Tensor
 
     def __init__(self, shape: ShapeLike, psf: Values, boundary: str = "reflect") -> None:
-        shape, kernel = as_shape(shape, "shape"), as_tensor(psf, "psf").detach().clone()
+        shape, kernel = as_shape(shape, "shape"), as_tensor(psf, "psf")
         self.boundary = one_of(boundary, "boundary", ("reflect", "zero", "wrap", "valid"))
         if not (kernel.ndim == len(shape) <= 3 and kernel.numel()):
             raise ValueError(
@@ -42,7 +44,8 @@ class Convolution(Operator):
                 f'with boundary="valid", the psf of {tuple(kernel.shape)} must fit within {shape}'
             )
         super().__init__(shape, out_shape, torch.float32, spatial_axes=len(shape))
-        self._psf, self.is_nonnegative = kernel, bool(kernel.min() >= 0)
+        own_tensor(self, "_psf", kernel)
+        self.is_nonnegative = not kernel.requires_grad and bool(kernel.min() >= 0)
         self._widths = [
             (0, 0) if boundary == "valid" else (side - 1 - side // 2, side // 2) for side in kernel.shape
         ]
@@ -52,11 +55,14 @@ class Convolution(Operator):
 
     def _filtered(self, x: Tensor, is_adjoint: bool) -> Tensor:
         axes = tuple(range(1, x.ndim))
-        if (key := (x.dtype, x.device)) not in self._spectra:
+        spectrum = self._spectra.get(key := (x.dtype, x.device))
+        if spectrum is None:
             with torch.inference_mode(False):
-                self._spectra[key] = torch.fft.rfftn(self._psf.to(x.device, x.dtype), self._sizes)
-        spectrum = self._spectra[key].conj() if is_adjoint else self._spectra[key]
-        return torch.fft.irfftn(torch.fft.rfftn(x, self._sizes, axes).mul_(spectrum), self._sizes, axes)
+                spectrum = torch.fft.rfftn(self._psf.to(x.device, x.dtype), self._sizes)
+            if not self._psf.requires_grad:
+                self._spectra[key] = spectrum
+        spectrum = spectrum.conj() if is_adjoint else spectrum
+        return torch.fft.irfftn(torch.fft.rfftn(x, self._sizes, axes) * spectrum, self._sizes, axes)
 
     def _sources(self, axis: int, like: Tensor) -> Tensor:
         """The pixel that each of the padded axis shows."""
@@ -87,7 +93,7 @@ class Convolution(Operator):
         return x.contiguous()
 
     def approximate_inverse(self, y: Tensor) -> Tensor | None:
-        gain = float(self._psf.sum())
+        gain = float(self._psf.detach().sum())
         return y / gain if self.is_nonnegative and gain > 0 and self.in_shape == self.out_shape else None
 
     @property

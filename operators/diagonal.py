@@ -10,6 +10,7 @@ from torch import Tensor
 from .arguments import Shape, Values, as_values, require_finite
 from .base import Operator
 from .partitions import Rows
+from .transforms import own_tensor
 
 
 class Diagonal(Operator):
@@ -19,11 +20,11 @@ class Diagonal(Operator):
     values: Tensor
 
     def __init__(self, values: Values) -> None:
-        factors = as_values(values, "values").detach().clone()
+        factors = as_values(values, "values")
         require_finite(factors, "values")
         super().__init__(factors.shape, factors.shape, factors.dtype)
-        self.register_buffer("values", factors)
-        self.is_nonnegative = not factors.is_complex() and bool(factors.min() >= 0)
+        own_tensor(self, "values", factors)
+        self.is_nonnegative = not (factors.is_complex() or factors.requires_grad) and bool(factors.min() >= 0)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.values.to(x.device) * x
@@ -32,7 +33,7 @@ class Diagonal(Operator):
         return self.values.to(y.device).conj() * y
 
     def norm(self) -> float:
-        return float(self.values.abs().max())
+        return float(self.values.detach().abs().max())
 
     def norm_bound(self) -> float:
         return self.norm()

@@ -63,8 +63,8 @@ class Sense(Operator):
     _mask: Tensor
 
     def __init__(self, maps: Values, mask: Values) -> None:
-        coils = as_values(maps, "maps").detach()
-        sampled = as_values(mask, "mask").detach().to(coils.device)
+        coils = as_values(maps, "maps")
+        sampled = as_values(mask, "mask").to(coils.device)
         if coils.ndim < 2:
             raise ValueError(f"maps must be (coils, ...), not {tuple(coils.shape)}")
         if sampled.ndim > coils.ndim or any(
@@ -111,11 +111,11 @@ class Sense(Operator):
         return block
 
     def _sensitivity(self) -> Tensor:
-        return torch.view_as_real(self._maps).square().sum((0, -1))
+        return torch.view_as_real(self._maps.detach()).square().sum((0, -1))
 
     def norm_bound(self) -> float:
         """That of full sampling. It is close where the centre of k-space is sampled."""
-        return math.sqrt(float(self._sensitivity().max())) * float(self._mask.abs().max())
+        return math.sqrt(float(self._sensitivity().max())) * float(self._mask.detach().abs().max())
 
     def approximate_inverse(self, y: Tensor) -> Tensor | None:
         sensitivity = self._sensitivity() * self._mask.abs().max() ** 2

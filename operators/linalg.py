@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arguments import Array, number_type
+from .arguments import Array, in_double, number_type
 from .calling import LinearMap
 from .large import is_large, pieces
 
@@ -36,7 +36,7 @@ def dot(a: Tensor, b: Tensor) -> float:
     product = float(torch.dot(a, b))
     if 1e-30 < abs(product) < math.inf or a.dtype == torch.float64:
         return product
-    return float(torch.dot(a.double(), b.double()))  # The products may have left float32's range.
+    return float(torch.dot(in_double(a), in_double(b)))  # The products may have left float32's range.
 
 
 def squared_norm(operator: LinearMap, tolerance: float) -> float:

@@ -3,12 +3,24 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
+import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
 
-from .arguments import Shape, ShapeLike, Values, as_shape, as_values, number_type, on_parts, require_finite
+from .arguments import (
+    Shape,
+    ShapeLike,
+    Values,
+    as_shape,
+    as_values,
+    number_type,
+    on_parts,
+    refuse_gradient,
+    require_finite,
+)
 from .base import Operator
 from .compiled.sparse_rows import SparseRows
 from .partitions import Rows
@@ -18,7 +30,7 @@ class Matrix(Operator):
     """A NumPy, torch or SciPy matrix, dense or sparse, real or complex, in its own precision.
 
     With `in_shape`, the columns are the pixels of an image of that shape, row after row. A dense
-    matrix is not copied. A sparse one is never made dense, and is multiplied on the CPU.
+    matrix is not copied. A sparse one is never made dense.
     """
 
     batched = True
@@ -28,6 +40,7 @@ class Matrix(Operator):
 
     def __init__(self, matrix: Values | scipy.sparse.sparray, in_shape: ShapeLike | None = None) -> None:
         if isinstance(matrix, Tensor) and matrix.layout != torch.strided:
+            refuse_gradient(matrix, "a sparse matrix")
             listed = matrix.detach().cpu().to_sparse_coo().coalesce()
             matrix = scipy.sparse.coo_array((listed.values().numpy(), listed.indices().numpy()), listed.shape)
         is_sparse = scipy.sparse.issparse(matrix)
@@ -89,11 +102,33 @@ class Matrix(Operator):
         dtype = number_type(values.dtype, self.dense.is_complex())
         return values.to(dtype), self.dense.to(dtype)
 
+    def _product(self, part: SparseRows, like: Tensor, is_transposed: bool) -> Callable[[Tensor], Tensor]:
+        if like.is_cpu:
+            return part.multiply_transposed if is_transposed else part.multiply
+        # Not every device has sparse tensors, but all can gather and add.
+        copies = vars(self).setdefault("_copies", {})
+        if (key := (self.sparse[0] is part, like.device, like.real.dtype)) not in copies:
+            indices = (
+                np.repeat(np.arange(self.row_count), np.diff(part.pointers)),
+                part.columns.astype(np.int64),
+            )
+            copies[key] = (
+                *(torch.from_numpy(array).to(like.device) for array in indices),
+                torch.tensor(part.values).to(like.real),
+            )
+        rows, columns, values = copies[key]
+        targets, sources, size = (
+            (columns, rows, math.prod(self.in_shape)) if is_transposed else (rows, columns, self.row_count)
+        )
+        return lambda stack: stack.new_zeros(len(stack), size).index_add_(
+            1, targets, stack[:, sources] * values
+        )
+
     def forward(self, x: Tensor) -> Tensor:
         if not self.sparse:
             x, dense = self._dense_for(x.flatten(1))
             return x @ dense.T
-        real, *imaginary = (on_parts(part.multiply, x.flatten(1)) for part in self.sparse)
+        real, *imaginary = (on_parts(self._product(part, x, False), x.flatten(1)) for part in self.sparse)
         return real + 1j * imaginary[0] if imaginary else real
 
     def adjoint(self, y: Tensor) -> Tensor:
@@ -101,13 +136,15 @@ class Matrix(Operator):
             y, dense = self._dense_for(y)
             flat = (y.conj() @ dense).conj().resolve_conj()  # Conjugating the matrix would copy it.
         else:
-            real, *imaginary = (on_parts(part.multiply_transposed, y) for part in self.sparse)
+            real, *imaginary = (on_parts(self._product(part, y, True), y) for part in self.sparse)
             flat = real - 1j * imaginary[0] if imaginary else real
         return flat.reshape(len(y), *self.in_shape)
 
     def _select(self, rows: Rows) -> Operator:
         chosen = tuple(part.take(rows) for part in self.sparse) or self.dense[torch.from_numpy(rows)]
         block = Matrix.of_checked(chosen, self.in_shape, self.out_dtype)
+        if self.device.type != "cpu":
+            block.to(self.device)
         block.is_complex, block.is_nonnegative = self.is_complex, self.is_nonnegative
         return block
 

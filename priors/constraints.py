@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..operators.arguments import Shape, as_tensor, finite_number
+from ..operators.arguments import Shape, as_tensor, finite_number, in_double
 from .base import Constraint, Weight
 
 _ROUNDING = 1e-4  # A projection may miss a ball by this share of its radius.
@@ -176,7 +176,7 @@ class NuclearBall(L1Ball):
 
 def _shrunk(sizes: Tensor, radius: float) -> Tensor:
     """Lower non-negative numbers by one amount, and not below zero, until they add up to `radius`."""
-    sums = sizes.double().sort(-1, descending=True).values.cumsum(-1)
+    sums = in_double(sizes).sort(-1, descending=True).values.cumsum(-1)
     counts = torch.arange(1, sums.shape[-1] + 1, device=sums.device)
     amount = ((sums - radius) / counts).amax(-1, keepdim=True).clamp(min=0)
     return (sizes - amount).clamp(min=0).to(sizes.dtype)

@@ -9,7 +9,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..operators.arguments import Shape, finite_number
+from ..operators.arguments import Shape, finite_number, wide_sum
 from .base import CompositePrior, Weight, Weighted
 
 
@@ -59,7 +59,7 @@ class RelativeDifference(Weighted, CompositePrior):
     def _value(self, x: Tensor) -> Tensor:
         differences, sums = self.transform(x)
         divisors = (sums + self.epsilon).clamp(min=0) + self.gamma * differences.abs()
-        return self.weight * (differences.square() / divisors.clamp(min=1e-30)).sum(dtype=torch.float64)
+        return self.weight * wide_sum(differences.square() / divisors.clamp(min=1e-30))
 
     def dual_prox(self, y: Tensor, step: float) -> Tensor:
         """Project onto the set under the curve (2ρ − γρ², −ρ²), for ρ from 0 to 1 / γ, by bisection on ρ."""
@@ -79,4 +79,4 @@ class RelativeDifference(Weighted, CompositePrior):
         return self.weight * torch.stack([nearest[0] * y[0].sign(), nearest[1]])
 
     def conjugate_value(self, y: Tensor) -> float:
-        return -self.epsilon * float(y[1].sum(dtype=torch.float64))
+        return -self.epsilon * float(wide_sum(y[1]))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..operators import Operator
-from ..operators.arguments import Shape, squared_modulus
+from ..operators.arguments import Shape, squared_modulus, wide_sum
 from .base import SmoothPrior, Weight, Weighted
 
 
@@ -29,11 +29,7 @@ class Tikhonov(Weighted, SmoothPrior):
         vars(self).update(takes_any_shape=self.operator is None)
 
     def _value(self, x: Tensor) -> Tensor:
-        return (
-            self.weight
-            / 2
-            * squared_modulus(x if self.operator is None else self.operator(x)).sum(dtype=torch.float64)
-        )
+        return self.weight / 2 * wide_sum(squared_modulus(x if self.operator is None else self.operator(x)))
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.weight * (x if self.operator is None else self.operator.adjoint(self.operator(x)))

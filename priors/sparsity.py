@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..operators.arguments import Shape, Values, squared_modulus, whole_number
+from ..operators.arguments import Shape, Values, squared_modulus, whole_number, wide_sum
 from ..operators.wavelets import haar
 from .base import Norm, Step, Weight, Weighted
 
@@ -33,7 +33,7 @@ class L1(Weighted, Norm):
     separable = takes_any_shape = True
 
     def _value(self, x: Tensor) -> Tensor:
-        return self.weight * x.abs().sum(dtype=torch.float64)
+        return self.weight * wide_sum(x.abs())
 
     def _prox(self, x: Tensor, step: Step) -> Tensor:
         return soft_threshold(x, step * self.weight)
@@ -69,7 +69,7 @@ class HaarL1(Weighted, Norm):
         return haar(x, min(self._axes, x.ndim), self.levels, inverse)
 
     def _value(self, x: Tensor) -> Tensor:
-        return self.weight * self._haar(x).abs().sum(dtype=torch.float64)
+        return self.weight * wide_sum(self._haar(x).abs())
 
     def _prox(self, x: Tensor, step: float) -> Tensor:
         return self._haar(soft_threshold(self._haar(x), step * self.weight), inverse=True)
@@ -116,7 +116,7 @@ class GroupL1(Weighted, Norm):
         return sums.clamp(min=torch.finfo(x.dtype).tiny).sqrt(), labels
 
     def _value(self, x: Tensor) -> Tensor:
-        return self.weight * self._lengths(x)[0].sum(dtype=torch.float64)
+        return self.weight * wide_sum(self._lengths(x)[0])
 
     def _prox(self, x: Tensor, step: float) -> Tensor:
         lengths, labels = self._lengths(x)

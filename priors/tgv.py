@@ -9,7 +9,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..operators.arguments import Shape, finite_number, squared_modulus
+from ..operators.arguments import Shape, finite_number, squared_modulus, wide_sum
 from ..operators.differences import differences, differences_adjoint
 from .base import CompositePrior, Weight, Weighted
 
@@ -83,7 +83,7 @@ class TGV(Weighted, CompositePrior):
         if self._axes == (0, 0):
             return self.for_images(x.shape)._least_over_field(x) if self.weight else 0.0
         return sum(
-            bound * squared_modulus(part).sum(0).sqrt().sum(dtype=torch.float64)
+            bound * wide_sum(squared_modulus(part).sum(0).sqrt())
             for part, bound in self._terms(self.transform(x))
         )
 

@@ -19,6 +19,7 @@ from ..operators.arguments import (
     like_input,
     squared_modulus,
     whole_number,
+    wide_sum,
 )
 from ..operators.compiled.jit import host_array, kernels_apply
 from ..operators.differences import differences, differences_adjoint, differences_norm
@@ -130,7 +131,7 @@ class TV(Weighted, CompositePrior):
             for volume in host_array(x).reshape(-1, *x.shape[-3:]):
                 tv_volume.variation_by_slice(volume, self.kernel_numbers(x, 0)[6:], sums)
             return self.weight * float(sums.sum())
-        return self.weight * self._squared_lengths(self.transform(x)).sqrt().sum(dtype=torch.float64)
+        return self.weight * wide_sum(self._squared_lengths(self.transform(x)).sqrt())
 
     def _squared_lengths(self, y: Tensor) -> Tensor:
         axes = self._axes(y.ndim - 1)
@@ -218,7 +219,7 @@ class HuberTV(TV):
     def _value(self, x: Tensor) -> Tensor:
         lengths = self._squared_lengths(self.transform(x)).sqrt()
         within = lengths.clamp(max=self.delta)
-        return self.weight * (within.square() / (2 * self.delta) + lengths - within).sum(dtype=torch.float64)
+        return self.weight * wide_sum(within.square() / (2 * self.delta) + lengths - within)
 
     def dual_prox(self, y: Tensor, step: float) -> Tensor:
         return super().dual_prox(y * (self.weight / (self.weight + step * self.delta)), step)

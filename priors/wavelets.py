@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..operators import Operator
-from ..operators.arguments import Shape, whole_number
+from ..operators.arguments import Shape, whole_number, wide_sum
 from .base import Norm, Weight, Weighted
 from .composite import Composite
 from .sparsity import L1, soft_threshold
@@ -99,7 +99,7 @@ class WaveletL1(Weighted, Norm):
         return replace(self, _transform=W) if W.in_shape == W.out_shape else Composite(L1(self.weight), W)
 
     def _value(self, x: Tensor) -> Tensor:
-        return self.weight * self._transform_for(tuple(x.shape[-2:]))(x).abs().sum(dtype=torch.float64)
+        return self.weight * wide_sum(self._transform_for(tuple(x.shape[-2:]))(x).abs())
 
     def _prox(self, x: Tensor, step: float) -> Tensor:
         W = self._transform_for(tuple(x.shape[-2:]))

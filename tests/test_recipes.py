@@ -169,3 +169,9 @@ def test_other_modalities_on_measured_data(recipe, data):
         recipe("deblur_pnp.py", "--network", data / "networks/dncnn_25.npz", "--size", 48, "--epochs", 10)
     )
     assert psnr["Acc-PD-SGD, lazy DnCNN"] > psnr["Blurred"] + 1
+
+
+def test_learning_through_operators(recipe):
+    assert float(recipe("learn_psf.py", "--size", 64).split()[5]) < 0.1
+    words = recipe("train_unrolled.py", "--size", 32, "--steps", 150).split()
+    assert float(words[4]) > float(words[1]) + 1

@@ -80,9 +80,9 @@ def test_equals_astra(astra, options):
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
-def test_cuda_projector_is_close_to_the_cpu_one(astra):
+def test_cuda_projector_equals_the_cpu_one():
     A, x = FanBeam((64, 64), CIRCLE, 96, 2.0, 128, 256), torch.from_numpy(disc((64, 64), 20))
-    assert distance(A(x.cuda()).cpu(), A(x)) < 0.02
+    assert distance(A(x.cuda()).cpu(), A(x)) < 1e-4
 
 
 def scan(beam, pixel=1.0, angles=CIRCLE, offset=0.0, bins=100):

@@ -10,7 +10,7 @@ import torch
 
 from ..core.problem import Priors, sorted_priors
 from ..operators import Operator, as_operator
-from ..operators.arguments import one_of, whole_number
+from ..operators.arguments import in_double, one_of, whole_number
 from ..operators.linalg import squared_norm
 from ..operators.partitions import SCHEMES, Subsets, checked_subsets
 from ..priors.regulariser import Regulariser
@@ -107,10 +107,7 @@ def _sample(operator: Operator, blocks: Subsets[Operator], size: int) -> list[in
     noise = torch.randn(4, *operator.in_shape, generator=torch.Generator().manual_seed(0))
     probes = torch.cat([torch.ones_like(noise[:1]), noise]).to(operator.device)
     energies = (
-        operator(probes)
-        .reshape(len(probes), operator.row_count, -1)
-        .abs()
-        .double()
+        in_double(operator(probes).reshape(len(probes), operator.row_count, -1).abs())
         .square()
         .sum(2)
         .numpy(force=True)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..operators.arguments import in_double
+from ..operators.arguments import in_double, wide_sum
 from ..operators.large import is_large, pieces
 from ..operators.linalg import dot
 from ..priors.regulariser import Duals
@@ -98,17 +98,17 @@ def relative_gap(problem: Problem, x: Tensor) -> float:
     assert norm is not None
 
     def sums(values: Tensor, shape: tuple[int, ...]) -> Tensor:
-        return values.reshape(-1, *shape).flatten(1).sum(1, dtype=torch.float64)
+        return wide_sum(values.reshape(-1, *shape).flatten(1), 1)
 
     z, members = problem.data.predict(x), x.reshape(-1, *A.in_shape)
     gradient = A.adjoint(loss.gradient(z))
-    shrink = (float(norm.weight) / norm.dual_norms(gradient.reshape(members.shape)).double()).clamp(max=1)
+    shrink = (float(norm.weight) / in_double(norm.dual_norms(gradient.reshape(members.shape)))).clamp(max=1)
     penalty = torch.tensor([norm.value(member) for member in members], dtype=torch.float64, device=x.device)
     misfit = sums(loss.weighted(loss.terms(z)), A.out_shape)
     if loss.function.form == "squares":
         loss_gap = (1 - shrink) ** 2 * misfit
     else:
         factors = shrink.reshape(z.shape[: z.ndim - len(A.out_shape)] + (1,) * len(A.out_shape))
-        loss_gap = sums(loss.fenchel_gaps(z, factors * loss.gradient(z.double())), A.out_shape)
+        loss_gap = sums(loss.fenchel_gaps(z, factors * loss.gradient(in_double(z))), A.out_shape)
     gap = loss_gap + penalty + shrink * sums((gradient.conj() * x).real, A.in_shape)
     return max(float((gap / (misfit + penalty).clamp(min=1e-300)).max()), 0.0)

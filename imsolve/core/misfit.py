@@ -13,7 +13,15 @@ import torch
 from torch import Tensor
 
 from ..losses import Loss
-from ..operators.arguments import Values, as_tensor, as_values, in_double, require_finite, squared_modulus
+from ..operators.arguments import (
+    Values,
+    as_tensor,
+    as_values,
+    in_double,
+    require_finite,
+    squared_modulus,
+    wide_sum,
+)
 from ..operators.large import is_large, pieces
 
 _LIKELY_RESIDUAL = 0.1  # Of b.
@@ -82,11 +90,10 @@ class Misfit:
     def total(self, terms: Callable[..., Tensor], *arrays: Tensor) -> float:
         """Σ terms(self, *arrays), in pieces where the temporaries would be large."""
         if not is_large(self.b.shape):
-            return float(terms(self, *arrays).detach().sum(dtype=torch.float64))
+            return float(wide_sum(terms(self, *arrays).detach()))
         takes = map(operator.itemgetter, pieces(self.b.shape))
         return sum(
-            float(terms(self.restricted(take), *map(take, arrays)).detach().sum(dtype=torch.float64))
-            for take in takes
+            float(wide_sum(terms(self.restricted(take), *map(take, arrays)).detach())) for take in takes
         )
 
     @cached_property

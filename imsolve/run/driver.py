@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 import os
@@ -63,7 +64,7 @@ class Run:
         self._file = None if checkpoint is None else Checkpoint(checkpoint, problem, solver, subsets)
         self.status: Status | None = None
         self.history = History()
-        with torch.set_grad_enabled(self._records_gradients):
+        with torch.set_grad_enabled(self._records_gradients), _full_precision(problem):
             state = self._first_state(solver, subsets, x0, after)
         self._in_place = self.solver.works_in_place(problem, state.x)
         self._is_torn = False  # Whether the state has been overwritten since `_at` described it.
@@ -163,7 +164,7 @@ class Run:
         problem, at, before = self.problem, self._at, self.problem.work.rows
         # Our own solvers go through `problem.data`, which counts. A user's may call the operator itself.
         meter = Meter(problem.operator.family) if _is_users(self.solver) else None
-        with torch.set_grad_enabled(self._records_gradients), metered(meter):
+        with torch.set_grad_enabled(self._records_gradients), metered(meter), _full_precision(problem):
             state = self.solver.step(problem, at.state, np.random.default_rng([problem.seed, at.steps]))
         problem.work.rows = max(problem.work.rows, before + (meter.rows if meter else 0))
         if problem.work.rows == before:  # It worked in a way that we cannot see.
@@ -289,6 +290,12 @@ class Run:
         return Result(
             x, self.status, problem.passes, *times, objective, self.solver, self._reason, self.history, gap
         )
+
+
+def _full_precision(problem: Problem) -> contextlib.AbstractContextManager[Any]:
+    device = problem.data.loss.b.device.type
+    is_cast = torch._C._is_any_autocast_enabled() and torch.is_autocast_enabled(device)
+    return torch.autocast(device, enabled=False) if is_cast else contextlib.nullcontext()
 
 
 def _image(problem: Problem, unknown: Tensor) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.special
 import torch
 
-from ..arguments import Array, Shape, as_tensor, require_finite
+from ..arguments import Array, Shape, as_tensor, refuse_gradient, require_finite
 
 _LEVEL_STEP = 0.025  # Tabulated widths, plus one, differ by this share.
 
@@ -50,6 +50,7 @@ def from_widths(
     shape: Shape, widths: Any, name: str, reach: Callable[[float], int], profile: Callable[[float, int], Any]
 ) -> PSFField:
     """One family of PSFs, with a width for each pixel."""
+    refuse_gradient(widths, name)
     tensor = as_tensor(widths, name, torch.float64)
     if tensor.ndim and tensor.shape != shape:
         raise ValueError(

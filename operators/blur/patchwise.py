@@ -25,7 +25,9 @@ class Patchwise:
     def __init__(self, field: PSFField, shape: Shape, reflect: bool, like: Tensor) -> None:
         self._shape, self._reflect = shape, reflect
         self._half = [side // 2 for side in field.table.shape[2:]]
-        self._table, *self._indices = (torch.tensor(part).to(like) for part in field)
+        self._table, *self._indices = (
+            (part if isinstance(part, Tensor) else torch.tensor(part)).to(like) for part in field
+        )
         # The scene is the image with a border of half a PSF. These give its pixels' sources.
         self._sources = [
             torch.from_numpy(np.pad(np.arange(size), half, "symmetric")).to(like.device)

@@ -14,6 +14,7 @@ from ..base import MEMORY_BUDGET, Operator
 from ..compiled.sparse_rows import SparseRows
 from ..matrix import Matrix
 from ..partitions import Rows
+from ..transforms import own_tensor
 from . import field, stored
 from .patchwise import Patchwise
 
@@ -54,6 +55,12 @@ class SpaceVaryingBlur(Operator):
             memory_budget, "memory_budget", at_least=0
         )
         self.is_stored = fits and (self._entries <= _FFT_COST if store is None else store)
+        self._psfs: Any
+        if isinstance(psfs, Tensor) and psfs.requires_grad:
+            own_tensor(self, "_psfs", psfs)
+            self.is_stored = self.is_nonnegative = False
+        else:
+            self._psfs = None
         self._engines: dict[Any, SparseRows | Patchwise] = {}
 
     @classmethod
@@ -93,6 +100,10 @@ class SpaceVaryingBlur(Operator):
 
     def _engine(self, like: Tensor) -> SparseRows | Patchwise:
         key, reflect = (like.dtype, like.device), self.boundary == "reflect"
+        if self._psfs is not None:  # They may have changed, and autograd must follow them.
+            table = self._psfs.reshape((1, 1, *self._psfs.shape)[-4:])
+            odd = torch.nn.functional.pad(table, (0, 1 - table.shape[3] % 2, 0, 1 - table.shape[2] % 2))
+            return Patchwise(self._field._replace(table=odd), self.in_shape, reflect, like)  # type: ignore[arg-type]
         if key not in self._engines:
             if self.is_stored and like.is_cpu:
                 dtype = np.float32 if like.dtype == torch.float32 else np.float64

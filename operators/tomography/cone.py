@@ -158,7 +158,7 @@ class ConeBeam(ViewOperator):
         """
         window = one_of(filter, "filter", FILTERS)
         fdk.check_invertible(self.geometry, "imsolve.solve")
-        tensor = as_values(projections, "projections", self.precision).detach()
+        tensor = as_values(projections, "projections", self.precision)
         if 0 in batch_shape(tensor, self.out_shape, "projections"):
             raise ValueError(
                 f"projections has shape {tuple(tensor.shape)}; a stack needs at least one member"

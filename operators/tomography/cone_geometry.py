@@ -10,7 +10,16 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from ..arguments import Shape, ShapeLike, Values, as_shape, as_tensor, finite_number, require_finite
+from ..arguments import (
+    Shape,
+    ShapeLike,
+    Values,
+    as_shape,
+    as_tensor,
+    finite_number,
+    refuse_gradient,
+    require_finite,
+)
 from ..partitions import Rows
 from .geometry import Floats, circular_scan
 
@@ -42,6 +51,7 @@ class ConeGeometry:
         source_name: str,
     ) -> ConeGeometry:
         """From the caller's arguments, checked."""
+        refuse_gradient(vectors, "the vectors")
         table = as_tensor(vectors, "vectors", torch.float64)
         if table.ndim != 2 or table.shape[1] != 12 or not len(table):
             raise ValueError(
@@ -138,6 +148,7 @@ class ConeGeometry:
 
 def lengths(value: Lengths, name: str, count: int, above: float = 0) -> tuple[float, ...]:
     """One number for all, or `count` of them."""
+    refuse_gradient(value, name)
     parts = (
         list(value) if isinstance(value, Iterable) and getattr(value, "ndim", None) != 0 else [value] * count
     )

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..compiled import simd
 from ..compiled.jit import exact, host_array, threaded
 from ..compiled.simd import LANES, WINDOW
+from ..transforms import is_followed
 from .filters import ramp_filter, ray_weights
 from .geometry import Geometry
 
@@ -24,9 +25,7 @@ def filtered_back_projection(geometry: Geometry, sinograms: Tensor, window: str)
     margin = bins // 2 + int(np.abs(from_axis[:, 0] + from_axis[:, -1]).max() / bin_at_axis.min() / 2)
     margin = min(margin, 2 * bins)
     cutoff = min(1.0, float(bin_at_axis.mean()) / geometry.pixel_size)
-    filtered = ramp_filter(
-        sinograms.cpu() * torch.from_numpy(weights).to(sinograms.dtype), margin, window, cutoff
-    )
+    filtered = ramp_filter(sinograms * torch.tensor(weights).to(sinograms), margin, window, cutoff)
 
     # As functions of (column, row, 1): the position in a filtered row, times the relative depth.
     middle = np.array([geometry.image_shape[1] / 2, geometry.image_shape[0] / 2, 1])
@@ -35,10 +34,31 @@ def filtered_back_projection(geometry: Geometry, sinograms: Tensor, window: str)
     )
     maps /= (ray_coefficients[:, 1] @ middle)[:, None, None]
     rows, columns = geometry.image_shape
+    if is_followed(sinograms) or not sinograms.is_cpu:
+        return _plain_interpolate_back(filtered, maps, rows, columns)
     images = filtered.new_zeros(len(sinograms), rows + -rows % LANES, columns + -columns % LANES)
     padded = host_array(torch.nn.functional.pad(filtered, (0, WINDOW)))
     _interpolate_back(padded, maps.astype(padded.dtype), images.numpy())
-    return images[:, :rows, :columns].contiguous().to(sinograms.device)
+    return images[:, :rows, :columns].contiguous()
+
+
+def _plain_interpolate_back(filtered: Tensor, maps: Any, rows: int, columns: int) -> Tensor:
+    """The definition, for other devices and for autograd."""
+    y, x = (torch.arange(size).to(filtered) + 0.5 for size in (rows, columns))
+    padded, images = (
+        torch.nn.functional.pad(filtered, (0, 1)),
+        filtered.new_zeros(len(filtered), rows, columns),
+    )
+    for view, (place, depth) in enumerate(maps.tolist()):
+        closeness = 1 / (depth[0] * x + depth[1] * y[:, None] + depth[2]).clamp(min=1e-3)
+        position = ((place[0] * x + place[1] * y[:, None] + place[2]) * closeness).clamp(
+            0, filtered.shape[-1] - 1
+        )
+        left = position.long()
+        images = images + closeness**2 * torch.lerp(
+            padded[:, view][:, left], padded[:, view][:, left + 1], position - left
+        )
+    return images
 
 
 @exact

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..compiled.jit import host_array
+from ..transforms import is_followed
 from .backends.cone.upright import view_groups
 from .backends.cone.voxel_driven import add_views
 from .cone_geometry import ConeGeometry
@@ -89,8 +90,8 @@ def _overhang(geometry: ConeGeometry) -> tuple[int, int]:
 
 
 def fdk(geometry: ConeGeometry, projections: Any, window: str, extends_rows: bool = False) -> Tensor:
-    """(views, rows, columns) to a volume, in float32 on the CPU. `projections` is only asked for
-    slices of views, in order.
+    """(views, rows, columns) to a volume, in float32, on the device of `projections`. That is only
+    asked for slices of views, in order.
 
     With `extends_rows`, the object is taken to go on beyond the first and the last row.
     """
@@ -123,6 +124,15 @@ def fdk(geometry: ConeGeometry, projections: Any, window: str, extends_rows: boo
     rays[flips, 1] += (rows - 1) * rays[flips, 3]
     rays[flips, 3] *= -1
     rays[:, 1] -= margin * rays[:, 2] + more_rows * rays[:, 3]
+    if isinstance(projections, Tensor) and (is_followed(projections) or not projections.is_cpu):
+        total = projections.new_zeros(geometry.volume_shape)
+        for view, picture in enumerate(projections):
+            scales = (heights_of[view, :, None] * flat_of[view] + 1).rsqrt() * weights_of[view]
+            picture = ramp_filter(picture * scales.to(picture), margin, window, cutoff)
+            picture = picture.flip(0) if flips[view] else picture
+            picture = torch.cat([picture[:1]] * more_rows + [picture] + [picture[-1:]] * more_rows)
+            total = total + _plain_view(picture, rays[view], axis_depths[view], geometry.volume_shape)
+        return total
     volume, shape = (
         torch.from_numpy(np.empty(geometry.volume_shape, np.float32)),
         (rows + 2 * more_rows, count + 2 * margin),
@@ -147,3 +157,27 @@ def fdk(geometry: ConeGeometry, projections: Any, window: str, extends_rows: boo
             target[:, :more_rows], target[:, more_rows + rows :] = pictures[:, :1], pictures[:, -1:]
         add_views(host_array(filtered), rays[group], axis_depths[group], group.start > 0, volume.numpy())
     return volume
+
+
+def _plain_view(picture: Tensor, rays: Floats, axis_depth: float, shape: tuple[int, ...]) -> Tensor:
+    """One filtered view's share of each voxel: the definition, for other devices and for autograd."""
+    ways = [
+        (torch.arange(size, dtype=torch.float64) - rays[0, axis]).to(picture).reshape(-1, *[1] * (2 - axis))
+        for axis, size in enumerate(shape)
+    ]
+    t, column, row = (
+        line[0] * ways[0] + (line[1] * ways[1] + line[2] * ways[2])
+        for line in np.linalg.inv(rays[1:].T).tolist()
+    )
+    inverse = torch.where(t > 1e-6, 1 / t, 0)
+    grid = torch.stack(
+        [
+            (2 * place * inverse + 1) / size - 1
+            for place, size in zip((column, row), picture.shape[::-1], strict=True)
+        ],
+        -1,
+    )
+    values = torch.nn.functional.grid_sample(
+        picture[None, None], grid.reshape(1, shape[0], -1, 2), align_corners=False
+    )
+    return (axis_depth * inverse) ** 2 * values.reshape(shape)

@@ -79,7 +79,7 @@ def ramp_filter(rows: Tensor, margin: int, window: str, cutoff: float) -> Tensor
     bins = rows.shape[-1]
     size = scipy.fft.next_fast_len(2 * (bins + margin), real=True)
     spectrum = torch.fft.rfft(torch.nn.functional.pad(rows, (margin, size - bins - margin)))
-    spectrum *= _ramp_response(size, window, cutoff, spectrum.dtype)
+    spectrum = spectrum * _ramp_response(size, window, cutoff, spectrum.dtype).to(rows.device)
     return torch.fft.irfft(spectrum, size)[..., : bins + 2 * margin]
 
 

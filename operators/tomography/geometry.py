@@ -17,6 +17,7 @@ from ..arguments import (
     as_shape,
     as_tensor,
     finite_number,
+    refuse_gradient,
     require_finite,
     whole_number,
 )
@@ -91,6 +92,8 @@ def circular_scan(
 ) -> Geometry:
     """A scan round the image's centre. `distances` run from the source to the axis and the detector."""
     radians = _as_angles(angles)
+    for length in (detector_spacing, pixel_size, detector_offset, *(distances or ())):
+        refuse_gradient(length, "a scan's geometry")
     along = np.stack([np.cos(radians), np.sin(radians)], axis=1)
     source = np.stack([np.sin(radians), -np.cos(radians)], axis=1)
     centre = finite_number(detector_offset, "detector_offset") * along
@@ -114,6 +117,7 @@ def circular_scan(
 
 
 def _as_angles(angles: Values) -> Floats:
+    refuse_gradient(angles, "the angles")
     tensor = as_tensor(angles, "angles", torch.float64)
     if tensor.ndim != 1 or len(tensor) == 0:
         raise ValueError(f"angles must be a list of one or more radians, not of shape {tuple(tensor.shape)}")

@@ -58,7 +58,7 @@ def reaches_beyond(geometry: ConeGeometry, projections: Tensor) -> bool:
         np.maximum(leaves.min(-1) - enters.max(-1), 0) * speeds,
     )
     stack = projections.detach().reshape(-1, *projections.shape[-3:])
-    values = np.nan_to_num(stack[:, views][..., columns].mean(0).numpy(force=True))
+    values = np.nan_to_num(stack[:, views][..., columns].mean(0).tolist())
     is_whole = (across > 0) & (inside > 0.999 * across)
     # Where each ray is, midway across, in slices from the volume's middle.
     heights = (

@@ -117,7 +117,7 @@ class Projector(ViewOperator):
 
     def fbp(self, sinogram: Values, filter: str = "ramp") -> Any:
         """Filtered back-projection, with the window "ramp", "shepp-logan", "cosine" or "hann"."""
-        tensor = as_values(sinogram, "sinogram", self.dtype).detach()
+        tensor = as_values(sinogram, "sinogram", self.dtype)
         batch = batch_shape(tensor, self.out_shape, "sinogram")
         if 0 in batch:
             raise ValueError(f"sinogram has shape {tuple(tensor.shape)}; a stack needs at least one member")
@@ -135,7 +135,8 @@ class FanBeam(Projector):
 
     `angles` are radians. All lengths share one unit, and the image is attenuation per that unit.
     `source_detector` is measured from the source; `detector_offset` moves the detector towards its
-    higher bins. `backend="auto"` is "native" on the CPU and "astra" for CUDA tensors.
+    higher bins. `backend="auto"` is "native": compiled kernels on the CPU, Triton's for CUDA tensors,
+    and plain torch elsewhere.
 
     The native backend stores the matrix if that takes at most `memory_budget` bytes, and either
     `store` is true, or it is None and this processor would be slower without.

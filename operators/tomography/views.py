@@ -42,7 +42,7 @@ class ViewOperator(Operator):
 
     def _with_views(self, rows: Rows, geometry: object) -> Self:
         # A copy, since making a module anew takes longer than projecting a few views does.
-        block = object.__new__(type(self))
+        block = Operator.__new__(type(self))
         vars(block).update(
             {name: part.copy() if isinstance(part, dict | set) else part for name, part in vars(self).items()}
         )

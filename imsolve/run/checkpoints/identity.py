@@ -18,6 +18,7 @@ from torch import Tensor
 
 from ...core.preconditioners import primal_metric
 from ...core.problem import Problem
+from ...operators.arguments import wide_sum
 from ...operators.large import is_large
 from ...priors.base import CompositePrior, Prior, ProxPrior, SmoothPrior
 
@@ -176,7 +177,7 @@ class _Probes:
 
     def _projections(self, answer: Tensor, noise: Tensor) -> list[float]:
         flat, noise = _mixed(answer).reshape(-1), noise.real.reshape(-1)
-        sums = ((flat * noise.roll(shift)).sum(dtype=torch.float64) for shift in range(1, _PROBES + 1))
+        sums = (wide_sum(flat * noise.roll(shift)) for shift in range(1, _PROBES + 1))
         return [_number(total) for total in sums]
 
     @torch.no_grad()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -14,6 +15,8 @@ from ...compiled.jit import host_array
 from ...optional import require
 from ...partitions import Rows
 from ..geometry import Geometry
+
+_GPU_LOCK = threading.Lock()
 
 
 def import_astra() -> Any:
@@ -78,10 +81,23 @@ def _run(function: Any, calls: list[tuple[int, Tensor, Tensor]], threads: int) -
     def run(call: tuple[int, Tensor, Tensor]) -> None:
         identity, source, target = call
         if source.is_cuda:
-            torch.cuda.synchronize(source.device)  # ASTRA does not use torch's stream.
-            function(identity, source.detach().contiguous(), out=target)
+            with _GPU_LOCK:  # ASTRA has one current device for the process, and does not use torch's stream.
+                import_astra().set_gpu_index(source.device.index)
+                source = source.detach().contiguous()
+                torch.cuda.synchronize(source.device)
+                function(identity, source, out=target)
+                if not target.any() and source.any() and not _answers(function, identity, source, target):
+                    raise RuntimeError('ASTRA\'s CUDA projector failed; use backend="native"')
         else:
             function(identity, np.require(host_array(source), requirements="W"), out=target.numpy())
 
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(run, calls))
+
+
+def _answers(function: Any, identity: int, source: Tensor, target: Tensor) -> bool:
+    """A call that fails leaves its zeros and raises nothing. Ones tell that from a result of zero."""
+    ones, answer = torch.ones_like(source), torch.zeros_like(target)
+    torch.cuda.synchronize(source.device)
+    function(identity, ones, out=answer)
+    return bool(answer.any())

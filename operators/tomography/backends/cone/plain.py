@@ -25,12 +25,14 @@ class PlainCone:
     def _entries(self, view: int, like: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Some rays, and as (rays, planes) the flat voxel that each meets and its weight."""
         scan = self._geometry
-        source, first, column, row = torch.from_numpy(scan.rays[view]).to(like.device)
+        precision = torch.float64 if like.is_cpu or like.is_cuda else like.dtype
+        source, first, column, row = torch.from_numpy(scan.rays[view]).to(like.device, precision)
+        tie = max(TIE, 1 + 16 * torch.finfo(precision).eps)
         rows, columns = (torch.arange(size, device=like.device) for size in scan.detector_shape)
         ways = (first + rows[:, None, None] * row + columns[:, None] * column).reshape(-1, 3)
         lengths, sizes = (ways * ways.new_tensor(scan.voxel_size)).norm(dim=1), ways.abs()
-        ruling = torch.where(sizes[:, 1] > TIE * sizes[:, 2], 1, 2)
-        ruling = torch.where(sizes[:, 0] > TIE * sizes[:, 1:].amax(1), 0, ruling)
+        ruling = torch.where(sizes[:, 1] > tie * sizes[:, 2], 1, 2)
+        ruling = torch.where(sizes[:, 0] > tie * sizes[:, 1:].amax(1), 0, ruling)
         strides = scan.volume_shape[1] * scan.volume_shape[2], scan.volume_shape[2], 1
         for axis in range(3):
             planes = torch.arange(scan.volume_shape[axis], device=like.device)

@@ -23,7 +23,7 @@ from ....compiled.simd import LANES, WINDOW
 # meets two strip borders at most, and LANES pixels meet fewer than WINDOW strips.
 _LEAST_STRIP = 0.56
 # A ray that drifts less than this across the image runs along the axis, as it does for ASTRA.
-_NO_DRIFT = 1e-4
+NO_DRIFT = 1e-4
 
 CENTRE, SLOPE, STEEPNESS, LENGTH = range(4)
 OFFSET, COUNT, FIRST_BIN, BIN_STEP, TRANSPOSED, LEAN, FIRST_ROW, END_ROW = range(8)
@@ -52,7 +52,7 @@ class Rays(NamedTuple):
 def trace(
     ray_coefficients: Any, bins: int, image_shape: tuple[int, ...], pixel_size: float, dtype: Any
 ) -> Rays:
-    """Tabulate the lines `pencils[view, 0] + bin * pencils[view, 1]`, over (column, row, 1)."""
+    """Tabulate the lines of `Geometry.ray_coefficients`, over (column, row, 1)."""
     views = len(ray_coefficients)
     fans_per_view = 8
     while True:
@@ -83,9 +83,9 @@ def _describe_view(coefficients: Any, rows: int, columns: int, lines: Any, spans
         if transposed:
             across, along, height, width = along, across, columns, rows
         slope, top = -along / across, -constant / across
-        if abs(slope) * height < _NO_DRIFT:
+        if abs(slope) * height < NO_DRIFT:
             # Rounding decides on which side of a pixel edge such a ray runs: always the far one.
-            top, slope = np.floor(top + slope * height / 2 + _NO_DRIFT) + 0.5, 0.0
+            top, slope = np.floor(top + slope * height / 2 + NO_DRIFT) + 0.5, 0.0
             first, end = 0.0, float(height) if 0 <= top < width else 0.0
         else:
             enters, leaves = -top / slope, (width - top) / slope

@@ -1,0 +1,109 @@
+"""How kernels outside torch obey autograd, `torch.func`, tracing and `torch.compile`."""
+
+from __future__ import annotations
+
+import itertools
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+Map = Callable[[Tensor], Tensor]
+#: Every living operator by its id, since a compiled graph can hold only numbers.
+OPERATORS: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+
+
+def is_transforming() -> bool:
+    """Whether a tensor may carry more than its values and `requires_grad` show."""
+    return (
+        torch._C._are_functorch_transforms_active()
+        or forward_ad._current_level >= 0
+        or torch.jit.is_tracing()
+    )
+
+
+def is_followed(value: Tensor) -> bool:
+    """Whether torch must see what is done to `value`."""
+    return (value.requires_grad and torch.is_grad_enabled()) or is_transforming()
+
+
+def learns(operator: Any) -> bool:
+    """Whether the operator, or one inside it, holds a tensor that asks for a gradient now."""
+    if not torch.is_grad_enabled():
+        return False
+    for part in operator.modules() if operator._modules else (operator,):
+        for value in itertools.chain(part._parameters.values(), part._buffers.values(), vars(part).values()):
+            if isinstance(value, Tensor) and value.requires_grad:
+                return True
+    return False
+
+
+def own_tensor(module: nn.Module, name: str, value: Tensor) -> None:
+    """A copy as a buffer; or the caller's own tensor if it asks for gradients, so that its updates show."""
+    if isinstance(value, nn.Parameter):
+        module.register_parameter(name, value)
+    else:
+        module.register_buffer(name, value if value.requires_grad else value.clone())
+
+
+class Linear(torch.autograd.Function):
+    """A map of stacks. It is its own derivative, and `transpose` is its backward."""
+
+    @staticmethod
+    def forward(stack: Tensor, apply: Map, transpose: Map) -> Tensor:
+        result = apply(stack.detach())
+        return result.clone() if result._is_view() else result  # The caller could not write to a view.
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _, context.map, context.transpose = inputs
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return Linear.apply(gradient, context.transpose, context.map), None, None
+
+    @staticmethod
+    def jvp(context: Any, tangent: Tensor, *_: None) -> Tensor:
+        return Linear.apply(tangent, context.map, context.transpose)
+
+    @staticmethod
+    def vmap(
+        info: Any, axes: tuple[Any, ...], stack: Tensor, apply: Map, transpose: Map
+    ) -> tuple[Tensor, int]:
+        stacks = stack.movedim(axes[0], 0)
+        return Linear.apply(stacks.flatten(0, 1), apply, transpose).unflatten(0, stacks.shape[:2]), 0
+
+
+@torch.library.custom_op("imsolve::apply", mutates_args=())
+def compiled(value: Tensor, identity: int, is_adjoint: bool, shape: list[int], dtype: torch.dtype) -> Tensor:
+    """An operator as one node of a compiled graph. `shape` and `dtype` are the result's."""
+    operator = OPERATORS[identity]
+    with torch.no_grad():
+        result = operator.adjoint(value.detach()) if is_adjoint else operator(value.detach())
+    return result.to(dtype, copy=True, memory_format=torch.contiguous_format)
+
+
+@compiled.register_fake
+def _(value: Tensor, identity: int, is_adjoint: bool, shape: list[int], dtype: torch.dtype) -> Tensor:
+    return value.new_empty(shape, dtype=dtype)
+
+
+def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    value, identity, is_adjoint = inputs[:3]
+    ctx.transposed = (
+        identity,
+        not is_adjoint,
+        list(value.shape),
+        output.dtype if output.is_complex() == value.is_complex() else value.dtype,
+    )
+    ctx.dtype = value.dtype
+
+
+def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+    return compiled(gradient, *ctx.transposed).to(ctx.dtype), None, None, None, None
+
+
+compiled.register_autograd(_backward, setup_context=_remember)

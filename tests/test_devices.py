@@ -1,0 +1,233 @@
+"""The projectors for other devices, and torch's transforms."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from oracles import distance
+from simulated_device import DEVICE, SimulatedDevice
+from torch.autograd import forward_ad
+
+import imsolve
+from imsolve.operators import (
+    ConeBeam,
+    Convolution,
+    Diagonal,
+    FanBeam,
+    Matrix,
+    Operator,
+    ParallelBeam,
+    SpaceVaryingBlur,
+    as_operator,
+)
+from imsolve.operators.tomography.backends.plain import PlainLines
+from imsolve.priors import L1, TV, NonNegative
+
+ANGLES = np.arange(8) * np.pi / 4 + np.r_[np.zeros(4), 0.1, 0.2, 0.3, 0.4]
+OPERATORS = {
+    "fan": lambda: FanBeam((6, 7), ANGLES, 11, 1.5, 20, 35, detector_offset=0.3),
+    "parallel": lambda: ParallelBeam((6, 7), ANGLES, 10),
+    "cone": lambda: ConeBeam((3, 4, 5), ANGLES, (4, 7), 1.5, 20, 35),
+    "blur": lambda: SpaceVaryingBlur.defocus((6, 7), 0.5, 2),
+}
+each_operator = pytest.mark.parametrize("name", OPERATORS)
+
+
+def noise(*shape):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(len(shape)))
+
+
+@pytest.mark.parametrize("task", ["agree", "build"])
+def test_triton_kernels_agree_with_the_cpu_and_compile(task, tmp_path):
+    pytest.importorskip("triton")
+    environment = os.environ | {
+        "TRITON_INTERPRET": str(int(task == "agree")),
+        "TRITON_CACHE_DIR": str(tmp_path),
+    }
+    done = subprocess.run(
+        [sys.executable, Path(__file__).with_name("triton_checks.py"), task],
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr[-3000:]
+
+
+@pytest.mark.parametrize("name", ["fan", "parallel"])
+def test_the_plain_projector_equals_the_compiled_one(name):
+    A = OPERATORS[name]()
+    x, y, plain = noise(2, *A.in_shape).double(), noise(2, *A.out_shape).double(), PlainLines(A.geometry)
+    assert distance(plain.project(x), A(x)) < 1e-9 and distance(plain.back_project(y), A.adjoint(y)) < 1e-9
+    on_meta = A(x.float().to("meta"))  # It has no values, so any read of one by the host would raise.
+    assert on_meta.is_meta and A.adjoint(on_meta).shape == x.shape
+
+
+@each_operator
+@pytest.mark.filterwarnings("ignore")
+def test_torchs_transforms_see_the_operator(name):
+    A = OPERATORS[name]()
+    x, tangent, *_ = stack = noise(3, *A.in_shape)
+    with forward_ad.dual_level():
+        assert (
+            distance(forward_ad.unpack_dual(A(forward_ad.make_dual(x, tangent)) + 1).tangent, A(tangent))
+            < 1e-6
+        )
+    assert distance(torch.func.jvp(A, (x,), (tangent,))[1], A(tangent)) < 1e-6
+    assert distance(torch.func.vmap(A, 1)(stack.movedim(0, 1)), A(stack)) < 1e-6
+    assert (
+        distance(
+            torch.func.vmap(torch.func.grad(lambda u: A(u).square().sum() / 2))(stack), A.adjoint(A(stack))
+        )
+        < 1e-5
+    )
+    assert distance(torch.jit.trace(lambda u: 2 * A(u), x, check_trace=False)(tangent), 2 * A(tangent)) < 1e-6
+    y = A(x.clone().requires_grad_())
+    y -= 1
+    assert distance(y.detach(), A(x) - 1) < 1e-6
+
+
+@each_operator
+def test_a_whole_graph_compiles(name):
+    A = OPERATORS[name]()
+    torch.compiler.reset()
+    x = noise(*A.in_shape).requires_grad_()
+    result = torch.compile(lambda u: A.adjoint(A(u)) + u, fullgraph=True, backend="aot_eager")(x)
+    result.sum().backward()
+    assert distance(result.detach(), A.adjoint(A(x.detach())) + x.detach()) < 1e-5
+    assert distance(x.grad, A.adjoint(A(torch.ones_like(x))) + 1) < 1e-5
+
+
+@pytest.mark.parametrize("name", ["fan", "parallel", "cone"])
+def test_gradients_pass_through_fbp_and_fdk(name):
+    A = OPERATORS[name]()
+    invert = A.fdk if name == "cone" else A.fbp
+    y = noise(*A.out_shape).double().requires_grad_()
+    assert distance(invert(y).detach(), invert(y.detach())) < 1e-5
+    assert torch.autograd.gradcheck(invert, y, fast_mode=True)
+
+
+class Gains(Operator):
+    def __init__(self, gains):
+        super().__init__((4, 5), (4, 5))
+        self.gains = gains
+
+    def forward(self, x):
+        return self.gains.sum() * x
+
+    adjoint = forward
+
+
+LEARNED = {
+    "subclass": Gains,
+    "closure": lambda values: as_operator(lambda x: values * x.flip(0), in_shape=(4, 5), check=False),
+    "convolution": lambda psf: Convolution((6, 7), psf),
+    "blur": lambda psf: SpaceVaryingBlur((6, 7), psf),
+    "attenuation": lambda values: Diagonal(values) @ ParallelBeam((3, 3), ANGLES[:4], 5),
+    "matrix": Matrix,
+}
+
+
+@pytest.mark.parametrize("name", LEARNED)
+def test_gradients_reach_an_operators_parameters(name):
+    def both_ways(values):
+        A = LEARNED[name](values)
+        return A(noise(*A.in_shape).double()), A.adjoint(noise(*A.out_shape).double())
+
+    assert torch.autograd.gradcheck(both_ways, noise(4, 5).double().requires_grad_(), fast_mode=True)
+
+
+def test_an_optimisers_updates_show():
+    psf, x = torch.nn.Parameter(torch.ones(3, 3)), noise(6, 7)
+    for A in (Convolution((6, 7), psf), SpaceVaryingBlur((6, 7), psf)):
+        before = A(x).detach()
+        with torch.no_grad():
+            psf *= 2
+        assert distance(A(x).detach(), 2 * before) < 1e-6 and list(A.parameters()) == [psf]
+
+
+def test_where_no_gradient_can_be_had_it_is_an_error():
+    with pytest.raises(ValueError, match="no gradient can reach the angles"):
+        ParallelBeam((4, 4), torch.tensor(ANGLES, requires_grad=True), 6)
+    with pytest.raises(ValueError, match="a sparse matrix"):
+        Matrix(noise(3, 3).to_sparse().requires_grad_())
+
+
+def test_inference_mode_and_autocast():
+    A, matrix, b = as_operator(lambda x: x.cumsum(0), in_shape=5), noise(9, 5), noise(9)
+    with torch.inference_mode():
+        assert A.adjoint(torch.ones(5)).tolist() == [5, 4, 3, 2, 1]
+    for solver in ("fista", "auto", "gpis"):
+        with torch.autocast("cpu"):
+            found = imsolve.solve(matrix, b, L1(0.1), solver, epochs=30).x
+        assert torch.equal(found, imsolve.solve(matrix, b, L1(0.1), solver, epochs=30).x)
+
+
+def test_a_closure_is_probed_on_its_own_device():
+    values = torch.ones(5, device="meta")
+    assert as_operator(lambda x: values * x, in_shape=5, check=False).device.type == "meta"
+
+
+GENERAL = [
+    "auto",
+    "fista",
+    "pdhg",
+    "spdtcm",
+    "acc-pd-sgd",
+    "spdhg",
+    "sgd",
+    "svrg",
+    "saga",
+    "katyusha",
+    "rest-katyusha",
+    "cgls",
+    "sirt",
+    "osem",
+    "admm",
+]
+
+
+@pytest.mark.parametrize(
+    ("name", "solver"),
+    [*(("fan", solver) for solver in GENERAL), *((name, "auto") for name in ("cone", "blur", "sparse"))],
+)
+def test_solvers_stay_on_a_device_without_float64(name, solver):
+    make = OPERATORS.get(name, lambda: Matrix(noise(30, 42).relu().to_sparse(), (6, 7)))
+    A = make()
+    b, priors = (
+        A(noise(*A.in_shape).abs()),
+        [] if solver in ("cgls", "sirt", "osem") else [TV(0.1), NonNegative()],
+    )
+    options = {
+        "epochs": 12,
+        "tol": 0,
+        "record_every": 0,
+        "loss": "emission" if solver == "osem" else "least-squares",
+    }
+    expected, waits = imsolve.solve(A, b, priors, solver, 4, **options).x, []
+    with SimulatedDevice() as device:
+        result = imsolve.solve(
+            make().to(DEVICE),
+            b.to(DEVICE),
+            priors,
+            solver,
+            4,
+            callback=lambda now: waits.append(device.waits),
+            **options,
+        )
+        assert result.x.device == DEVICE
+    assert distance(result.x.as_subclass(torch.Tensor), expected) < 1e-2
+    if name == "fan":  # The plain cone beam and the blur wait within each product.
+        assert np.median(np.diff(waits)) <= 20
+
+
+def test_the_sa_factor_and_the_stopping_rule_stay_on_a_device():
+    A = OPERATORS["fan"]()
+    b, expected = A(noise(6, 7).abs()), imsolve.sa_factor(A, [2, 4]).factors
+    with SimulatedDevice():
+        far = OPERATORS["fan"]().to(DEVICE)
+        assert imsolve.sa_factor(far, [2, 4]).factors == pytest.approx(expected, rel=1e-2)
+        assert imsolve.solve(far, b.to(DEVICE), [TV(0.3), NonNegative()], tol=1e-2).status == "converged"
