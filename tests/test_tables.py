@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 from imsolve.files.matrices import read_regression
-from imsolve.files.tables import read_table
+from imsolve.files.tables import read_column, read_table
+from imsolve.scans.angles import listed_angles
+from imsolve.scans.metadata import ScanMetadata
 
 TABLE = [[1.5, -2, 1234.25], [0.125, 4e-3, 6]]
 
@@ -103,3 +105,20 @@ def test_a_damaged_first_row_is_not_taken_for_a_header(saved, first):
 )
 def test_missing_values_at_the_edges_stay_missing(saved, text, expected):
     assert np.array_equal(read_table(saved(text), categories=True), expected, equal_nan=True)
+
+
+def test_a_comma_between_quoted_cells_is_no_decimal_mark(saved):
+    file = saved('"view","angle"\n"0","0.0"\n"1","1.5"\n')
+    assert read_column(file, "angle", "angle")[0].tolist() == [0, 1.5]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("view,angle\n0,about 0\n1,1.5\n2,3.5\n", "line 2 has 'about 0'"),
+        ("view\n0\n1\n2\n", "counts the views"),
+    ],
+)
+def test_a_damaged_list_of_angles_is_refused(saved, text, cause):
+    with pytest.raises(ValueError, match=cause):
+        listed_angles(ScanMetadata(angles=str(saved(text))), 1e9)

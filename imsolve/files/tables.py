@@ -119,6 +119,7 @@ def _split(lines: list[tuple[int, str]], vector: bool) -> list[Row]:
         one_column = (
             vector
             and len(sample) > 1
+            and not any('",' in line or ',"' in line for line in numeric)
             and all(re.fullmatch(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?", line) for line in sample)
         )
         delimiter = None if spaced or one_column else ","
@@ -153,7 +154,7 @@ def _first_data_row(file: Path, rows: list[Row]) -> int:
     while first and len(cells := rows[first - 1][1]) == len(rows[first][1]):
         (numbers, words), has_error = counted(cells), re.search(_SPREADSHEET_ERROR, " ".join(cells))
         is_label = words or "-" in cells  # A dash is how a row of units says "none".
-        if is_label and not has_error and 2 * numbers <= counted(rows[first][1])[0]:
+        if is_label and not has_error and 2 * numbers < max(counted(rows[first][1])[0], 1):
             break
         first -= 1
     return first

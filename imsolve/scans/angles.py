@@ -19,6 +19,8 @@ from .metadata import ScanMetadata
 _MOST_RADIANS = 2.05 * math.pi  # A turn and a little. No scan covers as few degrees.
 _COLUMN = r"angle|theta|θ|omega|winkel|(?<![a-z])(ang|phi|rot|rotation|deg|degrees|rad|radians)(?![a-z])"
 
+_COUNTER = r"(view|frame|proj(ection)?|image|index)s?"
+
 
 def listed_angles(metadata: ScanMetadata, memory_limit: float) -> tuple[Any, str | None]:
     """The angles, or None if only an arc or nothing is known; and their unit, if their column's
@@ -36,6 +38,10 @@ def listed_angles(metadata: ScanMetadata, memory_limit: float) -> tuple[Any, str
             angles, name = read_column(file, _COLUMN, "angle")
         if angles.ndim != 1 or not np.isfinite(angles).all():
             raise FileError(file, "it must hold one row or column of angles, with none missing")
+        if re.fullmatch(_COUNTER, name, re.IGNORECASE) and (np.diff(angles) == 1).all():
+            raise FileError(
+                file, f"its only column, {name!r}, counts the views; name it for the angle if it is one"
+            )
         unit = re.search(r"(?<![a-z])(deg|rad)(s|rees?|ians?)?(?![a-z])", name.lower())
         return angles, {"deg": "degrees", "rad": "radians"}[unit[1]] if unit else None
 
