@@ -50,11 +50,6 @@ class Operator(nn.Module):
     # The classes behind A.T, A @ B, 2 * A and A.select(). They are operators, so `algebra` enters them here.
     _algebra: ClassVar[dict[str, Callable[..., Operator]]] = {}
 
-    def __new__(cls, *arguments: Any, **options: Any) -> Self:
-        operator = super().__new__(cls)
-        OPERATORS[id(operator)] = operator
-        return operator
-
     def __init__(
         self,
         in_shape: ShapeLike,
@@ -65,6 +60,7 @@ class Operator(nn.Module):
         spatial_axes: int | None = None,
     ) -> None:
         super().__init__()
+        OPERATORS[id(self)] = self
         self.in_shape: Shape = as_shape(in_shape, "in_shape")
         self.out_shape: Shape = as_shape(out_shape, "out_shape")
         self.spatial_axes = (
@@ -82,6 +78,10 @@ class Operator(nn.Module):
         )
         if out_dtype is None:
             self.register_buffer("_open_precision", torch.empty(0, dtype=torch.float64), persistent=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        OPERATORS[id(self)] = self  # A copy is made without `__init__`.
 
     def __init_subclass__(cls, role: str | None = None, **options: object) -> None:
         super().__init_subclass__(**options)

@@ -133,7 +133,7 @@ def test_in_place_ctrl_c_saves_no_torn_state_and_divergence_keeps_an_image(
     stopped = imsolve.solve(A, B, PRIORS, epochs=9, tol=0, checkpoint=tmp_path / "run")
     assert stopped.status == "interrupted"
     assert stopped.objective == pytest.approx(
-        np.sum((A(stopped.x) - B) ** 2) / 2 + TV(0.05, 3).value(stopped.x), rel=1e-4
+        np.sum((A(stopped.x) - B) ** 2) / 2 + TV(0.15, 3).value(stopped.x), rel=1e-4
     )
     assert np.array_equal(
         imsolve.solve(A, B, PRIORS, epochs=9, tol=0, checkpoint=tmp_path / "run").x, unbroken.x
@@ -154,7 +154,7 @@ def test_a_long_object_leaves_no_bright_ends(rows):
     with warnings.catch_warnings(action="error"):
         result = imsolve.solve(scanner, b, priors, epochs=40)
         again = imsolve.solve(scanner, b, priors, epochs=20, x0=result.x)
-    assert "beyond the volume's ends" in result.reason
+    assert "what the rays cross beyond the image" in result.reason
     for volume in (result.x, again.x):
         assert volume[:, inside].mean(1) == pytest.approx(np.ones(24), abs=0.03)
     with pytest.warns(UserWarning, match="too bright.*extended"):

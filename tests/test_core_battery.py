@@ -172,8 +172,11 @@ def test_every_prior(priors, dtype):
 @pytest.mark.parametrize("dtype", TYPES)
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_every_solver(solver, dtype):
-    priors = "all kinds" if solver in GENERAL else "none" if solver == "gpcs" else "l1"
-    if "complex" in dtype and solver not in GENERAL and "gp" not in solver:
+    priors = "all kinds" if solver in GENERAL else "none" if solver in ("gpcs", "cgls") else "l1"
+    if solver in ("sirt", "osem"):  # They minimise other misfits, and are held to their recursions.
+        with pytest.raises(ValueError, match="these would work"):
+            check(priors, dtype, solver)
+    elif "complex" in dtype and solver not in (*GENERAL, "cgls", "admm") and "gp" not in solver:
         with pytest.raises(ValueError, match="cannot take complex values"):
             check(priors, dtype, solver)
     elif solver == "gpcs":  # It minimises one sketch, so that sketch is all rows.
@@ -257,7 +260,7 @@ LOSSES = {
     "transmission": (
         TransmissionPoisson(),
         lambda z, b: cp.exp(b - z) + z,
-        ["pdhg", "spdtcm", "acc-pd-sgd", "spdhg"],
+        ["pdhg", "spdtcm", "svrg", "spdhg", "acc-pd-sgd"],
     ),
     "logistic": (Logistic(), lambda z, b: cp.logistic(-cp.multiply(b, z)), GENERAL),
     "prox only": (Absolute(OFFSETS), lambda z, b: cp.abs(z + OFFSETS - b), ["spdhg"]),

@@ -79,7 +79,9 @@ OPERATORS = {
     "masked": lambda: Haar((5, 6)).select(slice(1, None, 3)),
     "subclass": RunningSum,
     "function": lambda: as_operator(mixed_rows, in_shape=(4, 5)).float(),
-    "module": lambda: as_operator(torch.nn.Conv2d(1, 2, 3, bias=False), in_shape=(1, 4, 5)),
+    "module": lambda: as_operator(
+        torch.nn.Conv2d(1, 2, 3, bias=False).requires_grad_(False), in_shape=(1, 4, 5)
+    ),
     "scipy": lambda: as_operator(scipy.sparse.linalg.aslinearoperator(ENTRIES), in_shape=(5, 6)),
     "pylops": lambda: as_operator(pylops.Gradient((4, 5), dtype="float32")),
     "random": lambda: random_matrix((9, 7), "sparse", density=0.5),

@@ -14,7 +14,7 @@ from ..operators.optional import require
 from .atomic import replacing
 from .errors import FileError, reading
 from .limits import check_memory
-from .matrices import load_numpy
+from .matrices import load_numpy, numpy_header
 from .tiff import whole_tiff
 
 FITS = (".fits", ".fit", ".fts")
@@ -62,6 +62,9 @@ def read_frames(path: Path, memory_limit: float, value_bytes: int) -> Frames | N
                 values = np.squeeze(np.array(unit.data, np.float32))
                 return Frames(values, values.ndim == 4, unit.header.copy())
         if suffix == ".npy":
+            with open(file, "rb") as opened:
+                if opened.read(6) != b"\x93NUMPY" or opened.seek(0) or len(numpy_header(opened)[0]) < 3:
+                    return None
             stored = load_numpy(file, math.inf, mmap_mode="r")
             if (
                 stored.ndim not in (3, 4)

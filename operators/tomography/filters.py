@@ -56,7 +56,8 @@ def coverage_weights(angles: Floats, from_axis: Floats, half_turn: Floats) -> Fl
     low = np.minimum(from_axis[:, :1], from_axis[:, -1:]) - half_bin
     high = np.maximum(from_axis[:, :1], from_axis[:, -1:]) + half_bin
     if np.any(np.abs(low + high) > half_bin):
-        edge = np.maximum(np.minimum(np.minimum(-low, high), (high - low) / 10), half_bin)
+        wanted = np.maximum((high - low) / 10, 16 * half_bin)  # A fall within fewer than 8 bins leaves rings.
+        edge = np.maximum(np.minimum(np.minimum(-low, high), wanted), half_bin)
         own = own * _taper(np.minimum(from_axis - low, high - from_axis), edge)
         twin = twin * _taper(np.minimum(-from_axis - low, high + from_axis), edge)
     shares = (gaps + np.roll(gaps, 1)) / 2 / repeats

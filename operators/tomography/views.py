@@ -10,6 +10,7 @@ from torch import Tensor
 from ..arguments import Shape
 from ..base import Operator
 from ..partitions import Rows
+from ..transforms import OPERATORS
 from .backends.choice import Backend, Backends
 
 
@@ -43,6 +44,7 @@ class ViewOperator(Operator):
     def _with_views(self, rows: Rows, geometry: object) -> Self:
         # A copy, since making a module anew takes longer than projecting a few views does.
         block = Operator.__new__(type(self))
+        OPERATORS[id(block)] = block
         vars(block).update(
             {name: part.copy() if isinstance(part, dict | set) else part for name, part in vars(self).items()}
         )
