@@ -45,6 +45,7 @@ def deblur(
     to `imsolve.solve`.
     """
     b = as_tensor(image, "image", blur.dtype)
+    b = b if isinstance(image, Tensor) else b.to(blur.device)
     batch_shape(b, blur.out_shape, "image")
     is_known = b.isfinite()
     if not is_known.flatten(-2).any(-1).all():

@@ -12,7 +12,6 @@ from .core.problem import Priors, Problem
 from .losses import Loss
 from .operators.arguments import Values
 from .run.driver import Run
-from .run.progress import progress_bar
 from .run.result import Progress, Result, Status
 from .solvers import Solver
 
@@ -137,6 +136,8 @@ def solve_path(
 
 
 def finish(run: Run, callback: Callable[[Progress], object] | None, progress: bool | None) -> Result:
+    from .run.progress import progress_bar  # `iterate` needs no tqdm.
+
     steps = run.__iter__()
     with progress_bar(progress, run.solver.name, " passes", None if run.is_open_ended else run.budget) as bar:
         try:

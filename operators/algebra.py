@@ -150,6 +150,13 @@ class Masked(Operator, role="masked"):
         super().__init__(whole.in_shape, (len(rows), *whole.out_shape[len(whole.row_shape) :]))
         self.whole, self.rows, self.row_name = whole, rows, whole.row_name
         self.is_nonnegative, self.is_complex = whole.is_nonnegative, whole.is_complex
+        self._indices: dict[torch.device, Tensor] = {}
+
+    def _index(self, device: torch.device) -> Tensor:
+        if device not in self._indices:
+            with torch.inference_mode(False):
+                self._indices[device] = torch.tensor(self.rows, device=device)
+        return self._indices[device]
 
     @property
     def row_shape(self) -> Shape:
@@ -160,9 +167,9 @@ class Masked(Operator, role="masked"):
         return self.whole.cost
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.whole.take_rows(self.whole(x), self.rows)
+        return self.whole.take_rows(self.whole(x), self._index(x.device))
 
     def adjoint(self, y: Tensor) -> Tensor:
         full = y.new_zeros(len(y), self.whole.row_count, *self.out_shape[1:])
-        full = full.index_add(1, torch.tensor(self.rows, device=y.device), y)
+        full = full.index_add(1, self._index(y.device), y)
         return self.whole.adjoint(full.reshape(len(y), *self.whole.out_shape))

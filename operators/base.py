@@ -253,11 +253,13 @@ class Operator(nn.Module):
         """Override this where some of the rows cost less than all."""
         return self._algebra["masked"](self, rows)
 
-    def take_rows(self, y: Tensor, rows: Rows) -> Tensor:
+    def take_rows(self, y: Tensor, rows: Rows | Tensor) -> Tensor:
         """The part of the measurements `y` that `select(rows)` yields."""
         first = y.ndim - len(self.out_shape)
         flat = y.reshape(*y.shape[:first], self.row_count, *self.out_shape[len(self.row_shape) :])
-        return flat.index_select(first, torch.tensor(rows, device=y.device))
+        return flat.index_select(
+            first, rows if isinstance(rows, Tensor) else torch.tensor(rows, device=y.device)
+        )
 
     def partition(self, subsets: int, scheme: str = "interleaved", seed: int = 0) -> Subsets[Operator]:
         """Partition the rows into `subsets` operators: "interleaved", "contiguous" or "random"."""

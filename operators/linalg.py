@@ -13,6 +13,7 @@ from torch import Tensor
 from .arguments import Array, in_double, number_type
 from .calling import LinearMap
 from .large import is_large, pieces
+from .scalars import Scalar
 
 _LEAST_STEPS = 4  # For an estimate: a lone large eigenvalue hides behind a flat bulk at first.
 _MOST_STEPS = 300
@@ -28,9 +29,16 @@ class Bracket(NamedTuple):
 
 def dot(a: Tensor, b: Tensor) -> float:
     """Re Σ conj(aᵢ) bᵢ: the one inner product, for real and complex arrays."""
+    return float(inner(a, b))
+
+
+def inner(a: Tensor, b: Tensor) -> Scalar:
+    """`dot`, left on the device."""
     if a.is_complex() or b.is_complex():
         a, b = (torch.view_as_real(part.to(number_type(a.dtype, True)).resolve_conj()) for part in (a, b))
     a, b = a.detach().reshape(-1), b.detach().reshape(-1)
+    if not a.is_cpu:
+        return sum(torch.dot(in_double(a[piece]), in_double(b[piece])) for piece in pieces(a.shape))
     if is_large(a.shape):  # A float32 sum of so many loses digits.
         return math.fsum(dot(a[piece], b[piece]) for piece in pieces(a.shape))
     product = float(torch.dot(a, b))

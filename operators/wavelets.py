@@ -42,7 +42,8 @@ def _stage_in_torch(corner: Tensor, cosine: float, sine: float, inverse: bool) -
     """One level along the last axis."""
     size = corner.shape[-1]
     pairs = size // 2
-    cosines, sines = (corner.new_tensor([_ROOT_HALF] * (pairs - 1) + [last]) for last in (cosine, sine))
+    cosines, sines = (corner.new_full((pairs,), _ROOT_HALF) for _ in range(2))
+    cosines[-1], sines[-1] = cosine, sine
     if inverse:
         a, b, spare = corner[..., :pairs], corner[..., size - pairs :], corner[..., pairs : size - pairs]
     else:

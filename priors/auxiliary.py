@@ -98,8 +98,8 @@ class _OnFields(Prior, Generic[Inner]):
     def __repr__(self) -> str:
         return repr(self._prior)
 
-    def _value(self, x: Tensor) -> float:
-        return self._prior.value(self._fields.take(x))
+    def _value(self, x: Tensor) -> Tensor | float:
+        return self._prior._scalar(self._fields.take(x))
 
 
 class _Prox(_OnFields[ProxPrior], ProxPrior):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..operators.arguments import Shape, Values, as_values, finite_number, like_input
+from ..operators.scalars import Scalar, scalar
 
 #: A tensor with no axes lets gradients reach the weight.
 Weight = float | Tensor
@@ -47,6 +48,13 @@ class Prior(ABC):
         """The term at `x`, summed over a stack."""
         with torch.no_grad():
             return float(self._value(as_values(x, "x")))
+
+    def _scalar(self, x: Tensor) -> Scalar:
+        """`value`, left on the device."""
+        if type(self).value is not Prior.value:
+            return self.value(x)
+        with torch.no_grad():
+            return scalar(self._value(x))
 
     @abstractmethod
     def _value(self, x: Tensor) -> Tensor | float: ...

@@ -58,8 +58,8 @@ class Composite(CompositePrior):
     def vanishes(self) -> bool:
         return self.function.vanishes
 
-    def _value(self, x: Tensor) -> float:
-        return self.function.value(self.transform(x))
+    def _value(self, x: Tensor) -> Tensor | float:
+        return self.function._scalar(self.transform(x))
 
     def transform(self, x: Tensor) -> Tensor:
         return x if self.operator is None else self.operator(x)

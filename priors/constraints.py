@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..operators.arguments import Shape, as_tensor, finite_number, in_double
+from ..operators.scalars import Scalar, indicator
 from .base import Constraint, Weight
 
 _ROUNDING = 1e-4  # A projection may miss a ball by this share of its radius.
@@ -92,10 +93,10 @@ class Box(Constraint):
         )
         return Box(lower, upper)
 
-    def _value(self, x: Tensor) -> float:
+    def _value(self, x: Tensor) -> Scalar:
         lower, upper = self.bounds_for(_real(x))
         least, most = x.aminmax() if self.takes_any_shape else (x, x)
-        return 0.0 if (lower <= least).all() and (most <= upper).all() else math.inf
+        return indicator((lower <= least).all() & (most <= upper).all())
 
     def _prox(self, x: Tensor, step: float) -> Tensor:
         return _real(x).clamp(*self.bounds_for(x))
@@ -141,8 +142,8 @@ class L1Ball(Constraint):
     def _sizes(self, x: Tensor) -> Tensor:
         return x.abs().flatten(-(self._axes or x.ndim))
 
-    def _value(self, x: Tensor) -> float:
-        return 0.0 if self._sizes(x).sum(-1).max() <= self.radius * (1 + _ROUNDING) else math.inf
+    def _value(self, x: Tensor) -> Scalar:
+        return indicator(self._sizes(x).sum(-1).max() <= self.radius * (1 + _ROUNDING))
 
     def _prox(self, x: Tensor, step: float) -> Tensor:
         return x.sgn() * _shrunk(self._sizes(x), self.radius).reshape(x.shape)
@@ -157,7 +158,7 @@ class NuclearBall(L1Ball):
         return self
 
     def _sizes(self, x: Tensor) -> Tensor:
-        return torch.linalg.svdvals(self._matrix(x))
+        return torch.linalg.svdvals(self._matrix(x).nan_to_num())
 
     def _matrix(self, x: Tensor) -> Tensor:
         if x.ndim < 2:

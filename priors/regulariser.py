@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from ..operators.arguments import Shape
-from ..operators.linalg import dot
+from ..operators.linalg import dot, inner
+from ..operators.scalars import Scalar
 from .base import CompositePrior, Norm, Prior, ProxPrior, SmoothPrior, Step, descend, largest
 from .composite import Composite
 from .constraints import Box
@@ -63,13 +64,17 @@ class Regulariser:
 
     def value(self, x: Tensor) -> float:
         """Dualised constraints are left out."""
+        return float(self.scalar(x))
+
+    def scalar(self, x: Tensor) -> Scalar:
+        """`value`, left on the device."""
         terms = [
             self.box,
             self.prox_term,
             *self.smooth,
             *(prior for prior in self.composites if not prior.is_constraint),
         ]
-        return sum(prior.value(x) for prior in terms if prior is not None)
+        return sum(prior._scalar(x) for prior in terms if prior is not None)
 
     @property
     def single_norm(self) -> Norm | None:
@@ -114,9 +119,9 @@ class Regulariser:
     def zero_duals(self, x: Tensor) -> Duals:
         return tuple(prior.zero_dual(x) for prior in self.composites)
 
-    def dual_length(self, duals: Sequence[Tensor]) -> float:
+    def dual_length(self, duals: Sequence[Tensor]) -> Scalar:
         """The norm in which `dual_update` takes its steps."""
-        return math.sqrt(sum(dot(y, y) / scale for y, scale in zip(duals, self.dual_scales, strict=True)))
+        return sum(inner(y, y) / scale for y, scale in zip(duals, self.dual_scales, strict=True)) ** 0.5
 
     def adjoint(self, duals: Duals) -> Tensor:
         """Σ Dᵢᵀyᵢ."""
@@ -130,14 +135,17 @@ class Regulariser:
         ]
         return tuple(y for y, _ in results), _total([adjoint for _, adjoint in results])
 
-    def prox(self, x: Tensor, step: Step, duals: Duals, iterations: int) -> tuple[Tensor, Duals]:
+    def prox(
+        self, x: Tensor, step: Step, duals: Duals, iterations: int, longest: float | None = None
+    ) -> tuple[Tensor, Duals]:
         """The proximal map of h + Σ gᵢ(Dᵢ·), by accelerated ascent from `duals`, and the new duals.
 
         This is the fast gradient projection of Beck and Teboulle (2009), for any composite priors.
+        `longest` is the largest of `step`, if the caller knows it.
         """
         if not self.composites:
             return self.prox_h(x, step), duals
-        adjoint, dual_step = self.adjoint(duals), 1 / largest(step)
+        adjoint, dual_step = self.adjoint(duals), 1 / (longest or largest(step))
         duals_bar, adjoint_bar, t = duals, adjoint, 1.0
         for _ in range(iterations):
             new, new_adjoint = self.dual_update(

@@ -110,9 +110,14 @@ class GroupL1(Weighted, Norm):
 
     def _lengths(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """(stack, groups), and the flat labels."""
-        labels = (self.for_images(x.shape) if self.labels is None else self).labels.flatten().to(x.device)
+        if self.labels is None:
+            return self.for_images(x.shape)._lengths(x)
+        copies = vars(self).setdefault("_copies", {})
+        if x.device not in copies:
+            copies[x.device] = self.labels.flatten().to(x.device), int(self.labels.max()) + 1
+        labels, count = copies[x.device]
         squares = squared_modulus(x.reshape(-1, len(labels)))
-        sums = squares.new_zeros(len(squares), int(labels.max()) + 1).index_add(1, labels, squares)
+        sums = squares.new_zeros(len(squares), count).index_add(1, labels, squares)
         return sums.clamp(min=torch.finfo(x.dtype).tiny).sqrt(), labels
 
     def _value(self, x: Tensor) -> Tensor:

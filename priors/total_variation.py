@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -22,6 +23,7 @@ from ..operators.arguments import (
     wide_sum,
 )
 from ..operators.compiled.jit import host_array, kernels_apply
+from ..operators.compiled.triton_use import passes_check, probe, triton_applies
 from ..operators.differences import differences, differences_adjoint, differences_norm
 from ..operators.large import zeros
 from ..operators.linalg import dot
@@ -96,18 +98,16 @@ class TV(Weighted, CompositePrior):
         return self.axes or min(available, 2)
 
     def compiled_axes(self, x: Tensor, *others: Tensor) -> int | None:
-        """2 or 3, where a kernel can stand for the torch form."""
-        axes = self._axes(x.ndim)
-        has_kernel = axes == 3 or (axes == 2 and self.spacing is None)
-        return (
-            axes
-            if has_kernel
-            and not self.joint
-            and not x.is_complex()
-            and bool(self.weight != 0)
-            and kernels_apply(x, *others, None if isinstance(self.weight, tuple) else self.weight)
-            else None
+        """2 or 3, where a kernel for their device can stand for the torch form."""
+        axes, values = (
+            self._axes(x.ndim),
+            (x, *others, None if isinstance(self.weight, tuple) else self.weight),
         )
+        if axes not in (2, 3) or self.joint or x.is_complex() or self.weight == 0:
+            return None
+        if x.is_cpu:
+            return axes if kernels_apply(*values) and (axes == 3 or self.spacing is None) else None
+        return axes if triton_applies(*values) and has_triton_tv(x.device.type) else None
 
     def is_compiled(self, x: Tensor, y: Tensor) -> bool:
         return self.compiled_axes(x, y) is not None
@@ -115,15 +115,15 @@ class TV(Weighted, CompositePrior):
     def kernel_numbers(
         self, x: Tensor, dual_step: float, tau: float = 0, box: tuple[float, float] = (0, 0)
     ) -> Array:
-        scales = 1 / np.array(self.steps(3) or (1, 1, 1)) if self._axes(x.ndim) == 3 else ()
+        scales = 1 / np.array(self.steps(axes := self._axes(x.ndim)) or [1] * axes)
         return torch.tensor(
-            [tau, 0, *box, dual_step, tv_kernels.inverse(self.weight), *scales], dtype=x.dtype
+            [tau, 0, *box, dual_step, tv_kernels.inverse(self.weight), *scales], dtype=x.dtype, device="cpu"
         ).numpy()
 
     def _value(self, x: Tensor) -> Tensor | float:
         if isinstance(self.weight, tuple):
             return sum(tv._value(x[index]) for index, tv in self.members(x))
-        axes = self.compiled_axes(x)
+        axes = self.compiled_axes(x) if x.is_cpu else None
         if axes == 2:
             return self.weight * tv_kernels.total_variation(host_array(x).reshape(-1, *x.shape[-2:]))
         if axes == 3:
@@ -165,6 +165,8 @@ class TV(Weighted, CompositePrior):
         axes = self.compiled_axes(x, y)
         if axes is None or isinstance(self.weight, tuple):
             return super().dual_update(y, x, step)
+        if not x.is_cpu:
+            return self._triton_dual_update(y, x, step)
         if axes == 3:
             volumes = host_array(x).reshape(-1, *x.shape[-3:])
             new, adjoint = host_array(y).reshape(-1, 3, *x.shape[-3:]).copy(), np.empty_like(volumes)
@@ -193,12 +195,32 @@ class TV(Weighted, CompositePrior):
         )
         return torch.from_numpy(new.reshape(y.shape)), torch.from_numpy(adjoint.reshape(x.shape))
 
+    def _triton_dual_update(self, y: Tensor, x: Tensor, step: float) -> tuple[Tensor, Tensor]:
+        from .kernels.tv_triton import advance
+
+        stack = x.detach().reshape(-1, *x.shape[-self._axes(x.ndim) :]).contiguous()
+        new, adjoint = y.detach().clone(memory_format=torch.contiguous_format), torch.empty_like(stack)
+        advance(new, stack, stack, stack, adjoint, self.kernel_numbers(x, step).tolist(), descends=False)
+        return new, adjoint.reshape(x.shape)
+
     def prox(self, x: Values, step: float = 1.0, iterations: int = 300) -> Any:
         """TV denoising: the minimiser over u of ½‖u − x‖² + step · TV(u), by iterating on the dual."""
         image = as_values(x, "x")
         alone = Regulariser([self], tuple(image.shape))
         step = finite_number(step, "step", above=0)
         return like_input(alone.prox(image, step, alone.zero_duals(image), iterations)[0], x)
+
+
+@functools.cache
+def has_triton_tv(device: str) -> bool:
+    def pairs() -> Iterator[tuple[Tensor, Tensor]]:
+        for tv in (TV(0.5, 2), TV(0.5, 3, 2.0)):
+            y = tv.transform(x := probe(device, 3, 4, 5))
+            yield from zip(
+                tv._triton_dual_update(y, x, 0.3), CompositePrior.dual_update(tv, y, x, 0.3), strict=True
+            )
+
+    return passes_check("TV step", pairs)
 
 
 @dataclass(frozen=True, init=False)

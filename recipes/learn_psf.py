@@ -38,7 +38,7 @@ def learn(options: argparse.Namespace) -> None:
     for panel, title, image in zip(
         figure.subplots(1, 2), ("True", "Learned"), (truth, psf.detach()), strict=True
     ):
-        panel.imshow(image, cmap="gray", vmin=0, vmax=float(truth.max()))
+        panel.imshow(image.numpy(), cmap="gray", vmin=0, vmax=float(truth.max()))
         panel.set_title(title)
     save(figure, "learn_psf.png")
 

@@ -63,7 +63,7 @@ def train(options: argparse.Namespace) -> None:
         figure.subplots(1, 2), {"FBP": A.fbp(b, "hann"), "Unrolled": network(b).detach()}.items(), strict=True
     ):
         print(f"{name:<10}{psnr(image[0].numpy(), truth):.2f} dB")
-        panel.imshow(image[0], cmap="gray", vmin=0, vmax=truth.max())
+        panel.imshow(image[0].numpy(), cmap="gray", vmin=0, vmax=truth.max())
         panel.set_title(name)
     save(figure, "train_unrolled.png")
 

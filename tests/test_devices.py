@@ -1,5 +1,6 @@
 """The projectors for other devices, and torch's transforms."""
 
+import dataclasses
 import os
 import subprocess
 import sys
@@ -13,6 +14,11 @@ from simulated_device import DEVICE, SimulatedDevice
 from torch.autograd import forward_ad
 
 import imsolve
+from imsolve.cli.main import main
+from imsolve.core import devices
+from imsolve.jobs import cluster
+from imsolve.jobs.job import Job, Settings
+from imsolve.jobs.sizing import sized
 from imsolve.operators import (
     ConeBeam,
     Convolution,
@@ -25,7 +31,11 @@ from imsolve.operators import (
     as_operator,
 )
 from imsolve.operators.tomography.backends.plain import PlainLines
-from imsolve.priors import L1, TV, NonNegative
+from imsolve.priors import L1, TV, GroupL1, HaarL1, HuberTV, NonNegative, Tikhonov
+from imsolve.scans.metadata import ScanMetadata
+from imsolve.scans.reading import open_scan
+from imsolve.solvers import DiagonalPreconditioner
+from imsolve.solvers.names import SOLVERS
 
 ANGLES = np.arange(8) * np.pi / 4 + np.r_[np.zeros(4), 0.1, 0.2, 0.3, 0.4]
 OPERATORS = {
@@ -202,9 +212,8 @@ def test_solvers_stay_on_a_device_without_float64(name, solver):
         [] if solver in ("cgls", "sirt", "osem") else [TV(0.1), NonNegative()],
     )
     options = {
-        "epochs": 12,
-        "tol": 0,
-        "record_every": 0,
+        "epochs": 15,
+        "tol": 1e-6,
         "loss": "emission" if solver == "osem" else "least-squares",
     }
     expected, waits = imsolve.solve(A, b, priors, solver, 4, **options).x, []
@@ -220,8 +229,7 @@ def test_solvers_stay_on_a_device_without_float64(name, solver):
         )
         assert result.x.device == DEVICE
     assert distance(result.x.as_subclass(torch.Tensor), expected) < 1e-2
-    if name == "fan":  # The plain cone beam and the blur wait within each product.
-        assert np.median(np.diff(waits)) <= 20
+    assert np.diff(waits[1:]).max() == 1  # The first steps also upload tables.
 
 
 def test_the_sa_factor_and_the_stopping_rule_stay_on_a_device():
@@ -231,3 +239,90 @@ def test_the_sa_factor_and_the_stopping_rule_stay_on_a_device():
         far = OPERATORS["fan"]().to(DEVICE)
         assert imsolve.sa_factor(far, [2, 4]).factors == pytest.approx(expected, rel=1e-2)
         assert imsolve.solve(far, b.to(DEVICE), [TV(0.3), NonNegative()], tol=1e-2).status == "converged"
+
+
+@pytest.mark.parametrize("beam", ["fan", "cone"])
+@pytest.mark.parametrize("method", ["tv", "fbp"])
+def test_ct_gives_the_same_image_on_a_device(beam, method, tmp_path):
+    A = ConeBeam((4, 12, 12), np.arange(20) * np.pi / 10, (4, 16), 2, 60, 120)
+    x = np.zeros(A.in_shape, np.float32)
+    x[:, 3:8, 4:9] = 0.1
+    np.save(tmp_path / "scan.npy", A(x) if beam == "cone" else A(x)[:, 1])
+    lengths = {"source_origin": 60, "source_detector": 120, "detector_spacing": 2, "detector_offset": 0}
+    options = {
+        "arc": (0, 342),
+        "tilt": 0,
+        "sense": "stated",
+        "view_axis": 0,
+        "values": "line-integrals",
+        "quiet": True,
+    }
+    options |= lengths | {"beam": beam, "method": method, "tv": 0.01, "epochs": 4, "subsets": 2}
+    imsolve.reconstruct(tmp_path / "scan.npy", tmp_path / "near.npy", **options)
+    with SimulatedDevice(copies=True) as device:
+        imsolve.reconstruct(tmp_path / "scan.npy", tmp_path / "far.npy", device="meta", **options)
+    assert device.waits > 3
+    assert distance(np.load(tmp_path / "far.npy"), np.load(tmp_path / "near.npy")) < 1e-3
+
+
+def test_deblur_gives_the_same_image_on_a_device(tmp_path):
+    np.save(tmp_path / "in.npy", SpaceVaryingBlur.defocus((20, 24), 1, 2)(noise(20, 24).abs().numpy()))
+    command = ["deblur", str(tmp_path / "in.npy"), "--defocus", "1", "2", "--noise", "0.1", "--quiet"]
+    assert main([*command, "--out", str(tmp_path / "near.npy")]) == 0
+    with SimulatedDevice(copies=True) as device:
+        assert main([*command, "--out", str(tmp_path / "far.npy"), "--device", "meta"]) == 0
+    assert device.waits > 3
+    assert distance(np.load(tmp_path / "far.npy"), np.load(tmp_path / "near.npy")) < 1e-2
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("gpu", "device must be"), ("cuda:99", "cannot use the device")]
+)
+def test_a_device_that_is_not_here_is_refused(name, message):
+    with pytest.raises(ValueError, match=message):
+        devices.checked_device(name)
+
+
+def test_workers_go_round_the_gpus_and_share_their_memory(monkeypatch):
+    monkeypatch.setattr(devices, "checked_device", lambda name: name)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda index: ((10e9, 4e9)[index], 16e9))
+    assert [devices.own_device("cuda", place) for place in range(3)] == ["cuda:0", "cuda:1", "cuda:0"]
+    assert cluster.bytes_for_each("cuda", 3) == pytest.approx(0.85 * 4e9)
+    assert cluster.bytes_for_each("cuda:0", 4) == pytest.approx(0.85 * 2.5e9)
+
+
+def test_slabs_shrink_to_a_gpus_memory(tmp_path):
+    np.save(tmp_path / "scan.npy", np.ones((20, 64, 32), np.float32))
+    known = ScanMetadata(
+        beam="cone", source_origin=300, source_detector=600, detector_spacing=2, arc=(0, 342)
+    )
+    with open_scan(tmp_path / "scan.npy", known) as file:
+        job = Job(str(file.path), file.metadata, Settings())
+        assert sized(job, file, 8).settings.slab == 64
+        assert 8 < sized(job, file, 8, device_bytes=6e6).settings.slab < 32
+        with pytest.raises(MemoryError, match="of the GPU's memory"):
+            sized(job, file, 8, device_bytes=1e5)
+
+
+@pytest.mark.parametrize("solver", ["fista", "spdhg", "acc-pd-sgd"])
+def test_other_priors_and_diagonal_steps_wait_once_an_epoch(solver):
+    b, waits = OPERATORS["fan"]()(noise(6, 7).abs()), []
+    priors = [HuberTV(0.1, 0.1), HaarL1(0.1), GroupL1(0.1, 2), Tikhonov(0.1), NonNegative()]
+    chosen = dataclasses.replace(SOLVERS[solver], preconditioner=DiagonalPreconditioner())
+    with SimulatedDevice() as device:
+        far = OPERATORS["fan"]().to(DEVICE), b.to(DEVICE)
+        imsolve.solve(*far, priors, chosen, 2, 5, 0, callback=lambda now: waits.append(device.waits))
+    assert np.diff(waits).max() == 1
+
+
+def test_the_gpu_check_needs_no_library_for_files_or_pictures():
+    script = Path(__file__).parent.parent / "benchmarks" / "gpu.py"
+    absent = "tqdm h5py matplotlib skimage PIL tifffile pywt astra torchvision pydicom zarr algotom"
+    code = (
+        f"import runpy, sys; sys.modules.update(dict.fromkeys({absent.split()}));"
+        f"sys.path.append({str(script.parent)!r}); runpy.run_path({str(script)!r}, run_name='__main__')"
+    )
+    flags = ["--device", "cpu", "--sides", "12", "--views", "8"]
+    done = subprocess.run([sys.executable, "-c", code, *flags], capture_output=True, text=True)
+    assert done.returncode == 0 and "| 12³ |" in done.stdout, done.stderr[-3000:]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..core.devices import checked_device
 from ..deblurring import deblur, noise_level
 from ..files import images, stacks
 from ..files.errors import FileError
@@ -25,6 +26,7 @@ _JPEG_MARGIN = 1.5  # Rounding errors come in blocks, and harm more than white n
 def run(options: argparse.Namespace) -> None:
     if isinstance(options.noise, str) and options.noise != "poisson":
         raise ValueError(f"--noise must be a number or poisson, not {options.noise!r}")
+    options.device = checked_device(options.device)
     check_destination(options.out, [options.image, options.psfs])
     check_replaceable(options.out, options.overwrite, is_volume=False)
     limit, say = options.memory_limit or MEMORY_LIMIT, (lambda line: None) if options.quiet else print
@@ -83,7 +85,7 @@ def _sharpened(
     sharp = [
         deblur(
             scale * part,
-            blur,
+            blur.to(options.device),
             options.prior,
             noise,
             strength=options.strength,

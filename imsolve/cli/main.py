@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.version import __version__
-from .scan_flags import add_job_flags, add_reconstruction_flags, add_scan_flags, number_or_word
+from .scan_flags import DEVICE_HELP, add_job_flags, add_reconstruction_flags, add_scan_flags, number_or_word
 
 _CT_EXAMPLES = """\
 examples:
@@ -163,6 +163,7 @@ def _add_deblur(commands: Any) -> None:
     )
     deblur.add_argument("--strength", type=float, default=1.0, help="multiplies the prior's weight")
     deblur.add_argument("--epochs", type=int, metavar="N", help="the most passes over the data")
+    deblur.add_argument("--device", default="cpu", metavar="NAME", help=DEVICE_HELP)
     deblur.add_argument("--quiet", action="store_true")
     deblur.add_argument(
         "--memory-limit", type=float, metavar="GB", help="refuse a job that needs more (default 8)"

@@ -6,6 +6,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+DEVICE_HELP = "cpu (the default), cuda, cuda:N or mps; auto takes CUDA if there is one"
+
 
 def add_scan_flags(parser: argparse.ArgumentParser, has_centre: bool = True) -> None:
     group = parser.add_argument_group(
@@ -148,6 +150,7 @@ def add_job_flags(parser: argparse.ArgumentParser) -> None:
     add("--tv-3d", action="store_const", const=True, help="also tie neighbouring slices together")
     add("--overwrite", action="store_true", help="replace an output that imsolve did not write")
     add("--resume", action="store_true", help="go on with an unfinished run")
+    add("--device", metavar="NAME", help=DEVICE_HELP)
     add("--workers", type=int, metavar="N", help="start a local Dask cluster")
     add("--scheduler", metavar="ADDRESS", help="join a Dask cluster")
 

@@ -71,7 +71,12 @@ class DataTerm:
             self.remember(x, known := self.operator(x))
         return known
 
-    def part(self, values: Tensor, rows: Rows) -> Tensor:
+    @cached_property
+    def index(self) -> Tensor:
+        """`rows`, on the data's device."""
+        return torch.tensor(np.asarray(self.rows), device=self.loss.b.device)
+
+    def part(self, values: Tensor, rows: Rows, index: Tensor | None = None) -> Tensor:
         """These rows of `values`. Evenly spaced views of large data are not copied."""
         step, A = int(rows[1] - rows[0]) if len(rows) > 1 else 1, self.operator
         if (
@@ -82,7 +87,7 @@ class DataTerm:
         ):
             axis = values.ndim - len(A.out_shape)
             return values[(slice(None),) * axis + (slice(rows[0], rows[-1] + 1, step),)]
-        return A.take_rows(values, rows)
+        return A.take_rows(values, rows if index is None or index.is_cpu else index)
 
     def restricted(self, operator: Operator, rows: Rows) -> DataTerm:
         return DataTerm(

@@ -23,6 +23,7 @@ from ..operators.arguments import (
     wide_sum,
 )
 from ..operators.large import is_large, pieces
+from ..operators.scalars import Scalar, scalar
 
 _LIKELY_RESIDUAL = 0.1  # Of b.
 
@@ -85,15 +86,22 @@ class Misfit:
         )
 
     def value(self, z: Tensor) -> float:
-        return self.total(lambda part, z: part.weighted(part.terms(z)), z)
+        return float(self.scalar(z))
+
+    def scalar(self, z: Tensor) -> Scalar:
+        """`value`, left on the device."""
+        return self._total(lambda part, z: part.weighted(part.terms(z)), z)
 
     def total(self, terms: Callable[..., Tensor], *arrays: Tensor) -> float:
         """Σ terms(self, *arrays), in pieces where the temporaries would be large."""
+        return float(self._total(terms, *arrays))
+
+    def _total(self, terms: Callable[..., Tensor], *arrays: Tensor) -> Scalar:
         if not is_large(self.b.shape):
-            return float(wide_sum(terms(self, *arrays).detach()))
+            return scalar(wide_sum(terms(self, *arrays).detach()))
         takes = map(operator.itemgetter, pieces(self.b.shape))
         return sum(
-            float(wide_sum(terms(self.restricted(take), *map(take, arrays)).detach())) for take in takes
+            scalar(wide_sum(terms(self.restricted(take), *map(take, arrays)).detach())) for take in takes
         )
 
     @cached_property

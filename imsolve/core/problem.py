@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,6 +27,7 @@ from ..operators.base import NORM_TOLERANCE
 from ..operators.calling import metered
 from ..operators.large import is_large, zeros
 from ..operators.linalg import Bracket, upper_bound
+from ..operators.scalars import Scalar, fetch
 from ..priors.auxiliary import Fields
 from ..priors.base import Prior
 from ..priors.denoiser import Denoiser, DenoisingPrior
@@ -35,6 +35,7 @@ from ..priors.regulariser import Regulariser
 from .data_term import DataTerm, Work
 from .misfit import Misfit
 from .plug_and_play import PlugIn
+from .reader import Reader
 
 _BLOCK_TOLERANCE = 0.15  # One step of a block's bound usually gets this close.
 Value = TypeVar("Value")
@@ -93,6 +94,7 @@ class Problem:
                     stacklevel=3,
                 )
         self.work = Work()
+        self.reader: Reader | None = None
         self.data = DataTerm(operator, Misfit.of(as_loss(loss), measured, weights), self.work)
         self._cache: dict[Hashable, Any] = {}
         self.fields = Fields(operator.in_shape, 0)
@@ -131,6 +133,11 @@ class Problem:
             with metered(None):
                 self._cache[key] = compute()
         return self._cache[key]
+
+    def fetch(self, x: Tensor, *scalars: Scalar) -> list[float]:
+        """The numbers that a step decides by, once it has its new iterate x. On a device, a step that reads
+        them all here waits only once."""
+        return fetch(*scalars) if self.reader is None or x.is_cpu else self.reader.fetch(x, *scalars)
 
     def count_passes(self, passes: float) -> None:
         """For compiled loops, which read a matrix directly."""
@@ -178,14 +185,14 @@ class Problem:
         return [self._part(residual, block) for block in blocks], self.data.back_project(residual)
 
     def _part(self, measurements: Tensor, term: DataTerm) -> Tensor:
-        return measurements if term.rows is None else self.data.part(measurements, term.rows)
+        return measurements if term.rows is None else self.data.part(measurements, term.rows, term.index)
 
     def joined(self, blocks: Sequence[DataTerm], parts: Sequence[Tensor]) -> Tensor:
         """Measurements from each block's part of them."""
         b, axis, A = self.data.loss.b, len(self._batch), self.operator
         whole = b.new_empty(*self._batch, A.row_count, *A.out_shape[len(A.row_shape) :])
         for block, part in zip(blocks, parts, strict=True):
-            whole.index_copy_(axis, torch.tensor(np.asarray(block.rows), device=b.device), part.detach())
+            whole.index_copy_(axis, block.index, part.detach())
         return whole.reshape(b.shape)
 
     def flat_response(self) -> Tensor | None:
@@ -272,12 +279,11 @@ class Problem:
         return None if loss.function.starts_positive else self._measuring.approximate_inverse(loss.b)
 
     @torch.no_grad()
-    def misfit_and_objective(self, x: Tensor) -> tuple[float, float]:
-        misfit = self.data.loss.value(self.data.predict(x))
-        return misfit, misfit + self.regulariser.value(x)
+    def misfit_and_penalty(self, x: Tensor) -> tuple[Scalar, Scalar]:
+        return self.data.loss.scalar(self.data.predict(x)), self.regulariser.scalar(x)
 
     def objective(self, x: Tensor) -> float:
-        return self.misfit_and_objective(x)[1]
+        return sum(fetch(*self.misfit_and_penalty(x)))
 
 
 def step_for(smoothness: float) -> float:

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 
+from ..core.devices import free_bytes, own_device
 from ..files.limits import usable_cores
 from ..operators.arguments import whole_number
 from ..operators.optional import require
@@ -54,6 +55,12 @@ def busiest_machine(client: Any) -> int:
     return max(_slots(client).values(), default=1)
 
 
+def bytes_for_each(device: str, workers: int) -> float:
+    """Of their GPUs' memory, for each of so many workers on this machine."""
+    taken = Counter(own_device(device, place) for place in range(workers))
+    return min(free_bytes(name) / count for name, count in taken.items())
+
+
 def _slots(client: Any) -> Counter[str]:
     slots: Counter[str] = Counter()
     for address, count in client.nthreads().items():
@@ -83,7 +90,7 @@ def run_slabs(
         for host in places[: len(waiting)]:
             number = waiting.pop()
             there = [address for address in client.nthreads() if _host(address) == host] or None
-            task = _on_worker, job, source, slabs[number], dict(sharing)
+            task = _on_worker, job, source, slabs[number], dict(sharing), sorted(client.nthreads())
             running[client.submit(*task, pure=False, workers=there, allow_other_workers=bool(there))] = (
                 number,
                 host,
@@ -102,9 +109,10 @@ def _host(address: str) -> str:
     return address.rpartition(":")[0]
 
 
-def _on_worker(job: Job, source: Source, part: Part, sharing: dict[str, int]) -> Slab:
-    """`sharing` is how many tasks run at once on each machine."""
-    cores = usable_cores()
+def _on_worker(job: Job, source: Source, part: Part, sharing: dict[str, int], addresses: list[str]) -> Slab:
+    """`sharing` is how many tasks run at once on each machine, and `addresses` are all workers'."""
+    cores, address = usable_cores(), import_dask().get_worker().address
     # A machine that has just joined is not listed, and is modest until the next slab.
-    torch.set_num_threads(max(1, cores // sharing.get(_host(import_dask().get_worker().address), cores)))
-    return reconstruct_slab(job, source, part)
+    torch.set_num_threads(max(1, cores // sharing.get(_host(address), cores)))
+    place = sum(other < address and _host(other) == _host(address) for other in addresses)
+    return reconstruct_slab(job, source._replace(device=own_device(source.device, place)), part)

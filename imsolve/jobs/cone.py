@@ -165,18 +165,15 @@ class Cone(Layout):
             np.array([slices[0], slices[-1] + slices.step]) - 0.5 - self._central_slice
         ) / self._scale + self.detector.central_row
         report = band.report(range(*map(math.ceil, ends)))
+        views = _Views(band, self.padded, self.device)
         if is_fbp:
             return Slab(
-                self._finished_fbp(
-                    fdk.fdk(padded, _Views(band, self.padded), self.settings.filter).numpy()[kept]
-                ),
+                self._finished_fbp(fdk.fdk(padded, views, self.settings.filter).numpy(force=True)[kept]),
                 report,
             )
-        start = (
-            fdk.fdk(padded, _Views(band, self.padded), "shepp-logan", True) if self.settings.padding else None
-        )
+        start = fdk.fdk(padded, views, "shepp-logan", True) if self.settings.padding else None
         projections, weights = band.projections()
-        del band
+        del band, views
         if weights is not None and not weights.any():
             return Slab(np.zeros((len(slices), *self.grid.shape[-2:]), np.float32), report)
         volume, outcome = self._solve(
@@ -195,13 +192,18 @@ class Cone(Layout):
 class _Views:
     """A band as FDK takes it: a few views at a time, in order."""
 
-    def __init__(self, band: Band, padded: Callable[[Scan], Scan]) -> None:
+    def __init__(self, band: Band, padded: Callable[[Scan], Scan], device: str) -> None:
+        self._device = device
         self._band, self._padded, self._held, self._views = band, padded, range(0), torch.empty(0)
 
     def __getitem__(self, views: slice) -> torch.Tensor:
         if views.start not in self._held or views.stop - 1 not in self._held:
             self._held = range(views.start, max(views.stop, views.start + self._band.views_at_once))
-            self._views = torch.from_numpy(
-                self._padded(self._band.views(slice(self._held.start, self._held.stop))).sinogram
-            ).swapaxes(0, 1)
+            self._views = (
+                torch.from_numpy(
+                    self._padded(self._band.views(slice(self._held.start, self._held.stop))).sinogram
+                )
+                .swapaxes(0, 1)
+                .to(self._device)
+            )
         return self._views[views.start - self._held.start : views.stop - self._held.start]

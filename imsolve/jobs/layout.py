@@ -33,6 +33,10 @@ _RECORD_EVERY = 3  # Enough for the preview's curve.
 # FBP and in a pass of TV; and for reading a value.
 _FBP_SECONDS, _PASS_SECONDS, _READING_SECONDS = 0.5e-9, 1.5e-9, 40e-9
 _USUAL_PASSES = 50
+_DEVICE_BYTES = {
+    "tv": (130, 40),
+    "fbp": (60, 40),
+}  # For a voxel and a ray: counted for the plain torch forms.
 _LEAST_SHARE, _PLAIN_SUBSETS = 0.3, 15
 
 
@@ -56,6 +60,7 @@ class Layout(abc.ABC):
 
     chosen: range | int
     slice_spacing: float
+    device = "cpu"
 
     def __init__(self, file: ScanFile, known: ScanMetadata, settings: Settings, row_binning: int) -> None:
         if settings.binning > file.bins or row_binning > file.slices:
@@ -99,6 +104,13 @@ class Layout(abc.ABC):
         each = _FBP_SECONDS if self.settings.method == "fbp" else _USUAL_PASSES * _PASS_SECONDS
         reading = _READING_SECONDS * file.stored_values(len(self.stored_rows))
         return reading + each * slices * self.field**2 * len(self.detector.fan.angles) / usable_cores()
+
+    def device_bytes(self, slab: int) -> float:
+        """A GPU's peak for the largest slab of this size."""
+        per_voxel, per_ray = _DEVICE_BYTES[self.settings.method]
+        parts = list(self.parts(slab).values())
+        slices = max(map(self.solved_slices, parts[:: len(parts) // 32 + 1]))
+        return slices * (per_voxel * self.field**2 + per_ray * self.detector.rays(1))
 
     def solved_slices(self, part: Part) -> int:
         return len(part.slices)
@@ -193,7 +205,9 @@ class Layout(abc.ABC):
             time.perf_counter(),
             [self.prior(float(settings.tv), axes), *self.constraints()],
         )
-        problem = Problem(operator, data, priors, weights, settings.seed, settings.loss, crop=crop)
+        problem = Problem(
+            operator.to(self.device), data, priors, weights, settings.seed, settings.loss, crop=crop
+        )
         # Directional TV has no fused step, so fewer steps pay.
         subsets = settings.subsets or (
             min(_PLAIN_SUBSETS, len(self.detector.fan.angles)) if settings.directional else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -33,10 +34,11 @@ def planned(
     workers: int,
     say: Callable[[str], Any],
     progress: bool | None,
+    device_bytes: float = math.inf,
 ) -> Job:
     """With its axis, its grid, its slab and its weight."""
     job, rows = surveyed(asked, file, memory_limit, say)
-    job = _fitted(job, file, memory_limit, workers)
+    job = _fitted(job, file, memory_limit, workers, device_bytes)
     layout, is_cone = layout_of(job, file), file.is_cone(job.settings.slices)
     settings, fan = replace(job.settings, pixel_size=layout.pixel_size), layout.detector.fan
     rows = rows[: _SAMPLES if is_cone else min(_SAMPLES, settings.slab or 1)]
@@ -95,13 +97,17 @@ def surveyed(
     return Job(asked.scan, known, with_field(layout, stack, len(rows) == len(among), say)), rows
 
 
-def _fitted(job: Job, file: ScanFile, memory_limit: float, workers: int) -> Job:
+def _fitted(job: Job, file: ScanFile, memory_limit: float, workers: int, device_bytes: float) -> Job:
     """`sized`; if need be with a narrower field than the object has."""
     wanted = field = job.settings.field or 0
     while True:
         try:
             fitted = sized(
-                replace(job, settings=replace(job.settings, field=field)), file, memory_limit, workers
+                replace(job, settings=replace(job.settings, field=field)),
+                file,
+                memory_limit,
+                workers,
+                device_bytes,
             )
             break
         except MemoryError:
@@ -118,7 +124,9 @@ def _fitted(job: Job, file: ScanFile, memory_limit: float, workers: int) -> Job:
     return fitted
 
 
-def with_volume_defaults(job: Job, file: ScanFile, memory_limit: float, stated: set[str]) -> Job:
+def with_volume_defaults(
+    job: Job, file: ScanFile, memory_limit: float, stated: set[str], device_bytes: float = math.inf
+) -> Job:
     """For TV of a cone beam. Only a user who has said nothing of the grid or the memory gets a coarser
     one."""
     settings = job.settings if "tol" in stated else replace(job.settings, tol=_VOLUME_TOLERANCE)
@@ -129,11 +137,12 @@ def with_volume_defaults(job: Job, file: ScanFile, memory_limit: float, stated: 
         "slices",
         "slab",
     }
-    if is_open and (binning := least_binning(job, file, memory_limit)) > 1:
+    if is_open and (binning := least_binning(job, file, memory_limit, device_bytes)) > 1:
         settings = replace(settings, binning=binning)
         warnings.warn(
-            f"TV of the whole scan does not fit the memory limit of {memory_limit:g} GB, so it is binned by "
-            f"{binning}; --method fbp keeps the full resolution, and --bin or --memory-limit says otherwise",
+            f"TV of the whole scan does not fit the memory limit of {memory_limit:g} GB"
+            f"{' or the GPU' * (device_bytes < math.inf)}, so it is binned by {binning};"
+            " --method fbp keeps the full resolution, and --bin or --memory-limit says otherwise",
             stacklevel=5,
         )
     return replace(job, settings=settings)

@@ -15,6 +15,7 @@ from typing import Any
 
 import torch
 
+from ..core.devices import checked_device
 from ..files.limits import MEMORY_LIMIT, check_disk, usable_cores
 from ..files.outputs import check_destination, check_replaceable, owning, with_linked_files
 from ..files.volumes import check_volume_format, write_volume
@@ -51,6 +52,7 @@ def reconstruct(
     memory_limit: float = MEMORY_LIMIT,
     quiet: bool = False,
     overwrite: bool = False,
+    device: str = "cpu",
     **options: Any,
 ) -> dict[str, Any]:
     """`imsolve ct`: write the image, its preview and its record, and return the record.
@@ -70,6 +72,7 @@ def reconstruct(
             cluster.import_dask()
         client = None if scheduler is None else stack.enter_context(cluster.connected(None, scheduler))
         wanted = workers or (1 if client is None else cluster.busiest_machine(client))
+        run.use(device, client, wanted)
         repeated = read_record(source)[1] if source.suffix.lower() == ".json" else {}
         with run.leaving_no_empty_workspace():
             if (
@@ -95,6 +98,22 @@ class _Reconstruction:
         self._began, self._memory_limit, self._quiet = time.perf_counter(), memory_limit, quiet
         self.asked, self.out, self.workspace = asked, out, Workspace(out)
         self._progress = False if quiet else None
+        self._device, self._device_bytes = "cpu", math.inf
+
+    def use(self, device: str, client: Any, workers: int) -> None:
+        """Find each slab's share of the `device`'s memory. A cluster's GPUs need not be this machine's."""
+        if device == "cpu":
+            return
+        if client is None:
+            self._device = checked_device(device)
+            self._device_bytes = cluster.bytes_for_each(self._device, workers)
+            if device == "auto":
+                self._say(f"solving on the device {self._device}")
+        else:
+            self._device = device
+            self._device_bytes = min(
+                client.run(cluster.bytes_for_each, device, workers).values(), default=math.inf
+            )
 
     def _say(self, line: str) -> None:
         if not self._quiet:
@@ -144,11 +163,13 @@ class _Reconstruction:
             if is_repeat and repeated.get("fingerprint") != self._fingerprint:
                 warnings.warn(f"{asked.scan} holds other data than when its record was written", stacklevel=3)
             if saved is None:
-                self.job = planned(wanted, file, limit, workers, self._say, self._progress)
+                self.job = planned(
+                    wanted, file, limit, workers, self._say, self._progress, self._device_bytes
+                )
                 workspace.begin(asked, self.job, self._fingerprint, self._evidence)
             else:
                 self.job = saved[0]
-                sized(self.job, file, limit)  # Its slabs must fit today's limit too.
+                sized(self.job, file, limit, 1, self._device_bytes)  # Its slabs must fit today's limit too.
                 if damaged := workspace.drop_damaged():
                     self._say(
                         f"{damaged} file(s) in {workspace.folder} were damaged or cut short, and are done "
@@ -176,8 +197,8 @@ class _Reconstruction:
         check_destination(self.out, file.files)
         job = dataclasses.replace(self.asked, metadata=file.metadata)
         if file.is_cone(job.settings.slices) and job.settings.method == "tv":
-            job = with_volume_defaults(job, file, self._memory_limit, stated)
-        layout = layout_of(sized(job, file, self._memory_limit, workers), file)
+            job = with_volume_defaults(job, file, self._memory_limit, stated, self._device_bytes)
+        layout = layout_of(sized(job, file, self._memory_limit, workers, self._device_bytes), file)
         check_volume_format(self.out, len(layout.slices))
         if not self.workspace.holds_work:
             task, remedy = (
@@ -227,7 +248,9 @@ class _Reconstruction:
 
     def solve(self, client: Any) -> None:
         workspace, is_volume = self.workspace, len(self._slabs) > 1
-        source = self._source._replace(memory_limit=worker_bytes(self._memory_limit, self.workers) / 1e9)
+        source = self._source._replace(
+            memory_limit=worker_bytes(self._memory_limit, self.workers) / 1e9, device=self._device
+        )
         if client is not None:
             finished = cluster.run_slabs(client, self.job, source, self.left, self.workers)
         else:
@@ -295,6 +318,7 @@ class _Reconstruction:
             "fingerprint": self._fingerprint,
             "evidence": self._evidence,
             "slabs": reports,
+            "device": self._device,
         }
         with owning(out.with_suffix(".json"), _RECORD_PATIENCE):
             record_path, preview_path, _ = companions(out)

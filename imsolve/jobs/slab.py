@@ -22,6 +22,6 @@ def reconstruct_slab(
     job: Job, source: Source, part: Part, checkpoint: Path | None = None, progress: bool | None = False
 ) -> Slab:
     with source.open(job) as file:
-        return layout_of(job, file).reconstruct(
-            file, part, usable_bytes(source.memory_limit), checkpoint, progress
-        )
+        layout = layout_of(job, file)
+        layout.device = source.device
+        return layout.reconstruct(file, part, usable_bytes(source.memory_limit), checkpoint, progress)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from ..scans.memory import solving_bytes
 from ..scans.metadata import ScanMetadata
@@ -37,7 +38,7 @@ class SliceWise(Layout):
         return 4 if self.settings.tv_3d else 0
 
     def whole_operator(self) -> Any:
-        return _operator(self._known, replace(self.settings, tv=0, size=self.field), self._bins)
+        return _operator(self._known, replace(self.settings, tv=0, size=self.field), self._bins, self.device)
 
     @property
     def stored_rows(self) -> range:
@@ -97,9 +98,10 @@ class SliceWise(Layout):
 
     def _fbp(self, scan: Scan) -> Any:
         wide = self.padded(scan)
-        return (self.whole_operator() if wide is scan else wide.operator(self.field, self.pixel_size)).fbp(
-            wide.sinogram, self.settings.filter
-        )
+        operator = self.whole_operator() if wide is scan else wide.operator(self.field, self.pixel_size)
+        return operator.fbp(
+            torch.as_tensor(wide.sinogram).to(self.device, torch.float32), self.settings.filter
+        ).numpy(force=True)
 
 
 def _joined(stacks: list[Scan]) -> Scan:
@@ -115,6 +117,6 @@ def _joined(stacks: list[Scan]) -> Scan:
 
 
 @functools.lru_cache(maxsize=1)
-def _operator(known: ScanMetadata, settings: Settings, bins: int) -> Any:
+def _operator(known: ScanMetadata, settings: Settings, bins: int, device: str) -> Any:
     """Built once in each process. It depends on these arguments alone, and on no file."""
-    return Detector(known, settings, 1, bins).fan.operator(settings.size, settings.pixel_size)
+    return Detector(known, settings, 1, bins).fan.operator(settings.size, settings.pixel_size).to(device)

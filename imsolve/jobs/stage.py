@@ -23,11 +23,15 @@ _CHEAP_ROWS = 8  # A slab reads as many anyway.
 
 
 class Source(NamedTuple):
-    """How a planned job's scan is read. A worker that cannot see the `copy` of some `rows` decodes them."""
+    """How a planned job's scan is read, and where it is solved.
+
+    A worker that cannot see the `copy` of some `rows` decodes them.
+    """
 
     memory_limit: float
     copy: Path | None = None
     rows: range = range(0)
+    device: str = "cpu"
 
     def attach(self, file: ScanFile) -> None:
         if self.copy is not None and self.copy.exists():

@@ -18,11 +18,13 @@ from torch import Tensor
 
 from ..core.duality import has_gap, relative_gap
 from ..core.problem import Problem
+from ..core.reader import Reader
 from ..operators.arguments import Values, finite_number, whole_number
 from ..operators.calling import Meter, metered
+from ..operators.scalars import Scalar, fetch, scalar
 from ..solvers.base import HasImage, Solver
 from .auto import Choice, choose
-from .checkpoints import Checkpoint, Position
+from .position import Position
 from .result import History, Progress, Result, Status
 from .stopping import Climb, StoppingRule, default_limits
 
@@ -61,7 +63,11 @@ class Run:
         self.is_open_ended = epochs is None and self._tolerance > 0
         self._records_gradients = _records_gradients(problem, x0, epochs)
         self._chose_solver = isinstance(solver, str) and solver == "auto"
-        self._file = None if checkpoint is None else Checkpoint(checkpoint, problem, solver, subsets)
+        self._file = None
+        if checkpoint is not None:
+            from .checkpoints import Checkpoint  # It brings the libraries for files.
+
+            self._file = Checkpoint(checkpoint, problem, solver, subsets)
         self.status: Status | None = None
         self.history = History()
         with torch.set_grad_enabled(self._records_gradients), _full_precision(problem):
@@ -171,16 +177,38 @@ class Run:
             problem.count_passes(self.solver.cost(problem, at.state))
         return state
 
+    def _records(self, step: int) -> bool:
+        return self._record_every > 0 and step % self._record_every == 0
+
+    def _readings(self, x: Tensor) -> dict[str, Scalar]:
+        """What decides the fate of the step that has just reached x."""
+        rule, step, total = self._at.stopping, self._at.steps + 1, scalar(x.sum().abs())
+        readings = {"sum": total}
+        if isinstance(total, Tensor) or math.isfinite(total):
+            if self._tolerance > 0 and rule.is_due(step):
+                readings["movement"] = rule.movement(self.problem, x)
+            if self._records(step):
+                readings["misfit"], readings["penalty"] = self.problem.misfit_and_penalty(x)
+        return readings
+
     def _step(self) -> bool:
-        problem, at, before = self.problem, self._at, self.problem.passes
-        state, steps, at_zero = self._advance(), self._at.steps + 1, self.problem.data.loss.at_zero
+        problem, at, before, reader = self.problem, self._at, self.problem.passes, Reader(self._readings)
+        problem.reader = reader
+        try:
+            state, steps, at_zero = self._advance(), at.steps + 1, problem.data.loss.at_zero
+        finally:
+            problem.reader = None
         duals = functools.partial(self.solver.dual_point, problem, state) if self._minimises else None
-        is_sound = bool(torch.isfinite(state.x.sum()))
+        read = reader.of(state.x)
+        is_sound, movement = math.isfinite(read["sum"]), read.get("movement", math.inf)
         stopping, converged = at.stopping.after(
-            problem, state.x, steps, self._tolerance * is_sound, duals, self._in_place and is_sound
+            problem, state.x, steps, movement, self._tolerance * is_sound, duals, self._in_place and is_sound
         )
-        records = converged or (self._record_every > 0 and steps % self._record_every == 0)
-        misfit, objective = problem.misfit_and_objective(state.x) if records and is_sound else (0.0, 0.0)
+        records = converged or self._records(steps)
+        if converged and "misfit" not in read:
+            read["misfit"], read["penalty"] = fetch(*problem.misfit_and_penalty(state.x))
+        misfit = read.get("misfit", 0.0)
+        objective = misfit + read.get("penalty", 0.0)
         if (
             not (is_sound and math.isfinite(objective))
             or misfit > _BLOW_UP * max(self.history.objective[0], at_zero) > 0

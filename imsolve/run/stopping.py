@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +13,8 @@ from ..core.duality import DualPoint, has_gap, relative_gap, restricted_gap
 from ..core.misfit import Misfit
 from ..core.problem import Problem
 from ..operators.large import pieces
-from ..operators.linalg import dot
+from ..operators.linalg import inner
+from ..operators.scalars import Scalar
 
 _HEAVIEST = 100  # Times the typical weight. Heavier rows do not set the scale that errors are judged on.
 _FAR_ABOVE = 10  # Times the best objective.
@@ -31,11 +32,23 @@ class StoppingRule(NamedTuple):
     anchor: Tensor
     step: int = 0
 
+    def is_due(self, step: int) -> bool:
+        return step >= max(1.25 * self.step, self.step + 4)
+
+    def movement(self, problem: Problem, x: Tensor) -> Scalar:
+        """‖x − anchor‖ / ‖x‖, at its largest over a stack."""
+        stacks = (values.detach().reshape(-1, *problem.operator.in_shape) for values in (x, self.anchor))
+        # What lies beyond the image is seen by few rays, and is slow. It counts only in the gap.
+        kept = (..., *problem.crop)
+        shares: list[Any] = [_moved_share(new[kept], old[kept]) for new, old in zip(*stacks, strict=True)]
+        return max(shares) if x.is_cpu else torch.stack(shares).max()
+
     def after(
         self,
         problem: Problem,
         x: Tensor,
         step: int,
+        movement: float,
         tolerance: float,
         duals: Callable[[], DualPoint] | None,
         in_place: bool = False,
@@ -50,27 +63,22 @@ class StoppingRule(NamedTuple):
             if step % min(1 + step // 12, 10) == 0 and relative_gap(problem, x) <= tolerance:
                 return self, True
             change_tolerance = 8 * torch.finfo(x.dtype).eps  # Rounding may keep the gap from closing.
-        if step < max(1.25 * self.step, self.step + 4):
+        if not self.is_due(step):
             return self, False
-        image = x.detach()
-        pairs = zip(
-            *(values.reshape(-1, *problem.operator.in_shape) for values in (image, self.anchor)), strict=True
-        )
-        # What lies beyond the image is seen by few rays, and is slow. It counts only in the gap.
-        kept = (..., *problem.crop)
-        is_still = tolerance > 0 and all(
-            _has_moved_little(new[kept], old[kept], change_tolerance) for new, old in pairs
-        )
+        image, is_still = x.detach(), tolerance > 0 and movement <= change_tolerance
         converged = is_still and (duals is None or _gap_is_small(problem, x, duals, tolerance))
         return StoppingRule(self.anchor.copy_(image) if in_place else image, step), converged
 
 
-def _has_moved_little(image: Tensor, anchor: Tensor, tolerance: float) -> bool:
-    moved = size = 0.0
+def _moved_share(image: Tensor, anchor: Tensor) -> Scalar:
+    moved: Scalar = 0.0
+    size: Scalar = 0.0
     for piece in pieces(image.shape):
         change = image[piece] - anchor[piece]
-        moved, size = moved + dot(change, change), size + dot(image[piece], image[piece])
-    return moved <= tolerance**2 * size
+        moved, size = moved + inner(change, change), size + inner(image[piece], image[piece])
+    if isinstance(moved, Tensor):
+        return torch.where(moved == 0, 0, moved / size).sqrt()
+    return math.sqrt(moved / size) if size else math.inf if moved else 0.0
 
 
 @torch.no_grad()

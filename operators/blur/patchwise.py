@@ -34,6 +34,8 @@ class Patchwise:
             for size, half in zip(shape, self._half, strict=True)
         ]
         self._fft, self._patch = zip(*map(self._sizes, (0, 1)), strict=True)
+        #: Those that each patch interpolates between.
+        self._nodes: dict[tuple[int, int], list[slice]] = {}
         affordable = (
             self._table[..., 0, 0].numel() * math.prod(self._fft) * like.element_size() <= _SPECTRA_BYTES
         )
@@ -55,7 +57,13 @@ class Patchwise:
                     self._sources[0][top : top + self._patch[0]],
                     self._sources[1][left : left + self._patch[1]],
                 )
-                (us, down), (vs, across) = (_shares(index, rows, columns) for index in self._indices)
+                indices = [_on_patch(index, rows, columns) for index in self._indices]
+                if (top, left) not in self._nodes:
+                    self._nodes[top, left] = [
+                        slice(math.floor(at.min()), math.ceil(at.max()) + 1) for at in indices
+                    ]
+                us, vs = self._nodes[top, left]
+                down, across = map(_shares, indices, (us, vs))
                 spectra = (
                     torch.fft.rfft2(self._table[us, vs], self._fft)
                     if self._spectra is None
@@ -110,11 +118,14 @@ def _corner(images: Tensor, top: int, left: int, shape: Shape) -> Tensor:
     return images[:, top : top + shape[0], left : left + shape[1]]
 
 
-def _shares(index: Tensor, rows: Tensor, columns: Tensor) -> tuple[slice, Tensor]:
-    """The nodes that a patch interpolates between, and each one's weight on its pixels."""
+def _on_patch(index: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     for axis, chosen in enumerate((rows, columns)):
         if index.shape[axis] > 1:
             index = index.index_select(axis, chosen)
-    first, last = math.floor(index.min()), math.ceil(index.max())
-    nodes = torch.arange(first, last + 1).to(index)
-    return slice(first, last + 1), (1 - (index - nodes[:, None, None]).abs()).clamp_(min=0)
+    return index
+
+
+def _shares(index: Tensor, nodes: slice) -> Tensor:
+    """Each node's weight on each pixel."""
+    places = torch.arange(nodes.start, nodes.stop, dtype=index.dtype, device=index.device)
+    return (1 - (index - places[:, None, None]).abs()).clamp_(min=0)

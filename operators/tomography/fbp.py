@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from torch import Tensor
 from ..compiled import simd
 from ..compiled.jit import exact, host_array, threaded
 from ..compiled.simd import LANES, WINDOW
+from ..compiled.triton_use import passes_check, probe, triton_applies
 from ..transforms import is_followed
 from .filters import ramp_filter, ray_weights
 from .geometry import Geometry
@@ -34,12 +37,27 @@ def filtered_back_projection(geometry: Geometry, sinograms: Tensor, window: str)
     )
     maps /= (ray_coefficients[:, 1] @ middle)[:, None, None]
     rows, columns = geometry.image_shape
+    if triton_applies(filtered) and not is_followed(filtered) and has_triton_fbp(filtered.device.type):
+        from .backends.triton.analytic import interpolate_back
+
+        return interpolate_back(filtered, maps, rows, columns)
     if is_followed(sinograms) or not sinograms.is_cpu:
         return _plain_interpolate_back(filtered, maps, rows, columns)
     images = filtered.new_zeros(len(sinograms), rows + -rows % LANES, columns + -columns % LANES)
     padded = host_array(torch.nn.functional.pad(filtered, (0, WINDOW)))
     _interpolate_back(padded, maps.astype(padded.dtype), images.numpy())
     return images[:, :rows, :columns].contiguous()
+
+
+@functools.cache
+def has_triton_fbp(device: str) -> bool:
+    def pairs() -> Iterator[tuple[Tensor, Tensor]]:
+        from .backends.triton.analytic import interpolate_back
+
+        tiny = probe(device, 2, 1, 9), np.array([[[1.1, 0.4, -0.7], [0.01, 0.02, 0.9]]]), 5, 6
+        yield interpolate_back(*tiny), _plain_interpolate_back(*tiny)
+
+    return passes_check("FBP", pairs)
 
 
 def _plain_interpolate_back(filtered: Tensor, maps: Any, rows: int, columns: int) -> Tensor:

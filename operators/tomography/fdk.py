@@ -3,7 +3,9 @@ tilted fan."""
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,10 +13,11 @@ import torch
 from torch import Tensor
 
 from ..compiled.jit import host_array
+from ..compiled.triton_use import passes_check, probe, triton_applies
 from ..transforms import is_followed
 from .backends.cone.upright import view_groups
 from .backends.cone.voxel_driven import add_views
-from .cone_geometry import ConeGeometry
+from .cone_geometry import ConeGeometry, circular_vectors
 from .filters import ramp_filter, ray_weights
 from .geometry import Floats, Geometry
 
@@ -90,8 +93,8 @@ def _overhang(geometry: ConeGeometry) -> tuple[int, int]:
 
 
 def fdk(geometry: ConeGeometry, projections: Any, window: str, extends_rows: bool = False) -> Tensor:
-    """(views, rows, columns) to a volume, in float32, on the device of `projections`. That is only
-    asked for slices of views, in order.
+    """(views, rows, columns) to a volume on their device. `projections` is only asked for slices of views,
+    in order.
 
     With `extends_rows`, the object is taken to go on beyond the first and the last row.
     """
@@ -116,51 +119,81 @@ def fdk(geometry: ConeGeometry, projections: Any, window: str, extends_rows: boo
     heights = (vectors[:, 1, 2] - vectors[:, 0, 2])[:, None] + (np.arange(rows) - (rows - 1) / 2) * vectors[
         :, 3, 2:
     ]
+    first = projections[0:1]
+    is_compiled = first.is_cpu and not is_followed(first)
+    like = first.new_empty(0, dtype=torch.float32 if is_compiled else None)
     weights_of, flat_of, heights_of = (
-        torch.from_numpy(array).float() for array in (weights, 1 / flat, heights**2)
+        torch.from_numpy(array).to(like) for array in (weights, 1 / flat, heights**2)
     )
 
     rays, flips = geometry.rays.copy(), geometry.rays[:, 3, 0] < 0
     rays[flips, 1] += (rows - 1) * rays[flips, 3]
     rays[flips, 3] *= -1
     rays[:, 1] -= margin * rays[:, 2] + more_rows * rays[:, 3]
-    if isinstance(projections, Tensor) and (is_followed(projections) or not projections.is_cpu):
-        total = projections.new_zeros(geometry.volume_shape)
-        for view, picture in enumerate(projections):
-            scales = (heights_of[view, :, None] * flat_of[view] + 1).rsqrt() * weights_of[view]
-            picture = ramp_filter(picture * scales.to(picture), margin, window, cutoff)
-            picture = picture.flip(0) if flips[view] else picture
-            picture = torch.cat([picture[:1]] * more_rows + [picture] + [picture[-1:]] * more_rows)
-            total = total + _plain_view(picture, rays[view], axis_depths[view], geometry.volume_shape)
-        return total
-    volume, shape = (
-        torch.from_numpy(np.empty(geometry.volume_shape, np.float32)),
-        (rows + 2 * more_rows, count + 2 * margin),
+
+    def filtered(part: slice) -> Tensor:
+        # The cosine of each ray's angle to the source's plane.
+        cosines = (heights_of[part, :, None] * flat_of[part, None]).add_(1).rsqrt_()
+        weighted = cosines.mul_(weights_of[part, None]) * projections[part].to(like)
+        pictures = ramp_filter(weighted, margin, window, cutoff)
+        if flips[part].any():
+            is_flipped = torch.from_numpy(flips[part]).to(like.device)[:, None, None]
+            pictures = torch.where(is_flipped, pictures.flip(1), pictures)
+        if more_rows:
+            pictures = torch.nn.functional.pad(pictures[:, None], (0, 0, more_rows, more_rows), "replicate")[
+                :, 0
+            ]
+        return pictures
+
+    shape = rows + 2 * more_rows, count + 2 * margin
+    groups = view_groups(len(geometry), 4 * math.prod(shape))
+    if not is_compiled:
+        add, volume = _plain_add_views, like.new_zeros(geometry.volume_shape)
+        if triton_applies(like) and not is_followed(first) and has_triton_fdk(like.device.type):
+            from .backends.triton.analytic import add_views as add
+        for group in groups:
+            volume = add(filtered(group), rays[group], axis_depths[group], volume)
+        return volume
+    values, at_once = (
+        np.empty(geometry.volume_shape, np.float32),
+        max(1, _FILTERED_AT_ONCE // math.prod(shape)),
     )
-    for group in view_groups(len(geometry), 4 * math.prod(shape)):
-        filtered = torch.empty(group.stop - group.start, *shape, dtype=torch.float32)
-        for views in torch.arange(group.start, group.stop).split(
-            max(1, _FILTERED_AT_ONCE // math.prod(shape))
-        ):
-            part = slice(int(views[0]), int(views[-1]) + 1)
-            # The cosine of each ray's angle to the source's plane.
-            cosines = (heights_of[part, :, None] * flat_of[part, None]).add_(1).rsqrt_()
-            pictures = ramp_filter(
-                cosines.mul_(weights_of[part, None]).mul_(projections[part].cpu()), margin, window, cutoff
+    for group in groups:
+        held = like.new_empty(group.stop - group.start, *shape)
+        for at in range(0, len(held), at_once):
+            held[at : at + at_once] = filtered(
+                slice(group.start + at, min(group.start + at + at_once, group.stop))
             )
-            if flips[part].any():
-                pictures = torch.where(
-                    torch.from_numpy(flips[part])[:, None, None], pictures.flip(1), pictures
-                )
-            target = filtered[part.start - group.start : part.stop - group.start]
-            target[:, more_rows : more_rows + rows] = pictures
-            target[:, :more_rows], target[:, more_rows + rows :] = pictures[:, :1], pictures[:, -1:]
-        add_views(host_array(filtered), rays[group], axis_depths[group], group.start > 0, volume.numpy())
+        add_views(host_array(held), rays[group], axis_depths[group], group.start > 0, values)
+    return torch.from_numpy(values)
+
+
+@functools.cache
+def has_triton_fdk(device: str) -> bool:
+    def pairs() -> Iterator[tuple[Tensor, Tensor]]:
+        from .backends.triton import analytic
+
+        scan = ConeGeometry.of(
+            (4, 5, 6), circular_vectors([0.3, 4.0], 1.5, (20, 35), (0.3, 0.2)), (5, 9), 1, ""
+        )
+        tiny = probe(device, 2, 5, 9), scan.rays, np.array([0.5, 0.6])
+        yield (
+            analytic.add_views(*tiny, probe(device, 4, 5, 6)),
+            _plain_add_views(*tiny, probe(device, 4, 5, 6)),
+        )
+
+    return passes_check("FDK", pairs)
+
+
+def _plain_add_views(filtered: Tensor, rays: Floats, axis_depths: Floats, volume: Tensor) -> Tensor:
+    """The definition, for other devices and for autograd."""
+    for picture, view, axis_depth in zip(filtered, rays, axis_depths.tolist(), strict=True):
+        volume = volume + _plain_view(picture, view, axis_depth, volume.shape)
     return volume
 
 
 def _plain_view(picture: Tensor, rays: Floats, axis_depth: float, shape: tuple[int, ...]) -> Tensor:
-    """One filtered view's share of each voxel: the definition, for other devices and for autograd."""
+    """One filtered view's share of each voxel."""
     ways = [
         (torch.arange(size, dtype=torch.float64) - rays[0, axis]).to(picture).reshape(-1, *[1] * (2 - axis))
         for axis, size in enumerate(shape)

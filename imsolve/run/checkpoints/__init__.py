@@ -1,5 +1,5 @@
 """Keep a run in a file, and go on from it."""
 
-from .file import Checkpoint, Position
+from .file import Checkpoint
 
-__all__ = ["Checkpoint", "Position"]
+__all__ = ["Checkpoint"]

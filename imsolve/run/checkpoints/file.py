@@ -8,7 +8,6 @@ import os
 import time
 import warnings
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,10 +19,10 @@ from ...files.matrices import load_numpy
 from ...files.outputs import check_destination
 from ...operators.arguments import Array
 from ...operators.large import is_large
-from ...solvers.base import HasImage, Solver
+from ...solvers.base import Solver
 from ..auto import Choice, choose
+from ..position import Position
 from ..result import History
-from ..stopping import Climb, StoppingRule
 from .encoding import decode, decode_solver, encode, encode_solver
 from .identity import difference, identity, metric_response
 from .migration import migrated
@@ -36,21 +35,6 @@ _FIRST_LARGE_SAVE = 60  # Seconds.
 def _memory_limit(problem: Problem) -> float:
     """In GB. No solver's state comes near a hundred copies of the image and the data."""
     return MEMORY_LIMIT + 100 * (16 * math.prod(problem.shape) + problem.data.loss.b.nbytes) / 1e9
-
-
-class Position(NamedTuple):
-    """All that decides how a run goes on."""
-
-    state: HasImage
-    stopping: StoppingRule
-    steps: int = 0
-    rows: float = 0
-    met_tolerance: float = 0.0
-    climb: Climb = Climb()
-    records: int = 1  # The history's length,
-    is_recorded: bool = True  # and whether it ends with this state.
-    denoiser_calls: int = 0
-    last_cost: float = 0.0  # In passes.
 
 
 class Checkpoint:

@@ -1,6 +1,5 @@
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,7 +9,8 @@ from torch import Tensor
 
 from ...core.problem import Problem, step_for
 from ...operators.arguments import finite_number, whole_number
-from ...operators.linalg import dot
+from ...operators.linalg import inner
+from ...operators.scalars import Scalar, ratio
 from ...priors.regulariser import Duals
 from ..base import Solver
 from .cgls import not_least_squares
@@ -87,11 +87,9 @@ class ADMM(Solver):
                 for parts, last in ((splits, x), (state.splits, state.x), (images, v), (duals, multiplier))
             )
             primal = _length([one - other for one, other in zip(fitted, new, strict=True)]) * _length(ys)
-            dual = (
-                rho
-                * _length([one - other for one, other in zip(new, old, strict=True)])
-                * max(_length(new), _length(fitted))
-            )
+            moved = _length([one - other for one, other in zip(new, old, strict=True)])
+            primal, moved, *sizes = problem.fetch(x, primal, moved, _length(new), _length(fitted))
+            dual = rho * moved * max(sizes)
             rho *= 2 if primal > _IMBALANCE * dual else 0.5 if dual > _IMBALANCE * primal > 0 else 1
         return State(x, v, gradient, splits, duals, multiplier, rho, state.steps + 1)
 
@@ -106,7 +104,7 @@ class ADMM(Solver):
         residual = (
             -gradient - priors.adjoint(tuple(pulls)) - has_copy * (state.multiplier + rho * (v - state.x))
         )
-        direction, size = residual, dot(residual, residual)
+        direction, size = residual, inner(residual, residual)
         for _ in range(self.inner_iterations):
             smooth = priors.add_gradient(
                 data.back_project(data.loss.weighted(data.project(direction))), direction
@@ -115,16 +113,16 @@ class ADMM(Solver):
                 priors.adjoint(tuple(prior.transform(direction) for prior in priors.composites))
                 + has_copy * direction
             )
-            length = size / curvature if (curvature := dot(direction, image)) > 0 else 0.0
+            length = ratio(size, inner(direction, image))
             v, gradient, residual = (
                 v + length * direction,
                 gradient + length * smooth,
                 residual - length * image,
             )
-            last, size = size, dot(residual, residual)
-            direction = residual + (size / last if last else 0.0) * direction
+            last, size = size, inner(residual, residual)
+            direction = residual + ratio(size, last) * direction
         return v, gradient
 
 
-def _length(parts: list[Tensor]) -> float:
-    return math.sqrt(sum(dot(part, part) for part in parts))
+def _length(parts: list[Tensor]) -> Scalar:
+    return sum(inner(part, part) for part in parts) ** 0.5

@@ -8,7 +8,8 @@ from numpy.random import Generator
 from torch import Tensor
 
 from ...core.problem import Problem
-from ...operators.linalg import dot
+from ...operators.linalg import inner
+from ...operators.scalars import ratio
 from ..base import Solver
 
 
@@ -45,13 +46,13 @@ class CGLS(Solver):
     def step(self, problem: Problem, state: State, random: Generator) -> State:
         data, priors = problem.data, problem.regulariser
         gradient = priors.add_gradient(data.back_project(data.loss.gradient(state.prediction)), state.x)
-        size = dot(gradient, gradient)
-        direction = -gradient + (size / state.last_size if state.last_size else 0.0) * state.direction
+        size = inner(gradient, gradient)
+        direction = -gradient + ratio(size, state.last_size) * state.direction
         projected = data.project(direction)
-        curvature = dot(projected, data.loss.weighted(projected)) + dot(
+        curvature = inner(projected, data.loss.weighted(projected)) + inner(
             direction, priors.add_gradient(0 * direction, direction)
         )
         # In exact arithmetic the numerator is `size`. This form cannot climb once rounding has taken over.
-        length = -dot(gradient, direction) / curvature if curvature > 0 else 0.0
+        length = ratio(-inner(gradient, direction), curvature)
         x, prediction = state.x + length * direction, state.prediction + length * projected
-        return State(x, prediction, direction, size)
+        return State(x, prediction, direction, *problem.fetch(x, size))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...core.problem import Problem, step_for
 from ...operators.arguments import finite_number, whole_number
-from ...operators.linalg import dot
+from ...operators.linalg import inner
 from ...priors.base import descend
 from ...priors.regulariser import Duals, next_momentum
 from ..base import Preconditioned
@@ -64,12 +64,12 @@ class FISTA(Preconditioned):
         )
         if problem.denoiser is not None:
             descended = descend(descended, problem.denoiser.gradient(descended), step)
-        x, duals = priors.prox(descended, step, duals, self.prox_iterations)
+        x, duals = priors.prox(descended, step, duals, self.prox_iterations, tau)
         move = x - previous
-        if self.restart and dot(x_bar - x, move) > 0:
-            t = 1.0
-        t, momentum = next_momentum(t)
         # A is linear, so projecting x serves both the objective and the next gradient.
         data.remember(x, prediction := data.project(x))
+        if self.restart and problem.fetch(x, inner(x_bar - x, move))[0] > 0:
+            t = 1.0
+        t, momentum = next_momentum(t)
         predictions = prediction, torch.lerp(prediction, predictions[0], -momentum)
         return State(x, torch.add(x, move, alpha=momentum), t, duals, tau, predictions)

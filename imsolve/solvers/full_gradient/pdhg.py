@@ -43,7 +43,7 @@ class PDHG(Preconditioned):
         x, z, duals, tau = state
         return State(
             *primal_dual_step(
-                problem.regulariser, x, z, duals, problem.gradient(x), self.steps(problem, tau)
+                problem.regulariser, x, z, duals, problem.gradient(x), self.steps(problem, tau), tau
             ),
             tau,
         )

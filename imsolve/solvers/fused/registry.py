@@ -7,21 +7,23 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from ...operators.compiled.jit import kernels_apply
+from ...operators.compiled.triton_use import triton_applies
 from ...operators.large import is_large
 from ...priors import TV
 from ...priors.base import Step
 from ...priors.regulariser import Regulariser
-from .spdhg_tv import TVStepper
+from .spdhg_tv import TritonTVStepper, TVStepper
 from .stepper import Stepper, Variables
 
-#: By solver, the exact types of the priors beside a box, and device.
-_FUSED = {("spdhg", (TV,), "cpu"): TVStepper}
+#: By solver, the exact types of the priors beside a box, and compiler.
+_FUSED = {("spdhg", (TV,), "numba"): TVStepper, ("spdhg", (TV,), "triton"): TritonTVStepper}
 
 
 def _fused(priors: Regulariser, x: Tensor, others: Sequence[Tensor | None]) -> type[TVStepper] | None:
     terms = (*priors.composites, *priors.smooth, priors.prox_term)
-    fused = _FUSED.get(("spdhg", tuple(type(prior) for prior in terms if prior is not None), x.device.type))  # type: ignore[arg-type]
-    return fused if fused and kernels_apply(*others) and fused.axes(priors, x) else None
+    compiler = "numba" if kernels_apply(x, *others) else "triton" if triton_applies(x, *others) else None
+    fused = _FUSED.get(("spdhg", tuple(type(prior) for prior in terms if prior is not None), compiler))  # type: ignore[arg-type]
+    return fused if fused and fused.axes(priors, x) else None
 
 
 def can_work_in_place(priors: Regulariser, x: Tensor, inputs: Sequence[Tensor | None]) -> bool:

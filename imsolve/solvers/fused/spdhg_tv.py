@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -34,7 +36,7 @@ class TVStepper(Stepper):
         super().__init__(priors, (x, z, (y,), dual_adjoint), tau, alpha)
         (tv,), box, axes = priors.composites, priors.box or Box(), self.axes(priors, x)
         assert isinstance(tv, TV) and axes is not None
-        self._advance = tv_volume.advance if axes == 3 else tv_kernels.advance
+        self._advance = self._kernel(axes)
         # The kernel clips to numbers. Bounds for each pixel are tighter, so clipping again meets them.
         self._bounds: Any
         self._bounds, hull = (
@@ -44,16 +46,36 @@ class TVStepper(Stepper):
             (
                 index,
                 member.kernel_numbers(x, alpha * priors.dual_scales[0], largest(tau), hull),
-                y[index].view(-1, axes, *x.shape[-axes:]).numpy(),
-                *(value[index].view(-1, *x.shape[-axes:]).numpy() for value in (x, z, dual_adjoint)),
+                self._argument(y[index].view(-1, axes, *x.shape[-axes:])),
+                *(self._argument(value[index].view(-1, *x.shape[-axes:])) for value in (x, z, dual_adjoint)),
             )
             for index, member in tv.members(x)
         ]
 
+    _argument = staticmethod(host_array)
+
+    @staticmethod
+    def _kernel(axes: int) -> Callable[..., None]:
+        return functools.partial(
+            tv_volume.advance if axes == 3 else tv_kernels.advance, threads=torch.get_num_threads()
+        )
+
     def step(self, change: Tensor, extrapolation: float) -> None:
-        changes, threads = host_array(change), torch.get_num_threads()
+        changes = self._argument(change)
         for index, numbers, y, x, z, dual_adjoint in self._members:
             numbers[1] = extrapolation
-            self._advance(y, x, z, changes[index].reshape(x.shape), dual_adjoint, numbers, threads)
+            self._advance(y, x, z, changes[index].reshape(x.shape), dual_adjoint, numbers)
         if self._bounds is not None:
             self.x.clamp_(*self._bounds)
+
+
+class TritonTVStepper(TVStepper):
+    @staticmethod
+    def _argument(tensor: Tensor) -> Tensor:
+        return tensor.detach().contiguous()
+
+    @staticmethod
+    def _kernel(axes: int) -> Callable[..., None]:
+        from ...priors.kernels.tv_triton import advance
+
+        return advance

@@ -8,7 +8,6 @@ from numpy.random import Generator
 from torch import Tensor
 
 from ...core.problem import Problem
-from ...operators.linalg import dot
 from ...priors.regulariser import Duals
 from ..primal_dual import primal_dual_step
 from .estimators import Epoch, Estimator, GradientMethod
@@ -54,19 +53,21 @@ class AccPDSGD(GradientMethod):
         epoch = Epoch(self, problem, estimator, start, random)
         steps = self.steps(problem, estimator.tau)
         for block in epoch:
-            x, z, duals = primal_dual_step(problem.regulariser, x, z, duals, epoch.gradient(block, x), steps)
+            x, z, duals = primal_dual_step(
+                problem.regulariser, x, z, duals, epoch.gradient(block, x), steps, estimator.tau
+            )
         move = x - v
         estimator = epoch.finish(x, move, may_damp=t < _YOUNG)
         if problem.denoiser is not None:
             t = min(t, max(_PEAK**2 // estimator.epochs, _LASTING) - 1)
-        elif self.restart and _momentum_fails(start - x, move, estimator, t):
+        elif self.restart and _momentum_fails(epoch, estimator, t):
             return State(
                 x, move, x, 1, duals, estimator._replace(least_residual=math.inf, epochs_since_least=0)
             )
         return State(x, move, start, t + 1, duals, estimator)
 
 
-def _momentum_fails(uphill: Tensor, move: Tensor, estimator: Estimator, t: int) -> bool:
+def _momentum_fails(epoch: Epoch, estimator: Estimator, t: int) -> bool:
     # The dual variable gets no momentum, so the pair can circle without ever pointing uphill.
-    grown = math.sqrt(dot(uphill, uphill)) > 2 * estimator.least_residual
-    return dot(uphill, move) > 0 or grown or estimator.epochs_since_least >= max(4, t / 3)
+    grown = epoch.length > 2 * estimator.least_residual
+    return epoch.is_uphill or grown or estimator.epochs_since_least >= max(4, t / 3)

@@ -22,7 +22,7 @@ from torch import Tensor
 from ...core.data_term import DataTerm
 from ...core.problem import Problem, step_for
 from ...operators.arguments import Array, one_of
-from ...operators.linalg import dot
+from ...operators.linalg import inner
 from ..orders import draw_order
 from .base import MinibatchSolver
 
@@ -63,22 +63,24 @@ class Estimator(NamedTuple):
     def reduces_variance(self) -> bool:
         return self.kind in ("svrg", "saga")
 
-    def after(self, move: Tensor, cycles: bool = False, kesten: float = _POLICY.kesten) -> Estimator:
-        """After an epoch. Moves that oppose each other are noise (Kesten, 1958; Pflug, 1983)."""
+    def after(
+        self, move: Tensor, turn: float, cycles: bool = False, kesten: float = _POLICY.kesten
+    ) -> Estimator:
+        """After an epoch. A negative `turn`, ⟨move, last_move⟩, is noise (Kesten, 1958; Pflug, 1983)."""
         estimator = self._replace(last_move=move, epochs=self.epochs + 1)
         if self.reduces_variance or len(self.probabilities) == 1:
             return estimator
-        if not (dot(move, self.last_move) < 0 or (cycles and estimator.epochs >= _POLICY.cycle_epochs)):
+        if not (turn < 0 or (cycles and estimator.epochs >= _POLICY.cycle_epochs)):
             return estimator
         if self.kind == "sgd":
             return estimator._replace(damping=1 / (1 / self.damping + kesten))
         return estimator._replace(kind="saga", damping=_POLICY.switch_damping)
 
     def remembering(
-        self, memory: tuple[Tensor, ...], total: Tensor, residual: Tensor, may_damp: bool
+        self, memory: tuple[Tensor, ...], total: Tensor, size: float, may_damp: bool
     ) -> Estimator:
-        """With a new memory, and a shorter step if the epoch's `residual` move has grown."""
-        estimator, size = self._replace(memory=memory, total=total), math.sqrt(dot(residual, residual))
+        """With a new memory, and a shorter step if the `size` of the epoch's move has grown."""
+        estimator = self._replace(memory=memory, total=total)
         if size < self.least_residual:
             return estimator._replace(least_residual=size, epochs_since_least=0)
         if may_damp and size > 2 * self.least_residual:
@@ -91,12 +93,16 @@ class Estimator(NamedTuple):
 class Epoch:
     """One epoch's gradients. Iterate for the blocks, call `gradient` on each, then `finish`."""
 
+    #: Once it is finished: ‖x − start‖, and whether the move since the last epoch's end opposes x − start.
+    length: float
+    is_uphill: bool
+
     def __init__(
         self, solver: GradientMethod, problem: Problem, estimator: Estimator, x: Tensor, random: Generator
     ) -> None:
         self._blocks: tuple[DataTerm, ...] = solver.blocks(problem)
         self._sample_order = draw_order(solver.order, estimator.probabilities, random)
-        self._estimator, self._start, self._priors = estimator, x, problem.regulariser
+        self._estimator, self._start, self._problem = estimator, x, problem
         self._memory, self._total = list(estimator.memory), estimator.total
         self._cycles = solver.order in ("herman-meyer", "cyclic")
         self._unseen = set(self._sample_order)
@@ -122,15 +128,20 @@ class Epoch:
         if kind == "saga" or (kind == "auto" and k in self._unseen):
             self._memory[k], self._total = derivative, self._total + change
             self._unseen.discard(k)
-        estimate = self._priors.add_gradient(estimate, x)
+        estimate = self._problem.regulariser.add_gradient(estimate, x)
         return estimate if self._denoising is None else estimate + self._denoising
 
     def finish(self, x: Tensor, move: Tensor, may_damp: bool = True) -> Estimator:
         """The next estimator, after an epoch that ended at `x`, `move` away from the last one's end."""
-        estimator = self._estimator.after(move, self._cycles, self._kesten)
+        own = x - self._start
+        turn, squared, along = self._problem.fetch(
+            x, inner(move, self._estimator.last_move), inner(own, own), inner(own, move)
+        )
+        self.length, self.is_uphill = math.sqrt(squared), along < 0
+        estimator = self._estimator.after(move, turn, self._cycles, self._kesten)
         if not estimator.reduces_variance:
             return estimator
-        return estimator.remembering(tuple(self._memory), self._total, x - self._start, may_damp)
+        return estimator.remembering(tuple(self._memory), self._total, self.length, may_damp)
 
 
 @dataclass(frozen=True)

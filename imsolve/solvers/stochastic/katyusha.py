@@ -91,8 +91,8 @@ class Katyusha(MinibatchSolver):
             x = theta * z + snapshot / 2 + (0.5 - theta) * y
             change = blocks[k].back_project(blocks[k].loss.gradient(blocks[k].project(x)) - memory[k])
             estimate = problem.regulariser.add_gradient(gradient + change / state.probabilities[k], x)
-            z, z_duals = prox(z - steps / theta * estimate, steps / theta, z_duals, iterations)
-            y, y_duals = prox(x - steps * estimate, steps, y_duals, iterations)
+            z, z_duals = prox(z - steps / theta * estimate, steps / theta, z_duals, iterations, tau / theta)
+            y, y_duals = prox(x - steps * estimate, steps, y_duals, iterations, tau)
             mean = mean + (y - snapshot) / len(order)  # Small terms lose less to rounding.
         x = problem.regulariser.feasible(snapshot + mean)
         return state._replace(x=x, y=y, z=z, y_duals=y_duals, z_duals=z_duals, s=state.s + 1)
@@ -136,7 +136,10 @@ class RestKatyusha(Katyusha):
             return state
         # A step of K / L: in float32 the paper's shorter one would vanish in the rounding of x.
         x, step = state.x, self.steps(problem, subsets / smoothness)
-        move = problem.regulariser.prox(x - step * gradient, step, state.y_duals, 10)[0] - x
+        move = (
+            problem.regulariser.prox(x - step * gradient, step, state.y_duals, 10, subsets / smoothness)[0]
+            - x
+        )
         residual = dot(move, move)
         if self.mu is None and state.mu:
             mu = min(2 * mu, smoothness) if residual <= state.residual / self.beta**2 else mu / 2

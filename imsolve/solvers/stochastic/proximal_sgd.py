@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from ...core.problem import Problem, step_for
 from ...operators.arguments import whole_number
+from ...operators.linalg import dot
 from ...priors.base import descend
 from ...priors.regulariser import Duals
 from ..matrix.design import DesignMatrix, as_unknown, as_vector
@@ -63,7 +65,7 @@ class SGD(GradientMethod):
         steps = self.steps(problem, estimator.tau)
         for block in epoch:
             descended = descend(x, epoch.gradient(block, x), steps)
-            x, duals = problem.regulariser.prox(descended, steps, duals, self.prox_iterations)
+            x, duals = problem.regulariser.prox(descended, steps, duals, self.prox_iterations, estimator.tau)
         return State(x, duals, epoch.finish(x, x - state.x))
 
     def _compiled_step(self, problem: Problem, state: State, random: Generator) -> State:
@@ -85,10 +87,13 @@ class SGD(GradientMethod):
         )
         problem.count_passes(self.cost(problem, state))
         x = problem.regulariser.feasible(as_unknown(problem, vector))
-        estimator = estimator.after(x - state.x, self.order in ("herman-meyer", "cyclic"))
+        move = x - state.x
+        estimator = estimator.after(
+            move, dot(move, estimator.last_move), self.order in ("herman-meyer", "cyclic")
+        )
         if estimator.reduces_variance:
             estimator = estimator.remembering(
-                (torch.from_numpy(memory),), torch.from_numpy(total), x - state.x, True
+                (torch.from_numpy(memory),), torch.from_numpy(total), math.sqrt(dot(move, move)), True
             )
         return State(x, (), estimator)
 

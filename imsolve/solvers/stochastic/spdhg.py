@@ -14,7 +14,8 @@ from ...core.preconditioners import dual_metric
 from ...core.problem import Problem, step_for
 from ...operators.arguments import finite_number
 from ...operators.large import zeros
-from ...operators.linalg import dot
+from ...operators.linalg import inner
+from ...operators.scalars import Scalar
 from ...priors.regulariser import Duals
 from ..fused.registry import can_work_in_place, stepper_for
 from ..orders import draw_order
@@ -172,16 +173,21 @@ class SPDHG(MinibatchSolver):
                 0 * drift, state.running_mean[0]
             )
         # κ‖drift‖², from the drifts of Dᵀy and of Ax.
-        curvature = max(dot(drift, adjoint_drift), 0)
+        of_data: Scalar = 0.0
         for part, block in zip(others, blocks, strict=False):
             weights = 1.0 if block.loss.stiffness is None else kept(block.loss.stiffness)
-            curvature += dot(part, part * weights if is_smooth else (part / (unit * weights)).nan_to_num())
-        distance = math.sqrt(dot(drift, drift if metric is None else drift / metric))
+            of_data += inner(part, part * weights if is_smooth else (part / (unit * weights)).nan_to_num())
+        of_priors, of_data, distance, dual_distance = problem.fetch(
+            state.x,
+            inner(drift, adjoint_drift),
+            of_data,
+            inner(drift, drift if metric is None else drift / metric) ** 0.5,
+            priors.dual_length(others[len(blocks) :]),
+        )
+        curvature = max(of_priors, 0) + of_data
         if distance > 0:
             for_data = POLICY.damping * math.sqrt(len(blocks) * curvature / state.smoothness) / distance
-            for_priors = (
-                POLICY.dual_pace * priors.dual_length(others[len(blocks) :]) / state.smoothness / distance
-            )
+            for_priors = POLICY.dual_pace * dual_distance / state.smoothness / distance
             # Damping below 1/t, which is Nesterov's, only prolongs oscillation.
             target = min(max(for_data, for_priors, 1 / (state.epoch + 10)), POLICY.largest)
             # The changes of log σ are bounded by a summable sequence, so that σ converges.

@@ -52,7 +52,14 @@ class SPDTCM(GradientMethod):
         for block in epoch:
             tau, theta = estimator.tau * self._shortening(k), self._shortening(k) / self._shortening(k + 1)
             x, z, duals = primal_dual_step(
-                problem.regulariser, x, z, duals, epoch.gradient(block, x), self.steps(problem, tau), theta
+                problem.regulariser,
+                x,
+                z,
+                duals,
+                epoch.gradient(block, x),
+                self.steps(problem, tau),
+                tau,
+                theta,
             )
             k += 1
         return State(x, z, duals, epoch.finish(x, x - state.x), k)

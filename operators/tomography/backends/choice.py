@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import functools
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, Protocol, cast
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...compiled import triton_use
 from ...compiled.simd import HAS_PERMUTE
 from ...partitions import Rows
 from ..cone_geometry import ConeGeometry, circular_vectors
@@ -75,47 +75,32 @@ def cone_backend(geometry: ConeGeometry, device: str, dtype: torch.dtype) -> Bac
 
 def _on_device(geometry: Geometry | ConeGeometry, device: str, dtype: torch.dtype) -> Backend:
     is_cone = isinstance(geometry, ConeGeometry)
-    kernels = checked_kernels(is_cone, device) if device == "cuda" and dtype == torch.float32 else None
-    return (kernels or (PlainCone if is_cone else PlainLines))(geometry)  # type: ignore[arg-type]
+    if device in triton_use.DEVICES and dtype == torch.float32 and has_triton_projector(is_cone, device):
+        return _triton(is_cone)(geometry)
+    return (PlainCone if is_cone else PlainLines)(geometry)  # type: ignore[arg-type]
+
+
+def _triton(is_cone: bool) -> Callable[[Any], Backend]:
+    from .triton import cone, lines
+
+    return cone.TritonCone if is_cone else lines.TritonLines
 
 
 @functools.cache
-def checked_kernels(is_cone: bool, device: str) -> Callable[[Any], Backend] | None:
-    """Triton's backend, if it builds on this device and agrees with the plain form on a tiny scan."""
-    angles, tiny = [0.3, 1.4, 4.0], cast(Any, None)
-    try:
-        if is_cone:
-            from .triton.cone import TritonCone as Kernels
-
-            tiny = ConeGeometry.of(
-                (4, 5, 6), circular_vectors(angles, 1.5, (20, 35), (0.3, 0.2)), (5, 9), 1, ""
-            )
-        else:
-            from .triton.lines import TritonLines as Kernels  # type: ignore[assignment]
-
-            tiny = circular_scan((5, 6), angles, 9, 1.5, 1, 0.2, (20, 35))
-        image = (
-            torch.arange(120.0)
-            .cos()
-            .to(device)
-            .reshape(-1, *(tiny.volume_shape if is_cone else tiny.image_shape))
+def has_triton_projector(is_cone: bool, device: str) -> bool:
+    def pairs() -> Iterator[tuple[Tensor, Tensor]]:
+        angles, shape = [0.3, 1.4, 4.0], (4, 5, 6)
+        tiny: Any = (
+            ConeGeometry.of(shape, circular_vectors(angles, 1.5, (20, 35), (0.3, 0.2)), (5, 9), 1, "")
+            if is_cone
+            else circular_scan(shape[1:], angles, 9, 1.5, 1, 0.2, (20, 35))
         )
-        ours, plain = Kernels(tiny), PlainCone(tiny) if is_cone else PlainLines(tiny)
-        views = plain.project(image)
-        for found, expected in (
-            (ours.project(image), views),
-            (ours.back_project(views), plain.back_project(views)),
-        ):
-            if not (found - expected).norm() <= 1e-4 * expected.norm():
-                raise ArithmeticError("its result differs from the plain form's")
-    except Exception as error:  # A compiler or a driver may raise anything.
-        warnings.warn(
-            f"the Triton projector cannot be used ({error}); the much slower plain torch form serves",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-        return None
-    return Kernels
+        ours, plain = _triton(is_cone)(tiny), PlainCone(tiny) if is_cone else PlainLines(tiny)
+        images = triton_use.probe(device, *[1] * is_cone, *shape)
+        yield ours.project(images), (views := plain.project(images))
+        yield ours.back_project(views), plain.back_project(views)
+
+    return triton_use.passes_check("projector", pairs)
 
 
 @dataclass(eq=False)

@@ -6,6 +6,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +19,17 @@ _SAMPLES = 2**20  # Rays times planes, at a time.
 class PlainCone:
     def __init__(self, geometry: ConeGeometry) -> None:
         self._geometry = geometry
+        self._tables: dict[tuple[torch.device, torch.dtype], tuple[Tensor, Tensor]] = {}
+        self._axes: dict[int, list[int]] = {}
+
+    def _ruling_axes(self, view: int) -> list[int]:
+        """Those that may rule a ray of this view. The host finds them, and so need not wait for a device."""
+        if view not in self._axes:
+            _, first, column, row = self._geometry.rays[view]
+            rows, columns = map(np.arange, self._geometry.detector_shape)
+            sizes = np.abs(first + rows[:, None, None] * row + columns[:, None] * column).reshape(-1, 3)
+            self._axes[view] = np.flatnonzero((sizes >= 0.999 * sizes.max(1, keepdims=True)).any(0)).tolist()
+        return self._axes[view]
 
     def select(self, views: Rows) -> PlainCone:
         return PlainCone(self._geometry[views])
@@ -26,18 +38,22 @@ class PlainCone:
         """Some rays, and as (rays, planes) the flat voxel that each meets and its weight."""
         scan = self._geometry
         precision = torch.float64 if like.is_cpu or like.is_cuda else like.dtype
-        source, first, column, row = torch.from_numpy(scan.rays[view]).to(like.device, precision)
+        if (key := (like.device, precision)) not in self._tables:
+            arrays = scan.rays, np.array(scan.voxel_size)
+            self._tables[key] = tuple(torch.tensor(array).to(*key) for array in arrays)  # type: ignore[assignment]
+        (source, first, column, row), voxel_size = self._tables[key][0][view], self._tables[key][1]
         tie = max(TIE, 1 + 16 * torch.finfo(precision).eps)
         rows, columns = (torch.arange(size, device=like.device) for size in scan.detector_shape)
         ways = (first + rows[:, None, None] * row + columns[:, None] * column).reshape(-1, 3)
-        lengths, sizes = (ways * ways.new_tensor(scan.voxel_size)).norm(dim=1), ways.abs()
+        lengths, sizes = (ways * voxel_size).norm(dim=1), ways.abs()
         ruling = torch.where(sizes[:, 1] > tie * sizes[:, 2], 1, 2)
         ruling = torch.where(sizes[:, 0] > tie * sizes[:, 1:].amax(1), 0, ruling)
         strides = scan.volume_shape[1] * scan.volume_shape[2], scan.volume_shape[2], 1
-        for axis in range(3):
+        for axis in self._ruling_axes(view):
             planes = torch.arange(scan.volume_shape[axis], device=like.device)
-            for rays in (ruling == axis).nonzero()[:, 0].split(max(1, _SAMPLES // len(planes))):
-                t = (planes - source[axis]) / ways[rays, axis, None]
+            for rays in torch.arange(len(ways), device=like.device).split(max(1, _SAMPLES // len(planes))):
+                way = torch.where(is_ruled := ruling[rays] == axis, ways[rays, axis], 1)
+                t = (planes - source[axis]) / way[:, None]
                 neighbours = []
                 for other in {0, 1, 2} - {axis}:
                     position, size = source[other] + t * ways[rays, other, None], scan.volume_shape[other]
@@ -51,7 +67,7 @@ class PlainCone:
                             for at in indices
                         ]
                     )
-                step = (t > 0) * (lengths[rays] / sizes[rays, axis])[:, None]
+                step = (t > 0) * (is_ruled * lengths[rays] / way.abs())[:, None]
                 for (one, share), (other_one, other_share) in itertools.product(*neighbours):
                     yield (
                         rays,

@@ -1,0 +1,95 @@
+"""TV's steps on a GPU, for two or three axes. An image is a volume of one slice."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+BLOCK = 256
+
+
+@triton.jit
+def _place(size, depth, height, width, AXES: tl.constexpr, BLOCK: tl.constexpr):
+    """Some voxels of the stack, where their last two duals begin, and their slices, rows and columns."""
+    voxel = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+    line = voxel // width
+    return (
+        voxel,
+        voxel + (voxel // size * (AXES - 1) + AXES - 2) * size,
+        line // height % depth,
+        line % height,
+        voxel % width,
+    )
+
+
+@triton.jit
+def dual_step(
+    y, x, total, size, depth, height, width, per_slice, per_row, per_column, inverse_weight,
+    AXES: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    voxel, at, level, row, column = _place(size, depth, height, width, AXES, BLOCK)
+    is_on = voxel < total
+    here = tl.load(x + voxel, is_on, 0.0)
+    below = tl.load(x + voxel + width, is_on & (row + 1 < height), here)
+    beside = tl.load(x + voxel + 1, is_on & (column + 1 < width), here)
+    down = tl.load(y + at, is_on, 0.0) + per_row * (below - here)
+    right = tl.load(y + at + size, is_on, 0.0) + per_column * (beside - here)
+    up = tl.zeros([BLOCK], tl.float32)
+    if AXES == 3:
+        above = tl.load(x + voxel + height * width, is_on & (level + 1 < depth), here)
+        up = tl.load(y + at - size, is_on, 0.0) + per_slice * (above - here)
+    p, q, r = up * inverse_weight, down * inverse_weight, right * inverse_weight
+    shrink = 1 / tl.sqrt(tl.minimum(tl.maximum(p * p + q * q + r * r, 1.0), 1e37))
+    if AXES == 3:
+        tl.store(y + at - size, up * shrink, is_on)
+    tl.store(y + at, down * shrink, is_on)
+    tl.store(y + at + size, right * shrink, is_on)
+
+
+@triton.jit
+def primal_step(
+    y, x, z, change, adjoint, total, size, depth, height, width, per_slice, per_row, per_column,
+    tau, extrapolation, lower, upper, DESCENDS: tl.constexpr, AXES: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    voxel, at, level, row, column = _place(size, depth, height, width, AXES, BLOCK)
+    is_on = voxel < total
+    new = per_row * (tl.load(y + at - width, is_on & (row > 0), 0.0) - tl.load(y + at, is_on, 0.0))
+    new += per_column * (
+        tl.load(y + at + size - 1, is_on & (column > 0), 0.0) - tl.load(y + at + size, is_on, 0.0)
+    )
+    if AXES == 3:
+        under = tl.load(y + at - size - height * width, is_on & (level > 0), 0.0)
+        new += per_slice * (under - tl.load(y + at - size, is_on, 0.0))
+    if DESCENDS:
+        added = tl.load(change + voxel, is_on, 0.0)
+        summed = tl.load(z + voxel, is_on, 0.0) + added
+        direction = summed + extrapolation * added + 2 * new - tl.load(adjoint + voxel, is_on, 0.0)
+        moved = tl.load(x + voxel, is_on, 0.0) - tau * direction
+        tl.store(z + voxel, summed, is_on)
+        # Unlike a minimum, this keeps a NaN.
+        tl.store(x + voxel, tl.where(moved < lower, lower, tl.where(moved > upper, upper, moved)), is_on)
+    tl.store(adjoint + voxel, new, is_on)
+
+
+def advance(
+    y: Tensor,
+    x: Tensor,
+    z: Tensor,
+    change: Tensor,
+    adjoint: Tensor,
+    numbers: Sequence[float],
+    descends: bool = True,
+) -> None:
+    """As `tv_volume.advance`, on contiguous stacks of images or volumes."""
+    axes, (tau, extrapolation, lower, upper, step, inverse_weight, *scales) = x.ndim - 1, map(float, numbers)
+    sizes, scales = (x.numel(), x[0].numel(), *(1, *x.shape[1:])[-3:]), [1.0, 1.0, 1.0, *scales][-3:]
+    grid = (triton.cdiv(x.numel(), BLOCK),)
+    with torch.cuda.device_of(x):
+        dual_step[grid](y, x, *sizes, *(step * scale for scale in scales), inverse_weight, axes, BLOCK)
+        primal_step[grid](
+            y, x, z, change, adjoint, *sizes, *scales, tau, extrapolation, lower, upper, descends, axes, BLOCK
+        )
