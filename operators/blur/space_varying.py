@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..algebra import Masked
 from ..arguments import ShapeLike, Values, as_shape, finite_number, one_of
 from ..base import MEMORY_BUDGET, Operator
 from ..compiled.sparse_rows import SparseRows
@@ -17,8 +18,11 @@ from ..partitions import Rows
 from ..transforms import own_tensor
 from . import field, stored
 from .patchwise import Patchwise
+from .radial import Radial
+from .stencil import SWEEP_COST, Pixels, Stencil
 
-_FFT_COST = 160  # In stored entries a pixel: with more of them, the FFT is faster.
+_FFT_COST = 160  # In stored sparse entries a pixel.
+Engine = SparseRows | Patchwise | Stencil | Radial
 
 
 class SpaceVaryingBlur(Operator):
@@ -28,9 +32,9 @@ class SpaceVaryingBlur(Operator):
     interpolated bilinearly. Element (h // 2, w // 2) is the point itself. PSFs are not normalised.
     Beyond its edge the scene is the image's mirror (`boundary="reflect"`), or black ("zero").
 
-    Small PSFs are stored as a sparse matrix, if that takes at most `memory_budget` bytes; then a
-    block of pixels costs its share. Otherwise the FFT is used, and a block costs as much as the
-    whole. `store` overrides the choice by size of PSF.
+    On the CPU a compiled stencil applies it, or the FFT where the PSFs are large; a block of pixels costs its
+    share of the stencil. With `store=True`, or where widths jump from pixel to pixel, it is stored as a
+    sparse matrix, if that takes at most `memory_budget` bytes.
     """
 
     batched = True
@@ -54,14 +58,19 @@ class SpaceVaryingBlur(Operator):
         fits = 8 * (self._entries + 1) * math.prod(shape) <= finite_number(
             memory_budget, "memory_budget", at_least=0
         )
-        self.is_stored = fits and (self._entries <= _FFT_COST if store is None else store)
+        self._stencil = Stencil(self._field, shape, self.boundary == "reflect")
+        radial = Radial.of(self._field, shape, self.boundary == "reflect")
+        self._compiled = radial if radial and radial.cost < self._stencil.cost else self._stencil
+        # A stored entry costs more than it says here, since it must first be written.
+        is_cheapest = 2 * self._entries + 8 < min(self._compiled.cost, _FFT_COST)
+        self.is_stored = fits and (is_cheapest if store is None else store)
         self._psfs: Any
         if isinstance(psfs, Tensor) and psfs.requires_grad:
             own_tensor(self, "_psfs", psfs)
             self.is_stored = self.is_nonnegative = False
         else:
             self._psfs = None
-        self._engines: dict[Any, SparseRows | Patchwise] = {}
+        self._engines: dict[Any, Engine] = {}
 
     @classmethod
     def defocus(
@@ -98,7 +107,7 @@ class SpaceVaryingBlur(Operator):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_engines": {}}
 
-    def _engine(self, like: Tensor) -> SparseRows | Patchwise:
+    def _engine(self, like: Tensor) -> Engine:
         key, reflect = (like.dtype, like.device), self.boundary == "reflect"
         if self._psfs is not None:  # They may have changed, and autograd must follow them.
             table = self._psfs.reshape((1, 1, *self._psfs.shape)[-4:])
@@ -108,38 +117,59 @@ class SpaceVaryingBlur(Operator):
             if self.is_stored and like.is_cpu:
                 dtype = np.float32 if like.dtype == torch.float32 else np.float64
                 self._engines[key] = stored.store(self._field, self.in_shape, reflect, dtype)
+            elif like.is_cpu and self._compiled.cost <= _FFT_COST:
+                self._engines[key] = self._compiled
             else:
                 self._engines[key] = Patchwise(self._field, self.in_shape, reflect, like)
         return self._engines[key]
 
     def forward(self, x: Tensor) -> Tensor:
         engine = self._engine(x)
-        return (
-            engine.forward(x)
-            if isinstance(engine, Patchwise)
-            else engine.multiply(x.flatten(1)).reshape(x.shape)
-        )
+        return (engine.multiply(x.flatten(1)) if isinstance(engine, SparseRows) else engine.forward(x)).reshape(x.shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
         engine = self._engine(y)
-        return (
-            engine.adjoint(y)
-            if isinstance(engine, Patchwise)
-            else engine.multiply_transposed(y.flatten(1)).reshape(y.shape)
-        )
+        if isinstance(engine, SparseRows):
+            return engine.multiply_transposed(y.flatten(1)).reshape(y.shape)
+        return engine.adjoint(y)
 
     def approximate_inverse(self, y: Tensor) -> Tensor | None:
         gain = float(self._field.table.sum(axis=(2, 3)).mean())
         return y / gain if gain > 0 else None
 
     def _select(self, rows: Rows) -> Operator:
-        engine = self._engine(torch.empty(0, dtype=self.dtype, device=self.device))
-        if isinstance(engine, Patchwise):
+        if self.device.type != "cpu" or self._psfs is not None:
             return super()._select(rows)
-        block = Matrix.of_checked((engine.take(rows),), self.in_shape, self.dtype)
-        block.is_nonnegative = self.is_nonnegative
-        return block
+        if self.is_stored:
+            matrix = self._engine(torch.empty(0, dtype=self.dtype))
+            assert isinstance(matrix, SparseRows)
+            block = Matrix.of_checked((matrix.take(rows),), self.in_shape, self.dtype)
+            block.is_nonnegative = self.is_nonnegative
+            return block
+        cost = SWEEP_COST * self.row_count + self._stencil.cost * len(rows)
+        return _SomePixels(self, rows, cost) if cost < self.cost else super()._select(rows)
 
     @property
     def cost(self) -> float:
-        return self.row_count * (self._entries if self.is_stored else _FFT_COST)
+        if self.device.type != "cpu" or self._psfs is not None:
+            return self.row_count * _FFT_COST
+        return self.row_count * (self._entries if self.is_stored else min(self._compiled.cost, _FFT_COST))
+
+
+class _SomePixels(Masked):
+    """On the CPU, at their own cost."""
+
+    def __init__(self, whole: SpaceVaryingBlur, rows: Rows, cost: float) -> None:
+        super().__init__(whole, rows)
+        self._precision = self._open_precision = whole._precision
+        self._stencil, self._pixels, self._cost = whole._stencil, Pixels.of(rows, whole.in_shape), cost
+
+    @property
+    def cost(self) -> float:
+        return self._cost
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._stencil.forward(x, self._pixels) if x.is_cpu else super().forward(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._stencil.adjoint(y, self._pixels) if y.is_cpu else super().adjoint(y)

@@ -18,7 +18,7 @@ from numba.core import cgutils, config
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 
-from .jit import exact
+from .jit import exact, inlined
 
 _FEATURES = (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
 _AVX512 = "+avx512f" in _FEATURES
@@ -181,6 +181,18 @@ def lane(typing: Any, vector: Any, number: Any) -> Any:
         return builder.extract_element(*values)
 
     return vector.dtype(vector, types.intp), generate
+
+
+@intrinsic
+def lane_sum(typing: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        rest, count = values[0], vector.lanes
+        while count := count // 2:
+            halves = (_mask(list(range(first, first + count))) for first in (0, count))
+            rest = builder.fadd(*(builder.shuffle_vector(rest, rest, half) for half in halves))
+        return builder.extract_element(rest, _INT32(0))
+
+    return vector.dtype(vector), generate
 
 
 def _loader(lanes: int) -> Any:
@@ -349,3 +361,18 @@ def aligned(array: Any) -> Any:
     """All but `LANES` elements of `array`, starting where no vector straddles two cache lines."""
     skipped = -np.int64(array.ctypes.data // array.itemsize) % LANES
     return array[skipped : skipped + len(array) - LANES]
+
+
+@inlined
+def copy(source: Any, first: int, target: Any, start: int, count: int) -> None:
+    for i in range(0, count - LANES + 1, LANES):
+        store(target, start + i, load(source, first + i))
+    for i in range(count - count % LANES, count):
+        store_one(target, start + i, load_one(source, first + i))
+
+
+@inlined
+def clear(array: Any, first: int, count: int) -> None:
+    """`count` is a multiple of `LANES`."""
+    for at in range(first, first + count, LANES):
+        store(array, at, filled(array, 0))
