@@ -10,6 +10,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+from reference import public_data
 from timing import table
 
 _RELEASE = "f02e1a9"
@@ -21,7 +22,9 @@ import imsolve
 from imsolve.data import head_scan, photograph, sparse_signal
 from imsolve.operators import SpaceVaryingBlur
 from imsolve.priors import BM3D, L1, TV
-from reference import ANGLES, PRIORS, milestones, problem, scanner
+from imsolve.solvers import FISTA
+from calibrate_deblurring import blurred as blurred_by_defocus, psnr
+from reference import ANGLES, PRIORS, milestones, problem, public_data, scanner
 from timing import race
 
 warnings.simplefilter("ignore")
@@ -37,12 +40,16 @@ uneven = ANGLES + random.uniform(0, 0.01, 240)
 for name, A in (("even", scanner()), ("uneven", scanner(angles=uneven)), ("stored", scanner(store=True))):
     jobs[f"A projection pair, {name}"] = lambda A=A: A.adjoint(A(minimiser))
 jobs["The SA curve"] = lambda: imsolve.sa_factor(scanner(), [1, 2, 5, 10, 20, 60], priors=PRIORS)
-blur = SpaceVaryingBlur.defocus((512, 512))
-blurred = blur(photograph()) + random.normal(0, 1 / 255, (512, 512))
-for name in ("auto", "fista"):
-    run = lambda name=name: imsolve.solve(blur, blurred, TV(2e-4), name, epochs=20)
-    jobs[f"Deblurring, 20 passes of `{name}`"] = run
-jobs["BM3D, 256²"] = lambda: BM3D(0.05).denoise(blurred[:256, :256])
+kodim = photograph(512, public_data("kodak/kodim05.png"))
+blur, seen = blurred_by_defocus(kodim, 1 / 255)
+start, rivals = blur.adjoint(seen), {"`auto`": (), "FISTA, one inner step": (FISTA(prox_iterations=1),)}
+for name, solver in (rivals | {"SPDHG, 5 subsets": ("spdhg", 5)}).items():
+    run = lambda s=solver, **o: imsolve.solve(blur, seen, TV(2e-4), *s, tol=0, x0=start, **o)
+    passes = run(epochs=200, callback=lambda now: psnr(now.x, kodim) >= 27.8).passes
+    jobs[f"Deblurring to 27.8 dB, {name}"] = lambda run=run, n=passes: run(epochs=n)
+grid = SpaceVaryingBlur((512, 512), random.random((4, 4, 11, 11)))
+jobs["A blur and its adjoint, 11 × 11"] = lambda: grid.adjoint(grid(seen))
+jobs["BM3D, 256²"] = lambda: BM3D(0.05).denoise(seen[:256, :256])
 matrix = random.standard_normal((2000, 4000))
 target = matrix @ sparse_signal(4000, 300) + random.standard_normal(2000)
 sparsity = L1(0.02 * abs(matrix.T @ target).max())
@@ -55,6 +62,7 @@ print(json.dumps(race(jobs, rounds=3)))
 
 
 def first_release() -> str:
+    public_data("kodak/kodim05.png")
     seconds: dict[Path, list[dict[str, float]]] = {}
     with tempfile.TemporaryDirectory() as folder:
         old = Path(os.environ.get("IMSOLVE_RELEASE") or folder)  # A kept copy need not compile again.

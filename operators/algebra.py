@@ -150,6 +150,9 @@ class Masked(Operator, role="masked"):
         super().__init__(whole.in_shape, (len(rows), *whole.out_shape[len(whole.row_shape) :]))
         self.whole, self.rows, self.row_name = whole, rows, whole.row_name
         self.is_nonnegative, self.is_complex = whole.is_nonnegative, whole.is_complex
+        step = int(rows[1] - rows[0]) if len(rows) > 1 else 1
+        is_even = step > 0 and bool((rows[1:] - rows[:-1] == step).all())
+        self._slice = slice(int(rows[0]), int(rows[-1]) + 1, step) if is_even else None
         self._indices: dict[torch.device, Tensor] = {}
 
     def _index(self, device: torch.device) -> Tensor:
@@ -167,9 +170,15 @@ class Masked(Operator, role="masked"):
         return self.whole.cost
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.whole.take_rows(self.whole(x), self._index(x.device))
+        full = self.whole(x).reshape(len(x), self.whole.row_count, *self.out_shape[1:])
+        return (
+            full[:, self._slice].contiguous() if self._slice else full.index_select(1, self._index(x.device))
+        )
 
     def adjoint(self, y: Tensor) -> Tensor:
         full = y.new_zeros(len(y), self.whole.row_count, *self.out_shape[1:])
-        full = full.index_add(1, self._index(y.device), y)
+        if self._slice:
+            full[:, self._slice] = y
+        else:
+            full = full.index_add(1, self._index(y.device), y)
         return self.whole.adjoint(full.reshape(len(y), *self.whole.out_shape))

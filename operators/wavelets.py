@@ -54,34 +54,79 @@ def _stage_in_torch(corner: Tensor, cosine: float, sine: float, inverse: bool) -
     return torch.cat([first, spare, second], -1)
 
 
+@functools.lru_cache(maxsize=64)
+def _stage_table(shape: Shape, levels: int | None) -> Any:
+    return np.array([(*corner, *rest) for corner, *rest in _stages(shape, levels)], float).reshape(-1, 5)
+
+
 @serial
-def _stage(
-    images: Any, rows: int, columns: int, axis: int, cosine: float, sine: float, inverse: bool
-) -> None:
-    size = columns if axis else rows
-    pairs = size // 2
-    for image in images:
-        old = image[:rows, :columns].copy()
-        for line in range(rows if axis else 1):
-            for pair in range(size - pairs):
-                c, s = (cosine, sine) if pair == pairs - 1 else (_ROOT_HALF, _ROOT_HALF)
-                c, s = old.dtype.type(c), old.dtype.type(s)
-                a, b = np.uint64(2 * pair), np.uint64(2 * pair + 1)
-                first, second = np.uint64(pair), np.uint64(size - pairs + pair)
-                if inverse:
-                    a, b, first, second = first, second, a, b
-                if axis and pair == pairs:
-                    image[line, first] = old[line, a]
-                elif axis:
-                    image[line, first] = c * old[line, a] + s * old[line, b]
-                    image[line, second] = s * old[line, a] - c * old[line, b]
-                elif pair == pairs:
-                    for column in range(columns):
-                        image[first, column] = old[a, column]
-                else:
-                    for column in range(columns):
-                        image[first, column] = c * old[a, column] + s * old[b, column]
-                        image[second, column] = s * old[a, column] - c * old[b, column]
+def _rotate(a: Any, b: Any, cosine: Any, sine: Any, first: Any, second: Any) -> None:
+    for i in range(len(first)):
+        first[i], second[i] = cosine * a[i] + sine * b[i], sine * a[i] - cosine * b[i]
+
+
+@serial
+def _along_row(old: Any, root: Any, cosine: Any, sine: Any, inverse: bool, new: Any) -> None:
+    pairs = len(old) // 2
+    last, rest = pairs - 1, len(old) - pairs
+    if inverse:
+        details = old[rest:]
+        for i in range(last):
+            new[2 * i], new[2 * i + 1] = root * (old[i] + details[i]), root * (old[i] - details[i])
+        a, b, new[-1] = old[last], old[-1], old[rest - 1]
+        new[2 * last], new[2 * last + 1] = cosine * a + sine * b, sine * a - cosine * b
+    else:
+        details = new[rest:]
+        for i in range(last):
+            new[i], details[i] = root * (old[2 * i] + old[2 * i + 1]), root * (old[2 * i] - old[2 * i + 1])
+        a, b, new[rest - 1] = old[2 * last], old[2 * last + 1], old[-1]
+        new[last], new[-1] = cosine * a + sine * b, sine * a - cosine * b
+
+
+@serial
+def _transform(image: Any, stages: Any, inverse: bool) -> None:
+    """In place."""
+    old, number = np.empty_like(image), image.dtype.type
+    for step in range(len(stages)):
+        stage = stages[len(stages) - 1 - step if inverse else step]
+        rows, columns, root, cosine, sine = (
+            int(stage[0]),
+            int(stage[1]),
+            number(_ROOT_HALF),
+            number(stage[3]),
+            number(stage[4]),
+        )
+        for row in range(rows):
+            source, target = image[row], old[0 if stage[2] else row]
+            for i in range(columns):
+                target[i] = source[i]
+            if stage[2]:
+                _along_row(target[:columns], root, cosine, sine, inverse, source[:columns])
+        pairs = 0 if stage[2] else rows // 2
+        for pair in range(pairs):
+            a, b, first, second = 2 * pair, 2 * pair + 1, pair, rows - pairs + pair
+            if inverse:
+                a, b, first, second = first, second, a, b
+            c, s = (cosine, sine) if pair == pairs - 1 else (root, root)
+            _rotate(old[a], old[b], c, s, image[first, :columns], image[second])
+        for i in range(columns if pairs and rows % 2 else 0):
+            image[rows - 1 if inverse else pairs, i] = old[pairs if inverse else rows - 1, i]
+
+
+@serial
+def _clip_coefficients(image: Any, stages: Any, bound: Any) -> None:
+    _transform(image, stages, False)
+    values = image.reshape(-1)
+    for i in range(len(values)):
+        values[i] = -bound if values[i] < -bound else bound if values[i] > bound else values[i]
+    _transform(image, stages, True)
+
+
+def clip_haar(x: Tensor, bound: float, levels: int | None) -> Tensor:
+    """Hᵀ clip(Hx) in one kernel, in place, for contiguous real images on the CPU."""
+    for image in host_array(x).reshape(-1, *x.shape[-2:]):
+        _clip_coefficients(image, _stage_table(image.shape, levels), image.dtype.type(bound))
+    return x
 
 
 def haar(x: Tensor, axes: int, levels: int | None, inverse: bool = False) -> Tensor:
@@ -90,15 +135,15 @@ def haar(x: Tensor, axes: int, levels: int | None, inverse: bool = False) -> Ten
         return on_parts(lambda parts: haar(parts, axes, levels, inverse), x[None])[0]
     shape = (1, x.shape[-1]) if axes == 1 else tuple(x.shape[-axes:])
     images = x.reshape(-1, *shape).clone(memory_format=torch.contiguous_format)
-    compiled = host_array(images) if len(shape) == 2 and kernels_apply(x) else None
+    if len(shape) == 2 and kernels_apply(x):
+        for image in host_array(images):
+            _transform(image, _stage_table(shape, levels), inverse)
+        return images.reshape(x.shape)
     for corner, axis, cosine, sine in _stages(shape, levels)[:: -1 if inverse else 1]:
-        if compiled is not None:
-            _stage(compiled, *corner, axis, cosine, sine, inverse)
-        else:
-            place = (slice(None), *map(slice, corner))
-            images[place] = _stage_in_torch(
-                images[place].transpose(axis + 1, -1), cosine, sine, inverse
-            ).transpose(axis + 1, -1)
+        place = (slice(None), *map(slice, corner))
+        images[place] = _stage_in_torch(
+            images[place].transpose(axis + 1, -1), cosine, sine, inverse
+        ).transpose(axis + 1, -1)
     return images.reshape(x.shape)
 
 

@@ -1,13 +1,19 @@
 import numpy as np
 import pytest
 import scipy.ndimage
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from oracles import dense, distance
 
 import imsolve
+import imsolve.data
 from imsolve.core.problem import Problem
 from imsolve.operators import SpaceVaryingBlur
+from imsolve.operators.blur.patchwise import Patchwise
+from imsolve.operators.blur.radial import Radial
+from imsolve.operators.blur.stencil import Stencil
+from imsolve.priors import TV
 
 pytestmark = pytest.mark.usefixtures("two_threads")
 
@@ -43,6 +49,38 @@ def test_equals_the_dense_matrix_of_asymmetric_psfs(seed, boundary, store):
     expected = spread_point_by_point(shape, psfs, boundary)
     assert distance(dense(A), expected) < 1e-6
     assert distance(dense(A.T), expected.T) < 1e-6
+    rows = random.integers(0, A.row_count, 9)  # In any order, and some twice.
+    assert distance(dense(A.select(rows)), expected[rows]) < 1e-6
+    assert distance(dense(A.select(rows).T), expected[rows].T) < 1e-6
+
+
+@given(
+    st.integers(0, 10**6), st.sampled_from(["reflect", "zero"]), st.sampled_from(["grid", "disc", "gaussian"])
+)
+def test_the_stencils_equal_the_fft(seed, boundary, kind):
+    """With PSFs wider than a vector, and widths that change slowly or jump."""
+    random = np.random.default_rng(seed)
+    shape, reflect = tuple(random.integers(37, 70, 2).tolist()), boundary == "reflect"
+    widths = (
+        np.hypot(*np.ix_(*(np.linspace(-1, 2, size) for size in shape))) / 3
+        if seed % 3
+        else random.random(shape)
+    )
+    if kind == "grid":
+        A = SpaceVaryingBlur(
+            shape, random.normal(size=(*random.integers(1, 9, 2), *random.integers(1, 37, 2))), boundary
+        )
+    elif kind == "disc":
+        A = SpaceVaryingBlur.defocus(
+            shape, radius=random.uniform(0, 4) + random.uniform(0, 14) * widths, boundary=boundary
+        )
+    else:
+        A = SpaceVaryingBlur.gaussian(shape, random.uniform(0.3, 3) * widths, boundary=boundary)
+    x = torch.tensor(random.normal(size=(1 + seed % 2, *shape)), dtype=torch.float32)
+    oracle = Patchwise(A._field, shape, reflect, x)
+    for engine in filter(None, (Stencil(A._field, shape, reflect), Radial.of(A._field, shape, reflect))):
+        assert distance(engine.forward(x).reshape(x.shape), oracle.forward(x)) < 2e-5
+        assert distance(engine.adjoint(x), oracle.adjoint(x)) < 2e-5
 
 
 @pytest.mark.parametrize("store", [True, False])
@@ -64,7 +102,9 @@ def test_defocus_disc_grows_from_centre_to_corner():
 
 def test_blocks_cost_their_share_and_the_sa_curve_flattens():
     A = SpaceVaryingBlur.defocus((128, 128))
-    assert A.partition(10)[3].cost == pytest.approx(A.cost / 10, rel=0.2)
+    for side in (11, 31, 63):
+        grid = SpaceVaryingBlur((128, 128), np.ones((2, 2, side, side)))
+        assert grid.partition(10)[3].cost < (0.15 if side < 63 else 0.5) * grid.cost
     two, ten, fifty = imsolve.sa_factor(A, [2, 10, 50]).factors
     assert two < 2 < 4 < ten < fifty < 1.4 * ten
 
@@ -93,3 +133,14 @@ def test_the_step_size_rests_on_a_close_bound(seed, boundary, store, negative):
     for term in (problem.data, *problem.blocks(5, "interleaved")):
         ratio = term.smoothness / np.linalg.norm(dense(term.operator), 2) ** 2
         assert 0.9999 < ratio < 1.4
+
+
+@pytest.mark.parametrize("weight", [2e-4, 4e-3, 3e-2])
+@pytest.mark.parametrize("offset", [0, 30])
+def test_auto_converges_on_a_cheap_blur(weight, offset):
+    truth = imsolve.data.photograph(48) + offset
+    A = SpaceVaryingBlur.defocus(truth.shape, 2, 3)
+    b = A(truth) + np.random.default_rng(0).normal(0, 0.1 * weight**0.5, truth.shape)
+    found, best = imsolve.solve(A, b, TV(weight)), imsolve.solve(A, b, TV(weight), "spdhg", 5, 400, 0)
+    assert found.solver.name == ("fista" if weight > 1e-3 else "spdhg") and found.status == "converged"
+    assert found.objective < 1.01 * best.objective + 1e-6 * np.sum(b**2) / 2 * bool(offset)

@@ -4,11 +4,13 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from oracles import difference_matrices, distance, haar_matrix, minimiser
+from torch.utils._pytree import tree_leaves
 
 import imsolve
 from imsolve.operators import Matrix
 from imsolve.priors import L1, TV, Box, CompositePrior, HaarL1, NonNegative
 from imsolve.priors.regulariser import Regulariser
+from imsolve.solvers.fused.primal_dual import Steps, TVSteps
 from imsolve.solvers.fused.registry import stepper_for
 from imsolve.solvers.fused.stepper import Stepper
 
@@ -95,3 +97,23 @@ def test_a_vanishing_tv_weight_leaves_the_data_alone(solver, weight):
     image = np.random.default_rng(0).random((6, 40), np.float32)
     A = Matrix(np.eye(240, dtype=np.float32), image.shape)
     assert distance(imsolve.solve(A, image.ravel(), TV(weight), solver, 2, 200).x, image) < 1e-3
+
+
+@pytest.mark.usefixtures("two_threads")
+@pytest.mark.parametrize("shape", [(1, 5), (7, 1), (13, 22), (3, 16, 9)])
+@pytest.mark.parametrize("others", [[], [Box(-0.5, 1)], [HaarL1(0.4)], [HaarL1(0.4, 2), NonNegative()]])
+def test_the_fused_gradient_steps_equal_the_plain_ones(shape, others):
+    priors = Regulariser([TV(0.3), *others], shape)
+    x, z, gradient = torch.randn(3, *shape, generator=torch.Generator().manual_seed(0))
+    duals = priors.dual_update(priors.zero_duals(x), z, 1.0)[0]
+    assert TVSteps.applies(priors, x)
+    plain, fused = (
+        tree_leaves(
+            [
+                steps.primal_dual(x, z, duals, gradient, 0.7, 0.7, 0.9),
+                steps.proximal(x, gradient, duals, 0.7, 0.7, 4),
+            ]
+        )
+        for steps in (Steps(priors), TVSteps(priors))
+    )
+    assert all(torch.allclose(one, other, atol=1e-5) for one, other in zip(plain, fused, strict=True))

@@ -23,6 +23,7 @@ from ..operators.arguments import (
     wide_sum,
 )
 from ..operators.large import is_large, pieces
+from ..operators.linalg import inner
 from ..operators.scalars import Scalar, scalar
 
 _LIKELY_RESIDUAL = 0.1  # Of b.
@@ -90,6 +91,9 @@ class Misfit:
 
     def scalar(self, z: Tensor) -> Scalar:
         """`value`, left on the device."""
+        if self.function.form == "squares" and self.weights is None and not is_large(z.shape):
+            residual = z - self.b
+            return inner(residual, residual) / 2
         return self._total(lambda part, z: part.weighted(part.terms(z)), z)
 
     def total(self, terms: Callable[..., Tensor], *arrays: Tensor) -> float:

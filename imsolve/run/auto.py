@@ -14,9 +14,10 @@ from ..analysis.report import LEAST_USEFUL_FACTOR
 from ..core.preconditioners import DiagonalPreconditioner
 from ..core.problem import Problem
 from ..operators import Operator
-from ..operators.arguments import Values
+from ..operators.arguments import Values, finite_number
 from ..operators.linalg import dot, squared_norm
 from ..operators.partitions import checked_subsets
+from ..priors import TV, Box
 from ..solvers import CD, FISTA, SPDHG, AccPDSGD, MinibatchSolver, Solver
 from ..solvers.names import fitting_solver
 
@@ -33,6 +34,12 @@ class SubsetPolicy:
     time_slack: float = 1.5  # Time is flat round its minimum, and more subsets are the safer side of it.
     strong_weight: float = 100.0  # Times the typical one.
     most_for_gradients: int = 30  # Gradient noise grows with the subsets; SPDHG has none.
+    # For a cheap blur, from `deblurring.weights`: few subsets under a weak TV, and then FISTA up to a strong
+    # one, with this many inner steps times the root of the strength.
+    for_cheap_blur: int = 3
+    weak: float = 0.01
+    strong: float = 0.2
+    prox_iterations: float = 80.0
 
 
 _POLICY = SubsetPolicy()
@@ -57,10 +64,20 @@ def choose(problem: Problem, solver: Solver | str, subsets: int | None, x0: Valu
     is_sparse = getattr(problem.regulariser.prox_term, "weight", 0) != 0
     if subsets is None and is_sparse and coordinates.unsupported_reason(problem) is None:
         return Choice(coordinates, x0, "cd on working sets, because few columns of the matrix will be in use")
-    subsets, why = (
-        _best_subsets(problem) if subsets is None else (subsets, f"subsets={subsets} was asked for")
-    )
-    liked: list[Solver] = [FISTA()] if subsets == 1 else []
+    strength = _strength_on_cheap_blur(problem) if subsets is None else math.inf
+    full, why = FISTA(), "the whole operator costs less than two steps of TV"
+    if strength < _POLICY.weak:
+        subsets = min(_POLICY.for_cheap_blur, problem.operator.row_count)
+    elif strength <= _POLICY.strong:
+        subsets, full = (
+            1,
+            FISTA(prox_iterations=max(10, round(_POLICY.prox_iterations * math.sqrt(strength)))),
+        )
+    elif subsets is None:
+        subsets, why = _best_subsets(problem)
+    else:
+        why = f"subsets={subsets} was asked for"
+    liked: list[Solver] = [full] if subsets == 1 else []
     if _needs_preconditioner(problem):
         liked, why = [SPDHG(subsets, preconditioner=DiagonalPreconditioner())], why + "; with diagonal steps"
     liked += [SPDHG(subsets), AccPDSGD(subsets)]
@@ -72,6 +89,21 @@ def choose(problem: Problem, solver: Solver | str, subsets: int | None, x0: Valu
         x0 = problem.rough_inverse()
         reason += "" if x0 is None else "; started from the operator's approximate inverse"
     return Choice(chosen, x0, reason)
+
+
+def _strength_on_cheap_blur(problem: Problem) -> float:
+    """How far TV's proximal map moves a pixel, over the image's contrast. Infinite for any other problem."""
+    A, loss, terms = problem.operator, problem.data.loss, problem.regulariser.priors
+    tv, pixels = next((prior for prior in terms if type(prior) is TV), None), math.prod(A.in_shape)
+    is_plain = loss.function.form == "squares" and loss.weights is None and problem.denoiser is None
+    if tv is None or not is_plain or not all(prior is tv or isinstance(prior, Box) for prior in terms):
+        return math.inf
+    is_cheap = A.in_shape == A.out_shape and A.cost <= 2 * _POLICY.pixel_cost[1] * pixels
+    if not is_cheap or tv.spacing is not None or pixels < 2 or A.select([0]).cost >= A.cost:
+        return math.inf
+    contrast = float(loss.b.detach().reshape(-1, pixels).std(1).min()) * math.sqrt(problem.data.smoothness)
+    weight = max(tv.weight) if isinstance(tv.weight, tuple) else finite_number(tv.weight, "TV's weight")
+    return weight / contrast if contrast else math.inf
 
 
 def _needs_preconditioner(problem: Problem) -> bool:

@@ -30,9 +30,13 @@ class Radial:
         self._quadrants, self._index, self._reflect = quadrants, index, reflect
         # For each node and row of a quadrant, the count of taps that it or a narrower PSF has.
         counts = np.where(quadrants != 0, np.arange(1, quadrants.shape[1] + 1), 0).max(2)
-        self._extents = np.maximum.accumulate(np.maximum.accumulate(counts)[:, ::-1], 1)[:, ::-1].astype(np.int64)
+        self._extents = np.maximum.accumulate(np.maximum.accumulate(counts)[:, ::-1], 1)[:, ::-1].astype(
+            np.int64
+        )
         #: For each pixel.
-        self.cost = _PIXEL_COST + _TAP_COST * float(self._extents.sum(1)[np.ceil(index[::7, ::7]).astype(int)].mean())
+        self.cost = _PIXEL_COST + _TAP_COST * float(
+            self._extents.sum(1)[np.ceil(index[::7, ::7]).astype(int)].mean()
+        )
         self._fields: dict[torch.dtype, tuple[Any, ...]] = {}
 
     @staticmethod
@@ -40,7 +44,10 @@ class Radial:
         psfs, half = field.table[:, 0], field.table.shape[2] // 2
         if field.table.shape[1] > 1 or psfs.shape[1] != psfs.shape[2]:
             return None
-        if any(np.abs(psfs - turned).max() > 1e-13 * np.abs(psfs).max() for turned in (psfs[:, ::-1], psfs.swapaxes(1, 2))):
+        if any(
+            np.abs(psfs - turned).max() > 1e-13 * np.abs(psfs).max()
+            for turned in (psfs[:, ::-1], psfs.swapaxes(1, 2))
+        ):
             return None
         index = np.broadcast_to(field.down, shape)
         if len(psfs) > _RUN - 2 and np.abs(np.diff(field.down)).max(initial=0) * _RUN > _RUN - 2:
@@ -49,14 +56,21 @@ class Radial:
 
     def _field(self, like: Tensor) -> tuple[Any, ...]:
         if like.dtype not in self._fields:
-            number, half = np.float32 if like.dtype == torch.float32 else np.float64, self._quadrants.shape[1] - 1
+            number, half = (
+                np.float32 if like.dtype == torch.float32 else np.float64,
+                self._quadrants.shape[1] - 1,
+            )
             spare = -(self._index.shape[1] + 2 * half) % LANES
             index = np.pad(self._index.astype(number), ((0, 0), (half, half + spare)), "symmetric")
             vectors = torch.from_numpy(index).unflatten(1, (-1, LANES))
             first, last = vectors.amin(2).long().numpy(), vectors.amax(2).ceil().long().numpy()
             # A vector gets light from its neighbours, and so must also give what their neighbours ask for.
-            near, far = (scipy.ndimage.maximum_filter1d(last, 2 * steps * -(-half // LANES) + 1) for steps in (1, 2))
-            values = np.pad(self._quadrants[:, *np.tril_indices(half + 1)].T, ((0, 0), (0, WINDOW + 1)), "edge")
+            near, far = (
+                scipy.ndimage.maximum_filter1d(last, 2 * steps * -(-half // LANES) + 1) for steps in (1, 2)
+            )
+            values = np.pad(
+                self._quadrants[:, *np.tril_indices(half + 1)].T, ((0, 0), (0, WINDOW + 1)), "edge"
+            )
             table = np.stack([values[:, :-1], np.diff(values)], 1).astype(number, order="C")
             nodes = np.stack([first, last, near, far], -1).astype(np.int16)
             self._fields[like.dtype] = table, index, nodes, self._extents, self._reflect
@@ -77,7 +91,9 @@ class Radial:
 @inlined
 def _weight(table: Any, tap: int, first: int, node: Any, share: Any) -> Any:
     at = 2 * tap * table.shape[2] + first
-    return simd.multiply_add(share, simd.lookup(table, at + table.shape[2], node), simd.lookup(table, at, node))
+    return simd.multiply_add(
+        share, simd.lookup(table, at + table.shape[2], node), simd.lookup(table, at, node)
+    )
 
 
 @exact
@@ -93,7 +109,9 @@ def _weigh(field: Any, row: int, scene: Any, products: Any, pitch: int, margin: 
             tap = a * (a + 1) >> 1
             end = tap + min(a + 1, extents[top, a])
             while tap < end:
-                simd.store(products, tap * pitch + margin + at, light * _weight(table, tap, first, node, share))
+                simd.store(
+                    products, tap * pitch + margin + at, light * _weight(table, tap, first, node, share)
+                )
                 tap += 1
             a += 1
 
@@ -134,7 +152,9 @@ def _collect(field: Any, row: int, folded: Any, pitch: int, margin: int, scene: 
                 light = load(folded, own - b) + load(folded, own + b) if b else load(folded, own)
                 if b < a:
                     light = light + (load(folded, other - a) + load(folded, other + a))
-                total = simd.multiply_add(light, _weight(table, (a * (a + 1) >> 1) + b, first, node, share), total)
+                total = simd.multiply_add(
+                    light, _weight(table, (a * (a + 1) >> 1) + b, first, node, share), total
+                )
                 b, other = b + 1, other + pitch
             a += 1
         simd.store(scene, at, total)

@@ -125,7 +125,9 @@ class SpaceVaryingBlur(Operator):
 
     def forward(self, x: Tensor) -> Tensor:
         engine = self._engine(x)
-        return (engine.multiply(x.flatten(1)) if isinstance(engine, SparseRows) else engine.forward(x)).reshape(x.shape)
+        return (
+            engine.multiply(x.flatten(1)) if isinstance(engine, SparseRows) else engine.forward(x)
+        ).reshape(x.shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
         engine = self._engine(y)

@@ -46,10 +46,12 @@ class Stencil:
     def __init__(self, field: PSFField, shape: Shape, reflect: bool) -> None:
         self._shape, self._reflect, self._sides = shape, reflect, field.table.shape[2:]
         is_map = field.down.shape[1] > 1
-        # (nodes down the image, nodes of the index, rows, columns), flipped so that it reads sources in order.
+        # (nodes down the image, nodes of the index, rows, columns), flipped to read sources in order.
         self._table = (field.table.swapaxes(0, 1) if is_map else field.table)[..., ::-1, ::-1]
         self._down = np.broadcast_to(0.0 if is_map else field.down[:, 0], shape[0]).astype(np.float64)
-        self._index = np.broadcast_to(field.down, shape) if is_map else np.broadcast_to(field.across, (1, shape[1]))
+        self._index = (
+            np.broadcast_to(field.down, shape) if is_map else np.broadcast_to(field.across, (1, shape[1]))
+        )
         self._is_map = len(self._index) > 1
         self._whole = Pixels(np.arange(shape[0] + 1) * shape[1], np.empty(0, np.int32), None)
         self._tables: dict[torch.dtype, tuple[Any, ...]] = {}
@@ -85,7 +87,9 @@ class Stencil:
             table = both.reshape(*both.shape[:3], height, -1, LANES).transpose(0, 1, 4, 3, 2, 5)
             aligned = torch.empty(table.shape, dtype=like.dtype, device="cpu").numpy()
             aligned[:] = table
-            index = np.pad(self._index.astype(number), ((0, 0), (width // 2, width // 2 + LANES)), "symmetric")
+            index = np.pad(
+                self._index.astype(number), ((0, 0), (width // 2, width // 2 + LANES)), "symmetric"
+            )
             spans = np.empty((*self._index.shape, 3), np.int16)
             stencil_kernels.find_spans(index, self._reaches(), spans)
             self._tables[like.dtype] = aligned, index, self._down, spans, width // 2, self._reflect
@@ -97,7 +101,11 @@ class Stencil:
         pixels = pixels or self._whole
         out = x.new_empty(len(x), pixels.starts[-1])
         stencil_kernels.apply(*self._arguments(x, pixels), host_array(x), out.numpy(), False)
-        return out if pixels.order is None else torch.empty_like(out).index_copy_(1, torch.from_numpy(pixels.order), out)
+        return (
+            out
+            if pixels.order is None
+            else torch.empty_like(out).index_copy_(1, torch.from_numpy(pixels.order), out)
+        )
 
     def adjoint(self, y: Tensor, pixels: Pixels | None = None) -> Tensor:
         pixels, out = pixels or self._whole, y.new_empty(len(y), *self._shape)

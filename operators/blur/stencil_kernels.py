@@ -23,13 +23,19 @@ _PAIR = 2 * LANES  # A row's values and slopes.
 @exact
 def find_spans(index: Any, reaches: Any, spans: Any) -> None:
     half = (index.shape[1] - LANES - spans.shape[1]) // 2
-    least, most = np.empty((half + 1, index.shape[1]), index.dtype), np.empty((half + 1, index.shape[1]), index.dtype)
+    least, most = (
+        np.empty((half + 1, index.shape[1]), index.dtype),
+        np.empty((half + 1, index.shape[1]), index.dtype),
+    )
     for row in range(len(index)):
         for reach in range(half + 1):  # Over the rows within each reach.
             above, below = index[max(row - reach, 0)], index[min(row + reach, len(index) - 1)]
             lower, upper = (least[reach - 1], most[reach - 1]) if reach else (above, above)
             for i in range(len(above)):
-                least[reach, i], most[reach, i] = min(lower[i], above[i], below[i]), max(upper[i], above[i], below[i])
+                least[reach, i], most[reach, i] = (
+                    min(lower[i], above[i], below[i]),
+                    max(upper[i], above[i], below[i]),
+                )
         for column in range(spans.shape[1]):
             high = index.dtype.type(0)
             for i in range(2 * half + 1):
@@ -74,7 +80,9 @@ def _prepare_line(field: Any, line: int, first: int, end: int, pitch: int, rows:
 
 
 @exact
-def _map_line(field: Any, line: int, low: int, high: int, rows: Any, ring: Any, columns: Any, values: Any, spreads: bool) -> None:
+def _map_line(
+    field: Any, line: int, low: int, high: int, rows: Any, ring: Any, columns: Any, values: Any, spreads: bool
+) -> None:
     """A line's `values` from the ring; or with `spreads`, the transpose. It takes two segments at a time."""
     table, index, _, spans, _, _ = field
     vectors, height, zero = table.shape[2], table.shape[3], simd.filled(ring, 0)
@@ -105,7 +113,9 @@ def _map_line(field: Any, line: int, low: int, high: int, rows: Any, ring: Any, 
 
 
 @exact
-def _grid_line(field: Any, low: int, high: int, rows: Any, local: Any, ring: Any, columns: Any, values: Any) -> None:
+def _grid_line(
+    field: Any, low: int, high: int, rows: Any, local: Any, ring: Any, columns: Any, values: Any
+) -> None:
     """In a grid, the index is the same in every row. Four pixels share each load of the PSFs."""
     table, index, _, spans, _, _ = field
     vectors, height, zero, last = table.shape[2], table.shape[3], simd.filled(ring, 0), len(values) - 1
@@ -113,9 +123,17 @@ def _grid_line(field: Any, low: int, high: int, rows: Any, local: Any, ring: Any
         i, j, k, m = 4 * quad, min(4 * quad + 1, last), min(4 * quad + 2, last), min(4 * quad + 3, last)
         a, b, c, d = i, j, k, m
         if len(columns):
-            a, b, c, d = load_one(columns, i), load_one(columns, j), load_one(columns, k), load_one(columns, m)
+            a, b, c, d = (
+                load_one(columns, i),
+                load_one(columns, j),
+                load_one(columns, k),
+                load_one(columns, m),
+            )
         node = np.int64(min(load_one(spans, 3 * a), load_one(spans, 3 * d)))
-        end = max(load_one(spans, 3 * a) + load_one(spans, 3 * a + 1), load_one(spans, 3 * d) + load_one(spans, 3 * d + 1))
+        end = max(
+            load_one(spans, 3 * a) + load_one(spans, 3 * a + 1),
+            load_one(spans, 3 * d) + load_one(spans, 3 * d + 1),
+        )
         segment, vector, a_total, b_total, c_total, d_total = node, 0, zero, zero, zero, zero
         while segment < end:
             a_flat = b_flat = c_flat = d_flat = a_sloped = b_sloped = c_sloped = d_sloped = zero
@@ -142,7 +160,9 @@ def _grid_line(field: Any, low: int, high: int, rows: Any, local: Any, ring: Any
 
 
 @exact
-def _spread_grid_line(field: Any, low: int, high: int, rows: Any, local: Any, ring: Any, columns: Any, values: Any) -> None:
+def _spread_grid_line(
+    field: Any, low: int, high: int, rows: Any, local: Any, ring: Any, columns: Any, values: Any
+) -> None:
     table, index, _, spans, _, _ = field
     vectors, height, is_whole = table.shape[2], table.shape[3], not len(columns)
     for i in range(len(values)):
@@ -150,7 +170,11 @@ def _spread_grid_line(field: Any, low: int, high: int, rows: Any, local: Any, ri
         node, value = np.int64(load_one(spans, 3 * column)), simd.filled(ring, load_one(values, i))
         segment, vector, end = node, 0, node + load_one(spans, 3 * column + 1)
         while segment < end:
-            left, at, row = column + vector * LANES, ((segment * vectors + vector) * height + low) * _PAIR, low
+            left, at, row = (
+                column + vector * LANES,
+                ((segment * vectors + vector) * height + low) * _PAIR,
+                low,
+            )
             flat, sloped = value * (segment == node), value * _ramp(load(index, left) - segment)
             while row < high:
                 place = load_one(rows, row) + left
@@ -161,13 +185,18 @@ def _spread_grid_line(field: Any, low: int, high: int, rows: Any, local: Any, ri
 
 
 @exact
-def _sweep(field: Any, starts: Any, columns: Any, part: int, parts: int, image: Any, values: Any, spreads: bool) -> None:
+def _sweep(
+    field: Any, starts: Any, columns: Any, part: int, parts: int, image: Any, values: Any, spreads: bool
+) -> None:
     """A share of the lines; or with `spreads`, of the image's rows."""
     table, index, _, _, half, reflect = field
     (count, width), height = image.shape, table.shape[3]
     first, end, reach = count * part // parts, count * (part + 1) // parts, height // 2
     pitch = (index.shape[1] // LANES + 1) * LANES
-    ring, rows = simd.aligned(np.zeros((height + 1) * pitch + LANES, image.dtype)), np.empty(2 * height, np.int64)
+    ring, rows = (
+        simd.aligned(np.zeros((height + 1) * pitch + LANES, image.dtype)),
+        np.empty(2 * height, np.int64),
+    )
     local = simd.aligned(np.zeros(table[0, 1:].size * (len(index) == 1) + LANES, image.dtype))
     for line in range(first - 2 * reach + spreads * reach, end + spreads * reach):
         row = line - reach if spreads else line + reach
@@ -177,7 +206,9 @@ def _sweep(field: Any, starts: Any, columns: Any, part: int, parts: int, image: 
             for i in range(half * reflect):
                 held[half - 1 - i], held[half + width + i] = held[half + i], held[half + width - 1 - i]
         if (0 if spreads else first) <= line < count and starts[line] < starts[line + 1]:
-            low, high = _prepare_line(field, line, first * spreads, end if spreads else count, pitch, rows, local)
+            low, high = _prepare_line(
+                field, line, first * spreads, end if spreads else count, pitch, rows, local
+            )
             chosen = slice(starts[line], starts[line + 1])
             if len(index) > 1:
                 _map_line(field, line, low, high, rows, ring, columns[chosen], values[chosen], spreads)

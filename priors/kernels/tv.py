@@ -29,7 +29,7 @@ def descend_row(x: Any, z: Any, change: Any, dual_adjoint: Any, old_dual_adjoint
 
 
 @serial
-def _dual_row(y: Any, x: Any, row: int, step: Any, inverse_weight: Any, down: Any, right: Any) -> None:
+def dual_row(y: Any, x: Any, row: int, step: Any, inverse_weight: Any, down: Any, right: Any) -> None:
     one, most, last = x.dtype.type(1), x.dtype.type(LARGEST), x.shape[1] - 1
     here, below, old_down, old_right = x[row], x[min(row + 1, len(x) - 1)], y[0, row], y[1, row]
     for column in range(last):
@@ -43,7 +43,7 @@ def _dual_row(y: Any, x: Any, row: int, step: Any, inverse_weight: Any, down: An
 
 
 @serial
-def _adjoint_row(above: Any, down: Any, right: Any, out: Any) -> None:
+def adjoint_row(above: Any, down: Any, right: Any, out: Any) -> None:
     out[0] = above[0] - down[0] - right[0]
     for column in range(len(out) - 1):
         out[column + 1] = above[column + 1] - down[column + 1] + right[column] - right[column + 1]
@@ -55,10 +55,10 @@ def _dual_rows(
 ) -> None:
     above = np.zeros(x.shape[1], x.dtype)
     if first > 0:  # Another thread owns the row above, so this one works it out again.
-        _dual_row(y, x, first - 1, step, inverse_weight, above, np.empty_like(above))
+        dual_row(y, x, first - 1, step, inverse_weight, above, np.empty_like(above))
     for row in range(first, end):
-        _dual_row(y, x, row, step, inverse_weight, new[0, row], new[1, row])
-        _adjoint_row(above, new[0, row], new[1, row], adjoint[row])
+        dual_row(y, x, row, step, inverse_weight, new[0, row], new[1, row])
+        adjoint_row(above, new[0, row], new[1, row], adjoint[row])
         above = new[0, row]
 
 
@@ -79,7 +79,7 @@ def _find_seams(y: Any, x: Any, numbers: Any, seams: Any) -> None:
     for item in range(len(x)):
         for part in range(1, parts + 1):
             row, seam = x.shape[1] * part // parts - 1, seams[item, part]
-            _dual_row(y[item], x[item], row, numbers[4], numbers[5], seam[0], seam[1])
+            dual_row(y[item], x[item], row, numbers[4], numbers[5], seam[0], seam[1])
 
 
 @serial
@@ -99,8 +99,8 @@ def _advance_rows(
         if row == end - 1:
             down, right = seams[part + 1, 0], seams[part + 1, 1]
         else:
-            _dual_row(y, x, row, numbers[4], numbers[5], down, right)
-        _adjoint_row(above, down, right, new_dual_adjoint)
+            dual_row(y, x, row, numbers[4], numbers[5], down, right)
+        adjoint_row(above, down, right, new_dual_adjoint)
         descend_row(x[row], z[row], change[row], new_dual_adjoint, dual_adjoint[row], numbers)
         above = y[0, row]
         copy_row(down, above)
@@ -126,11 +126,12 @@ def advance(y: Any, x: Any, z: Any, change: Any, dual_adjoint: Any, numbers: Any
 @serial
 def total_variation(images: Any) -> float:
     total = 0.0
-    for x in images:
-        for row in range(len(x)):
-            here, below = x[row], x[min(row + 1, len(x) - 1)]
+    for item in range(len(images)):
+        for row in range(images.shape[1]):
+            here, below = images[item, row], images[item, min(row + 1, images.shape[1] - 1)]
+            of_row = abs(below[-1] - here[-1])  # In the images' precision, which vectorises.
             for column in range(len(here) - 1):
                 a, b = below[column] - here[column], here[column + 1] - here[column]
-                total += np.sqrt(a * a + b * b)
-            total += abs(below[-1] - here[-1])
+                of_row += np.sqrt(a * a + b * b)
+            total += of_row
     return total

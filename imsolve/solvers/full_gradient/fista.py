@@ -13,6 +13,7 @@ from ...operators.linalg import inner
 from ...priors.base import descend
 from ...priors.regulariser import Duals, next_momentum
 from ..base import Preconditioned
+from ..fused.registry import proximal_step
 
 
 class State(NamedTuple):
@@ -59,12 +60,12 @@ class FISTA(Preconditioned):
             predictions = tuple(
                 problem.operator(v) if v.requires_grad else data.predict(v) for v in (previous, x_bar)
             )
-        descended = descend(
-            x_bar, priors.add_gradient(data.back_project(data.loss.gradient(predictions[1])), x_bar), step
-        )
+        gradient = data.back_project(data.loss.gradient(predictions[1]))
+        start, gradient = x_bar, priors.add_gradient(gradient, x_bar)
         if problem.denoiser is not None:
-            descended = descend(descended, problem.denoiser.gradient(descended), step)
-        x, duals = priors.prox(descended, step, duals, self.prox_iterations, tau)
+            start = descend(start, gradient, step)
+            gradient = problem.denoiser.gradient(start)
+        x, duals = proximal_step(priors, start, gradient, duals, step, tau, self.prox_iterations)
         move = x - previous
         # A is linear, so projecting x serves both the objective and the next gradient.
         data.remember(x, prediction := data.project(x))

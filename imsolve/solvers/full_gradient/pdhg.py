@@ -10,7 +10,7 @@ from ...core.problem import Problem, step_for
 from ...operators.arguments import finite_number
 from ...priors.regulariser import Duals
 from ..base import Preconditioned
-from ..primal_dual import primal_dual_step
+from ..fused.registry import primal_dual_step
 
 
 class State(NamedTuple):

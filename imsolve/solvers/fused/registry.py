@@ -3,27 +3,64 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
 from ...operators.compiled.jit import kernels_apply
 from ...operators.compiled.triton_use import triton_applies
 from ...operators.large import is_large
-from ...priors import TV
+from ...priors import TV, Composite, HaarL1
 from ...priors.base import Step
-from ...priors.regulariser import Regulariser
+from ...priors.regulariser import Duals, Regulariser
+from .primal_dual import Steps, TVSteps
 from .spdhg_tv import TritonTVStepper, TVStepper
 from .stepper import Stepper, Variables
 
-#: By solver, the exact types of the priors beside a box, and compiler.
-_FUSED = {("spdhg", (TV,), "numba"): TVStepper, ("spdhg", (TV,), "triton"): TritonTVStepper}
+#: By the kind of step, the exact types of the priors beside a box, and the compiler.
+_FUSED: dict[tuple[type, tuple[type, ...], str | None], Any] = {
+    (Stepper, (TV,), "numba"): TVStepper,
+    (Stepper, (TV,), "triton"): TritonTVStepper,
+    (Steps, (TV,), "numba"): TVSteps,
+    (Steps, (TV, HaarL1), "numba"): TVSteps,
+    (Steps, (TV, Composite), "numba"): TVSteps,
+}
+
+
+def _lookup(plain: type, priors: Regulariser, *tensors: Tensor | None) -> Any:
+    terms = (*priors.composites, *priors.smooth, priors.prox_term)
+    compiler = "numba" if kernels_apply(*tensors) else "triton" if triton_applies(*tensors) else None
+    return _FUSED.get((plain, tuple(type(prior) for prior in terms if prior is not None), compiler))
 
 
 def _fused(priors: Regulariser, x: Tensor, others: Sequence[Tensor | None]) -> type[TVStepper] | None:
-    terms = (*priors.composites, *priors.smooth, priors.prox_term)
-    compiler = "numba" if kernels_apply(x, *others) else "triton" if triton_applies(x, *others) else None
-    fused = _FUSED.get(("spdhg", tuple(type(prior) for prior in terms if prior is not None), compiler))  # type: ignore[arg-type]
+    fused = _lookup(Stepper, priors, x, *others)
     return fused if fused and fused.axes(priors, x) else None
+
+
+def _steps(priors: Regulariser, tau: Step, x: Tensor, *others: Tensor | None) -> Steps:
+    """Fused if they can be, for a step that takes x and these `others`."""
+    fused = None if isinstance(tau, Tensor) else _lookup(Steps, priors, x, *others)
+    return (fused if fused and fused.applies(priors, x) else Steps)(priors)
+
+
+def primal_dual_step(
+    priors: Regulariser,
+    x: Tensor,
+    z: Tensor,
+    duals: Duals,
+    gradient: Tensor,
+    tau: Step,
+    longest: float,
+    theta: float = 1.0,
+) -> tuple[Tensor, Tensor, Duals]:
+    return _steps(priors, tau, x, z, gradient, *duals).primal_dual(x, z, duals, gradient, tau, longest, theta)
+
+
+def proximal_step(
+    priors: Regulariser, x: Tensor, gradient: Tensor, duals: Duals, tau: Step, longest: float, iterations: int
+) -> tuple[Tensor, Duals]:
+    return _steps(priors, tau, x, gradient, *duals).proximal(x, gradient, duals, tau, longest, iterations)
 
 
 def can_work_in_place(priors: Regulariser, x: Tensor, inputs: Sequence[Tensor | None]) -> bool:

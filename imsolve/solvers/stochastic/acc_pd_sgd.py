@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...core.problem import Problem
 from ...priors.regulariser import Duals
-from ..primal_dual import primal_dual_step
+from ..fused.registry import primal_dual_step
 from .estimators import Epoch, Estimator, GradientMethod
 
 _YOUNG = (

@@ -15,6 +15,7 @@ from ...core.problem import Problem, step_for
 from ...operators.arguments import Array, finite_number, whole_number
 from ...operators.linalg import dot
 from ...priors.regulariser import Duals
+from ..fused.registry import proximal_step
 from ..matrix.design import DesignMatrix, as_unknown, as_vector
 from ..matrix.penalty import Penalty
 from ..matrix.single_rows import katyusha_epoch, row_sampling
@@ -81,7 +82,7 @@ class Katyusha(MinibatchSolver):
         return self._epoch(problem, state, order, tau)
 
     def _epoch(self, problem: Problem, state: State, order: list[int], tau: float) -> State:
-        blocks, prox, iterations = self.blocks(problem), problem.regulariser.prox, self.prox_iterations
+        blocks, priors, iterations = self.blocks(problem), problem.regulariser, self.prox_iterations
         memory, gradient = problem.snapshot(blocks, state.x)
         state = self.restarted(problem, state, problem.regulariser.add_gradient(gradient, state.x))
         steps = self.steps(problem, tau)
@@ -91,8 +92,8 @@ class Katyusha(MinibatchSolver):
             x = theta * z + snapshot / 2 + (0.5 - theta) * y
             change = blocks[k].back_project(blocks[k].loss.gradient(blocks[k].project(x)) - memory[k])
             estimate = problem.regulariser.add_gradient(gradient + change / state.probabilities[k], x)
-            z, z_duals = prox(z - steps / theta * estimate, steps / theta, z_duals, iterations, tau / theta)
-            y, y_duals = prox(x - steps * estimate, steps, y_duals, iterations, tau)
+            z, z_duals = proximal_step(priors, z, estimate, z_duals, steps / theta, tau / theta, iterations)
+            y, y_duals = proximal_step(priors, x, estimate, y_duals, steps, tau, iterations)
             mean = mean + (y - snapshot) / len(order)  # Small terms lose less to rounding.
         x = problem.regulariser.feasible(snapshot + mean)
         return state._replace(x=x, y=y, z=z, y_duals=y_duals, z_duals=z_duals, s=state.s + 1)

@@ -12,8 +12,8 @@ from torch import Tensor
 from ...core.problem import Problem, step_for
 from ...operators.arguments import whole_number
 from ...operators.linalg import dot
-from ...priors.base import descend
 from ...priors.regulariser import Duals
+from ..fused.registry import proximal_step
 from ..matrix.design import DesignMatrix, as_unknown, as_vector
 from ..matrix.penalty import Penalty
 from ..matrix.single_rows import gradient_epoch, row_sampling
@@ -64,8 +64,10 @@ class SGD(GradientMethod):
         epoch = Epoch(self, problem, estimator, x, random)
         steps = self.steps(problem, estimator.tau)
         for block in epoch:
-            descended = descend(x, epoch.gradient(block, x), steps)
-            x, duals = problem.regulariser.prox(descended, steps, duals, self.prox_iterations, estimator.tau)
+            gradient = epoch.gradient(block, x)
+            x, duals = proximal_step(
+                problem.regulariser, x, gradient, duals, steps, estimator.tau, self.prox_iterations
+            )
         return State(x, duals, epoch.finish(x, x - state.x))
 
     def _compiled_step(self, problem: Problem, state: State, random: Generator) -> State:

@@ -129,7 +129,7 @@ class SPDHG(MinibatchSolver):
             prediction = block.project(now.x)
             new = block.loss.dual_update(y[k], prediction, sigma if metric is None else sigma * metric)
             change, y[k] = new - y[k], y[k].copy_(new) if in_place else new
-            predictions[k] = _sample(prediction, problem) if in_place else prediction
+            predictions[k] = _sample(prediction, problem, block.loss.b) if in_place else prediction
             del prediction, new
             now.step(block.back_project(change), 1 / state.probabilities[k])
         state = state._replace(
@@ -141,7 +141,13 @@ class SPDHG(MinibatchSolver):
             predictions=tuple(predictions),
             epoch=state.epoch + 1,
         )
-        return state if self.balance else self._balanced(problem, state, in_place)
+        return (
+            state
+            if self.balance
+            else self._balanced(
+                problem, state, in_place or (self.preconditioner is None and _is_worth_sampling(problem))
+            )
+        )
 
     @torch.no_grad()
     def _balanced(self, problem: Problem, state: State, samples: bool) -> State:
@@ -150,15 +156,16 @@ class SPDHG(MinibatchSolver):
         The rule takes only ratios of sums, so with `samples` it keeps a few values of each array.
         """
 
-        def kept(values: Tensor) -> Tensor:
-            return _sample(values, problem) if samples else values.detach()
+        def kept(values: Tensor, whole: Tensor) -> Tensor:
+            return _sample(values, problem, whole) if samples else values.detach()
 
         # A loss with no curvature shows an effective one in how far its duals move.
         loss = problem.data.loss
         is_smooth, unit = loss.function.can("curvature") or loss.usual_curvature is not None, loss.dual_unit
         seen = state.predictions if is_smooth else state.y
-        now = tuple(map(kept, (state.x, state.dual_adjoint, *seen, *state.duals)))
-        state = state._replace(running_mean=tuple(map(kept, state.running_mean)))
+        wholes = state.x, state.x, *state.y, *state.duals
+        now = tuple(map(kept, (state.x, state.dual_adjoint, *seen, *state.duals), wholes))
+        state = state._replace(running_mean=tuple(map(kept, state.running_mean, wholes)))
         if not state.running_mean:
             return state._replace(running_mean=now)
         blocks, priors, sigma, metric = (
@@ -175,7 +182,7 @@ class SPDHG(MinibatchSolver):
         # κ‖drift‖², from the drifts of Dᵀy and of Ax.
         of_data: Scalar = 0.0
         for part, block in zip(others, blocks, strict=False):
-            weights = 1.0 if block.loss.stiffness is None else kept(block.loss.stiffness)
+            weights = 1.0 if block.loss.stiffness is None else kept(block.loss.stiffness, block.loss.b)
             of_data += inner(part, part * weights if is_smooth else (part / (unit * weights)).nan_to_num())
         of_priors, of_data, distance, dual_distance = problem.fetch(
             state.x,
@@ -203,8 +210,15 @@ class SPDHG(MinibatchSolver):
         return state._replace(sigma=sigma, running_mean=means)
 
 
-def _sample(values: Tensor, problem: Problem) -> Tensor:
-    """Every nth value, for a prime n that lines up with no axis. A sample is its own sample."""
+def _is_worth_sampling(problem: Problem) -> bool:
+    """Where the operator is so cheap that the balance would take much of the time."""
+    pixels, priors = math.prod(problem.operator.in_shape), problem.regulariser
+    is_plain = not priors.smooth and problem.data.loss.stiffness is None
+    return is_plain and pixels >= 2**17 and problem.operator.cost < 20 * pixels
+
+
+def _sample(values: Tensor, problem: Problem, whole: Tensor) -> Tensor:
+    """Every nth value, for a prime n that lines up with no axis. A sample, smaller than `whole`, is its own."""
     sizes = (*problem.shape, *problem.operator.out_shape)
     stride = next((prime for prime in (61, 67, 71, 73, 79, 83) if all(size % prime for size in sizes)), 89)
-    return values if values.ndim == 1 else values.detach().reshape(-1)[::stride].clone()
+    return values if values.shape != whole.shape else values.detach().reshape(-1)[::stride].clone()

@@ -10,7 +10,7 @@ from torch import Tensor
 from ...core.problem import Problem
 from ...operators.arguments import finite_number
 from ...priors.regulariser import Duals
-from ..primal_dual import primal_dual_step
+from ..fused.registry import primal_dual_step
 from .estimators import Epoch, Estimator, GradientMethod
 
 
