@@ -88,6 +88,7 @@ def _deepinv(A: Any, b: Any, iterations: int, inner: int, watch: Any = None) -> 
 
     forward, back = A
     prior, y = deepinv.optim.TVPrior(n_it_max=inner), torch.from_numpy(b)[None, None]
+    prior.TVModel.tau, prior.TVModel.rho = 100.0, 1.0  # Its default step would need hundreds of inner ones.
     physics = deepinv.physics.LinearPhysics(
         *(lambda v, M=M, **_: (M @ v.flatten()).reshape(v.shape) for M in (forward, back))
     )
@@ -129,7 +130,7 @@ def solvers() -> str:
         ),
         "DeepInverse": (_deepinv, in_torch),
     }
-    for (peer, (method, blur)), inner in itertools.product(peers.items(), (1, 3, 10, 30, 100)):
+    for (peer, (method, blur)), inner in itertools.product(peers.items(), (1, 3, 5, 10)):
         if any(peer in name for name in passes):
             continue
         seen: list[float] = []

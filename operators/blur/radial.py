@@ -16,11 +16,11 @@ from torch import Tensor
 from ..arguments import Array, Shape
 from ..compiled import simd
 from ..compiled.jit import exact, host_array, inlined, parts_for, threaded
-from ..compiled.simd import LANES, WINDOW, load, load_one
+from ..compiled.simd import LANES, load, load_one, multiply_add, pick, store
 from .field import PSFField
 
 _PIXEL_COST, _TAP_COST = 0.8, 0.09  # In stored sparse entries; the taps are those of a quadrant.
-_RUN = 16  # Pixels, over which the index must change by less than this, for `simd.lookup` on any processor.
+_STEEPEST = 0.85  # The index's change from pixel to pixel, so that a vector's nodes fit in a vector.
 
 
 class Radial:
@@ -31,7 +31,7 @@ class Radial:
         # For each node and row of a quadrant, the count of taps that it or a narrower PSF has.
         counts = np.where(quadrants != 0, np.arange(1, quadrants.shape[1] + 1), 0).max(2)
         self._extents = np.maximum.accumulate(np.maximum.accumulate(counts)[:, ::-1], 1)[:, ::-1].astype(
-            np.int64
+            np.int64, order="C"
         )
         #: For each pixel.
         self.cost = _PIXEL_COST + _TAP_COST * float(
@@ -50,7 +50,7 @@ class Radial:
         ):
             return None
         index = np.broadcast_to(field.down, shape)
-        if len(psfs) > _RUN - 2 and np.abs(np.diff(field.down)).max(initial=0) * _RUN > _RUN - 2:
+        if len(psfs) > 8 and np.abs(np.diff(field.down)).max(initial=0) > _STEEPEST:
             return None
         return Radial(psfs[:, half:, half:], index, reflect)
 
@@ -69,7 +69,7 @@ class Radial:
                 scipy.ndimage.maximum_filter1d(last, 2 * steps * -(-half // LANES) + 1) for steps in (1, 2)
             )
             values = np.pad(
-                self._quadrants[:, *np.tril_indices(half + 1)].T, ((0, 0), (0, WINDOW + 1)), "edge"
+                self._quadrants[:, *np.tril_indices(half + 1)].T, ((0, 0), (0, LANES + 1)), "edge"
             )
             table = np.stack([values[:, :-1], np.diff(values)], 1).astype(number, order="C")
             nodes = np.stack([first, last, near, far], -1).astype(np.int16)
@@ -88,32 +88,25 @@ class Radial:
         return self._apply(y, False)
 
 
-@inlined
-def _weight(table: Any, tap: int, first: int, node: Any, share: Any) -> Any:
-    at = 2 * tap * table.shape[2] + first
-    return simd.multiply_add(
-        share, simd.lookup(table, at + table.shape[2], node), simd.lookup(table, at, node)
-    )
-
-
 @exact
 def _weigh(field: Any, row: int, scene: Any, products: Any, pitch: int, margin: int) -> None:
     """A row of the scene times each tap's weight. Tap (a, b), for b ≤ a, is number a (a + 1) / 2 + b."""
     table, index, nodes, extents, _ = field
+    side, count = extents.shape[1], table.shape[2]
     for vector in range(nodes.shape[1]):
-        first, top, at = nodes[row, vector, 0], nodes[row, vector, 3], vector * LANES
+        own, at = 4 * (row * nodes.shape[1] + vector), vector * LANES
+        first, top = load_one(nodes, own), load_one(nodes, own + 3) * side
         there = load(index, row * index.shape[1] + at) - first
         node, light = simd.truncate(there), load(scene, at)
-        share, a = there - simd.to_float(table, node), 0
-        while a < extents.shape[1]:
-            tap = a * (a + 1) >> 1
-            end = tap + min(a + 1, extents[top, a])
+        share, a, start = there - simd.to_float(table, node), 0, 0
+        while a < side and load_one(extents, top + a):
+            tap, end = start, start + min(a + 1, load_one(extents, top + a))
             while tap < end:
-                simd.store(
-                    products, tap * pitch + margin + at, light * _weight(table, tap, first, node, share)
-                )
+                entry = 2 * tap * count + first
+                weight = multiply_add(share, pick(table, entry + count, node), pick(table, entry, node))
+                store(products, tap * pitch + margin + at, light * weight)
                 tap += 1
-            a += 1
+            a, start = a + 1, start + a + 1
 
 
 @exact
@@ -122,18 +115,22 @@ def _spread(field: Any, row: int, products: Any, pitch: int, margin: int, ring: 
     _, _, nodes, extents, _ = field
     half = extents.shape[1] - 1
     for vector in range(nodes.shape[1]):
-        top, at, a = nodes[row, vector, 2], margin + vector * LANES, 0
-        while a <= half and extents[top, a]:
-            place, b, count = (a * (a + 1) >> 1) * pitch + at, 1, extents[top, a]
+        top, at, a = (
+            load_one(nodes, 4 * (row * nodes.shape[1] + vector) + 2) * (half + 1),
+            margin + vector * LANES,
+            0,
+        )
+        while a <= half and load_one(extents, top + a):
+            place, b, count = (a * (a + 1) >> 1) * pitch + at, 1, load_one(extents, top + a)
             total = load(products, place)
             while b < count:
                 place += pitch if b <= a else b * pitch
                 total = total + (load(products, place - b) + load(products, place + b))
                 b += 1
             below, above = load_one(rows, half + a) + at, load_one(rows, half - a) + at
-            simd.store(ring, below, load(ring, below) + total)
+            store(ring, below, load(ring, below) + total)
             if a:
-                simd.store(ring, above, load(ring, above) + total)
+                store(ring, above, load(ring, above) + total)
             a += 1
 
 
@@ -141,23 +138,24 @@ def _spread(field: Any, row: int, products: Any, pitch: int, margin: int, ring: 
 def _collect(field: Any, row: int, folded: Any, pitch: int, margin: int, scene: Any) -> None:
     """The transpose of both. Row a of `folded` is the sum of the rows a above and below."""
     table, index, nodes, extents, _ = field
+    side, count = extents.shape[1], table.shape[2]
     for vector in range(nodes.shape[1]):
-        first, top, at = nodes[row, vector, 0], nodes[row, vector, 1], vector * LANES
+        own, at = 4 * (row * nodes.shape[1] + vector), vector * LANES
+        first, top = load_one(nodes, own), load_one(nodes, own + 1) * side
         there = load(index, row * index.shape[1] + at) - first
-        node, total, a = simd.truncate(there), load(scene, at), 0
-        share = there - simd.to_float(table, node)
-        while a < extents.shape[1] and extents[top, a]:
-            b, count, own, other = 0, min(a + 1, extents[top, a]), a * pitch + margin + at, margin + at
-            while b < count:
-                light = load(folded, own - b) + load(folded, own + b) if b else load(folded, own)
+        node, flat, sloped, a = simd.truncate(there), load(scene, at), simd.filled(scene, 0), 0
+        while a < side and load_one(extents, top + a):
+            b, end, entry = 0, min(a + 1, load_one(extents, top + a)), a * (a + 1) * count + first
+            here, other = a * pitch + margin + at, margin + at
+            while b < end:
+                light = load(folded, here - b) + load(folded, here + b) if b else load(folded, here)
                 if b < a:
                     light = light + (load(folded, other - a) + load(folded, other + a))
-                total = simd.multiply_add(
-                    light, _weight(table, (a * (a + 1) >> 1) + b, first, node, share), total
-                )
-                b, other = b + 1, other + pitch
+                flat = multiply_add(light, pick(table, entry, node), flat)
+                sloped = multiply_add(light, pick(table, entry + count, node), sloped)
+                b, other, entry = b + 1, other + pitch, entry + 2 * count
             a += 1
-        simd.store(scene, at, total)
+        store(scene, at, multiply_add(there - simd.to_float(table, node), sloped, flat))
 
 
 @exact
@@ -211,7 +209,7 @@ def _fold(y: Any, above: int, below: int, target: Any, at: int) -> None:
     has_above, has_below = 0 <= above < count, 0 <= below < count
     if has_above and has_below:
         for i in range(0, width - LANES + 1, LANES):
-            simd.store(target, at + i, load(y, above * width + i) + load(y, below * width + i))
+            store(target, at + i, load(y, above * width + i) + load(y, below * width + i))
         for i in range(width - width % LANES, width):
             target[at + i] = y[above, i] + y[below, i]
     elif has_above or has_below:

@@ -302,6 +302,20 @@ def lookup(typing: Any, array: Any, offset: Any, indices: Any) -> Any:
 
 
 @intrinsic
+def pick(typing: Any, array: Any, offset: Any, indices: Any) -> Any:
+    """As `lookup`, for indices under `LANES`, by one load."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address, element = _address(context, builder, array, *values[:2]), context.get_value_type(array.dtype)
+        if not (HAS_PERMUTE and isinstance(element, ir.FloatType)):
+            return _gather(builder, address, values[2], element)
+        name, held = "avx512.permvar.sf.512" if _AVX512 else "avx2.permps", _load(builder, address, element)
+        return _call(builder, f"llvm.x86.{name}", held.type, [held, values[2]])
+
+    return Vector(array.dtype)(array, types.intp, Vector(types.int32)), generate
+
+
+@intrinsic
 def gather(typing: Any, array: Any, offset: Any, indices: Any) -> Any:
     """`array[offset + indices]`, for indices too far apart for `lookup`."""
 

@@ -218,7 +218,7 @@ def _is_worth_sampling(problem: Problem) -> bool:
 
 
 def _sample(values: Tensor, problem: Problem, whole: Tensor) -> Tensor:
-    """Every nth value, for a prime n that lines up with no axis. A sample, smaller than `whole`, is its own."""
+    """Every nth value, for a prime n that lines up with no axis. A sample of `whole` stays as it is."""
     sizes = (*problem.shape, *problem.operator.out_shape)
     stride = next((prime for prime in (61, 67, 71, 73, 79, 83) if all(size % prime for size in sizes)), 89)
     return values if values.shape != whole.shape else values.detach().reshape(-1)[::stride].clone()
