@@ -16,6 +16,8 @@ Shape = tuple[int, ...]
 Array = NDArray[Any]
 #: What callers may pass as an image or as measurements.
 Values = Tensor | ArrayLike
+#: An operator and its adjoint.
+ArrayMaps = tuple[Callable[[Array], Array], Callable[[Array], Array]]
 ShapeLike = int | Iterable[int]
 _DOUBLE = (torch.float64, torch.complex128)
 

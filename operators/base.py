@@ -7,10 +7,11 @@ import math
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .arguments import Shape, ShapeLike, as_shape, number_type, whole_number
+from .arguments import ArrayMaps, Shape, ShapeLike, as_shape, number_type, whole_number
 from .calling import public
 from .linalg import Bracket, lanczos_brackets, perron_brackets, squared_norm, upper_bound
 from .partitions import Partition, Rows, RowsLike, Subsets, as_rows
@@ -197,6 +198,10 @@ class Operator(nn.Module):
         """A quick estimate of x from y = Ax, if there is one, for `auto` to start from."""
         return None
 
+    def _on_arrays(self, like: Tensor) -> ArrayMaps | None:
+        """Both products on NumPy stacks like these measurements, with no checks, if kernels give them."""
+        return None
+
     def coarsened(self) -> Operator | None:
         """A much smaller operator with the same rows and nearly the same SA factor, if this one is large."""
         return None
@@ -258,7 +263,7 @@ class Operator(nn.Module):
         first = y.ndim - len(self.out_shape)
         flat = y.reshape(*y.shape[:first], self.row_count, *self.out_shape[len(self.row_shape) :])
         return flat.index_select(
-            first, rows if isinstance(rows, Tensor) else torch.tensor(rows, device=y.device)
+            first, rows if isinstance(rows, Tensor) else torch.from_numpy(np.array(rows)).to(y.device)
         )
 
     def partition(self, subsets: int, scheme: str = "interleaved", seed: int = 0) -> Subsets[Operator]:

@@ -7,7 +7,7 @@ from oracles import difference_matrices, distance, haar_matrix, minimiser
 from torch.utils._pytree import tree_leaves
 
 import imsolve
-from imsolve.operators import Matrix
+from imsolve.operators import Matrix, ParallelBeam
 from imsolve.priors import L1, TV, Box, CompositePrior, HaarL1, NonNegative
 from imsolve.priors.regulariser import Regulariser
 from imsolve.solvers.fused.primal_dual import Steps, TVSteps
@@ -117,3 +117,16 @@ def test_the_fused_gradient_steps_equal_the_plain_ones(shape, others):
         for steps in (Steps(priors), TVSteps(priors))
     )
     assert all(torch.allclose(one, other, atol=1e-5) for one, other in zip(plain, fused, strict=True))
+
+
+@pytest.mark.parametrize("stack", [(), (2,)])
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_spdhgs_fused_blocks_equal_the_plain_ones(stack, is_weighted):
+    random, A = np.random.default_rng(0), ParallelBeam((12, 12), np.arange(12) * np.pi / 6 + 0.1, 17)
+    b = random.random((*stack, *A.out_shape), np.float32)
+    weights = random.integers(0, 4, b.shape) if is_weighted else None
+    fused = imsolve.solve(A, b, TV(0.1), "spdhg", 3, 6, weights=weights)
+    calls = []
+    A.register_forward_hook(lambda *arguments: calls.append(1))  # It must see every projection.
+    plain = imsolve.solve(A, b, TV(0.1), "spdhg", 3, 6, weights=weights)
+    assert len(calls) > 18 and fused.passes == plain.passes and distance(fused.x, plain.x) < 1e-5

@@ -74,7 +74,7 @@ class DataTerm:
     @cached_property
     def index(self) -> Tensor:
         """`rows`, on the data's device."""
-        return torch.tensor(np.asarray(self.rows), device=self.loss.b.device)
+        return torch.from_numpy(np.array(self.rows)).to(self.loss.b.device)
 
     def part(self, values: Tensor, rows: Rows, index: Tensor | None = None) -> Tensor:
         """These rows of `values`. Evenly spaced views of large data are not copied."""

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..arguments import Array, Shape
 from ..compiled import simd
-from ..compiled.jit import exact, host_array, inlined, parts_for, threaded
+from ..compiled.jit import helper, host_array, inlined, parts_for, threaded
 from ..compiled.simd import LANES, load, load_one, multiply_add, pick, store
 from .field import PSFField
 
@@ -88,7 +88,7 @@ class Radial:
         return self._apply(y, False)
 
 
-@exact
+@helper
 def _weigh(field: Any, row: int, scene: Any, products: Any, pitch: int, margin: int) -> None:
     """A row of the scene times each tap's weight. Tap (a, b), for b ≤ a, is number a (a + 1) / 2 + b."""
     table, index, nodes, extents, _ = field
@@ -109,7 +109,7 @@ def _weigh(field: Any, row: int, scene: Any, products: Any, pitch: int, margin: 
             a, start = a + 1, start + a + 1
 
 
-@exact
+@helper
 def _spread(field: Any, row: int, products: Any, pitch: int, margin: int, ring: Any, rows: Any) -> None:
     """Add the products, shifted, to the rows of the ring that lie a above and below."""
     _, _, nodes, extents, _ = field
@@ -134,7 +134,7 @@ def _spread(field: Any, row: int, products: Any, pitch: int, margin: int, ring: 
             a += 1
 
 
-@exact
+@helper
 def _collect(field: Any, row: int, folded: Any, pitch: int, margin: int, scene: Any) -> None:
     """The transpose of both. Row a of `folded` is the sum of the rows a above and below."""
     table, index, nodes, extents, _ = field
@@ -158,7 +158,7 @@ def _collect(field: Any, row: int, folded: Any, pitch: int, margin: int, scene: 
         store(scene, at, multiply_add(there - simd.to_float(table, node), sloped, flat))
 
 
-@exact
+@helper
 def _forward(field: Any, first: int, end: int, x: Any, out: Any) -> None:
     table, index, _, extents, reflect = field
     (count, width), half = x.shape, extents.shape[1] - 1
@@ -181,7 +181,7 @@ def _forward(field: Any, first: int, end: int, x: Any, out: Any) -> None:
         simd.clear(ring, rows[0], pitch)
 
 
-@exact
+@helper
 def _adjoint(field: Any, first: int, end: int, y: Any, out: Any) -> None:
     _, index, _, extents, reflect = field
     (count, width), half = y.shape, extents.shape[1] - 1

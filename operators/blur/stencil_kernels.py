@@ -14,7 +14,7 @@ import numpy as np
 from numba import prange
 
 from ..compiled import simd
-from ..compiled.jit import exact, inlined, threaded
+from ..compiled.jit import exact, helper, inlined, threaded
 from ..compiled.simd import LANES, load, load_one, multiply_add
 
 _PAIR = 2 * LANES  # A row's values and slopes.
@@ -53,7 +53,7 @@ def _ramp(index: Any) -> Any:
     return simd.minimum(simd.maximum(index, 0), 1)
 
 
-@exact
+@helper
 def _prepare_line(field: Any, line: int, first: int, end: int, pitch: int, rows: Any, local: Any) -> Any:
     """Where each row of a PSF finds its source in the ring and in the indices, and a grid's PSFs for those
     sources. Sources outside `first:end` get the ring's spare row. Returns the range of the others."""
@@ -79,7 +79,7 @@ def _prepare_line(field: Any, line: int, first: int, end: int, pitch: int, rows:
     return low, high
 
 
-@exact
+@helper
 def _map_line(
     field: Any, line: int, low: int, high: int, rows: Any, ring: Any, columns: Any, values: Any, spreads: bool
 ) -> None:
@@ -112,7 +112,7 @@ def _map_line(
             simd.store_one(values, i, simd.lane_sum(total))
 
 
-@exact
+@helper
 def _grid_line(
     field: Any, low: int, high: int, rows: Any, local: Any, ring: Any, columns: Any, values: Any
 ) -> None:
@@ -159,7 +159,7 @@ def _grid_line(
             simd.store_one(values, target, simd.lane_sum(total))
 
 
-@exact
+@helper
 def _spread_grid_line(
     field: Any, low: int, high: int, rows: Any, local: Any, ring: Any, columns: Any, values: Any
 ) -> None:
@@ -184,7 +184,7 @@ def _spread_grid_line(
             segment, vector = (segment + 1, 0) if vector + 1 == vectors else (segment, vector + 1)
 
 
-@exact
+@helper
 def _sweep(
     field: Any, starts: Any, columns: Any, part: int, parts: int, image: Any, values: Any, spreads: bool
 ) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import gc
 import hashlib
 import logging
 import math
@@ -21,6 +22,9 @@ from numba.extending import is_jitted
 
 # NaN and infinity must survive a kernel, or a diverging run would go unnoticed.
 _REORDERING = {"contract", "reassoc", "arcp", "nsz"}
+_ONLY_PRANGE = dict.fromkeys(
+    ("comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil", "fusion"), False
+)
 _FORKED_WITHOUT_EXEC = 0x40  # Linux's PF_FORKNOEXEC.
 
 
@@ -37,6 +41,16 @@ class _AnnouncingCompiler(Compiler):
             )
         super().__init__(*arguments, **options)
 
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        """The collector would walk all of torch's objects again and again."""
+        collects = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collects:
+                gc.enable()
+
 
 @functools.cache
 def _digest(folder: Path) -> bytes:
@@ -51,7 +65,12 @@ def _stamp(function: Callable[..., Any]) -> str:
 
 
 def serial(
-    function: Callable[..., Any], *, exact: bool = False, parallel: bool = False, inline: bool = False
+    function: Callable[..., Any],
+    *,
+    exact: bool = False,
+    parallel: bool = False,
+    inline: bool = False,
+    is_helper: bool = False,
 ) -> Any:
     """Compile `function` on first use. `exact` keeps the floating-point operations as written."""
     # Numba names cache files by this. By itself it would miss an update to the other files that it inlines.
@@ -60,8 +79,10 @@ def serial(
         "nogil": True,
         "error_model": "numpy",
         "fastmath": False if exact else _REORDERING,
-        "parallel": parallel,
+        "parallel": dict(_ONLY_PRANGE) if parallel else False,
         "forceinline": inline,
+        "no_cfunc_wrapper": True,
+        "no_cpython_wrapper": is_helper,
         "pipeline_class": _AnnouncingCompiler,
     }
     try:
@@ -75,9 +96,19 @@ def exact(function: Callable[..., Any]) -> Any:
     return serial(function, exact=True)
 
 
+def helper(function: Callable[..., Any]) -> Any:
+    """As `exact`, for what only kernels call. It compiles sooner, and Python must not call it."""
+    return serial(function, exact=True, is_helper=True)
+
+
+def loop(function: Callable[..., Any]) -> Any:
+    """As `helper`, with the freedom of `serial` to reorder."""
+    return serial(function, is_helper=True)
+
+
 def inlined(function: Callable[..., Any]) -> Any:
-    """As `exact`, for a short loop whose call would cost as much as its work."""
-    return serial(function, exact=True, inline=True)
+    """As `helper`, for a short loop whose call would cost as much as its work."""
+    return serial(function, exact=True, inline=True, is_helper=True)
 
 
 class _Pool:

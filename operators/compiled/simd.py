@@ -16,9 +16,9 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils, config
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from .jit import exact, inlined
+from .jit import helper, inlined
 
 _FEATURES = (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
 _AVX512 = "+avx512f" in _FEATURES
@@ -139,14 +139,21 @@ def _define_operator(symbol: Any, instruction: str) -> None:
         prefix = "" if isinstance(a.type.element, ir.IntType) else "f"
         return getattr(builder, prefix + instruction)(a, b)
 
-    apply = intrinsic(lambda typing, a, b: _lanewise(build, a, b))
+    # Lowered in place: an overload would compile a function for each pair of types.
+    @type_callable(symbol)
+    def typer(context: Any) -> Any:
+        def result(a: Any, b: Any) -> Any:
+            return a if isinstance(a, Vector) else b if isinstance(b, Vector) else None
 
-    @overload(symbol, jit_options={"forceinline": True})
-    def on_vectors(a: Any, b: Any) -> Any:
-        def implementation(a: Any, b: Any) -> Any:
-            return apply(a, b)
+        return result
 
-        return implementation if isinstance(a, Vector) or isinstance(b, Vector) else None
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _lanewise(build, *signature.args)[1](context, builder, signature, values)
+
+    for scalar in (types.Number, types.Boolean):
+        lower_builtin(symbol, Vector, scalar)(lower)
+        lower_builtin(symbol, scalar, Vector)(lower)
+    lower_builtin(symbol, Vector, Vector)(lower)
 
 
 _define_operator(operator.add, "add")
@@ -370,7 +377,7 @@ def in_octets(stack: Any) -> Any:
     return stack.unflatten(0, (-1, OCTET))
 
 
-@exact
+@helper
 def aligned(array: Any) -> Any:
     """All but `LANES` elements of `array`, starting where no vector straddles two cache lines."""
     skipped = -np.int64(array.ctypes.data // array.itemsize) % LANES

@@ -12,7 +12,7 @@ from numba import prange
 from torch import Tensor
 
 from ..compiled import simd
-from ..compiled.jit import exact, host_array, threaded
+from ..compiled.jit import helper, host_array, threaded
 from ..compiled.simd import LANES, WINDOW
 from ..compiled.triton_use import passes_check, probe, triton_applies
 from ..transforms import is_followed
@@ -79,7 +79,7 @@ def _plain_interpolate_back(filtered: Tensor, maps: Any, rows: int, columns: int
     return images
 
 
-@exact
+@helper
 def _add_view(filtered: Any, mapping: Any, first_row: int, band: Any) -> None:
     last = len(filtered) - WINDOW - 1
     for column in range(0, band.shape[1], LANES):

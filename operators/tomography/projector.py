@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import (
+    ArrayMaps,
     ShapeLike,
     Values,
     as_values,
@@ -111,6 +112,19 @@ class Projector(ViewOperator):
 
     def _select(self, rows: Rows) -> Operator:
         return self._with_views(rows, self.geometry[rows])
+
+    def _on_arrays(self, like: Tensor) -> ArrayMaps | None:
+        backend, kind = self._backends.get("cpu", like.dtype), type(self)
+        is_ours = kind.forward is Projector.forward and kind.adjoint is Projector.adjoint
+        if (
+            not is_ours
+            or self._forward_hooks
+            or self._forward_pre_hooks
+            or not isinstance(backend, MatrixFree)
+        ):
+            return None
+        is_batched = backend.fills_octets(math.prod(like.shape[:-2]))
+        return None if is_batched else (backend.project_slices, backend.back_project_slices)
 
     def approximate_inverse(self, y: Tensor) -> Tensor | None:
         return self.fbp(y, "shepp-logan")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from ...operators.compiled.jit import parts_for, serial, threaded
+from ...operators.compiled.jit import loop, parts_for, serial, threaded
 
 LARGEST = 1e37  # Under a vanishing weight, squares overflow, and the fast root of infinity is NaN.
 
@@ -16,7 +16,7 @@ def inverse(weight: Any) -> float:
     return 1 / max(float(weight), 1 / LARGEST)
 
 
-@serial
+@loop
 def descend_row(x: Any, z: Any, change: Any, dual_adjoint: Any, old_dual_adjoint: Any, numbers: Any) -> None:
     """The primal step of `Stepper`, on a row."""
     step, extrapolation, lower, upper = numbers[0], numbers[1], numbers[2], numbers[3]
@@ -28,7 +28,7 @@ def descend_row(x: Any, z: Any, change: Any, dual_adjoint: Any, old_dual_adjoint
         x[i] = lower if moved < lower else upper if moved > upper else moved
 
 
-@serial
+@loop
 def dual_row(y: Any, x: Any, row: int, step: Any, inverse_weight: Any, down: Any, right: Any) -> None:
     one, most, last = x.dtype.type(1), x.dtype.type(LARGEST), x.shape[1] - 1
     here, below, old_down, old_right = x[row], x[min(row + 1, len(x) - 1)], y[0, row], y[1, row]
@@ -42,14 +42,14 @@ def dual_row(y: Any, x: Any, row: int, step: Any, inverse_weight: Any, down: Any
     down[last], right[last] = a / max(abs(a * inverse_weight), one), 0
 
 
-@serial
+@loop
 def adjoint_row(above: Any, down: Any, right: Any, out: Any) -> None:
     out[0] = above[0] - down[0] - right[0]
     for column in range(len(out) - 1):
         out[column + 1] = above[column + 1] - down[column + 1] + right[column] - right[column + 1]
 
 
-@serial
+@loop
 def _dual_rows(
     y: Any, x: Any, first: int, end: int, step: Any, inverse_weight: Any, new: Any, adjoint: Any
 ) -> None:
@@ -82,13 +82,13 @@ def _find_seams(y: Any, x: Any, numbers: Any, seams: Any) -> None:
             dual_row(y[item], x[item], row, numbers[4], numbers[5], seam[0], seam[1])
 
 
-@serial
+@loop
 def copy_row(source: Any, target: Any) -> None:
     for column in range(len(target)):
         target[column] = source[column]
 
 
-@serial
+@loop
 def _advance_rows(
     y: Any, x: Any, z: Any, change: Any, dual_adjoint: Any, numbers: Any, seams: Any, part: int
 ) -> None:

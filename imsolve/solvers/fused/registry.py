@@ -7,6 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
+from ...core.data_term import DataTerm
+from ...core.problem import Problem
 from ...operators.compiled.jit import kernels_apply
 from ...operators.compiled.triton_use import triton_applies
 from ...operators.large import is_large
@@ -15,6 +17,7 @@ from ...priors.base import Step
 from ...priors.regulariser import Duals, Regulariser
 from .primal_dual import Steps, TVSteps
 from .spdhg_tv import TritonTVStepper, TVStepper
+from .squares import SquaresBlock
 from .stepper import Stepper, Variables
 
 #: By the kind of step, the exact types of the priors beside a box, and the compiler.
@@ -61,6 +64,17 @@ def proximal_step(
     priors: Regulariser, x: Tensor, gradient: Tensor, duals: Duals, tau: Step, longest: float, iterations: int
 ) -> tuple[Tensor, Duals]:
     return _steps(priors, tau, x, gradient, *duals).proximal(x, gradient, duals, tau, longest, iterations)
+
+
+def fused_blocks(problem: Problem, blocks: Sequence[DataTerm], stepper: Stepper) -> list[SquaresBlock] | None:
+    """For the default dual steps, beside a fused stepper on the CPU."""
+
+    def build() -> list[SquaresBlock] | None:
+        maps = [block.operator._on_arrays(block.loss.b) for block in blocks]
+        return list(map(SquaresBlock, blocks, filter(None, maps))) if all(maps) else None
+
+    applies = type(stepper) is TVStepper and problem.data.loss.function.form == "squares"
+    return problem.cached(("fused blocks", blocks), build) if applies else None
 
 
 def can_work_in_place(priors: Regulariser, x: Tensor, inputs: Sequence[Tensor | None]) -> bool:

@@ -60,8 +60,8 @@ class TVStepper(Stepper):
             tv_volume.advance if axes == 3 else tv_kernels.advance, threads=torch.get_num_threads()
         )
 
-    def step(self, change: Tensor, extrapolation: float) -> None:
-        changes = self._argument(change)
+    def step(self, change: Any, extrapolation: float) -> None:
+        changes = self._argument(change) if isinstance(change, Tensor) else change
         for index, numbers, y, x, z, dual_adjoint in self._members:
             numbers[1] = extrapolation
             self._advance(y, x, z, changes[index].reshape(x.shape), dual_adjoint, numbers)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -23,7 +25,7 @@ class Stepper:
         self.x, self.z, self.duals, self.dual_adjoint = start
         self._priors, self._tau, self._alpha = priors, tau, alpha
 
-    def step(self, change: Tensor, extrapolation: float) -> None:
+    def step(self, change: Any, extrapolation: float) -> None:
         """z ← z + change;  p⁺ = prox_αg*(p + αDx);  x ← prox_τh(x − τ(z + θ change + Dᵀ(2p⁺ − p) +
         ∇s(x)))."""
         self.z = self.z + change

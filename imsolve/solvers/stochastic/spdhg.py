@@ -17,7 +17,7 @@ from ...operators.large import zeros
 from ...operators.linalg import inner
 from ...operators.scalars import Scalar
 from ...priors.regulariser import Duals
-from ..fused.registry import can_work_in_place, stepper_for
+from ..fused.registry import can_work_in_place, fused_blocks, stepper_for
 from ..orders import draw_order
 from .base import MinibatchSolver
 
@@ -124,7 +124,12 @@ class SPDHG(MinibatchSolver):
             (loss.b, loss.weights),
             in_place,
         )
+        fused = None if in_place or self.preconditioner else fused_blocks(problem, blocks, now)
         for k in draw_order(self.order, state.probabilities, random):
+            if fused:
+                predictions[k], y[k], image = fused[k].dual_step(now.x, y[k], sigma)
+                now.step(image, 1 / state.probabilities[k])
+                continue
             block, metric = blocks[k], dual_metric(self.preconditioner, problem, blocks[k])
             prediction = block.project(now.x)
             new = block.loss.dual_update(y[k], prediction, sigma if metric is None else sigma * metric)

@@ -12,7 +12,7 @@ import numpy as np
 from numba import prange
 
 from ....compiled import simd
-from ....compiled.jit import exact, threaded
+from ....compiled.jit import helper, threaded
 from ....compiled.simd import LANES, OCTET
 from .rays import (
     BIN_STEP,
@@ -34,7 +34,7 @@ RIM = 2  # Pixels on either side of a row, for the rays that have left the image
 _BAND = 32
 
 
-@exact
+@helper
 def _exchange(images: Any, transposed: int, first_row: int, rows: int, band: Any, back: bool) -> None:
     """Copy a band of eight images, or of their transposes, into `band`; or `back`, add it to them."""
     height, width = images.shape[1:]
@@ -62,7 +62,7 @@ def _exchange(images: Any, transposed: int, first_row: int, rows: int, band: Any
                     buffer[here + at * step + lane] = pixels[there + at + lane * plane]
 
 
-@exact
+@helper
 def trace_packet(
     table: Any, packet: Any, rows: tuple[int, int], width: int, layout: Any, edges: Any, shares: Any
 ) -> None:
@@ -85,7 +85,7 @@ def trace_packet(
         row_term, top = row_term - lean, top + row_step
 
 
-@exact
+@helper
 def _sweep_band(
     images: Any,
     sinogram: Any,
@@ -127,7 +127,7 @@ def _sweep_band(
         _exchange(images, transposed, first_row, rows, band, back)
 
 
-@exact
+@helper
 def _sum_ray(band: Any, edges: Any, shares: Any, ray: int, count: int) -> Any:
     total = simd.zero_octet(band)
     for row in range(count):
@@ -137,7 +137,7 @@ def _sum_ray(band: Any, edges: Any, shares: Any, ray: int, count: int) -> Any:
     return total
 
 
-@exact
+@helper
 def _spread_ray(band: Any, edges: Any, shares: Any, ray: int, count: int, value: Any) -> None:
     for row in range(count):
         at = simd.load_one(edges, row * LANES + ray)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ....compiled import simd
-from ....compiled.jit import exact
+from ....compiled.jit import helper
 from ....compiled.simd import OCTET, QUAD
 from .batched import RIM
 from .single_slice import transpose
@@ -17,7 +17,7 @@ _zip_low, _zip_high = (simd.shuffler(n // 2 + n % 2 * 8 + first for n in range(8
 _evens, _odds = (simd.shuffler(range(first, 16, 2)) for first in (0, 1))
 
 
-@exact
+@helper
 def _interleave(a: Any, b: Any, c: Any, d: Any, quads: Any) -> None:
     """Quad j is a[j], b[j], and then the j-th from the end of `c` and of `d`."""
     side = len(a)
@@ -35,7 +35,7 @@ def _interleave(a: Any, b: Any, c: Any, d: Any, quads: Any) -> None:
         quads[QUAD * j + 2], quads[QUAD * j + 3] = c[side - 1 - j], d[side - 1 - j]
 
 
-@exact
+@helper
 def _separate(a: Any, b: Any, c: Any, d: Any, quads: Any) -> None:
     """The inverse of `_interleave`."""
     side = len(a)
@@ -53,7 +53,7 @@ def _separate(a: Any, b: Any, c: Any, d: Any, quads: Any) -> None:
         c[side - 1 - j], d[side - 1 - j] = quads[QUAD * j + 2], quads[QUAD * j + 3]
 
 
-@exact
+@helper
 def fill_band(image: Any, first_row: int, rows: int, band: Any, pitch: int) -> None:
     side = len(image)
     columns = np.empty((2 * rows, side), image.dtype)
@@ -66,7 +66,7 @@ def fill_band(image: Any, first_row: int, rows: int, band: Any, pitch: int) -> N
         _interleave(upper, columns[-1 - row], lower, columns[row], band[row * pitch + RIM * QUAD :])
 
 
-@exact
+@helper
 def empty_band(image: Any, spare: Any, first_row: int, rows: int, band: Any, pitch: int) -> None:
     """The adjoint of `fill_band`. The columns go to `spare`, so that no two bands write one pixel."""
     side = len(image)

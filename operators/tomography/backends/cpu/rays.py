@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....compiled.jit import exact
+from ....compiled.jit import exact, helper
 from ....compiled.simd import LANES, WINDOW
 
 # Each ray of a group owns a strip this wide or wider, and wide enough to hold the ray. Then a pixel
@@ -71,7 +71,7 @@ def trace(
         fans_per_view *= 4
 
 
-@exact
+@helper
 def _describe_view(coefficients: Any, rows: int, columns: int, lines: Any, spans: Any, octants: Any) -> None:
     """For each bin: centre and slope, the rows that it crosses, and its octant (-1 for a miss)."""
     for bin_ in range(len(octants)):
@@ -98,12 +98,12 @@ def _describe_view(coefficients: Any, rows: int, columns: int, lines: Any, spans
             octants[bin_] = transposed + 2 * (slope < 0) + 4 * (across < 0)
 
 
-@exact
+@helper
 def _gap(lines: Any, one: int, other: int, row: int) -> float:
     return lines[other, 0] - lines[one, 0] + row * (lines[other, 1] - lines[one, 1])
 
 
-@exact
+@helper
 def _bundle(out: Any, offset: int, count: int, first_bin: int, step: int, octant: int, spans: Any) -> None:
     out[OFFSET], out[COUNT], out[FIRST_BIN], out[BIN_STEP] = offset, count, first_bin, step
     out[TRANSPOSED], out[LEAN] = octant & 1, 1 - (octant & 2)
@@ -113,7 +113,7 @@ def _bundle(out: Any, offset: int, count: int, first_bin: int, step: int, octant
         out[END_ROW] = max(out[END_ROW], spans[bin_, 1])
 
 
-@exact
+@helper
 def _dealing_step(coefficients: Any, transposed: int, lines: Any, spans: Any, first: int, end: int) -> int:
     """The step between a group's bins, signed so that its rays run left to right.
 
@@ -141,7 +141,7 @@ def _dealing_step(coefficients: Any, transposed: int, lines: Any, spans: Any, fi
     return end - first
 
 
-@exact
+@helper
 def _map_group(out: Any, coefficients: Any, group: Any, centre: float, slope: float) -> None:
     if group[COUNT] == 1:  # A lone ray gets a strip two pixels wide.
         out[0, 0], out[0, 1], out[0, 2] = 1.0, -slope, 1 - centre
@@ -158,10 +158,10 @@ def _map_group(out: Any, coefficients: Any, group: Any, centre: float, slope: fl
         out[1, term] /= on_first_ray
 
 
-@exact
+@helper
 def _pack(packets: Any, used: int, group: Any, octant: int, lines: Any, spans: Any) -> int:
     """Cut a group into packets that are never wider than a window; return the new count."""
-    done, step = 0, group[BIN_STEP]
+    done, step = np.int64(0), np.int64(group[BIN_STEP])
     while done < group[COUNT]:
         packet, first_bin = packets[used], group[FIRST_BIN] + done * step
         count = min(LANES, group[COUNT] - done)

@@ -15,7 +15,7 @@ import numpy as np
 from numba import prange
 
 from ....compiled import simd
-from ....compiled.jit import exact, parts_for, threaded
+from ....compiled.jit import exact, helper, parts_for, threaded
 from ....compiled.simd import LANES, OCTET, QUAD
 from .batched import RIM, trace_packet
 from .quads import empty_band, fill_band
@@ -26,19 +26,19 @@ _low, _high, _joined = simd.shuffler(range(4)), simd.shuffler(range(4, 8)), simd
 _by_one, _by_two = simd.shuffler((1, 2, 3, 0)), simd.shuffler((2, 3, 0, 1))
 
 
-@exact
+@helper
 def _rotated(quad: Any, places: int) -> Any:
     quad = _by_one(quad, quad) if places & 1 else quad
     return _by_two(quad, quad) if places & 2 else quad
 
 
-@exact
+@helper
 def _add_row(total: Any, band: Any, edges: Any, shares: Any, at: int, sign: Any, rest: Any) -> Any:
     weights = simd.multiply_add(simd.load_one(shares, at), sign, rest)
     return simd.multiply_add(weights, simd.load_octet(band, simd.load_one(edges, at)), total)
 
 
-@exact
+@helper
 def _weighting(like: Any, turn: int) -> tuple[Any, Any]:
     """A pair of pixels has the weights share * sign + rest. Two turns on, left is right."""
     zeros = _low(simd.zero_octet(like), simd.zero_octet(like))
@@ -46,7 +46,7 @@ def _weighting(like: Any, turn: int) -> tuple[Any, Any]:
     return (right - left, left) if turn & 2 else (left - right, right)
 
 
-@exact
+@helper
 def _sum_packet(
     band: Any, edges: Any, shares: Any, rows: int, table: Any, packet: Any, turn: int, quads: Any, view: int
 ) -> None:
@@ -66,7 +66,7 @@ def _sum_packet(
             a, b, c = b, c, d
 
 
-@exact
+@helper
 def _spread_packet(
     band: Any, edges: Any, shares: Any, rows: int, table: Any, packet: Any, turn: int, quads: Any, view: int
 ) -> None:
@@ -82,7 +82,7 @@ def _spread_packet(
             simd.store(band, at, simd.load_octet(band, at) + gain)
 
 
-@exact
+@helper
 def _sweep_band(
     band: Any,
     rows: int,
@@ -118,7 +118,7 @@ def _sweep_band(
                     _sum_packet(band, edges, shares, end - first, table, packet, turn, quads, position)
 
 
-@exact
+@helper
 def _sweep_part(
     image: Any,
     spare: Any,
@@ -149,7 +149,7 @@ def _sweep_part(
             empty_band(image, spare, first_row, rows, buffer, pitch)
 
 
-@exact
+@helper
 def _add_part(spare: Any, image: Any, part: int, parts: int) -> None:
     for row in range(len(image) * part // parts, len(image) * (part + 1) // parts):
         source, target = spare[row], image[row]
@@ -170,14 +170,16 @@ def _sweep(
     back: bool,
 ) -> None:
     """The bands are dealt to `parts` threads, each with a copy of `quads`. Going `back`, one serves all."""
-    for task in prange(len(images) * parts):
-        item, part = divmod(np.int64(task), parts)
-        own = quads[part % len(quads), item]
-        _sweep_part(images[item], spares[item], own, bases, table, packets, view_packets, part, parts, back)
-    if back:
+    for phase in range(1 + back):  # One loop for both compiles sooner than two.
         for task in prange(len(images) * parts):
             item, part = divmod(np.int64(task), parts)
-            _add_part(spares[item], images[item], part, parts)
+            if phase:
+                _add_part(spares[item], images[item], part, parts)
+            else:
+                own = quads[part % len(quads), item]
+                _sweep_part(
+                    images[item], spares[item], own, bases, table, packets, view_packets, part, parts, back
+                )
 
 
 @exact

@@ -13,7 +13,7 @@ import numpy as np
 from numba import prange
 
 from ....compiled import simd
-from ....compiled.jit import exact, threaded
+from ....compiled.jit import helper, threaded
 from ....compiled.simd import LANES, WINDOW
 from .rays import (
     BIN_STEP,
@@ -34,7 +34,7 @@ _MARGIN = WINDOW + LANES  # Zeros between rows, for the lanes that have left the
 _BAND = 16  # Rows handled together: a cache line of the transposed image.
 
 
-@exact
+@helper
 def transpose(
     source: Any, offset: int, pitch: int, rows: int, columns: int, target: Any, at: int, target_pitch: int
 ) -> None:
@@ -50,7 +50,7 @@ def transpose(
                     simd.store_one(target, write + right * target_pitch + down, value)
 
 
-@exact
+@helper
 def _pad(image: Any, transposed: int, padded: Any) -> None:
     """Copy the image or its transpose into `padded`, with zeros on both sides of each row."""
     rows, columns = image.shape
@@ -68,13 +68,13 @@ def _pad(image: Any, transposed: int, padded: Any) -> None:
             target[column] = image[row, column]
 
 
-@exact
+@helper
 def share_left(edge: Any, centre: Any, steepness: Any, row_term: Any) -> Any:
     """The formula of `rays`, where `row_term` is 1/2 - row * lean."""
     return simd.minimum(simd.maximum(simd.multiply_add(edge - centre, steepness, row_term), 0), 1)
 
 
-@exact
+@helper
 def _project_packet(padded: Any, pitch: int, table: Any, packet: Any, out: Any) -> None:
     rays, lean = table.shape[1], packet[LEAN]
     centre = simd.load(table, CENTRE * rays + packet[OFFSET])
@@ -95,7 +95,7 @@ def _project_packet(padded: Any, pitch: int, table: Any, packet: Any, out: Any) 
         out[packet[FIRST_BIN] + ray * packet[BIN_STEP]] = simd.lane(total, ray)
 
 
-@exact
+@helper
 def _project_part(
     image: Any,
     views: Any,
@@ -134,7 +134,7 @@ def project(
         )
 
 
-@exact
+@helper
 def _reach(table: Any, group: Any, rows: tuple[int, int], width: int) -> tuple[int, int]:
     """The blocks of edges that hold a group in these rows, with an edge to spare on either side."""
     first, last = group[OFFSET], group[OFFSET] + group[COUNT] - 1
@@ -144,7 +144,7 @@ def _reach(table: Any, group: Any, rows: tuple[int, int], width: int) -> tuple[i
     return int(left) // LANES, int(right) // LANES + 1
 
 
-@exact
+@helper
 def _find_strips(
     group_map: Any, count: int, rows: tuple[int, int], blocks: tuple[int, int], strips: Any
 ) -> None:
@@ -164,7 +164,7 @@ def _find_strips(
         strips[band_row, blocks[1] * LANES] = count
 
 
-@exact
+@helper
 def _spread_group(
     table: Any,
     group: Any,
@@ -200,7 +200,7 @@ def _spread_group(
             row_term, at = row_term - lean, at + strips.shape[1]
 
 
-@exact
+@helper
 def _weigh_view(view: Any, table: Any, ray_groups: Any, values: Any) -> None:
     """Lay out a view's data times the rays' lengths, in the order of the table."""
     for group in ray_groups:
@@ -211,7 +211,7 @@ def _weigh_view(view: Any, table: Any, ray_groups: Any, values: Any) -> None:
         target[group[COUNT]] = 0
 
 
-@exact
+@helper
 def _back_project_band(
     values: Any,
     views: Any,
