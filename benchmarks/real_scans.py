@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import tempfile
 from pathlib import Path
@@ -12,8 +13,9 @@ import numpy as np
 import PIL.Image
 import skimage
 from reference import public_data
-from timing import in_new_process, table
+from timing import in_new_process, race, table
 
+import imsolve
 from imsolve.data import head_slice
 from imsolve.operators import ParallelBeam
 
@@ -84,6 +86,15 @@ def walnut() -> str:
         ("Tooth, 2 slices", f"axis at bin {axis:.2f}", "near 295", tooth_seconds),
     ]
     return table(("Scan", "Found", "Published", "Seconds for the command"), rows)
+
+
+def weight_cost() -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        scan, out = public_data("beamline/tooth.h5"), Path(folder, "x.npy")
+        weight = imsolve.reconstruct(scan, out, quiet=True)["settings"]["tv"]
+        runs = {str(tv): functools.partial(imsolve.reconstruct, scan, out, quiet=True, tv=tv) for tv in ("auto", weight)}
+        found, given = race(runs, rounds=3, warm_up=False).values()
+    return table(("Scan", "`--tv auto`, s", "With that weight given, s", "Ratio"), [("Tooth", found, given, found / given)])
 
 
 def volumes() -> str:

@@ -23,6 +23,7 @@ from .sizing import least_binning, sized
 from .slab import layout_of
 
 _CANDIDATES, _DISC_CANDIDATES, _SAMPLES = 5, 25, 2
+_AMPLE_RAYS = 50_000  # With so many, one slice shows the best weight as well as two.
 _LIMITED_ARC = np.deg2rad(140)
 _VOLUME_TOLERANCE = 1e-2  # It leaves a volume within about 1% of the minimiser.
 
@@ -41,7 +42,8 @@ def planned(
     job = _fitted(job, file, memory_limit, workers, device_bytes)
     layout, is_cone = layout_of(job, file), file.is_cone(job.settings.slices)
     settings, fan = replace(job.settings, pixel_size=layout.pixel_size), layout.detector.fan
-    rows = rows[: _SAMPLES if is_cone else min(_SAMPLES, settings.slab or 1)]
+    is_ample = len(fan.angles) * fan.bins >= _AMPLE_RAYS
+    rows = rows[: _SAMPLES if is_cone else 1 if is_ample else min(_SAMPLES, settings.slab or 1)]
     shape = " x ".join(map(str, layout.grid.shape[-3 if is_cone else -2 :]))
     say(
         f"{'volume' if is_cone else 'image'} of {shape} {'voxels' if is_cone else 'pixels'} of "

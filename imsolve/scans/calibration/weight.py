@@ -35,6 +35,8 @@ _LEAST_GAIN = 1.01  # What halving the weight must gain, where few views leave t
 _MOST_CORRELATION = 0.55
 _MODEL_ERROR, _NOISE_SLACK = 2.5, 1.15
 _LEAST_NOISE = 3e-3  # Of the data's root mean square: no projector matches a scanner better.
+# A run ends once the held views' error stays within this share while so many views are visited.
+_SETTLED, _SETTLING_VIEWS, _LEAST_WINDOW = 3e-3, 650, 4
 _FIRST_EPOCHS, _EPOCHS, _TOLERANCE = 80, 40, 3e-3
 
 
@@ -82,7 +84,7 @@ def choose_tv_weight(
             best = min(errors, key=errors.__getitem__)
             if min(errors) < best < max(errors):
                 break
-            place = best - 1 if best == min(errors) else best + 1
+            place = best + 1 if best == max(errors) else best - 1  # Upwards first, where runs are shorter.
     # An error that neighbouring views share passes for signal, and counts as often as it repeats.
     shared = min(max(correlations[best], 0.0), _MOST_CORRELATION)
     repeats = (1 + shared) / (1 - shared)
@@ -119,8 +121,12 @@ class _Fold:
             after=self._ends.get(nearest),
             record_every=0,
         )
-        for _ in run:
-            pass
+        errors: list[float] = []
+        window = max(_LEAST_WINDOW, round(_SETTLING_VIEWS / problem.operator.row_count))
+        for now in run:
+            errors.append(_filtered_error(self._unseen, now.x))
+            if len(errors) >= window and np.ptp(errors[-window:]) < _SETTLED * errors[-1]:
+                break
         tried = self._ends | {weight: run}
         self._ends = {end: tried[end] for end in (min(tried), max(tried))}
         return _filtered_error(self._unseen, run.x), *_residual_detail(problem.data, run.predictions)
