@@ -20,7 +20,7 @@ bench: .venv/bench
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
 wheel-test: .venv/test
-	.ci/try-wheel $(BIN)/python
+	.ci/try-wheel $(BIN)/python $(FROM)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

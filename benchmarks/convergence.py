@@ -13,7 +13,6 @@ import imsolve
 
 LEVELS = (1e-2, 2e-3, 1e-3)
 SOLVERS: dict[str, dict[str, Any]] = {
-    "`auto`": {},
     "`spdhg`, 10 subsets": {"solver": "spdhg", "subsets": 10},
     "`acc-pd-sgd`, 10 subsets": {"solver": "acc-pd-sgd", "subsets": 10},
     "`spdtcm`, 10 subsets": {"solver": "spdtcm", "subsets": 10},
@@ -41,8 +40,9 @@ def solvers() -> str:
         (
             name,
             *(count if np.isfinite(count) else "over 700" for count in passes[name]),
+            seconds[name],
             seconds[name] / seconds["astra"],
         )
         for name in SOLVERS
     ]
-    return table(("Solver", "Passes to 1e-2", "to 2e-3", "to 1e-3", "ASTRA pairs to 1e-2"), rows)
+    return table(("Solver", "Passes to 1e-2", "to 2e-3", "to 1e-3", "Seconds to 1e-2", "ASTRA pairs"), rows)

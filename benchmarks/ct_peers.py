@@ -180,10 +180,19 @@ def minimiser() -> str:
         finalists = [run(peer, fbp, **options) for _, options in sifted[:2]]
         return min(finalists, key=lambda watch: watch.reached[LEVELS[0]][1])
 
-    def ours() -> Watch:
+    def ours(backend: str = "auto", subsets: int | None = None) -> Watch:
         watch = Watch(exact, BUDGET).start()
         with contextlib.suppress(Finished):
-            imsolve.solve(scanner(), b, PRIORS, tol=0, callback=lambda now: watch(now.x), progress=False)
+            imsolve.solve(
+                scanner(backend=backend),
+                b,
+                PRIORS,
+                "auto",
+                subsets,
+                tol=0,
+                callback=lambda now: watch(now.x),
+                progress=False,
+            )
         return watch
 
     sigmas = [{"sigma": sigma} for sigma in (0.02, 0.04, 0.08, 0.16)]
@@ -191,6 +200,7 @@ def minimiser() -> str:
         "imsolve, no settings": sorted(
             (ours() for _ in range(9)), key=lambda watch: watch.reached[LEVELS[0]]
         )[4],
+        "imsolve, on ASTRA's projector": ours("astra", 60),
         "ODL SPDHG, tuned": tuned(
             odl_spdhg, 9, [{"subsets": k, "sigma": s} for k in (30, 60, 120) for s in (0.25, 0.5, 1)]
         ),
@@ -206,13 +216,16 @@ def minimiser() -> str:
         (
             name,
             *itertools.chain.from_iterable(
-                (passes, seconds / pair) if passes < math.inf else (f"over {watch.budget}", "–")
+                (passes, seconds, seconds / pair) if passes < math.inf else (f"over {watch.budget}", "–", "–")
                 for passes, seconds in watch.reached.values()
             ),
         )
         for name, watch in runs.items()
     ]
-    return table(("Solver", "Passes to 1e-2", "ASTRA pairs", "Passes to 1e-3", "ASTRA pairs"), rows)
+    return table(
+        ("Solver", "Passes to 1e-2", "Seconds", "ASTRA pairs", "Passes to 1e-3", "Seconds", "ASTRA pairs"),
+        rows,
+    )
 
 
 def _chart(seconds: dict[str, float]) -> None:

@@ -52,7 +52,7 @@ def bandwidth() -> str:
         "Matrix-free back projection": (lambda: free.adjoint(y), tables),
         "Matrix-free projection by quarter turns": (lambda: turned(x), 4 * (x.numel() + 2 * y.numel())),
         "SPDHG's fused TV step, 2048²": (lambda: stepper.step(wide, 1.0), 11 * wide.nbytes),
-        "Stored blur, 1024²": (lambda: blur(photograph), 8 * int(blur.cost)),
+        "Defocus blur, 1024²": (lambda: blur(photograph), 3 * photograph.nbytes),
     }
     seconds = race({name: run for name, (run, _) in kernels.items()})
     rates = {name: size / seconds[name] / 1e9 for name, (_, size) in kernels.items()}

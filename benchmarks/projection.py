@@ -34,11 +34,20 @@ def modes() -> str:
         seconds = race(rivals)
         for mode in operators:
             times = seconds[mode], seconds[mode + " stack"] / len(stack), seconds[mode + " epoch"]
-            rows.append((mode, name, *(seconds["astra"] / time for time in times), times[2] / times[0]))
+            rows.append(
+                (
+                    mode,
+                    name,
+                    1e3 * times[0],
+                    *(seconds["astra"] / time for time in times),
+                    times[2] / times[0],
+                )
+            )
     return table(
         (
             "Projector",
             "Angles",
+            "One slice, ms",
             "One slice",
             "Stack of 16, per slice",
             "In 10 subsets",
@@ -52,7 +61,7 @@ def sizes() -> str:
     import deepinv
 
     rows = []
-    for size in (256, 512, 1024):
+    for size in (512, 1024):
         fan = {"pixel_spacing": 1.0, "source_radius": 2.0 * size, "detector_radius": 2.0 * size}
         fan |= {"n_detector_pixels": 3 * size // 2, "detector_spacing": 2.0}
         physics = deepinv.physics.Tomography(
@@ -75,10 +84,11 @@ def sizes() -> str:
         gains = (
             seconds[peer] / seconds[ours] for ours in ("even", "uneven") for peer in ("astra", "deepinv")
         )
-        rows.append((f"{size}²", *gains))
+        rows.append((f"{size}²", seconds["even"], *gains))
     return table(
         (
             "Image",
+            "Seconds",
             "× ASTRA's speed",
             "× DeepInverse's",
             "× ASTRA's, no symmetry",

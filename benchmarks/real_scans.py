@@ -36,13 +36,9 @@ def matthews(image: Any, segmentation: str) -> str:
 
 
 def htc() -> str:
-    table_flags = "--geometry", "htc2022", "--angles", public_data("htc2022/htc2022_01a_angles.csv")
     cases: dict[str, Any] = {
         "ta, every 20th view": ("htc2022_ta_full.mat", "ta_full", "--view-step", 20),
         "ta, all 721 views": ("htc2022_ta_full.mat", "ta_full"),
-        "01a, 90°": ("htc2022_01a_limited_sinogram.csv", "01a", *table_flags),
-        "ta, 60°": ("htc2022_ta_sparse_example.mat", "ta_full"),
-        "ta, 30°": ("ta_subsample73.mat", "ta_full"),
     }
     rows = []
     with tempfile.TemporaryDirectory() as folder:
@@ -92,9 +88,15 @@ def weight_cost() -> str:
     with tempfile.TemporaryDirectory() as folder:
         scan, out = public_data("beamline/tooth.h5"), Path(folder, "x.npy")
         weight = imsolve.reconstruct(scan, out, quiet=True)["settings"]["tv"]
-        runs = {str(tv): functools.partial(imsolve.reconstruct, scan, out, quiet=True, tv=tv) for tv in ("auto", weight)}
+        runs = {
+            str(tv): functools.partial(imsolve.reconstruct, scan, out, quiet=True, tv=tv)
+            for tv in ("auto", weight)
+        }
         found, given = race(runs, rounds=3, warm_up=False).values()
-    return table(("Scan", "`--tv auto`, s", "With that weight given, s", "Ratio"), [("Tooth", found, given, found / given)])
+    return table(
+        ("Scan", "`--tv auto`, s", "With that weight given, s", "Ratio"),
+        [("Tooth", found, given, found / given)],
+    )
 
 
 def volumes() -> str:

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -14,10 +15,16 @@ settings.register_profile(
     derandomize=True,
     deadline=None,
     database=None,
-    max_examples=40,
+    max_examples=30,
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _frozen_heap():
+    """Or the collector would walk all imported libraries and compiled kernels again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -54,7 +54,7 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, run):
 
 
 def test_ctrl_c_within_a_step_and_the_stopping_rule_survive(tmp_path, monkeypatch):
-    unbroken, calls, project = imsolve.solve(**CT, tol=1e-2), iter(range(60, -1, -1)), type(A).forward
+    calls, project = iter(()), type(A).forward
 
     def interrupted(self, x):
         if not next(calls, 1):
@@ -62,6 +62,7 @@ def test_ctrl_c_within_a_step_and_the_stopping_rule_survive(tmp_path, monkeypatc
         return project(self, x)
 
     monkeypatch.setattr(type(A), "forward", interrupted)
+    unbroken, calls = imsolve.solve(**CT, tol=1e-2), iter(range(60, -1, -1))
     assert imsolve.solve(**CT, tol=1e-2, checkpoint=tmp_path / "run").status == "interrupted"
     for _ in range(2):
         resumed = imsolve.solve(**CT, tol=1e-2, checkpoint=tmp_path / "run")
