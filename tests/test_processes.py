@@ -9,11 +9,13 @@ import textwrap
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 from oracles import distance
 
 from imsolve.operators import ParallelBeam
+from imsolve.operators.compiled import tasks
 
 ANGLES = np.linspace(0, 3, 60)
 
@@ -101,3 +103,17 @@ def test_a_cached_kernel_follows_the_file_that_it_inlines(tmp_path):
         (tmp_path / "inner.py").write_text(head + f"@serial\ndef inner(): return {value}")
         printed.append(run_python(code, PYTHONPATH=str(tmp_path)).strip())
     assert printed == ["1 0", "1 1", "22 0"]
+
+
+@pytest.mark.usefixtures("two_threads")
+def test_launched_tasks_all_run_and_a_failed_one_is_an_error():
+    @numba.njit
+    def task(number, out, sizes):
+        out[number] += len(np.empty(sizes[number]))
+
+    launch, out = tasks.launcher(task), np.zeros(5)
+    kernel = numba.njit(lambda loop, out, sizes: launch(loop, len(out), (out, sizes)))
+    tasks.run(kernel, out, np.arange(5))
+    assert kernel(0, out, np.arange(5)) and out.tolist() == [0, 2, 4, 6, 8]
+    with pytest.raises(MemoryError):
+        tasks.run(kernel, out, np.arange(5) - 1)

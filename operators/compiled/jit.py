@@ -22,7 +22,7 @@ from numba.extending import is_jitted
 
 # NaN and infinity must survive a kernel, or a diverging run would go unnoticed.
 _REORDERING = {"contract", "reassoc", "arcp", "nsz"}
-_ONLY_PRANGE = dict.fromkeys(
+ONLY_PRANGE = dict.fromkeys(
     ("comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil", "fusion"), False
 )
 _FORKED_WITHOUT_EXEC = 0x40  # Linux's PF_FORKNOEXEC.
@@ -79,7 +79,7 @@ def serial(
         "nogil": True,
         "error_model": "numpy",
         "fastmath": False if exact else _REORDERING,
-        "parallel": dict(_ONLY_PRANGE) if parallel else False,
+        "parallel": dict(ONLY_PRANGE) if parallel else False,
         "forceinline": inline,
         "no_cfunc_wrapper": True,
         "no_cpython_wrapper": is_helper,
@@ -163,22 +163,27 @@ class threaded:
         self._serial = serial(twin)
 
     def __call__(self, *arguments: Any) -> Any:
-        if not (_Pool.usable and _Pool.lock.acquire(blocking=False)):
-            return self._serial(*arguments)
+        return on_threads(lambda: self._parallel(*arguments), lambda: self._serial(*arguments))
+
+
+def on_threads(parallel: Callable[[], Any], alone: Callable[[], Any]) -> Any:
+    """`parallel()` with the pool at `torch.get_num_threads()` threads; or `alone()` if it cannot be had."""
+    if not (_Pool.usable and _Pool.lock.acquire(blocking=False)):
+        return alone()
+    try:
+        if not _Pool.started:
+            _Pool.start()
+        threads, available = torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS
+        if threads >= available:
+            return parallel()
+        previous = numba.get_num_threads()
+        numba.set_num_threads(threads)
         try:
-            if not _Pool.started:
-                _Pool.start()
-            threads, available = torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS
-            if threads >= available:
-                return self._parallel(*arguments)
-            previous = numba.get_num_threads()
-            numba.set_num_threads(threads)
-            try:
-                return self._parallel(*arguments)
-            finally:
-                numba.set_num_threads(previous)
+            return parallel()
         finally:
-            _Pool.lock.release()
+            numba.set_num_threads(previous)
+    finally:
+        _Pool.lock.release()
 
 
 def parts_for(items: int, threads: int) -> int:

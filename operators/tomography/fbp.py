@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from numba import prange
 from torch import Tensor
 
 from ..compiled import simd
-from ..compiled.jit import helper, host_array, threaded
+from ..compiled.jit import exact, helper, host_array
 from ..compiled.simd import LANES, WINDOW
+from ..compiled.tasks import launcher, run
 from ..compiled.triton_use import passes_check, probe, triton_applies
 from ..transforms import is_followed
 from .filters import ramp_filter, ray_weights
@@ -45,7 +45,7 @@ def filtered_back_projection(geometry: Geometry, sinograms: Tensor, window: str)
         return _plain_interpolate_back(filtered, maps, rows, columns)
     images = filtered.new_zeros(len(sinograms), rows + -rows % LANES, columns + -columns % LANES)
     padded = host_array(torch.nn.functional.pad(filtered, (0, WINDOW)))
-    _interpolate_back(padded, maps.astype(padded.dtype), images.numpy())
+    run(_interpolate_back, padded, maps.astype(padded.dtype), images.numpy())
     return images[:, :rows, :columns].contiguous()
 
 
@@ -105,16 +105,17 @@ def _add_view(filtered: Any, mapping: Any, first_row: int, band: Any) -> None:
             y = y + 1
 
 
-@threaded
-def _interpolate_back(filtered: Any, maps: Any, images: Any) -> None:
+@helper
+def _add_band(task: int, filtered: Any, maps: Any, images: Any) -> None:
+    item, first = task // (images.shape[1] // LANES), task % (images.shape[1] // LANES) * LANES
+    for view in range(len(maps)):
+        _add_view(filtered[item, view], maps[view], first, images[item, first : first + LANES])
+
+
+_add_bands = launcher(_add_band)
+
+
+@exact
+def _interpolate_back(loop: int, filtered: Any, maps: Any, images: Any) -> bool:
     """Add to `images`, whose sides are multiples of LANES. Rows of `filtered` end in a spare WINDOW."""
-    bands = images.shape[1] // LANES
-    for task in prange(len(images) * bands):
-        item, band = divmod(np.int64(task), bands)
-        for view in range(len(maps)):
-            _add_view(
-                filtered[item, view],
-                maps[view],
-                band * LANES,
-                images[item, band * LANES : (band + 1) * LANES],
-            )
+    return _add_bands(loop, len(images) * (images.shape[1] // LANES), (filtered, maps, images))

@@ -8,6 +8,7 @@ import numpy as np
 from numba import prange
 
 from ...operators.compiled.jit import loop, parts_for, serial, threaded
+from ...operators.compiled.tasks import launcher, run
 
 LARGEST = 1e37  # Under a vanishing weight, squares overflow, and the fast root of infinity is NaN.
 
@@ -72,7 +73,7 @@ def dual_update(y: Any, x: Any, step: Any, inverse_weight: Any, parts: int, new:
         _dual_rows(y[item], x[item], first, end, step, inverse_weight, new[item], adjoint[item])
 
 
-@serial
+@loop
 def _find_seams(y: Any, x: Any, numbers: Any, seams: Any) -> None:
     """The new duals of each part's last row, which need a row that the next part overwrites."""
     parts = seams.shape[1] - 1
@@ -90,8 +91,17 @@ def copy_row(source: Any, target: Any) -> None:
 
 @loop
 def _advance_rows(
-    y: Any, x: Any, z: Any, change: Any, dual_adjoint: Any, numbers: Any, seams: Any, part: int
+    task: int, ys: Any, xs: Any, zs: Any, changes: Any, adjoints: Any, numbers: Any, all_seams: Any
 ) -> None:
+    item, part = task // (all_seams.shape[1] - 1), task % (all_seams.shape[1] - 1)
+    y, x, z, change, dual_adjoint, seams = (
+        ys[item],
+        xs[item],
+        zs[item],
+        changes[item],
+        adjoints[item],
+        all_seams[item],
+    )
     first, end = len(x) * part // (len(seams) - 1), len(x) * (part + 1) // (len(seams) - 1)
     above, scratch = seams[part, 0], np.empty((3, x.shape[1]), x.dtype)
     down, right, new_dual_adjoint = scratch[0], scratch[1], scratch[2]
@@ -108,19 +118,24 @@ def _advance_rows(
         copy_row(new_dual_adjoint, dual_adjoint[row])
 
 
-@threaded
-def _advance(y: Any, x: Any, z: Any, change: Any, dual_adjoint: Any, numbers: Any, seams: Any) -> None:
-    for task in prange(len(x) * (seams.shape[1] - 1)):
-        item, part = divmod(np.int64(task), seams.shape[1] - 1)
-        _advance_rows(y[item], x[item], z[item], change[item], dual_adjoint[item], numbers, seams[item], part)
+_advance_parts = launcher(_advance_rows)
+
+
+@serial
+def _advance(
+    threads: int, y: Any, x: Any, z: Any, change: Any, dual_adjoint: Any, numbers: Any, seams: Any
+) -> bool:
+    _find_seams(y, x, numbers, seams)
+    return _advance_parts(
+        threads, len(x) * (seams.shape[1] - 1), (y, x, z, change, dual_adjoint, numbers, seams)
+    )
 
 
 def advance(y: Any, x: Any, z: Any, change: Any, dual_adjoint: Any, numbers: Any, threads: int) -> None:
     """`Stepper.step` in one sweep, in place. `numbers` are τ, lead, the box, the dual step and 1 / weight."""
     parts = min(parts_for(len(x), threads), x.shape[1])
     seams = np.zeros((len(x), parts + 1, 2, x.shape[2]), x.dtype)
-    _find_seams(y, x, numbers, seams)
-    _advance(y, x, z, change, dual_adjoint, numbers, seams)
+    run(_advance, y, x, z, change, dual_adjoint, numbers, seams)
 
 
 @serial

@@ -12,11 +12,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numba import prange
 
 from ....compiled import simd
-from ....compiled.jit import exact, helper, parts_for, threaded
+from ....compiled.jit import exact, helper, parts_for
 from ....compiled.simd import LANES, OCTET, QUAD
+from ....compiled.tasks import launcher, run
 from .batched import RIM, trace_packet
 from .quads import empty_band, fill_band
 from .rays import BIN_STEP, COUNT, END_ROW, FIRST_BIN, FIRST_ROW, LENGTH, OFFSET, TRANSPOSED
@@ -120,17 +120,12 @@ def _sweep_band(
 
 @helper
 def _sweep_part(
-    image: Any,
-    spare: Any,
-    quads: Any,
-    bases: Any,
-    table: Any,
-    packets: Any,
-    view_packets: Any,
-    part: int,
-    parts: int,
-    back: bool,
-) -> None:
+    task: int, images: Any, spares: Any, copies: Any, bases: Any, table: Any, packets: Any, view_packets: Any,
+    parts: int, back: bool,
+) -> None:  # fmt: skip
+    """The bands are dealt to `parts` threads, each with a copy of the quads. Going `back`, one serves all."""
+    item, part = task // parts, task % parts
+    image, spare, quads = images[item], spares[item], copies[part % len(copies), item]
     side, half = len(image), (len(image) + 1) // 2
     # Each part gets as many bands as the others, of whole tiles.
     height = (half - 1) // (parts * ((half - 1) // (parts * _BAND) + 1)) // OCTET * OCTET + OCTET
@@ -150,39 +145,15 @@ def _sweep_part(
 
 
 @helper
-def _add_part(spare: Any, image: Any, part: int, parts: int) -> None:
-    for row in range(len(image) * part // parts, len(image) * (part + 1) // parts):
-        source, target = spare[row], image[row]
-        for column in range(len(target)):
+def _add_part(task: int, spares: Any, images: Any, parts: int) -> None:
+    item, part, side = task // parts, task % parts, images.shape[1]
+    for row in range(side * part // parts, side * (part + 1) // parts):
+        source, target = spares[item, row], images[item, row]
+        for column in range(side):
             target[column] += source[column]
 
 
-@threaded
-def _sweep(
-    images: Any,
-    spares: Any,
-    quads: Any,
-    bases: Any,
-    table: Any,
-    packets: Any,
-    view_packets: Any,
-    parts: int,
-    back: bool,
-) -> None:
-    """The bands are dealt to `parts` threads, each with a copy of `quads`. Going `back`, one serves all."""
-    for phase in range(1 + back):  # One loop for both compiles sooner than two.
-        for task in prange(len(images) * parts):
-            item, part = divmod(np.int64(task), parts)
-            if phase:
-                _add_part(spares[item], images[item], part, parts)
-            else:
-                own = quads[part % len(quads), item]
-                _sweep_part(
-                    images[item], spares[item], own, bases, table, packets, view_packets, part, parts, back
-                )
-
-
-@exact
+@helper
 def _exchange_views(sinograms: Any, quads: Any, places: Any, turns: Any, back: bool) -> None:
     """Add each view's lane of all copies of `quads` to `sinograms`, or `back`."""
     for copy in quads:
@@ -196,20 +167,48 @@ def _exchange_views(sinograms: Any, quads: Any, places: Any, turns: Any, back: b
                         row[bin_] += lanes[bin_, turn]
 
 
+_sweep_parts, _add_parts = launcher(_sweep_part), launcher(_add_part)
+
+
+@exact
+def _sweep(
+    loop: int, images: Any, spares: Any, sinograms: Any, quads: Any, bases: Any, places: Any, turns: Any,
+    table: Any, packets: Any, view_packets: Any, parts: int, back: bool,
+) -> bool:  # fmt: skip
+    if back:
+        _exchange_views(sinograms, quads, places, turns, back)
+    count = len(images) * parts
+    is_done = _sweep_parts(
+        loop, count, (images, spares, quads, bases, table, packets, view_packets, parts, back)
+    )
+    if back:
+        return is_done and _add_parts(loop, count, (spares, images, parts))
+    _exchange_views(sinograms, quads, places, turns, back)
+    return is_done
+
+
 def project(images: Any, bins: int, orbits: Any, packets: Any, threads: int) -> Any:
     """`orbits` are the base views, and for each view its place among those and its turn."""
-    (bases, places, turns), parts = orbits, parts_for(len(images), threads)
+    (bases, places, _), parts = orbits, parts_for(len(images), threads)
     quads = np.zeros((parts, len(images), len(bases), bins, QUAD), images.dtype)
     sinograms = np.zeros((len(images), len(places), bins), images.dtype)
-    _sweep(images, images, quads, bases, *packets, parts, False)
-    _exchange_views(sinograms, quads, places, turns, False)
+    run(_sweep, images, images, sinograms, quads, *orbits, *packets, parts, False)
     return sinograms
 
 
 def back_project(sinograms: Any, side: int, orbits: Any, packets: Any, threads: int) -> Any:
-    (bases, places, turns), (slices, _, bins) = orbits, sinograms.shape
+    bases, (slices, _, bins) = orbits[0], sinograms.shape
     quads = np.zeros((1, slices, len(bases), bins, QUAD), sinograms.dtype)
     images = np.empty((slices, side, side), sinograms.dtype)
-    _exchange_views(sinograms, quads, places, turns, True)
-    _sweep(images, np.empty_like(images), quads, bases, *packets, parts_for(slices, threads), True)
+    run(
+        _sweep,
+        images,
+        np.empty_like(images),
+        sinograms,
+        quads,
+        *orbits,
+        *packets,
+        parts_for(slices, threads),
+        True,
+    )
     return images
