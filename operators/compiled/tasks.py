@@ -45,6 +45,15 @@ def _compiled_loop() -> Any:
         return numba.cfunc(**options)(_loop)
 
 
+def _borrowed(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """An array with no count of references, over which the threads would fight."""
+    if not isinstance(kind, types.Array):
+        return value
+    array = context.make_array(kind)(context, builder, value)
+    array.meminfo = cgutils.get_null_value(array.meminfo.type)
+    return array._getvalue()
+
+
 def launcher(task: Any) -> Any:
     """For kernels: `launch(loop, count, arguments)` calls `task(number, *arguments)` for each number under
     `count`, and returns whether none of them raised. `loop` comes from `run`."""
@@ -64,6 +73,7 @@ def launcher(task: Any) -> Any:
             entry.linkage, inner = "internal", ir.IRBuilder(entry.append_basic_block())
             shared = inner.inttoptr(entry.args[0], data.type)
             given = cgutils.unpack_tuple(inner, inner.load(cgutils.gep_inbounds(inner, shared, 0, 1)))
+            given = [_borrowed(context, inner, *pair) for pair in zip(arguments, given, strict=True)]
             status, _ = context.call_internal_no_propagate(
                 inner, compiled.fndesc, signature, [entry.args[1], *given]
             )

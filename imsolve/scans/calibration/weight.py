@@ -85,13 +85,18 @@ def choose_tv_weight(
             if min(errors) < best < max(errors):
                 break
             place = best + 1 if best == max(errors) else best - 1  # Upwards first, where runs are shorter.
+    lowest, places = _lowest(errors), sorted(errors)
+    correlation, roughness = (
+        float(np.interp(lowest, places, [values[place] for place in places]))
+        for values in (correlations, roughnesses)
+    )
     # An error that neighbouring views share passes for signal, and counts as often as it repeats.
-    shared = min(max(correlations[best], 0.0), _MOST_CORRELATION)
+    shared = min(max(correlation, 0.0), _MOST_CORRELATION)
     repeats = (1 + shared) / (1 - shared)
-    held_out = _MARGIN * repeats * guess * _RATIO ** _lowest(errors) * math.sqrt(step / (step - 1))
+    held_out = _MARGIN * repeats * guess * _RATIO**lowest * math.sqrt(step / (step - 1))
     # Detail finer than a pixel is in all views, so fitting it predicts them well, though it spoils the image.
     # It shows as residual beyond the noise.
-    unexplained = math.sqrt(max(roughnesses[best] ** 2 - _NOISE_SLACK * _weighted_noise(whole) ** 2, 0))
+    unexplained = math.sqrt(max(roughness**2 - _NOISE_SLACK * _weighted_noise(whole) ** 2, 0))
     density = min(1.0, math.sqrt(views / (2 * max(whole.operator.in_shape))))  # Few views cannot fit it.
     return max(held_out, _MODEL_ERROR * density * unexplained * _column_length(whole))
 
