@@ -44,7 +44,7 @@ def operator() -> str:
             x.shape, psfs, centres, centres, engine="numba", dtype="float32"
         )
         rivals = {"ours": _pair(ours, x), "theirs": _pair(theirs, x), "astra": astra_pair()}
-        seconds = race(rivals | {"blocks": pair(ours.partition(10), image)}, rounds=7)
+        seconds = race(rivals | {"blocks": pair(ours.partition(10), image)}, rounds=15)
         ratios = (
             seconds["ours"] / seconds["astra"],
             *(seconds[name] / seconds["ours"] for name in ("theirs", "blocks")),

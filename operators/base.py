@@ -192,7 +192,8 @@ class Operator(nn.Module):
         if not self.is_nonnegative:
             return lanczos_brackets(self, weights, metric, like)
         start = self(like.new_ones(self.in_shape)) if flat_response is None else flat_response
-        return perron_brackets(self, weights, metric, start)
+        is_small = start.is_cpu and start.numel() < 2**15
+        return perron_brackets(self, weights, metric, start, self._on_arrays(start) if is_small else None)
 
     def approximate_inverse(self, y: Tensor) -> Tensor | None:
         """A quick estimate of x from y = Ax, if there is one, for `auto` to start from."""

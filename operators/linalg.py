@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .arguments import Array, in_double, number_type
+from .arguments import Array, ArrayMaps, in_double, number_type
 from .calling import LinearMap
 from .large import is_large, pieces
 from .scalars import Scalar
@@ -65,25 +65,37 @@ def lanczos_brackets(
 
 @torch.no_grad()
 def perron_brackets(
-    operator: LinearMap, weights: Tensor | None, metric: Tensor | None, start: Tensor
+    operator: LinearMap, weights: Any, metric: Any, start: Any, on_arrays: ArrayMaps | None = None
 ) -> Iterator[Bracket]:
     """Ever closer brackets for an operator with no negative entry, by power iteration on M =
     A·metric·Aᵀ·weights.
 
     No eigenvalue of M exceeds maxᵢ (Mv)ᵢ / vᵢ, for any v > 0 (Collatz and Wielandt). From v = A1 that is
-    within 15% after one step, for projectors and blurs. It ends once a step gains nothing.
+    within 15% after one step, for projectors and blurs. It ends once a step gains nothing. A small block is
+    quicker `on_arrays`.
     """
-    vector, upper = start.abs(), math.inf
+    forward, adjoint, product = cast(
+        Any, (*on_arrays, _array_dot) if on_arrays else (operator, operator.adjoint, dot)
+    )
+    if on_arrays:
+        weights, metric, start = (
+            None if part is None else part[None].numpy(force=True) for part in (weights, metric, start)
+        )
+    vector, upper = abs(start), math.inf
     for _ in range(_MOST_STEPS):
-        vector = (vector / (float(vector.max()) or 1.0)).clamp_(min=1e-3)
+        vector = (vector / (float(vector.max()) or 1.0)).clip(min=1e-3)
         weighted = _times(weights, vector)
-        image = operator(_times(metric, operator.adjoint(weighted)))
+        image = forward(_times(metric, adjoint(weighted)))
         image = image if weights is None else image * (weights > 0)
         ratio = _finite(float((image / vector).max()))
-        yield Bracket(dot(weighted, image) / (dot(weighted, vector) or 1.0), min(ratio, upper))
+        yield Bracket(product(weighted, image) / (product(weighted, vector) or 1.0), min(ratio, upper))
         if ratio > 0.995 * upper:
             return
         vector, upper = image, ratio
+
+
+def _array_dot(a: Array, b: Array) -> float:
+    return float(np.multiply(a, b, dtype=np.float64).sum())
 
 
 def upper_bound(brackets: Iterator[Bracket], tolerance: float, floor: float = 0.0) -> Bracket:

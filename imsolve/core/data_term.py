@@ -87,7 +87,7 @@ class DataTerm:
         ):
             axis = values.ndim - len(A.out_shape)
             return values[(slice(None),) * axis + (slice(rows[0], rows[-1] + 1, step),)]
-        return A.take_rows(values, rows if index is None or index.is_cpu else index)
+        return A.take_rows(values, rows if index is None else index)
 
     def restricted(self, operator: Operator, rows: Rows) -> DataTerm:
         return DataTerm(

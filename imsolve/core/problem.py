@@ -185,7 +185,11 @@ class Problem:
         return [self._part(residual, block) for block in blocks], self.data.back_project(residual)
 
     def _part(self, measurements: Tensor, term: DataTerm) -> Tensor:
-        return measurements if term.rows is None else self.data.part(measurements, term.rows, term.index)
+        return (
+            measurements
+            if term.rows is None
+            else self.data.part(measurements, term.rows, None if measurements.is_cpu else term.index)
+        )
 
     def joined(self, blocks: Sequence[DataTerm], parts: Sequence[Tensor]) -> Tensor:
         """Measurements from each block's part of them."""

@@ -93,13 +93,13 @@ class Stencil:
             spans = np.empty((*self._index.shape, 3), np.int16)
             stencil_kernels.find_spans(index, self._reaches(), spans)
             self._tables[like.dtype] = aligned, index, self._down, spans, width // 2, self._reflect
-        parts = min(parts_for(len(like), torch.get_num_threads()), self._shape[0])
+        parts = min(parts_for(like.shape[0], torch.get_num_threads()), self._shape[0])
         return self._tables[like.dtype], pixels.starts, pixels.columns, parts
 
     def forward(self, x: Tensor, pixels: Pixels | None = None) -> Tensor:
         """To (stack, pixels)."""
         pixels = pixels or self._whole
-        out = x.new_empty(len(x), pixels.starts[-1])
+        out = x.new_empty(x.shape[0], int(pixels.starts[-1]))
         stencil_kernels.apply(*self._arguments(x, pixels), host_array(x), out.numpy(), False)
         return (
             out
@@ -108,7 +108,7 @@ class Stencil:
         )
 
     def adjoint(self, y: Tensor, pixels: Pixels | None = None) -> Tensor:
-        pixels, out = pixels or self._whole, y.new_empty(len(y), *self._shape)
+        pixels, out = pixels or self._whole, y.new_empty(y.shape[0], *self._shape)
         values = y.flatten(1) if pixels.order is None else y[:, pixels.order]
         stencil_kernels.apply(*self._arguments(y, pixels), out.numpy(), host_array(values), True)
         return out

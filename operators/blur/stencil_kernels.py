@@ -44,8 +44,9 @@ def find_spans(index: Any, reaches: Any, spans: Any) -> None:
             low, high, at = high, index.dtype.type(0), reach * most.shape[1] + column + half - reach
             for i in range(2 * reach + 1):
                 low, high = min(low, load_one(least, at + i)), max(high, load_one(most, at + i))
-            spans[row, column, 0], spans[row, column, 2] = int(low), reach
-            spans[row, column, 1] = max(int(np.ceil(high)) - int(low), 1)
+            node = max(min(int(low), len(reaches) - 2), 0)  # The last node ends a segment, and begins none.
+            spans[row, column, 0], spans[row, column, 2] = node, reach
+            spans[row, column, 1] = max(int(np.ceil(high)) - node, 1)
 
 
 @inlined
@@ -197,7 +198,9 @@ def _sweep(
         simd.aligned(np.zeros((height + 1) * pitch + LANES, image.dtype)),
         np.empty(2 * height, np.int64),
     )
-    local = simd.aligned(np.zeros(table[0, 1:].size * (len(index) == 1) + LANES, image.dtype))
+    local = simd.aligned(
+        np.zeros(table[0, : max(table.shape[1] - 2, 1)].size * (len(index) == 1) + LANES, image.dtype)
+    )
     for line in range(first - 2 * reach + spreads * reach, end + spreads * reach):
         row = line - reach if spreads else line + reach
         held = ring[row % height * pitch :]
