@@ -80,6 +80,6 @@ def first_release() -> str:
         {job: statistics.median(run[job] for run in runs) for job in runs[0]} for runs in seconds.values()
     )
     return table(
-        ("Job", "First release, s", "Now, s", "Ratio"),
-        [(job, then[job], now[job], now[job] / then[job]) for job in now],
+        ("Job", "First release, s", "Time now, over that"),
+        [(job, then[job], now[job] / then[job]) for job in now],
     )
