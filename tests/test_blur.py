@@ -144,3 +144,9 @@ def test_auto_converges_on_a_cheap_blur(weight, offset):
     found, best = imsolve.solve(A, b, TV(weight)), imsolve.solve(A, b, TV(weight), "spdhg", 5, 400, 0)
     assert found.solver.name == ("fista" if weight > 1e-3 else "spdhg") and found.status == "converged"
     assert found.objective < 1.01 * best.objective + 1e-6 * np.sum(b**2) / 2 * bool(offset)
+
+
+def test_auto_does_not_drown_a_wide_psf_in_tv_steps():
+    """Its SA factor goes on rising, but each subset costs a TV step."""
+    A = SpaceVaryingBlur((89, 97), np.random.default_rng(0).random((2, 2, 25, 25)))
+    assert 5 < imsolve.solve(A, A(np.ones(A.in_shape)), TV(1.0), epochs=0).solver.subsets < 45

@@ -30,7 +30,7 @@ class SubsetPolicy:
     tolerance: float = 0.1  # Of the norms in the SA factor.
     # What one step costs for each pixel, in sparse entries: without and with a prior's dual.
     pixel_cost: tuple[float, float] = (1.5, 4.5)
-    always_affordable: int = 90
+    always_affordable: tuple[int, int] = (90, 18)  # Subsets of views or rows, and of an image's pixels.
     time_slack: float = 1.5  # Time is flat round its minimum, and more subsets are the safer side of it.
     strong_weight: float = 100.0  # Times the typical one.
     most_for_gradients: int = 30  # Gradient noise grows with the subsets; SPDHG has none.
@@ -154,11 +154,10 @@ def _best_subsets(problem: Problem) -> tuple[int, str]:
     # No run takes under a few passes, however large the factor.
     times = {count: (operator.cost + count * step) * (count**-0.5 + 1 / 12) for count in counts}
     slowest = _POLICY.time_slack * min(times.values())
+    affordable = _POLICY.always_affordable[len(operator.row_shape) > 1]
     whole = _rough_squared_norm(problem)
     factors: dict[int, float] = {}
-    for count in reversed(
-        [count for count in counts if count <= _POLICY.always_affordable or times[count] <= slowest]
-    ):
+    for count in reversed([count for count in counts if count <= affordable or times[count] <= slowest]):
         if factors and count < max(factors.values()):
             break
         block = squared_norm(operator.select(slice(0, None, count)), _POLICY.tolerance)
