@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .arguments import Shape, finite_number
 from .base import Operator
-from .partitions import Rows
+from .partitions import Rows, as_slice
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -150,9 +150,7 @@ class Masked(Operator, role="masked"):
         super().__init__(whole.in_shape, (len(rows), *whole.out_shape[len(whole.row_shape) :]))
         self.whole, self.rows, self.row_name = whole, rows, whole.row_name
         self.is_nonnegative, self.is_complex = whole.is_nonnegative, whole.is_complex
-        step = int(rows[1] - rows[0]) if len(rows) > 1 else 1
-        is_even = step > 0 and bool((rows[1:] - rows[:-1] == step).all())
-        self._slice = slice(int(rows[0]), int(rows[-1]) + 1, step) if is_even else None
+        self._slice = as_slice(rows)
         self._indices: dict[torch.device, Tensor] = {}
 
     def _index(self, device: torch.device) -> Tensor:

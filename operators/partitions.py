@@ -28,6 +28,13 @@ def as_rows(rows: RowsLike, row_count: int) -> Rows:
     return chosen.astype(np.int64, copy=False)
 
 
+def as_slice(rows: Rows) -> slice | None:
+    """If the rows rise evenly."""
+    step = int(rows[1] - rows[0]) if len(rows) > 1 else 1
+    is_even = step > 0 and bool((np.diff(rows) == step).all())
+    return slice(int(rows[0]), int(rows[-1]) + 1, step) if is_even else None
+
+
 def checked_subsets(subsets: object, row_count: int, row_name: str) -> int:
     if whole_number(subsets, "subsets") > row_count:
         raise ValueError(

@@ -16,7 +16,7 @@ from ..operators.base import NORM_TOLERANCE
 from ..operators.calling import metered
 from ..operators.large import is_large
 from ..operators.linalg import Bracket, upper_bound
-from ..operators.partitions import Rows
+from ..operators.partitions import Rows, as_slice
 from .misfit import Misfit
 
 
@@ -78,15 +78,9 @@ class DataTerm:
 
     def part(self, values: Tensor, rows: Rows, index: Tensor | None = None) -> Tensor:
         """These rows of `values`. Evenly spaced views of large data are not copied."""
-        step, A = int(rows[1] - rows[0]) if len(rows) > 1 else 1, self.operator
-        if (
-            is_large(values.shape)
-            and len(A.row_shape) == 1 < len(A.out_shape)
-            and step > 0
-            and (np.diff(rows) == step).all()
-        ):
-            axis = values.ndim - len(A.out_shape)
-            return values[(slice(None),) * axis + (slice(rows[0], rows[-1] + 1, step),)]
+        A = self.operator
+        if is_large(values.shape) and len(A.row_shape) == 1 < len(A.out_shape) and (even := as_slice(rows)):
+            return values[(slice(None),) * (values.ndim - len(A.out_shape)) + (even,)]
         return A.take_rows(values, rows if index is None else index)
 
     def restricted(self, operator: Operator, rows: Rows) -> DataTerm:
