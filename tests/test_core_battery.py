@@ -163,12 +163,7 @@ def check(priors, dtype, solver, error=2e-3, **options):
 
 @pytest.mark.parametrize(
     ("priors", "dtype"),
-    [
-        (priors, dtype)
-        for priors in PRIORS
-        for dtype in TYPES
-        if (priors != "box" or "float" in dtype) and (priors, dtype) != ("auxiliary", "float64")
-    ],
+    [(priors, dtype) for priors in PRIORS for dtype in TYPES if priors != "box" or "float" in dtype],
 )
 def test_every_prior(priors, dtype):
     assert check(priors, dtype, "auto", subsets=4).status == "converged"

@@ -68,8 +68,8 @@ def test_dropped_operators_free_their_memory(backend):
         gc.collect()
         return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
-    before = resident_after(50)
-    assert resident_after(400) - before < 4e6
+    before = resident_after(100)
+    assert resident_after(1000) - before < 8e6
 
 
 @pytest.mark.parametrize("features", ["+avx,+avx2,+fma", ""], ids=["avx2", "no permute"])
