@@ -142,3 +142,34 @@ def test_scans_records_and_volumes_of_version_1_open(tmp_path, monkeypatch):
     for name in ("repeated.npy", "unfinished-1.npy"):
         assert distance(np.load(name), volume) < 0.01
     assert json.loads(Path("repeated.json").read_text())["image"]["pixel_size"] == 0.5
+
+
+CONE = {"source_origin": 150, "source_detector": 300, "detector_spacing": 2, "unit": "mm", "quiet": True}
+
+
+@pytest.fixture
+def second_release(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(STORED / "release-0.2", tmp_path / "moved"))
+
+
+@pytest.mark.parametrize(("name", "allowed"), [("cone-2", 0.01), ("corrected-2", 1e-5)])
+def test_cone_records_of_the_second_release_repeat_their_volumes(second_release, name, allowed):
+    imsolve.reconstruct(f"{name}.json", "repeated.npy", quiet=True)
+    assert distance(np.load("repeated.npy"), np.load(f"{name}.npy")) < allowed
+
+
+def test_an_unfinished_cone_run_of_the_second_release_goes_on(second_release):
+    """Its first slab is finished, and its second has a checkpoint after five passes."""
+    finished = np.load("unfinished-2.npy.partial/slab-0.npz")["images"]
+    imsolve.reconstruct("cone.h5", "unfinished-2.npy", resume=True, slab=10, **CONE)
+    assert np.array_equal(np.load("unfinished-2.npy")[:10], finished)
+    assert distance(np.load("unfinished-2.npy"), np.load("cone-2.npy")) < 0.01
+
+
+def test_a_preconditioned_run_of_the_second_release_goes_on(second_release):
+    b = np.load("emission-counts.npy")
+    run = {"A": A, "b": b, "priors": [TV(0.02), NonNegative()], "loss": "emission"}
+    assert imsolve.solve(**run, epochs=0, checkpoint="emission-checkpoint-2.npz").passes == 5
+    later = imsolve.solve(**run, checkpoint="emission-checkpoint-2.npz")
+    assert later.status == "converged"
+    assert distance(later.x, imsolve.solve(**run).x) < 2e-3

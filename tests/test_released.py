@@ -1,6 +1,7 @@
 """Programs written against a release keep working. The files in released/ are never written anew."""
 
 import json
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import torch
 from oracles import distance
 
 import imsolve
+from imsolve.cli.main import build_parser
 from imsolve.priors import L1, TV, CompositePrior
 
 RELEASED = Path(__file__).parent / "released"
@@ -57,13 +59,25 @@ def test_every_released_signature_and_flag_holds():
             )
 
 
-@pytest.mark.parametrize("page", sorted(RELEASED.glob("examples-*/*.txt")), ids=lambda path: path.stem)
+def test_the_released_commands_parse():
+    lines = [line for path in RELEASED.glob("commands-*.txt") for line in path.read_text().splitlines()]
+    assert len(lines) > 20
+    for line in lines:
+        words = shlex.split(line, comments=True)[1:]
+        assert build_parser().parse_args(words).command == words[0]
+
+
+# A page whose examples did not change between two releases is kept once.
+@pytest.mark.parametrize(
+    "page", sorted(RELEASED.glob("examples-*/*.txt")), ids=lambda path: f"{path.parent.name}-{path.stem}"
+)
 def test_the_released_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     code = page.read_text("utf-8")
-    if "import astra" in code:
-        pytest.importorskip("astra")
+    for optional in ("astra", "sigpy"):
+        if f"import {optional}" in code:
+            pytest.importorskip(optional)
     exec(compile(code, str(page), "exec"), {"__name__": __name__})
 
 
