@@ -40,7 +40,7 @@ def bandwidth() -> str:
     )
     turned, wide = scanner(), torch.rand(2048, 2048)
     priors = Regulariser(PRIORS, wide.shape)
-    stepper = stepper_for(priors, (wide, wide, priors.zero_duals(wide), 0 * wide), 1e-3, 1.0)
+    stepper = stepper_for(priors, (wide, wide, priors.zero_duals(wide), 0 * wide), 1e-3, [1.0])
     y, matrix = free(x), stored.to_matrix().sparse[0]
     entries = matrix.values.nbytes + matrix.columns.nbytes
     tables = 4 * (x.numel() + 5 * y.numel())

@@ -16,9 +16,14 @@ from torch import Tensor
 
 from .arguments import Array, Shape, ShapeLike, Values, as_shape, as_values, number_type
 from .base import Operator
-from .checks import adjoint_errors
+from .checks import adjoint_error, require_linear
 from .evaluation import evaluating
 from .matrix import Matrix
+
+_FOR_EACH_SAMPLE = (
+    "If it has a filter or a mask for each sample, make the whole batch the unknown: "
+    "as_operator(physics.A, physics.A_adjoint, (batch, channels, rows, columns), spatial_axes=2)"
+)
 
 
 def as_operator(
@@ -30,11 +35,11 @@ def as_operator(
     dtype: torch.dtype | None = None,
     spatial_axes: int | None = None,
 ) -> Operator:
-    """Wrap a function or module, a matrix, a SciPy or PyLops operator, or a DeepInverse physics.
+    """Wrap a function or module, a matrix, a SciPy, PyLops or SigPy operator, or a DeepInverse physics.
 
     A function takes one tensor of `in_shape` and `dtype`. By default its input is complex if its output is,
     and it is linear over the complex numbers. Without `adjoint`, autograd supplies it. Unless `check`
-    is false, a map that is not linear or an adjoint that does not match gets a warning.
+    is false, a map that is not linear is refused, and an adjoint that does not match gets a warning.
     """
     if isinstance(forward, Operator):
         return forward
@@ -43,6 +48,8 @@ def as_operator(
         operator, check = Matrix(forward, in_shape), False
     elif hasattr(forward, "matvec") and hasattr(forward, "rmatvec"):
         operator = _OnVectors(forward, in_shape)
+    elif hasattr(forward, "ishape") and hasattr(forward, "H"):
+        operator = _of_sigpy(forward, dtype)
     elif not callable(forward):
         raise TypeError(
             f"cannot make an operator of {type(forward).__name__}; pass a function, a module, a matrix, or "
@@ -62,8 +69,10 @@ def as_operator(
         )
     if spatial_axes is not None:
         operator.spatial_axes = Operator(operator.in_shape, 1, spatial_axes=spatial_axes).spatial_axes
-    for message in adjoint_errors(operator) if check else ():
-        warnings.warn(message, stacklevel=2)
+    if check:
+        require_linear(operator)
+        if (message := adjoint_error(operator)) is not None:
+            warnings.warn(message, stacklevel=2)
     return operator
 
 
@@ -171,6 +180,17 @@ def _device_of(function: object) -> torch.device:
     )
 
 
+def _of_sigpy(linop: Any, dtype: torch.dtype | None) -> Operator:
+    """Wrap a SigPy `Linop`, which maps NumPy arrays and knows their shapes."""
+    transpose = linop.H
+    return _Function(
+        lambda x: linop(x.numpy(force=True)),
+        lambda y: transpose(y.numpy(force=True)),
+        as_shape(linop.ishape, "ishape"),
+        dtype,
+    )
+
+
 class _OnVectors(Operator):
     """SciPy's and PyLops's operators, which map flat NumPy arrays."""
 
@@ -201,9 +221,15 @@ class _Physics(Operator):
 
     def __init__(self, physics: Any, in_shape: Shape, dtype: torch.dtype | None) -> None:
         self._grey, dtype = len(in_shape) == 2, dtype or torch.float32
-        probe = physics.A(
-            torch.zeros(1, *(1,) * self._grey, *in_shape, dtype=dtype, device=_device_of(physics))
-        )
+        image = torch.zeros(1, *(1,) * self._grey, *in_shape, dtype=dtype, device=_device_of(physics))
+        try:
+            probe = physics.A(image)
+        except (AssertionError, RuntimeError, ValueError) as error:
+            raise ValueError(
+                f"the physics failed on a batch of shape {tuple(image.shape)} ({error}). {_FOR_EACH_SAMPLE}"
+            ) from error
+        if isinstance(probe, Tensor) and len(probe) != 1:
+            raise ValueError(f"the physics made {len(probe)} measurements of one image. {_FOR_EACH_SAMPLE}")
         self._measured = tuple(as_values(probe, "the result of the physics").shape[1:])
         drops_channel = self._grey and len(self._measured) > 1 and self._measured[0] == 1
         super().__init__(in_shape, self._measured[drops_channel:], dtype, out_dtype=probe.dtype)

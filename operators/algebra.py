@@ -65,6 +65,9 @@ class _RowsOfOuter(Operator):
     def preferred_subsets(self, wanted: int) -> int:
         return self.outer.preferred_subsets(wanted)
 
+    def dual_filter(self, frequencies: Tensor) -> Tensor | None:
+        return self.outer.dual_filter(frequencies)
+
 
 class Scaled(_RowsOfOuter, role="scaled"):
     def __init__(self, outer: Operator, factor: complex) -> None:
@@ -85,6 +88,9 @@ class Scaled(_RowsOfOuter, role="scaled"):
 
     def approximate_inverse(self, y: Tensor) -> Tensor | None:
         return self.outer.approximate_inverse(y / self.factor) if self.factor else None
+
+    def dual_steps(self) -> float | Tensor | None:
+        return self.outer.dual_steps()
 
     def stored_matrix(self) -> Tensor | csr_array | None:
         matrix = self.outer.stored_matrix()

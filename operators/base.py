@@ -199,6 +199,21 @@ class Operator(nn.Module):
         """A quick estimate of x from y = Ax, if there is one, for `auto` to start from."""
         return None
 
+    def dual_steps(self) -> float | Tensor | None:
+        """Positive steps for the measurements that make AAᴴ more like the identity, if some are known.
+
+        They broadcast against the output, and should be about one for a typical row; density compensation is
+        an example. A number says that equal steps suit. With None, `auto` probes the operator for them.
+        """
+        return None
+
+    def dual_filter(self, frequencies: Tensor) -> Tensor | None:
+        """The response of a filter along the output's last axis that makes AAᴴ more like the identity.
+
+        `frequencies` are in cycles a sample, and the response lies in (0, 1]. `auto` asks each block.
+        """
+        return None
+
     def _on_arrays(self, like: Tensor) -> ArrayMaps | None:
         """Both products on NumPy stacks like these measurements, with no checks, if kernels give them."""
         return None

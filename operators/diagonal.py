@@ -39,7 +39,10 @@ class Diagonal(Operator):
         return self.norm()
 
     def approximate_inverse(self, y: Tensor) -> Tensor | None:
-        return torch.where(self.values != 0, y / self.values, 0)
+        """Entries that are not seen get the mean of the others."""
+        is_seen, axes = self.values != 0, tuple(range(-self.values.ndim, 0))
+        seen = torch.where(is_seen, y / torch.where(is_seen, self.values, 1), 0)
+        return torch.where(is_seen, seen, seen.sum(axes, keepdim=True) / is_seen.sum().clamp(min=1))
 
     @property
     def cost(self) -> float:
@@ -81,11 +84,14 @@ class _Weighted(Operator):
     def preferred_subsets(self, wanted: int) -> int:
         return self.inner.preferred_subsets(wanted)
 
+    def dual_filter(self, frequencies: Tensor) -> Tensor | None:
+        return self.inner.dual_filter(frequencies)
+
     def approximate_inverse(self, y: Tensor) -> Tensor | None:
-        unweighted = self.diagonal.approximate_inverse(y)
+        unweighted = torch.where(self.diagonal.values != 0, y / self.diagonal.values, 0)
         return (
             None
-            if unweighted is None or unweighted.is_complex() > self.inner.is_complex[1]
+            if unweighted.is_complex() > self.inner.is_complex[1]
             else self.inner.approximate_inverse(unweighted)
         )
 

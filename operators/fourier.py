@@ -110,6 +110,9 @@ class Sense(Operator):
         block._hold(self._maps[coils], self._mask[coils] if len(self._mask) > 1 else self._mask)
         return block
 
+    def dual_steps(self) -> float:
+        return 1.0  # No point of the grid is sampled more densely than another.
+
     def _sensitivity(self) -> Tensor:
         return torch.view_as_real(self._maps.detach()).square().sum((0, -1))
 

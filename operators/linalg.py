@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -18,6 +18,8 @@ from .scalars import Scalar
 _LEAST_STEPS = 4  # For an estimate: a lone large eigenvalue hides behind a flat bulk at first.
 _MOST_STEPS = 300
 _FAILURE_PROBABILITY = 1e-3  # Of Lanczos's upper bound, over the random start.
+#: A positive semi-definite matrix on the measurements: its diagonal, or a function that applies it.
+Weights = Tensor | Callable[[Tensor], Tensor] | None
 
 
 class Bracket(NamedTuple):
@@ -47,17 +49,25 @@ def inner(a: Tensor, b: Tensor) -> Scalar:
     return float(torch.dot(in_double(a), in_double(b)))  # The products may have left float32's range.
 
 
-def squared_norm(operator: LinearMap, tolerance: float) -> float:
+def squared_norm(
+    operator: LinearMap,
+    tolerance: float,
+    weights: Weights = None,
+    metric: Tensor | None = None,
+    like: Tensor | None = None,
+) -> float:
     """An estimate from below, once Lanczos's relative residual is under `tolerance`. It is no bound."""
-    like = torch.empty(0, dtype=operator.precision, device=operator.device)
-    for step, (bracket, residual) in enumerate(_lanczos(operator, None, None, like, bounds=False), start=1):
+    like = torch.empty(0, dtype=operator.precision, device=operator.device) if like is None else like.real
+    for step, (bracket, residual) in enumerate(
+        _lanczos(operator, weights, metric, like, bounds=False), start=1
+    ):
         if step >= _LEAST_STEPS and residual <= tolerance * bracket.lower:
             break
     return bracket.lower
 
 
 def lanczos_brackets(
-    operator: LinearMap, weights: Tensor | None, metric: Tensor | None, like: Tensor
+    operator: LinearMap, weights: Weights, metric: Tensor | None, like: Tensor
 ) -> Iterator[Bracket]:
     """Ever closer brackets for any operator, in the precision of `like`."""
     return (bracket for bracket, _ in _lanczos(operator, weights, metric, like))
@@ -87,7 +97,7 @@ def perron_brackets(
         weighted = _times(weights, vector)
         image = forward(_times(metric, adjoint(weighted)))
         image = image if weights is None else image * (weights > 0)
-        ratio = _finite(float((image / vector).max()))
+        ratio = finite_product(float((image / vector).max()))
         yield Bracket(product(weighted, image) / (product(weighted, vector) or 1.0), min(ratio, upper))
         if ratio > 0.995 * upper:
             return
@@ -108,7 +118,7 @@ def upper_bound(brackets: Iterator[Bracket], tolerance: float, floor: float = 0.
 
 @torch.no_grad()
 def _lanczos(
-    operator: LinearMap, weights: Tensor | None, metric: Tensor | None, like: Tensor, bounds: bool = True
+    operator: LinearMap, weights: Weights, metric: Tensor | None, like: Tensor, bounds: bool = True
 ) -> Iterator[tuple[Bracket, float]]:
     """After each step, a bracket and the residual of its lower end.
 
@@ -135,7 +145,7 @@ def _lanczos(
         image = image / scale
         tridiagonal[step, step] = diagonal = dot(image, vector)
         image.sub_(vector, alpha=diagonal).sub_(previous, alpha=coupling)
-        tridiagonal[step + 1, step] = coupling = _finite(math.sqrt(dot(image, image)))
+        tridiagonal[step + 1, step] = coupling = finite_product(math.sqrt(dot(image, image)))
         values, vectors = np.linalg.eigh(tridiagonal[: step + 1, : step + 1])
         top = np.abs(values).argmax()  # It is negative only under a wrong adjoint.
         lower, residual = abs(float(values[top])), coupling * abs(float(vectors[-1, top]))
@@ -148,8 +158,8 @@ def _lanczos(
         previous, vector = vector, image.div_(coupling)
 
 
-def _times(factors: Tensor | None, values: Tensor) -> Tensor:
-    return values if factors is None else factors * values
+def _times(factors: Weights, values: Tensor) -> Tensor:
+    return values if factors is None else factors(values) if callable(factors) else factors * values
 
 
 def _excess(distances: Array, log_limit: float) -> float:
@@ -166,7 +176,8 @@ def _excess(distances: Array, log_limit: float) -> float:
     return math.exp(log_excess)
 
 
-def _finite(number: float) -> float:
+def finite_product(number: float) -> float:
+    """Return a number that was computed from an operator's product, unless it is NaN or infinite."""
     if not math.isfinite(number):
         raise ValueError(
             "the operator returned NaN or infinity for a finite input; check its entries, and that their "

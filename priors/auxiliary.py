@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..operators import Operator
 from ..operators.arguments import Shape
+from ..operators.scalars import Scalar
 from .base import CompositePrior, Prior, ProxPrior, SmoothPrior, Step
 
 Inner = TypeVar("Inner", bound=Prior)
@@ -129,7 +130,7 @@ class _Composite(_OnFields[CompositePrior], CompositePrior):
     def dual_prox(self, y: Tensor, step: float) -> Tensor:
         return self._prior.dual_prox(y, step)
 
-    def conjugate_value(self, y: Tensor) -> float:
+    def conjugate_value(self, y: Tensor) -> Scalar:
         return self._prior.conjugate_value(y)
 
     def distance(self, x: Tensor) -> float:

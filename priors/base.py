@@ -74,6 +74,10 @@ class Prior(ABC):
         """
         return 0
 
+    def keeps_members_apart(self, shape: Shape) -> bool:
+        """Whether, on a stack of images of `shape`, it is known to be one and the same term for each."""
+        return False
+
     @property
     def vanishes(self) -> bool:
         return False
@@ -167,7 +171,7 @@ class CompositePrior(Prior):
     def zero_dual(self, x: Tensor) -> Tensor:
         return torch.zeros_like(self.transform(x))
 
-    def conjugate_value(self, y: Tensor) -> float:
+    def conjugate_value(self, y: Tensor) -> Scalar:
         """g*(y), for the duality gap. It is zero for a norm."""
         return 0.0
 
@@ -183,6 +187,9 @@ class Weighted:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "weight", checked_weight(self.weight, type(self).__name__))
+
+    def keeps_members_apart(self, shape: Shape) -> bool:
+        return True
 
     @property
     def vanishes(self) -> bool:

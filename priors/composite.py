@@ -54,6 +54,9 @@ class Composite(CompositePrior):
     def auxiliary_fields(self, shape: Shape) -> int:
         return self.auxiliary
 
+    def keeps_members_apart(self, shape: Shape) -> bool:
+        return self.function.keeps_members_apart(shape if self.operator is None else self.operator.out_shape)
+
     @property
     def vanishes(self) -> bool:
         return self.function.vanishes

@@ -76,6 +76,9 @@ class Box(Constraint):
             converted[key] = tuple(bounds)
         return converted[key]
 
+    def keeps_members_apart(self, shape: Shape) -> bool:
+        return max(np.ndim(self.lower), np.ndim(self.upper)) <= len(shape)
+
     def within(self, other: Box) -> Box:
         lower, upper = (
             pick(*pair)

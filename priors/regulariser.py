@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..operators.arguments import Shape
-from ..operators.linalg import dot, inner
+from ..operators.linalg import dot
 from ..operators.scalars import Scalar
 from .base import CompositePrior, Norm, Prior, ProxPrior, SmoothPrior, Step, descend, largest
 from .composite import Composite
@@ -101,16 +101,14 @@ class Regulariser:
 
     def fenchel_gap(self, x: Tensor, duals: Duals, adjoint: Tensor) -> float:
         """Σ gᵢ(Dᵢx) + gᵢ*(yᵢ) − ⟨x, Dᵢᵀyᵢ⟩, given Σ Dᵢᵀyᵢ."""
+
+        def gap(prior: CompositePrior, y: Tensor, pull: Tensor) -> float:
+            return max(prior.value(x) + float(prior.conjugate_value(y)) - dot(x, pull), 0.0)
+
         if len(self.composites) == 1 and not self.dualised_constraints:
-            return max(
-                self.composites[0].value(x) + self.composites[0].conjugate_value(duals[0]) - dot(x, adjoint),
-                0.0,
-            )
+            return gap(self.composites[0], duals[0], adjoint)
         pairs = [pair for pair in zip(self.composites, duals, strict=True) if not pair[0].is_constraint]
-        return sum(
-            max(prior.value(x) + prior.conjugate_value(y) - dot(x, prior.transform_adjoint(y)), 0.0)
-            for prior, y in pairs
-        )
+        return sum(gap(prior, y, prior.transform_adjoint(y)) for prior, y in pairs)
 
     def infeasibility(self, x: Tensor) -> float:
         """The distance to the farthest of the dualised constraints."""
@@ -119,19 +117,16 @@ class Regulariser:
     def zero_duals(self, x: Tensor) -> Duals:
         return tuple(prior.zero_dual(x) for prior in self.composites)
 
-    def dual_length(self, duals: Sequence[Tensor]) -> Scalar:
-        """The norm in which `dual_update` takes its steps."""
-        return sum(inner(y, y) / scale for y, scale in zip(duals, self.dual_scales, strict=True)) ** 0.5
-
     def adjoint(self, duals: Duals) -> Tensor:
         """Σ Dᵢᵀyᵢ."""
         return _total([prior.transform_adjoint(y) for prior, y in zip(self.composites, duals, strict=True)])
 
-    def dual_update(self, duals: Duals, x: Tensor, step: float) -> tuple[Duals, Tensor]:
-        """One dual step for each gᵢ, and the new Σ Dᵢᵀyᵢ. `step` is α‖D‖²."""
+    def dual_update(self, duals: Duals, x: Tensor, step: float | Sequence[float]) -> tuple[Duals, Tensor]:
+        """One dual step for each gᵢ, and the new Σ Dᵢᵀyᵢ. `step` is each αᵢ‖Dᵢ‖², or their sum."""
+        steps = [len(step) * each for each in step] if isinstance(step, Sequence) else [step] * len(duals)
         results = [
-            prior.dual_update(y, x, step * scale)
-            for prior, y, scale in zip(self.composites, duals, self.dual_scales, strict=True)
+            prior.dual_update(y, x, each * scale)
+            for prior, y, each, scale in zip(self.composites, duals, steps, self.dual_scales, strict=True)
         ]
         return tuple(y for y, _ in results), _total([adjoint for _, adjoint in results])
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..operators.arguments import Shape, finite_number, wide_sum
+from ..operators.scalars import Scalar, scalar
 from .base import CompositePrior, Weight, Weighted
 
 
@@ -78,5 +79,5 @@ class RelativeDifference(Weighted, CompositePrior):
         nearest = torch.where(is_inside, torch.stack([p, q]), edge)
         return self.weight * torch.stack([nearest[0] * y[0].sign(), nearest[1]])
 
-    def conjugate_value(self, y: Tensor) -> float:
-        return -self.epsilon * float(wide_sum(y[1]))
+    def conjugate_value(self, y: Tensor) -> Scalar:
+        return -self.epsilon * scalar(wide_sum(y[1]))

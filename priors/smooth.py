@@ -28,6 +28,9 @@ class Tikhonov(Weighted, SmoothPrior):
             )
         vars(self).update(takes_any_shape=self.operator is None)
 
+    def keeps_members_apart(self, shape: Shape) -> bool:
+        return self.operator is None or len(self.operator.in_shape) <= len(shape)
+
     def _value(self, x: Tensor) -> Tensor:
         return self.weight / 2 * wide_sum(squared_modulus(x if self.operator is None else self.operator(x)))
 

@@ -26,7 +26,8 @@ from ..operators.compiled.jit import host_array, kernels_apply
 from ..operators.compiled.triton_use import passes_check, probe, triton_applies
 from ..operators.differences import differences, differences_adjoint, differences_norm
 from ..operators.large import zeros
-from ..operators.linalg import dot
+from ..operators.linalg import inner
+from ..operators.scalars import Scalar
 from .base import CompositePrior, Weighted, checked_weight
 from .kernels import tv as tv_kernels
 from .kernels import tv_volume
@@ -89,6 +90,9 @@ class TV(Weighted, CompositePrior):
 
     def for_operator(self, shape: Shape, spatial_axes: int) -> Self:
         return replace(self, axes=self.axes or spatial_axes)
+
+    def keeps_members_apart(self, shape: Shape) -> bool:
+        return not isinstance(self.weight, tuple) and (self.axes or 2) + self.joint <= len(shape)
 
     def _axes(self, available: int) -> int:
         if self.axes and self.axes > available:
@@ -246,5 +250,5 @@ class HuberTV(TV):
     def dual_prox(self, y: Tensor, step: float) -> Tensor:
         return super().dual_prox(y * (self.weight / (self.weight + step * self.delta)), step)
 
-    def conjugate_value(self, y: Tensor) -> float:
-        return self.delta / (2 * float(self.weight)) * dot(y, y)
+    def conjugate_value(self, y: Tensor) -> Scalar:
+        return self.delta / (2 * float(self.weight)) * inner(y, y)

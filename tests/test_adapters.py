@@ -28,9 +28,6 @@ def test_function_that_works_in_place_spoils_nothing():
     [
         (lambda x: x.roll(1, 0), lambda y: y.roll(1, 0), "adjoint does not match"),
         (lambda x: x, lambda y: 1.01 * y, "adjoint does not match"),
-        (lambda x: x + 0.01, None, "not linear"),
-        (torch.relu, None, "not linear"),
-        (torch.sqrt, None, "not linear"),
     ],
 )
 def test_check_reports(forward, adjoint, message):
@@ -38,6 +35,59 @@ def test_check_reports(forward, adjoint, message):
         A = as_operator(forward, adjoint, in_shape=(64, 64))
     with pytest.raises(ValueError, match=message):
         check_operator(A)
+
+
+@pytest.mark.parametrize("forward", [lambda x: x + 0.01, torch.relu, torch.sqrt, torch.square])
+def test_a_nonlinear_function_is_refused(forward):
+    with pytest.raises(ValueError, match=r"not linear.*imsolve.losses.Loss"):
+        as_operator(forward, in_shape=(64, 64))
+    with pytest.raises(ValueError, match="not linear"):
+        check_operator(as_operator(forward, in_shape=(64, 64), check=False))
+
+
+def test_a_linop_of_sigpy_is_solved_as_its_matrix():
+    import sigpy
+
+    random = np.random.default_rng(0)
+    maps = random.standard_normal((3, 4, 4)) + 1j * random.standard_normal((3, 4, 4))
+    linop = sigpy.linop.FFT(maps.shape, axes=(1, 2)) * sigpy.linop.Multiply((4, 4), maps)
+    matrix = np.stack([linop(unit.reshape(4, 4)).ravel() for unit in np.eye(16, dtype=complex)], 1)
+    b = random.standard_normal((3, 4, 4)) + 1j * random.standard_normal((3, 4, 4))
+    assert distance(imsolve.solve(linop, b).x.ravel(), np.linalg.lstsq(matrix, b.ravel())[0]) < 1e-3
+    assert as_operator(sigpy.linop.Resize((2, 2), (4, 4))).is_complex == (False, False)
+
+
+def test_a_physics_for_each_sample_says_how_to_wrap_it():
+    import deepinv
+
+    random = torch.Generator().manual_seed(0)
+    filters, x = torch.rand(3, 1, 3, 3, generator=random), torch.rand(3, 1, 8, 8, generator=random)
+    filters[..., 1, 1] += 6
+    blur = deepinv.physics.Blur(filters, padding="circular")
+    for physics in (blur, deepinv.physics.Inpainting((1, 8, 8), mask=(x > 0.5).float())):
+        with pytest.raises(ValueError, match=r"as_operator\(physics.A, physics.A_adjoint"):
+            as_operator(physics, in_shape=(8, 8))
+    A = as_operator(blur.A, blur.A_adjoint, (3, 1, 8, 8), spatial_axes=2)
+    assert distance(imsolve.solve(A, blur.A(x)).x, x) < 1e-3
+
+
+def test_a_prior_of_another_library_is_not_taken_for_a_denoiser():
+    import deepinv
+    import sigpy
+
+    theirs, b = deepinv.optim.L1Prior(), torch.linspace(-3, 3, 7)
+    for prior in (theirs, deepinv.optim.PnP(deepinv.models.MedianFilter()), sigpy.prox.L1Reg([7], 1)):
+        with pytest.raises(TypeError, match=r"is a prior of (deepinv|sigpy).*ProxPrior"):
+            imsolve.solve(np.eye(7), b, prior)
+
+    class Wrapped(imsolve.priors.ProxPrior):
+        def _value(self, x):
+            return theirs(x[None]).sum()
+
+        def _prox(self, x, step):
+            return theirs.prox(x[None], gamma=step)[0]
+
+    assert distance(imsolve.solve(np.eye(7), b, Wrapped()).x, torch.nn.functional.softshrink(b, 1)) < 1e-3
 
 
 def test_a_wrong_adjoint_ends_as_divergence():

@@ -11,7 +11,7 @@ from oracles import dense, distance
 import imsolve
 from imsolve.analysis.report import Curve, SAReport
 from imsolve.operators import FanBeam, Matrix, SpaceVaryingBlur, as_operator, random_matrix
-from imsolve.priors import L1, TV, NonNegative
+from imsolve.priors import L1, TV, NonNegative, Tikhonov
 
 CT = FanBeam((20, 20), np.linspace(0, 6.2, 40), 32, 2, 40, 80)
 
@@ -54,7 +54,8 @@ def test_advice_for_operators_that_gain_nothing():
 
 def test_advice_weighs_cost_and_avoids_aliasing():
     def advice(costs, width=None):
-        curve = Curve("interleaved", [1, 7, 16, 50], [1, 6, 14, 40], [1, 7, 16, 50], costs)
+        factors = [1, 6, 14, 40]
+        curve = Curve("interleaved", [1, 7, 16, 50], factors, [1, 7, 16, 50], costs, factors, factors)
         return SAReport([curve], "pixels", width, True).recommended_subsets
 
     assert advice([1, 1, 1, 1]) == 50
@@ -79,11 +80,12 @@ def test_auto_says_what_it_chose():
 
     assert chosen(CT, TV(1))[0] == "spdhg"
     assert "approximate inverse" in chosen(CT, TV(1))[1]
-    assert chosen(CT, TV(1), subsets=1)[0] == "fista"
+    assert chosen(CT, TV(1), subsets=1)[0] == "spdhg"
+    assert chosen(random_matrix((200, 800)), Tikhonov(1))[0] == "cgls"
     name, reason = chosen(random_matrix((200, 800)), NonNegative())
     assert name == "fista" and "SA factor reaches only" in reason
     name, reason = chosen(as_operator(CT.forward, CT.adjoint, in_shape=CT.in_shape), L1(1))
-    assert name == "fista" and "as much as the whole" in reason
+    assert name == "spdhg" and "as much as the whole" in reason
 
 
 def test_auto_avoids_subsets_that_divide_the_width():

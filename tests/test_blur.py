@@ -142,8 +142,8 @@ def test_auto_converges_on_a_cheap_blur(weight, offset):
     A = SpaceVaryingBlur.defocus(truth.shape, 2, 3)
     b = A(truth) + np.random.default_rng(0).normal(0, 0.1 * weight**0.5, truth.shape)
     found, best = imsolve.solve(A, b, TV(weight)), imsolve.solve(A, b, TV(weight), "spdhg", 5, 400, 0)
-    assert found.solver.name == ("fista" if weight > 1e-3 else "spdhg") and found.status == "converged"
-    assert found.objective < 1.01 * best.objective + 1e-6 * np.sum(b**2) / 2 * bool(offset)
+    assert found.status == "converged"
+    assert found.objective < 1.01 * best.objective
 
 
 def test_auto_does_not_drown_a_wide_psf_in_tv_steps():

@@ -41,7 +41,7 @@ def test_the_3d_kernels_equal_the_torch_form(shape, spacing):
     ):
         assert torch.allclose(ours, theirs, atol=1e-5)
     fused, plain = (
-        make(priors, (x, z, priors.zero_duals(x), 0 * x), 0.2, 1.5) for make in (stepper_for, Stepper)
+        make(priors, (x, z, priors.zero_duals(x), 0 * x), 0.2, [1.5]) for make in (stepper_for, Stepper)
     )
     assert type(fused) is not Stepper
     for extrapolation, change in enumerate(changes):

@@ -87,13 +87,13 @@ def test_zero_data_gives_a_zero_image():
     assert not result.x.any()
 
 
-def test_divergence_keeps_the_last_finite_image():
-    seen = []
+def test_divergence_keeps_the_best_image():
     with pytest.warns(RuntimeWarning, match="fista diverged"):
-        result = imsolve.solve(A, B, TV(0.5), FISTA(step_scale=5), callback=lambda now: seen.append(now.x))
+        result = imsolve.solve(A, B, TV(0.5), FISTA(step_scale=5))
     assert result.status == "diverged"
-    assert np.isfinite(result.x).all()
-    assert np.array_equal(result.x, seen[-1])
+    misfit = np.sum((A(result.x) - B) ** 2) / 2
+    assert misfit + TV(0.5).value(result.x) == pytest.approx(min(result.history.objective), rel=1e-5)
+    assert result.objective == min(result.history.objective) < result.history.objective[-1] / 10
 
 
 def test_progress_bar_shows_on_request_only(capsys):

@@ -90,13 +90,18 @@ def test_quarter_turns_have_the_lengths_in_each_pixel(side, bases, turns, is_fan
     assert distance(A.adjoint(y), np.einsum("vbij,svb->sij", lengths, y)) < tolerance
 
 
-@pytest.mark.parametrize("views", [140, 240, 256, 292, 400, 720])
+@pytest.mark.parametrize("views", [140, 240, 256, 400, 720])
 def test_auto_takes_subsets_that_keep_their_turns_together(views):
     A = FanBeam((64, 64), np.linspace(0, 2 * np.pi, views + 1), 96, 2, 128, 256, store=False)
     assert A.period == views // 4
     subsets = imsolve.solve(A, A(np.ones((64, 64))), TV(1), epochs=0).solver.subsets
-    assert subsets >= 50
-    assert (views // 4 if views > 200 else views // 2) % subsets == 0
+    assert subsets >= 5 and views // 4 % subsets == 0
+
+
+@pytest.mark.parametrize(("views", "wanted", "preferred"), [(292, 60, 73), (292, 12, 12), (140, 60, 70)])
+def test_subsets_move_only_so_far_for_their_turns(views, wanted, preferred):
+    A = FanBeam((64, 64), np.linspace(0, 2 * np.pi, views + 1), 96, 2, 128, 256, store=False)
+    assert A.preferred_subsets(wanted) == preferred
 
 
 @pytest.mark.parametrize(("angles", "shape"), [(CIRCLE, (32, 33)), (0.99 * CIRCLE, (32, 32))])

@@ -187,14 +187,12 @@ def test_emission_refuses_what_it_cannot_take():
         imsolve.solve(A, COUNTS, solver="osem")
 
 
-def test_strong_weights_get_diagonal_steps():
+def test_auto_copes_with_one_very_heavy_ray():
     weights = np.ones(B.shape)
     weights[3, 5] = 1e5
     result = imsolve.solve(A, B, TV(1), weights=weights, subsets=4)
-    assert (
-        "diagonal" in result.reason
-        and distance(result.x, minimiser(MATRIX, B, [TV(1)], SHAPE, weights)) < 5e-3
-    )
+    assert result.status == "converged"
+    assert distance(result.x, minimiser(MATRIX, B, [TV(1)], SHAPE, weights)) < 5e-3
 
 
 @pytest.mark.parametrize("damping", [0, 2])

@@ -65,7 +65,7 @@ def test_fused_spdhg_step_equals_the_torch_path_and_keeps_its_start(slices, rows
     x, z, *changes = torch.randn(5, slices, rows, columns, generator=torch.Generator().manual_seed(0))
     priors, before = Regulariser([TV(0.8), *box], x.shape), torch.stack([x, z])
     fused, plain = (
-        make(priors, (x, z, priors.zero_duals(x), 0 * x), 0.2, 1.5) for make in (stepper_for, Stepper)
+        make(priors, (x, z, priors.zero_duals(x), 0 * x), 0.2, [1.5]) for make in (stepper_for, Stepper)
     )
     assert type(fused) is not Stepper or rows == columns == 1
     for extrapolation, change in enumerate(changes):

@@ -87,8 +87,8 @@ def on_a_simulated_device():
         )
         start = x, z, priors.zero_duals(x), 0 * x
         plain, fused = (
-            Stepper(priors, start, 0.2, 1.5),
-            stepper_for(priors, tree_map(lambda v: v.to(DEVICE), start), 0.2, 1.5),
+            Stepper(priors, start, 0.2, [1.5]),
+            stepper_for(priors, tree_map(lambda v: v.to(DEVICE), start), 0.2, [1.5]),
         )
         assert isinstance(fused, TritonTVStepper)
         for _ in range(3):

@@ -1,80 +1,79 @@
-"""Time what an epoch of minibatches costs, beside a full-gradient step."""
+"""The one cost model, by which both `auto` and `sa_factor` choose a number of subsets.
+
+Costs are those that operators declare, in stored sparse entries, and never timings. So the advice is the
+same on a busy machine, and a run can be repeated exactly.
+"""
 
 from __future__ import annotations
 
 import math
-import time
-from collections.abc import Callable
+from collections.abc import Mapping
+from dataclasses import dataclass
 
-import torch
-from torch import Tensor
-
-from ..operators import Matrix, Operator
-from ..operators.partitions import Subsets
-from ..priors.regulariser import Regulariser
-from ..solvers import FISTA
-from ..solvers.fused.registry import stepper_for
-
-#: Of a step with 3D TV, for each voxel, in the unit of `Operator.cost`. Measured by `cone_beam.memory`.
-VOXEL_COST = 3.5
+from ..operators import Operator
 
 
-def _seconds(run: Callable[[], Tensor]) -> float:
-    """The best of a few calls, after one to warm up."""
-    run()
-    times: list[float] = []
-    while len(times) < 2 or (len(times) < 30 and sum(times) < 0.01):
-        began = time.perf_counter()
-        run().flatten()[0].item()  # Waits for a GPU.
-        times.append(time.perf_counter() - began)
-    return min(times)
+@dataclass(frozen=True)
+class SubsetPolicy:
+    """Calibrated on `auto_grid.grid` and `kernels.scaling` in benchmarks/."""
+
+    candidates: tuple[int, ...] = (3, 5, 7, 10, 13, 18, 24, 30, 40, 48, 60, 80, 120, 180, 240)
+    pixel_cost: float = 4.5  # Of one step with TV, for each pixel of an image,
+    voxel_cost: float = 3.5  # and for each voxel of a volume.
+    call_cost: float = 6e4  # Of the Python in one step.
+    time_slack: float = 1.3  # Time is flat round its minimum, and more subsets are the safer side of it.
+    pass_slack: float = 1.4
+    most_epoch_cost: float = 1.4  # In full-gradient steps, where the steps' cost alone decides.
+    most_for_gradients: int = 30  # Gradient noise grows with the subsets; SPDHG has none.
 
 
-def _pair_seconds(operator: Operator) -> float:
-    x = torch.ones(operator.in_shape, dtype=operator.dtype, device=operator.device)
-    return _seconds(lambda: operator.adjoint(operator(x)))
+POLICY = SubsetPolicy()
+#: Where subsets are not advised, a smaller SA factor than this is named as the reason.
+LOW_FACTOR = 2.5
 
 
-def _step_seconds(priors: Regulariser, x: Tensor) -> float:
-    stepper = stepper_for(priors, (x, 0 * x, priors.zero_duals(x), 0 * x), 1e-3, 1.0)
-
-    def step() -> Tensor:
-        stepper.step(x, 1.0)
-        return stepper.x
-
-    return _seconds(step)
+def step_cost(operator: Operator) -> float:
+    """Return the cost of the priors' step, which follows each block."""
+    each = POLICY.voxel_cost if operator.spatial_axes == 3 else POLICY.pixel_cost
+    return each * math.prod(operator.in_shape)
 
 
-class Stopwatch:
-    """Leaves out the fixed cost of a Python call, so that a small trial speaks for the full-size problem."""
-
-    @torch.no_grad()
-    def __init__(self, operator: Operator, priors: Regulariser) -> None:
-        x = torch.ones(operator.in_shape, dtype=operator.dtype, device=operator.device)
-        self._operator, self._call = operator, _pair_seconds(Matrix(x.new_ones(1, 1)))
-        pair = _pair_seconds(operator)
-        self._pair = max(pair - self._call, pair / 4)
-        corner = x[(slice(2),) * x.ndim].contiguous()
-        self._step = max(_step_seconds(priors, x) - _step_seconds(priors, corner), 0)
-        self._full = self._pair + self._step * (FISTA.prox_iterations if priors.composites else 1)
-
-    @torch.no_grad()
-    def epoch_cost(self, blocks: Subsets[Operator]) -> float:
-        """The time of one epoch over `blocks`, in FISTA steps."""
-        least = self._pair * min(blocks[0].cost / max(self._operator.cost, 1), 1)
-        block = max(_pair_seconds(blocks[0]) - self._call, least)
-        return len(blocks) * (block + self._step) / self._full
+def epoch_cost(operator: Operator, block: Operator, subsets: int) -> float:
+    """Return the cost of an epoch of such blocks, in full-gradient steps."""
+    step, overshoot = step_cost(operator), subsets * block.row_count / operator.row_count
+    return max(subsets * (block.cost / overshoot + step) / (operator.cost + step), 1.0)
 
 
-class DeclaredCosts:
-    """As `Stopwatch`, from the costs that the operator declares, where one projection would take too long."""
+def call_cost(operator: Operator) -> float:
+    """Return the cost of the Python in one step, in full-gradient steps."""
+    return POLICY.call_cost / (operator.cost + step_cost(operator))
 
-    def __init__(self, operator: Operator, priors: Regulariser) -> None:
-        self._operator, self._step = (
-            operator,
-            VOXEL_COST * math.prod(operator.in_shape) * (1 if priors.composites else 0.5),
-        )
-        self._full = operator.cost + self._step * (FISTA.prox_iterations if priors.composites else 1)
 
-    def epoch_cost(self, blocks: Subsets[Operator]) -> float:
-        return len(blocks) * (self._operator.select(blocks.indices[0]).cost + self._step) / self._full
+def predicted_passes(factor: float) -> float:
+    """Return the passes as a share of a full-gradient method's. No run takes under a few of them."""
+    return factor**-0.5 + 1 / 12
+
+
+def affordable(factors: Mapping[int, float], costs: Mapping[int, float]) -> dict[int, float]:
+    """Return the predicted passes of the numbers of subsets, one included, whose time is near the least."""
+    passes = {count: predicted_passes(factor) for count, factor in {**factors, 1: 1.0}.items()}
+    times = {count: passes[count] * costs.get(count, 1.0) for count in passes}
+    return {
+        count: passes[count] for count in passes if times[count] <= POLICY.time_slack * min(times.values())
+    }
+
+
+def best_count(factors: Mapping[int, float], costs: Mapping[int, float], call: float) -> int:
+    """Return a number of subsets that is near the best both in passes and in time, Python's included."""
+    passes = affordable(factors, costs)
+    good = [count for count in passes if passes[count] <= POLICY.pass_slack * min(passes.values())]
+    times = {count: passes[count] * (costs.get(count, 1.0) + count * call) for count in good}
+    quick = [count for count in good if times[count] <= POLICY.time_slack * min(times.values())]
+    return min(quick, key=lambda count: (passes[count], count))
+
+
+def most_cheap_count(costs: Mapping[int, float]) -> int:
+    """Return the most subsets whose steps add little to the projections, or else the fewest over one."""
+    several = [count for count in costs if count > 1]
+    cheap = [count for count in several if costs[count] <= POLICY.most_epoch_cost]
+    return max(cheap, default=min(several, default=1))

@@ -9,11 +9,9 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from ..files.atomic import replacing
+from .costs import LOW_FACTOR, best_count, most_cheap_count, predicted_passes
 
 FORMAT_VERSION = 1
-#: Below this factor, noise in the gradients costs about what the longer steps gain.
-LEAST_USEFUL_FACTOR = 2.5
-_LEAST_USEFUL_SPEED_UP = 1.15
 
 
 @dataclass(frozen=True)
@@ -22,15 +20,26 @@ class Curve:
 
     scheme: str
     subsets: list[int]
+    #: The SA factors that were asked for: `plain` or `preconditioned`.
     factors: list[float]
     blocks_measured: list[int]
-    #: The measured time of an epoch, in full-gradient steps.
+    #: The cost of an epoch, in full-gradient steps, from the costs that the operator declares.
     epoch_costs: list[float]
+    plain: list[float]
+    #: Under the preconditioner that `solve` would find. They are the plain ones if it finds none.
+    preconditioned: list[float]
+    #: How much the preconditioner alone lengthens a full-gradient step.
+    step_gain: float = 1.0
+
+    @property
+    def pass_gains(self) -> list[float]:
+        """The predicted gain in passes over plain full gradients: the root of the gain in step length."""
+        return [math.sqrt(self.step_gain * factor) for factor in self.preconditioned]
 
     @property
     def speed_ups(self) -> list[float]:
-        """The predicted gain in time: √Υ times fewer passes, at the cost of an epoch each."""
-        return [math.sqrt(factor) / cost for factor, cost in zip(self.factors, self.epoch_costs, strict=True)]
+        """The predicted gain in time: so many times fewer passes, at the cost of an epoch each."""
+        return [gain / cost for gain, cost in zip(self.pass_gains, self.epoch_costs, strict=True)]
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,6 +53,12 @@ class SAReport:
     counts_priors: bool
     #: The grid on which the factors were measured, if it was coarser than the operator's.
     coarse_shape: tuple[int, ...] | None = None
+    #: The preconditioner that `solve` would find, in words.
+    preconditioner: str | None = None
+    #: The subsets that `solve` would take, unless the caller listed those to choose from.
+    advised: int | None = None
+    is_decided_by_cost: bool = False
+    call_cost: float = 0.0
 
     def _aliases(self, curve: Curve, entry: int) -> bool:
         """Whether interleaving picks whole columns."""
@@ -52,15 +67,27 @@ class SAReport:
             curve.scheme == "interleaved" and self.width is not None and count > 2 and self.width % count == 0
         )
 
+    def _best_entry(self, curve: Curve) -> int | None:
+        entries = range(len(curve.subsets))
+        clear = [entry for entry in entries if not self._aliases(curve, entry)]
+        for allowed in (clear, entries):
+            factors = {curve.subsets[entry]: curve.preconditioned[entry] for entry in allowed}
+            prices = {curve.subsets[entry]: curve.epoch_costs[entry] for entry in allowed}
+            chosen = (
+                most_cheap_count(prices)
+                if self.is_decided_by_cost
+                else best_count(factors, prices, self.call_cost)
+            )
+            if (count := self.advised or chosen) > 1:
+                return curve.subsets.index(count)
+        return None
+
     def _best(self) -> tuple[Curve, int] | None:
-        useful = [
-            (curve, entry)
-            for curve in self.curves
-            for entry, factor in enumerate(curve.factors)
-            if factor >= LEAST_USEFUL_FACTOR and curve.speed_ups[entry] >= _LEAST_USEFUL_SPEED_UP
-        ]
-        useful = [point for point in useful if not self._aliases(*point)] or useful
-        return max(useful, key=lambda point: point[0].speed_ups[point[1]], default=None)
+        def time(point: tuple[Curve, int]) -> float:
+            return predicted_passes(point[0].plain[point[1]]) * point[0].epoch_costs[point[1]]
+
+        points = [(curve, entry) for curve in self.curves if (entry := self._best_entry(curve)) is not None]
+        return min(points, key=time, default=None)
 
     @property
     def _leading(self) -> Curve:
@@ -87,18 +114,19 @@ class SAReport:
 
     @property
     def recommendation(self) -> str:
-        best, highest = self._best(), max(self.factors)
+        best, highest = self._best(), max(self._leading.preconditioned)
         if best is not None:
             curve, entry = best
             advice = (
                 f"Use {curve.subsets[entry]} {curve.scheme} subsets. Expect about "
-                f"{math.sqrt(curve.factors[entry]):.1f} "
-                f"times fewer passes than with full gradients, and {curve.speed_ups[entry]:.1f} times less "
-                "time."
+                f"{curve.pass_gains[entry]:.1f} times fewer passes than with plain full gradients, and "
+                f"{curve.speed_ups[entry]:.1f} times less time."
             )
-            if not self.counts_priors:
-                advice += " A prior adds to the cost of each step: pass `priors` to count it."
-        elif highest < LEAST_USEFUL_FACTOR:
+            if self.is_decided_by_cost:
+                advice += (
+                    " Each subset also gives the prior a step, so take as many as add little to an epoch."
+                )
+        elif highest < LOW_FACTOR:
             advice = (
                 f"Stay with full gradients. The factor reaches only {highest:.1f}, so subsets would save "
                 "few passes."
@@ -107,6 +135,11 @@ class SAReport:
             advice = (
                 f"Stay with full gradients. The factor reaches {highest:.1f}, but an epoch costs too much: "
                 f"a block of {self.row_name} and its step are not much cheaper than the whole."
+            )
+        if self.preconditioner is not None:
+            advice += (
+                f" `solve` preconditions with {self.preconditioner}, which alone should take "
+                f"{math.sqrt(self._leading.step_gain):.1f} times fewer passes."
             )
         aliased = [
             str(curve.subsets[entry])
@@ -122,20 +155,30 @@ class SAReport:
         return advice
 
     def __repr__(self) -> str:
-        lines = [
-            f"{'scheme':<12}{'subsets':>8}{'SA factor':>11}{'measured':>10}{'epoch cost':>12}{'speed-up':>10}"
-        ]
+        header = {"subsets": 8, "SA factor": 11, "preconditioned": 16, "measured": 10}
+        header |= {"epoch cost": 12, "pass gain": 11, "speed-up": 10}
+        lines = [f"{'scheme':<12}" + "".join(f"{name:>{width}}" for name, width in header.items())]
         for curve in self.curves:
-            columns = curve.subsets, curve.factors, curve.blocks_measured, curve.epoch_costs, curve.speed_ups
-            for count, factor, measured, cost, gain in zip(*columns, strict=True):
-                sample = "all" if measured == count else measured
+            for entry, count in enumerate(curve.subsets):
+                measured = curve.blocks_measured[entry]
+                cells = (
+                    count,
+                    f"{curve.plain[entry]:.2f}",
+                    f"{curve.preconditioned[entry]:.2f}" if self.preconditioner else "-",
+                    "all" if measured == count else measured,
+                    *(
+                        f"{values[entry]:.2f}"
+                        for values in (curve.epoch_costs, curve.pass_gains, curve.speed_ups)
+                    ),
+                )
                 lines.append(
-                    f"{curve.scheme:<12}{count:>8}{factor:>11.2f}{sample:>10}{cost:>12.2f}{gain:>10.2f}"
+                    f"{curve.scheme:<12}"
+                    + "".join(f"{cell:>{width}}" for cell, width in zip(cells, header.values(), strict=True))
                 )
         if self.coarse_shape is not None:
             lines += [
                 "",
-                f"Measured on a coarser grid of {self.coarse_shape}, with costs that are estimated.",
+                f"Measured on a coarser grid of {self.coarse_shape}.",
             ]
         return "\n".join([*lines, "", self.recommendation])
 

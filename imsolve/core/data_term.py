@@ -17,6 +17,7 @@ from ..operators.calling import metered
 from ..operators.large import is_large
 from ..operators.linalg import Bracket, upper_bound
 from ..operators.partitions import Rows, as_slice
+from .dual_steps import for_one_member
 from .misfit import Misfit
 
 
@@ -98,9 +99,9 @@ class DataTerm:
         A = self.operator
         if diagonal is None and metric is None and type(A).norm_bound is not Operator.norm_bound:
             return iter([Bracket(A.norm_bound() ** 2, A.norm_bound() ** 2)])
-        return A.brackets(
-            _largest(diagonal, A.out_shape), _largest(metric, A.in_shape), self.loss.b, flat_response
-        )
+        diagonal = None if diagonal is None else for_one_member(diagonal, A.out_shape)
+        metric = None if metric is None else for_one_member(metric, A.in_shape)
+        return A.brackets(diagonal, metric, self.loss.b, flat_response)
 
     @cached_property
     def smoothness(self) -> float:
@@ -111,9 +112,3 @@ class DataTerm:
 
 def _version(x: Tensor) -> int:
     return 0 if x.is_inference() else x._version
-
-
-def _largest(values: Tensor | None, shape: tuple[int, ...]) -> Tensor | None:
-    if values is None or values.shape == shape:
-        return values if values is None else values.detach()
-    return values.detach().reshape(-1, *shape).amax(0)

@@ -28,8 +28,8 @@ class DualPoint(NamedTuple):
 
 
 @torch.no_grad()
-def restricted_gap(problem: Problem, x: Tensor, point: DualPoint, allowance: float) -> float:
-    """A bound on F(x) − F(u) over all u within R = ‖x‖ of x, for F = f(A·) + s + Σ gᵢ(Dᵢ·) + h.
+def restricted_gap(problem: Problem, x: Tensor, point: DualPoint, allowance: float, radius: float) -> float:
+    """A bound on F(x) − F(u) over all u within R = `radius` of x, for F = f(A·) + s + Σ gᵢ(Dᵢ·) + h.
 
     For any duals y and pᵢ, with r = Aᵀy + ∇s(x) + Σ Dᵢᵀpᵢ, any step t and x⁺ = prox_th(x − t r),
 
@@ -42,7 +42,7 @@ def restricted_gap(problem: Problem, x: Tensor, point: DualPoint, allowance: flo
     y, gap = _loss_gap(loss, problem.data.predict(x), point.y)
     if is_large(y.shape):
         problem.data.forget()  # Ax is projected again later, rather than held beside y and Aᵀy.
-    residual, step = priors.add_gradient(problem.operator.adjoint(y), x), dot(x, x) / allowance
+    residual, step = priors.add_gradient(problem.operator.adjoint(y), x), radius**2 / allowance
     del y
     duals, adjoint = point.duals or (), point.dual_adjoint
     if priors.composites and not duals and step:

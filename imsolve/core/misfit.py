@@ -158,15 +158,15 @@ class Misfit:
         if self.function.form == "squares":  # The same, with nothing large to cancel.
             if self.weights is None and not isinstance(steps, Tensor):
                 return torch.lerp(y, z - self.b, steps / (1 + steps))
-            share = steps / (steps + self._divisors)
+            share = steps / (steps + self.divisors)
             return torch.addcmul(y, torch.as_tensor(share), self.gradient(z) - y)
         if self.weights is None:
             return self.function.prox_conjugate(y + steps * z, steps, self.b)
-        ratios = torch.where(self.weights > 0, steps / self._divisors, 1)
-        return self.weights * self.function.prox_conjugate(y / self._divisors + ratios * z, ratios, self.b)
+        ratios = torch.where(self.weights > 0, steps / self.divisors, 1)
+        return self.weights * self.function.prox_conjugate(y / self.divisors + ratios * z, ratios, self.b)
 
     @cached_property
-    def _divisors(self) -> float | Tensor:
+    def divisors(self) -> float | Tensor:
         """The weights, with ones in place of zeros."""
         weights = self.weights
         return (
@@ -176,8 +176,8 @@ class Misfit:
     def fenchel_gaps(self, z: Tensor, y: Tensor) -> Tensor:
         """f(z) + f*(y) − ⟨z, y⟩ for each row, which is zero where y is the gradient at z."""
         if self.function.form == "squares":
-            return self.weighted(0.5 * squared_modulus(z - self.b - y / self._divisors))
-        z, y, b = in_double(z), in_double(y) / self._divisors, in_double(self.b)
+            return self.weighted(0.5 * squared_modulus(z - self.b - y / self.divisors))
+        z, y, b = in_double(z), in_double(y) / self.divisors, in_double(self.b)
         return self.weighted(self.function.value(z, b) + self.function.conjugate(y, b) - (z.conj() * y).real)
 
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,18 +28,23 @@ from ..operators.arguments import (
 from ..operators.base import NORM_TOLERANCE
 from ..operators.calling import metered
 from ..operators.large import is_large, zeros
-from ..operators.linalg import Bracket, upper_bound
+from ..operators.linalg import Bracket, lanczos_brackets, upper_bound
 from ..operators.scalars import Scalar, fetch
 from ..priors.auxiliary import Fields
 from ..priors.base import Prior
 from ..priors.denoiser import Denoiser, DenoisingPrior
 from ..priors.regulariser import Regulariser
 from .data_term import DataTerm, Work
+from .dual_steps import DualSteps, FilteredSteps, for_one_member
+from .flat_fit import FlatFit, fit_flat_image
 from .misfit import Misfit
 from .plug_and_play import PlugIn
 from .reader import Reader
 
 _BLOCK_TOLERANCE = 0.15  # One step of a block's bound usually gets this close.
+_FILTERED_STEPS, _FILTERED_SHARE = 4, 0.55  # Of Lanczos, and of its estimate.
+_ALL_FLAT, _MOSTLY_FLAT = 0.01, 0.5  # The loss of the best constant image, over that of zero.
+_GROUP_RATIO = 10  # Members of a stack whose contrasts lie within this factor can share their steps.
 Value = TypeVar("Value")
 OnePrior = Prior | DenoisingPrior | Callable[..., Any]
 Priors = OnePrior | Sequence[OnePrior] | None
@@ -102,6 +109,7 @@ class Problem:
 
     def _take(self, priors: Priors) -> None:
         terms, denoiser = sorted_priors(priors, self._measuring)
+        self._terms = terms
         for prior in terms if self.dtype.is_complex else ():
             if not prior.takes_complex:
                 raise TypeError(f"{prior!r} needs real values, but the unknown is complex")
@@ -121,6 +129,34 @@ class Problem:
         other = copy.copy(self)
         other.work.rows = 0
         other._take(priors)
+        return other
+
+    def groups(self) -> list[tuple[Tensor, Problem]]:
+        """A stack's members along its first axis, grouped by contrast, each group as a problem of its own.
+
+        The list is empty where the members are alike, or where a prior may tie them together.
+        """
+        image = self._measuring.in_shape
+        is_separable = self.denoiser is None and all(term.keeps_members_apart(image) for term in self._terms)
+        if not (self._batch and is_separable and self._terms):
+            return []
+        contrasts = np.reshape(self.flat_fit.contrasts, (self._batch[0], -1)).max(1)
+        shares = np.maximum(contrasts / (contrasts.max() or 1.0), 1e-12)
+        ranks = np.floor(-np.log(shares) / math.log(_GROUP_RATIO))
+        if len(set(ranks)) == 1:
+            return []
+        device = self.data.loss.b.device
+        indices = [torch.from_numpy(np.flatnonzero(ranks == rank)).to(device) for rank in np.unique(ranks)]
+        return [(index, self._of_members(index)) for index in indices]
+
+    def _of_members(self, index: Tensor) -> Problem:
+        other = copy.copy(self)
+        other._batch, other.work, other._cache = (len(index), *self._batch[1:]), Work(), {}
+        other.data = DataTerm(
+            self.operator, self.data.loss.restricted(lambda values: values[index]), other.work
+        )
+        other.shape = other._batch + self.operator.in_shape
+        other.regulariser = Regulariser(self.regulariser.priors, other.shape)
         return other
 
     @property
@@ -182,9 +218,10 @@ class Problem:
     def snapshot(self, blocks: Sequence[DataTerm], x: Tensor) -> tuple[list[Tensor], Tensor]:
         """Each block's gradient of the loss at Ax, and the data term's gradient at x: one pass."""
         residual = self.data.loss.gradient(self.data.project(x))
-        return [self._part(residual, block) for block in blocks], self.data.back_project(residual)
+        return [self.part(residual, block) for block in blocks], self.data.back_project(residual)
 
-    def _part(self, measurements: Tensor, term: DataTerm) -> Tensor:
+    def part(self, measurements: Tensor, term: DataTerm) -> Tensor:
+        """The rows of these measurements that belong to the block `term`."""
         return (
             measurements
             if term.rows is None
@@ -199,19 +236,57 @@ class Problem:
             whole.index_copy_(axis, block.index, part.detach())
         return whole.reshape(b.shape)
 
-    def flat_response(self) -> Tensor | None:
-        """A1, where no entry of A is negative. It is near the top singular vector of every block."""
+    @torch.no_grad()
+    def flat_response(self) -> Tensor:
+        """A1. Where no entry of A is negative, it is near the top singular vector of every block."""
         A = self.operator
-        return self.cached(
-            "flat response",
-            lambda: A(self.data.loss.b.real.new_ones(A.in_shape)) if A.is_nonnegative else None,
-        )
+        return self.cached("flat response", lambda: A(self.data.loss.b.real.new_ones(A.in_shape)))
+
+    @property
+    def flat_fit(self) -> FlatFit:
+        """The constant image that fits the data best, for each member of a stack."""
+
+        def fit() -> FlatFit:
+            response, shape = self.flat_response(), self.operator.out_shape
+            if is_large(shape):
+                del self._cache["flat response"]
+            return fit_flat_image(self.data.loss, response, shape, self.dtype.is_complex)
+
+        return self.cached("flat fit", fit)
 
     def brackets(
         self, term: DataTerm, diagonal: Tensor | None, metric: Tensor | None = None
     ) -> Iterator[Bracket]:
-        response = self.flat_response()
-        return term.brackets(diagonal, metric, None if response is None else self._part(response, term))
+        response = self.part(self.flat_response(), term) if self.operator.is_nonnegative else None
+        return term.brackets(diagonal, metric, response)
+
+    def dual_norms(
+        self, blocks: Sequence[DataTerm], steps: Sequence[DualSteps], each: bool, metric: Tensor | None
+    ) -> list[float]:
+        """Every ‖√Mₖ Aₖ √metric‖², for the dual steps Mₖ. These are upper bounds, except under a filter.
+
+        A filter flattens the spectrum, so a bound would take many passes, and the errors of a run lie far
+        from the top vector. The run starts from a share of an estimate, and raises it to what its steps show.
+        """
+        if all(type(one) is DualSteps for one in steps):
+            return self.block_norms(blocks, [one.diagonal for one in steps], each, metric)
+        like, shape = self.data.loss.b.real, self.operator.in_shape
+        metric = None if metric is None else for_one_member(metric, shape)
+        brackets = [
+            lanczos_brackets(block.operator, one.times, metric, like)
+            for block, one in zip(blocks, steps, strict=True)
+        ]
+        if not isinstance(steps[0], FilteredSteps):
+            return [
+                upper_bound(some, _BLOCK_TOLERANCE if blocks[1:] else NORM_TOLERANCE).upper
+                for some in brackets
+            ]
+        weights = [
+            0.0 if block.loss.weights is None else float(block.loss.weights.detach().mean())
+            for block in blocks
+        ]
+        *_, estimate = itertools.islice(brackets[weights.index(max(weights))], _FILTERED_STEPS)
+        return [_FILTERED_SHARE * estimate.lower] * len(blocks)
 
     @torch.no_grad()
     def block_norms(
@@ -278,9 +353,25 @@ class Problem:
         return self.fields.image(x)[(slice(None),) * len(self._batch) + self.crop]
 
     def rough_inverse(self) -> Tensor | None:
-        """The operator's quick estimate of the image, if it has one."""
-        loss = self.data.loss
-        return None if loss.function.starts_positive else self._measuring.approximate_inverse(loss.b)
+        """A quick estimate of the image: the operator's own, a constant, or both. None if neither fits.
+
+        The operator's estimate errs in proportion to the data, so a constant that explains nearly all of
+        them is taken out first.
+        """
+        loss, A = self.data.loss, self._measuring
+        if loss.function.starts_positive:
+            return None
+        fit = self.flat_fit
+        flat = fit.levels.reshape(*self._batch, *[1] * len(A.in_shape))
+        if fit.misfit < _ALL_FLAT * loss.at_zero:
+            rest = loss.b - fit.levels.reshape(*self._batch, *[1] * len(A.out_shape)) * self.flat_response()
+            estimate = A.approximate_inverse(rest if loss.weights is None else rest * (loss.weights > 0))
+            estimate = None if estimate is None else estimate + flat
+        else:
+            estimate = A.approximate_inverse(loss.b)
+        if estimate is None and fit.misfit < _MOSTLY_FLAT * loss.at_zero:
+            return flat.expand(*self._batch, *A.in_shape)
+        return estimate
 
     @torch.no_grad()
     def misfit_and_penalty(self, x: Tensor) -> tuple[Scalar, Scalar]:
@@ -308,6 +399,8 @@ def sorted_priors(priors: Priors, operator: Operator) -> tuple[list[Prior], Deno
             terms.append(prior.for_operator(operator.in_shape, operator.spatial_axes))
         elif isinstance(prior, DenoisingPrior):
             denoisers.append(prior if operator.stacks_colours else prior.for_slices())
+        elif not isinstance(prior, type) and (hasattr(prior, "prox") or hasattr(prior, "_prox")):
+            raise TypeError(_foreign_prior(prior))
         elif callable(prior) and not isinstance(prior, type):
             denoisers.append(Denoiser(prior))
         else:
@@ -319,3 +412,13 @@ def sorted_priors(priors: Priors, operator: Operator) -> tuple[list[Prior], Deno
     if len(denoisers) > 1:
         raise ValueError(f"priors holds {len(denoisers)} denoisers; use one, or combine them in one function")
     return terms, denoisers[0] if denoisers else None
+
+
+def _foreign_prior(prior: object) -> str:
+    """Say how to use a prior of PyProximal, DeepInverse or SigPy, which can be called but is no denoiser."""
+    return (
+        f"{type(prior).__name__} is a prior of {type(prior).__module__.partition('.')[0]}. Wrap it in a "
+        "subclass of `imsolve.priors.ProxPrior`, whose `_value(x)` returns its value and whose "
+        "`_prox(x, step)` calls its proximal map. For plug-and-play, pass the denoiser itself, or "
+        "`Denoiser(function)`."
+    )

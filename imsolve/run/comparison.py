@@ -1,10 +1,11 @@
-"""Several solvers on one problem, with the table and the plots that a paper needs."""
+"""Several solvers on one problem, with the table that a paper needs."""
 
 from __future__ import annotations
 
+import functools
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 from torch import Tensor
 
 from ..core.problem import Priors, Problem
-from ..operators.arguments import Values, as_values
+from ..operators.arguments import Values, as_values, whole_number
 from ..solvers import Solver
 from .driver import Run
 from .result import Result
@@ -34,6 +35,13 @@ class Curve(NamedTuple):
     psnr: Any
 
 
+class Minimum(NamedTuple):
+    """The least objective that any run reached, and how far above the true minimum that may be."""
+
+    value: float
+    accuracy: float
+
+
 @dataclass(frozen=True, repr=False)
 class Comparison:
     """Printed, it is the table. Each dictionary goes by the methods' labels."""
@@ -44,6 +52,30 @@ class Comparison:
     images: dict[str, Any]
     curves: dict[str, Curve]
     results: dict[str, Result]
+    #: Each solver's curves, one for each seed. `curves`, `results` and the table are those of the first seed.
+    repeats: dict[str, list[Curve]]
+    #: What each solver started from, in words.
+    starts: dict[str, str]
+    #: The solvers that minimise the shared objective: they have no denoiser, and no terms of their own.
+    minimising: list[str]
+    _long_run: Callable[[], Result]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A saved comparison holds the long run's result, in place of the function that makes it."""
+        result = self._long_run() if self.minimising else None
+        return vars(self) | {"_long_run": functools.partial(_given, result)}
+
+    @property
+    def minimum(self) -> Minimum:
+        """The zero of the objective's panel. It takes one long run, which is made when it is first needed."""
+        history = self._long_run().history
+        objectives = np.minimum.accumulate(history.objective)
+        others = [curve.objective.min() for name in self.minimising for curve in self.repeats[name]]
+        least = float(min([objectives[-1], *others]))
+        # For an error that falls as 1 / n or faster, the second half of a run gains at least what is left.
+        halfway = np.interp(history.passes[-1] / 2, history.passes, objectives)
+        rounding = np.finfo(_array(self._long_run().x).dtype).eps * abs(least)
+        return Minimum(least, float(max(halfway - least, rounding)))
 
     @property
     def rows(self) -> list[dict[str, Any]]:
@@ -66,63 +98,44 @@ class Comparison:
             )
         return "\n".join([*lines, f"against: {self.reference_name}"])
 
-    def plot(self) -> Figure:
-        """The objective above its least, the distance and the PSNR, against passes and against seconds."""
-        from matplotlib.figure import Figure
+    def plot(
+        self,
+        panels: str | Sequence[str] | None = None,
+        against: str | Sequence[str] = ("passes", "seconds"),
+        *,
+        axes: Any = None,
+        size: tuple[float, float] | None = None,
+    ) -> Figure:
+        """Draw each of `panels` against each of the costs in `against`, and return the figure.
 
-        figure = Figure(figsize=(13, 7.5), layout="constrained")
-        curves = {name: self.curves[name] for name in self.results}
-        least = min(curve.objective.min() for curve in curves.values())
-        labels = {
-            "objective": "objective above its least",
-            "distance": "relative distance",
-            "psnr": "PSNR, dB",
-        }
-        for panels, cost in zip(figure.subplots(2, 3), ("passes", "seconds"), strict=True):
-            for panel, (key, label) in zip(panels, labels.items(), strict=True):
-                for name, curve in curves.items():
-                    values = getattr(curve, key) - least * (key == "objective")
-                    shown = values if key == "psnr" else np.log10(np.where(values > 0, values, np.nan))
-                    panel.plot(getattr(curve, cost), shown, label=name)
-                panel.set(xlabel=cost, ylabel=label if key == "psnr" else f"log₁₀ of the {label}")
-                panel.grid(alpha=0.3)
-        figure.axes[0].legend()
-        return figure
+        Several seeds are drawn as their median, in a band from the least to the most. If the solvers start
+        from different images, each start gets a dot, and the legend names it.
+
+        Args:
+            panels: Of "objective", "distance" and "psnr". By default all, but the objective only if a solver
+                minimises it. It is drawn above `minimum`, down to the accuracy of that.
+            against: Of "passes" and "seconds". Each gets a row of panels.
+            axes: Matplotlib axes to draw on, one for each panel, row by row.
+            size: The width and height of a new figure, in inches.
+        """
+        from .figures import plot_curves
+
+        return plot_curves(self, panels, against, axes, size)
 
     def plot_images(self) -> Figure:
         """On one grey scale: moduli of complex images, and three orthogonal slices of volumes."""
-        from matplotlib.figure import Figure
+        from .figures import plot_images
 
         titles = [self.reference_name, *(f"{row['method']}: {row['psnr']:.1f} dB" for row in self.rows)]
-        pictures = [_picture(image) for image in (self.reference, *self.images.values())]
-        aspect = len(pictures[0]) / pictures[0].shape[1]
-        columns = len(pictures) if aspect > 2 else min(len(pictures), 4 if len(pictures) in (4, 7, 8) else 3)
-        rows, inches = math.ceil(len(pictures) / columns), 2.8 if aspect > 2 else 4
-        figure = Figure(
-            figsize=(inches * columns, (inches * min(max(aspect, 0.3), 3.1) + 0.3) * rows),
-            layout="constrained",
-        )
-        for place, (title, picture) in enumerate(zip(titles, pictures, strict=True), start=1):
-            panel = figure.add_subplot(rows, columns, place, title=title)
-            panel.imshow(picture, cmap="gray", vmin=0, vmax=np.nanpercentile(pictures[0], 99.7))
-            panel.set_axis_off()
-        return figure
+        return plot_images(titles, [_array(image) for image in (self.reference, *self.images.values())])
+
+
+def _given(result: Any) -> Any:
+    return result
 
 
 def _array(values: Any) -> Any:
     return values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)
-
-
-def _picture(image: Any) -> Any:
-    image = np.atleast_2d(np.abs(_array(image)) if np.iscomplexobj(_array(image)) else _array(image))
-    if image.ndim == 2:
-        return image
-    volume = image.reshape(-1, *image.shape[-3:])[0]
-    z, y, x = (size // 2 for size in volume.shape)
-    planes, width = (volume[z], volume[:, y], volume[:, :, x]), max(volume.shape[1:])
-    return np.vstack(
-        [np.pad(plane, ((0, 2), (0, width - plane.shape[1])), constant_values=np.nan) for plane in planes]
-    )[:-2]
 
 
 def compare(
@@ -135,6 +148,7 @@ def compare(
     *,
     images: Mapping[str, Values] | None = None,
     peak: float | None = None,
+    seeds: int | Iterable[int] = 1,
     **options: Any,
 ) -> Comparison:
     """Run each solver for `epochs` passes. Set-up is on the clock; compiling and scoring are not.
@@ -145,6 +159,7 @@ def compare(
         reference: The truth. By default it is the minimiser, from a long run of `auto`.
         images: Results of direct methods, such as FBP, to score beside the solvers'.
         peak: Of the PSNR; by default the reference's largest modulus.
+        seeds: How many times each solver runs, with seeds that count up from `seed`; or those seeds.
         options: `subsets`, `x0`, `weights`, `seed` or `loss`, for all solvers.
     """
     entries = {
@@ -153,24 +168,31 @@ def compare(
     }
     if not entries:
         raise ValueError("solvers must hold at least one solver")
+    listed = list(seeds) if isinstance(seeds, Iterable) else None
+    count = whole_number(seeds if listed is None else len(listed), "the number of seeds")
 
     def started(settings: dict[str, Any], budget: float, tol: float | None = 0) -> Run:
         began = time.perf_counter()
-        rest: dict[str, Any] = {"epochs": budget, "tol": tol} | settings
+        rest: dict[str, Any] = {"epochs": budget, "tol": tol, "record_every": 0} | settings
         problem = Problem(
             A, b, rest.pop("priors", priors), **{key: rest.pop(key) for key in _OF_PROBLEM if key in rest}
         )
-        return Run(problem, began, **rest, record_every=0)
+        return Run(problem, began, **rest)
+
+    @functools.cache
+    def long_run() -> Result:
+        shared = {key: value for key, value in options.items() if key != "subsets"}
+        shared |= {"seed": options.get("seed", 0) + count, "record_every": 4}
+        for _ in (run := started(shared, _REFERENCE_PASSES * epochs, 1e-5)):
+            pass
+        return run.result()
 
     for settings in entries.values():  # This also refuses an unfit solver before any long run.
         next(iter(started(settings, epochs)), None)
-    shared, name = {key: value for key, value in options.items() if key != "subsets"}, "the reference"
+    name = "the reference"
     if reference is None:
-        for _ in (
-            run := started(shared | {"seed": options.get("seed", 0) + 1}, _REFERENCE_PASSES * epochs, 1e-5)
-        ):
-            pass
-        reference, name = run.x, "the minimiser" if run.status == "converged" else "a long run of auto"
+        reference = long_run().x
+        name = "the minimiser" if long_run().status == "converged" else "a long run of auto"
     target = _array(as_values(reference, "reference"))
     peak = float(np.abs(target).max()) if peak is None else peak
 
@@ -182,17 +204,37 @@ def compare(
             max(peak, 1e-300) * math.sqrt(target.size) / error
         )
 
-    found, curves, results = dict(images or {}), {}, {}
+    found, curves = dict(images or {}), {}
+    results: dict[str, Result] = {}
     for label, image in found.items():
         problem = Problem(A, b, priors, **{key: options[key] for key in _OF_PROBLEM if key in options})
         curves[label] = Curve(*np.array([[0, 0, problem.objective(problem.start(image)), *scores(image)]]).T)
+    repeats: dict[str, list[Curve]] = {label: [] for label in entries}
+    starts, minimising = {}, []
     for label, settings in entries.items():
-        run = started(settings, epochs)
-        points = [(0.0, run.setup_seconds, run.history.objective[0], *scores(run.x))]
-        points += [(now.passes, now.seconds, now.objective, *scores(now.x)) for now in run]
-        results[label], curves[label] = run.result(), Curve(*np.array(points).T)
-        found[label] = results[label].x
-    return Comparison(reference, name, peak, found, curves, results)
+        first = settings.get("seed", 0)
+        for seed in listed or range(first, first + count):
+            run = started(settings | {"seed": seed}, epochs)
+            starts[label] = _start_in_words(_array(run.x), settings)
+            points = [(0.0, run.setup_seconds, run.history.objective[0], *scores(run.x))]
+            points += [(now.passes, now.seconds, now.objective, *scores(now.x)) for now in run]
+            repeats[label].append(Curve(*np.array(points).T))
+            results.setdefault(label, run.result())
+        curves[label], found[label] = repeats[label][0], results[label].x
+        has_own_terms = any(
+            settings.get(key) is not options.get(key) for key in ("priors", "weights", "loss")
+        )
+        if run.problem.denoiser is None and not has_own_terms:
+            minimising.append(label)
+    return Comparison(reference, name, peak, found, curves, results, repeats, starts, minimising, long_run)
+
+
+def _start_in_words(image: Any, settings: dict[str, Any]) -> str:
+    if not image.any():
+        return "zero"
+    if settings.get("x0") is not None:
+        return "x0"
+    return "a constant" if (image == image.flat[0]).all() else "a direct estimate"
 
 
 def _labelled(solvers: Sequence[Solver | str] | Mapping[str, Any]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import os
 import time
 import warnings
 import weakref
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
 import numpy as np
@@ -22,11 +22,12 @@ from ..core.reader import Reader
 from ..operators.arguments import Values, finite_number, whole_number
 from ..operators.calling import Meter, metered
 from ..operators.scalars import Scalar, fetch, scalar
-from ..solvers.base import HasImage, Solver
+from ..solvers.base import HasImage, Preconditioned, Solver
+from ..solvers.groups import ByGroups
 from .auto import Choice, choose
 from .position import Position
 from .result import History, Progress, Result, Status
-from .stopping import Climb, StoppingRule, default_limits
+from .stopping import Climb, StoppingRule, default_limits, gap_and_allowance, misfit_scale, tolerance_after
 
 _BLOW_UP = 1e6  # A misfit this many times the start's objective has diverged.
 _MOST_SHORTENINGS = 4
@@ -61,6 +62,7 @@ class Run:
         self._tolerance = finite_number(tolerance if tol is None else tol, "tol", at_least=0)
         self._record_every = whole_number(record_every, "record_every", at_least=0)
         self.is_open_ended = epochs is None and self._tolerance > 0
+        self._default_budget = budget if epochs is None and tol is None and problem.denoiser is None else None
         self._records_gradients = _records_gradients(problem, x0, epochs)
         self._chose_solver = isinstance(solver, str) and solver == "auto"
         self._file = None
@@ -70,9 +72,10 @@ class Run:
             self._file = Checkpoint(checkpoint, problem, solver, subsets)
         self.status: Status | None = None
         self.history = History()
+        self._groups: list[tuple[Tensor, Problem]] = []
         with torch.set_grad_enabled(self._records_gradients), _full_precision(problem):
             state = self._first_state(solver, subsets, x0, after)
-        self._in_place = self.solver.works_in_place(problem, state.x)
+        self._in_place = self._engine.works_in_place(problem, state.x)
         self._is_torn = False  # Whether the state has been overwritten since `_at` described it.
         self._last_progress: Callable[[], Progress | None] = lambda: None
         anchor = state.x.clone() if self._in_place else state.x.detach()
@@ -88,7 +91,7 @@ class Run:
                 self.status = Status.CONVERGED
         else:
             self._record(problem.objective(state.x))
-            self._at = self._at._replace(climb=Climb(self.history.objective[0]))
+            self._at = self._at._replace(climb=Climb(self.history.objective[0]), best=self._kept(state.x))
             self.setup_seconds = self.history.seconds[0]
 
     def _first_state(
@@ -99,13 +102,17 @@ class Run:
             choice = self._file.choice()
         elif after is not None and _kinds(after.problem) == _kinds(problem):
             self.solver, self._reason = after.solver, after._reason
-            return self.solver.warm_start(problem, after._at.state)
+            if not after._groups:
+                return self.solver.warm_start(problem, after._at.state)
+            self._groups = problem.groups()
+            return self._engine.init(problem, problem.regulariser.feasible(after._at.state.x))
         else:
             choice = choose(
                 problem,
                 solver,
                 subsets,
                 x0 if after is None else after.problem.image(after._at.state.x),
+                self.budget,
             )
         self.solver, self._reason, start = choice.solver, choice.reason, problem.start(choice.start)
         del choice
@@ -113,7 +120,19 @@ class Run:
             self._reason += (
                 f"; solved for {problem.fields.shape}, to hold what the rays cross beyond the image"
             )
-        return self.solver.init(problem, start)
+        is_shared = self._file is not None and self._file.exists and not self._file.has_groups
+        if _takes_groups(self.solver) and not (is_shared or self.solver.works_in_place(problem, start)):
+            self._groups = problem.groups()
+        return self._engine.init(problem, start)
+
+    @property
+    def _engine(self) -> Solver:
+        """What takes the steps: the solver, for the whole stack or for each group of its members."""
+        return ByGroups(self.solver, self._groups) if self._groups else self.solver
+
+    def _kept(self, x: Tensor) -> Tensor | None:
+        """Return x, to be kept as the best iterate, where a run may return that."""
+        return None if self._in_place or x.requires_grad or not self._has_best else x
 
     @property
     def seconds(self) -> float:
@@ -138,7 +157,7 @@ class Run:
     def _next_cost(self) -> float:
         if type(self.solver).cost is Solver.cost and self._at.last_cost:
             return self._at.last_cost if _is_users(self.solver) else 1.0
-        return self.solver.cost(self.problem, self._at.state)
+        return self._engine.cost(self.problem, self._at.state)
 
     def _progress(self) -> Progress:
         x, recorded = self._at.state.x, self.history.objective[-1]
@@ -171,10 +190,10 @@ class Run:
         # Our own solvers go through `problem.data`, which counts. A user's may call the operator itself.
         meter = Meter(problem.operator.family) if _is_users(self.solver) else None
         with torch.set_grad_enabled(self._records_gradients), metered(meter), _full_precision(problem):
-            state = self.solver.step(problem, at.state, np.random.default_rng([problem.seed, at.steps]))
+            state = self._engine.step(problem, at.state, np.random.default_rng([problem.seed, at.steps]))
         problem.work.rows = max(problem.work.rows, before + (meter.rows if meter else 0))
         if problem.work.rows == before:  # It worked in a way that we cannot see.
-            problem.count_passes(self.solver.cost(problem, at.state))
+            problem.count_passes(self._engine.cost(problem, at.state))
         return state
 
     def _records(self, step: int) -> bool:
@@ -195,14 +214,15 @@ class Run:
         problem, at, before, reader = self.problem, self._at, self.problem.passes, Reader(self._readings)
         problem.reader = reader
         try:
-            state, steps, at_zero = self._advance(), at.steps + 1, problem.data.loss.at_zero
+            state, steps = self._advance(), at.steps + 1
         finally:
             problem.reader = None
-        duals = functools.partial(self.solver.dual_point, problem, state) if self._minimises else None
-        read = reader.of(state.x)
+        gap_is_small = functools.partial(self._gap_is_small, state) if self._minimises else None
+        read, scale = reader.of(state.x), misfit_scale(problem)
         is_sound, movement = math.isfinite(read["sum"]), read.get("movement", math.inf)
+        tolerance = tolerance_after(self._tolerance * is_sound, problem.passes, self._default_budget)
         stopping, converged = at.stopping.after(
-            problem, state.x, steps, movement, self._tolerance * is_sound, duals, self._in_place and is_sound
+            problem, state.x, steps, movement, tolerance, gap_is_small, self._in_place and is_sound
         )
         records = converged or self._records(steps)
         if converged and "misfit" not in read:
@@ -211,22 +231,20 @@ class Run:
         objective = misfit + read.get("penalty", 0.0)
         if (
             not (is_sound and math.isfinite(objective))
-            or misfit > _BLOW_UP * max(self.history.objective[0], at_zero) > 0
+            or misfit > _BLOW_UP * max(self.history.objective[0], problem.data.loss.at_zero) > 0
         ):
             self._fall_back()
             if not (self._chose_solver and self._shorten_steps()):
-                self._diverge(
-                    f"the result is {'an earlier iterate' if self._in_place else 'the iterate before'}"
-                )
+                self._diverge("the result is an earlier iterate")
             return False
-        climb, climbs = at.climb.after(misfit, objective, at_zero) if records else (at.climb, False)
+        climb, climbs = at.climb.after(misfit, objective, scale) if records else (at.climb, False)
         if climbs and self._has_best:
             if not self._shorten_steps():
                 self._diverge("its misfit stays far above its best")
             return False
         # A wrong adjoint closes its own gap, at a point that is worse than one already seen.
         converged = converged and (
-            not self._has_best or climb.is_near_best(objective, at_zero, self._tolerance)
+            not self._has_best or climb.is_near_best(objective, scale, self._tolerance)
         )
         if records:
             self._record(objective)
@@ -235,11 +253,19 @@ class Run:
         self._at = Position(
             state, stopping, steps, problem.work.rows, self._tolerance * converged, climb,
             len(self.history), records, calls, problem.passes - before,
+            self._kept(state.x) if climb.best < at.climb.best else at.best,
         )  # fmt: skip
         self._is_torn = False
         if converged:
             self.status = Status.CONVERGED
         return True
+
+    def _gaps(self, state: HasImage, tolerance: float) -> Iterator[tuple[float, float]]:
+        for solver, part, own in self._engine.parts(self.problem, state):
+            yield gap_and_allowance(part, own.x, functools.partial(solver.dual_point, part, own), tolerance)
+
+    def _gap_is_small(self, state: HasImage, tolerance: float) -> bool:
+        return all(gap <= allowance for gap, allowance in self._gaps(state, tolerance))
 
     def _fall_back(self) -> None:
         """In place, the only sound image left is the stopping rule's."""
@@ -253,7 +279,7 @@ class Run:
         if shorter is None or at.climb.shortenings >= _MOST_SHORTENINGS:
             return False
         with torch.set_grad_enabled(self._records_gradients):
-            state = shorter.init(problem, at.state.x)
+            state = (ByGroups(shorter, self._groups) if self._groups else shorter).init(problem, at.state.x)
         climb = Climb(at.climb.best, shortenings=at.climb.shortenings + 1)
         self.solver, self._at = shorter, at._replace(state=state, climb=climb, rows=problem.work.rows)
         self._is_torn = False
@@ -265,10 +291,34 @@ class Run:
         is_high = (
             self._has_best
             and self._at.steps >= _GRACE
-            and climb.is_far_above(objective, self.problem.data.loss.at_zero)
+            and climb.is_far_above(objective, misfit_scale(self.problem))
         )
         if is_high or (self._at.steps and not math.isfinite(objective)):
             self._diverge(f"its objective ended at {objective:.3g}, far above its best, {climb.best:.3g}")
+        elif self.is_open_ended:
+            warnings.warn(self._shortfall(objective), RuntimeWarning, stacklevel=5)
+
+    def _shortfall(self, objective: float) -> str:
+        """Say what is known of an image that the default budget left unfinished."""
+        problem, at = self.problem, self._at
+        facts = []
+        if at.stopping.moved is not None:
+            facts.append(
+                f"the last fifth of the run changed the image by {at.stopping.moved:.2g} of its contrast"
+            )
+        if self._minimises and objective:
+            if has_gap(problem):
+                share = relative_gap(problem, at.state.x)
+            else:
+                share = sum(gap for gap, _ in self._gaps(at.state, self._tolerance)) / abs(objective)
+            facts.append(f"the duality gap is {share:.2g} of the objective")
+        remedy = "Raise `epochs` to go on; a run that is given `epochs` does not warn."
+        if at.stopping.moved == 0 and at.state.x.real.dtype != torch.float64:
+            remedy = (
+                "Rounding has stopped it. Use `A.double()`, or subtract a large background from the data."
+            )
+        name, passes = self.solver.name, problem.passes
+        return f"{name} had not converged after {passes:g} passes: {', and '.join(facts)}. {remedy}"
 
     def _diverge(self, detail: str) -> None:
         self.status = Status.DIVERGED
@@ -312,11 +362,20 @@ class Run:
 
     def result(self) -> Result:
         assert self.status is not None
-        problem, objective = self.problem, self._final_objective()
-        gap, x = relative_gap(problem, self._at.state.x) if has_gap(problem) else None, self.x
+        problem, objective, at, reason = self.problem, self._final_objective(), self._at, self._reason
+        x = at.state.x
+        # In its first steps a sound method may trade the objective for progress that it does not yet show.
+        may_go_back = self.status == Status.DIVERGED or (self.status != Status.STOPPED and at.steps >= _GRACE)
+        is_worse = self._has_best and at.climb.is_much_worse(objective, misfit_scale(problem))
+        if may_go_back and is_worse and at.best is not None and not x.requires_grad:
+            reason += (
+                f"; the image is the best one that it passed, since its last objective was {objective:.3g}"
+            )
+            x, objective = at.best, at.climb.best
+        gap, image = relative_gap(problem, x) if has_gap(problem) else None, _image(problem, x)
         times = self.seconds, self.setup_seconds
         return Result(
-            x, self.status, problem.passes, *times, objective, self.solver, self._reason, self.history, gap
+            image, self.status, problem.passes, *times, objective, self.solver, reason, self.history, gap
         )
 
 
@@ -332,7 +391,13 @@ def _image(problem: Problem, unknown: Tensor) -> Any:
     return x if problem.has_tensor_data else x.numpy(force=True)
 
 
-def _is_users(solver: Solver) -> bool:
+def _takes_groups(solver: Solver) -> bool:
+    """A user's solver or preconditioner may count on seeing the whole stack."""
+    is_ours = isinstance(solver, Preconditioned) and not _is_users(solver)
+    return is_ours and (solver.preconditioner is None or not _is_users(solver.preconditioner))  # type: ignore[attr-defined]
+
+
+def _is_users(solver: object) -> bool:
     return not type(solver).__module__.startswith("imsolve.")
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from torch import Tensor
+
 from ..solvers.base import HasImage
 from .stopping import Climb, StoppingRule
 
@@ -21,3 +23,5 @@ class Position(NamedTuple):
     is_recorded: bool = True  # and whether it ends with this state.
     denoiser_calls: int = 0
     last_cost: float = 0.0  # In passes.
+    #: The iterate whose objective is `climb.best`. A solver that works in place keeps none.
+    best: Tensor | None = None

@@ -1,4 +1,7 @@
-"""When a run has converged, and when it has gone astray."""
+"""When a run has converged, and when it has gone astray.
+
+Every test here is relative to a scale that stays the same when a constant is added to the image.
+"""
 
 from __future__ import annotations
 
@@ -13,13 +16,19 @@ from ..core.duality import DualPoint, has_gap, relative_gap, restricted_gap
 from ..core.misfit import Misfit
 from ..core.problem import Problem
 from ..operators.large import pieces
-from ..operators.linalg import inner
+from ..operators.linalg import dot, inner
 from ..operators.scalars import Scalar
 
 _HEAVIEST = 100  # Times the typical weight. Heavier rows do not set the scale that errors are judged on.
 _FAR_ABOVE = 10  # Times the best objective.
+_MUCH_WORSE = 2
 _WINDOW = 10  # Recorded steps.
-_NEGLIGIBLE = 1e-6  # Of the objective at zero.
+_NEGLIGIBLE = 1e-6  # Of the misfit of the best constant image,
+_UNSTABLE = 1e-3  # and the share of it that only an unstable run's misfit stays far above.
+# Over this share of the default budget, the change that is allowed grows by this factor; and beside an exact
+# gap, from nothing to this.
+_PATIENCE, _MOST_GROWTH, _EXACT_CHANGE = 0.75, 40, 1e-3
+_ROUNDING = 8  # Times the precision: an image that moves by less has stopped.
 
 
 class StoppingRule(NamedTuple):
@@ -31,16 +40,21 @@ class StoppingRule(NamedTuple):
 
     anchor: Tensor
     step: int = 0
+    #: The last change that was measured.
+    moved: float | None = None
 
     def is_due(self, step: int) -> bool:
         return step >= max(1.25 * self.step, self.step + 4)
 
     def movement(self, problem: Problem, x: Tensor) -> Scalar:
-        """‖x − anchor‖ / ‖x‖, at its largest over a stack."""
+        """Return ‖x − anchor‖ over the image's contrast, at its largest over a stack."""
         stacks = (values.detach().reshape(-1, *problem.operator.in_shape) for values in (x, self.anchor))
         # What lies beyond the image is seen by few rays, and is slow. It counts only in the gap.
-        kept = (..., *problem.crop)
-        shares: list[Any] = [_moved_share(new[kept], old[kept]) for new, old in zip(*stacks, strict=True)]
+        kept: tuple[Any, ...] = (..., *problem.crop)
+        shares: list[Any] = [
+            _moved_share(problem.fields.image(new)[kept], problem.fields.image(old)[kept], contrast)
+            for new, old, contrast in zip(*stacks, problem.flat_fit.contrasts, strict=True)
+        ]
         return max(shares) if x.is_cpu else torch.stack(shares).max()
 
     def after(
@@ -49,66 +63,142 @@ class StoppingRule(NamedTuple):
         x: Tensor,
         step: int,
         movement: float,
-        tolerance: float,
-        duals: Callable[[], DualPoint] | None,
+        tolerance: Tolerance,
+        gap_is_small: Callable[[float], bool] | None,
         in_place: bool = False,
     ) -> tuple[StoppingRule, bool]:
-        """`duals` is None where the run minimises no objective, so that there is no gap.
+        """`gap_is_small` is None where the run minimises no objective, so that there is no gap.
 
         With `in_place`, the solver will overwrite x, so the anchor is a copy.
         """
-        change_tolerance = tolerance
-        if tolerance > 0 and has_gap(problem):
+        allowed = tolerance.of_change
+        if tolerance.asked > 0 and has_gap(problem):
             # A gap costs a pass, so it is checked ever more rarely, though often enough to stop on time.
-            if step % min(1 + step // 12, 10) == 0 and relative_gap(problem, x) <= tolerance:
+            if step % min(1 + step // 12, 10) == 0 and relative_gap(problem, x) <= tolerance.asked:
                 return self, True
-            change_tolerance = 8 * torch.finfo(x.dtype).eps  # Rounding may keep the gap from closing.
+            allowed = tolerance.beside_exact_gap
         if not self.is_due(step):
             return self, False
-        image, is_still = x.detach(), tolerance > 0 and movement <= change_tolerance
-        converged = is_still and (duals is None or _gap_is_small(problem, x, duals, tolerance))
-        return StoppingRule(self.anchor.copy_(image) if in_place else image, step), converged
+        image, is_still = x.detach(), tolerance.asked > 0 and movement <= allowed
+        converged = is_still and (gap_is_small is None or gap_is_small(tolerance.asked))
+        anchor = self.anchor.copy_(image) if in_place else image
+        return StoppingRule(anchor, step, movement if math.isfinite(movement) else None), converged
 
 
-def _moved_share(image: Tensor, anchor: Tensor) -> Scalar:
-    moved: Scalar = 0.0
+class Tolerance(NamedTuple):
+    asked: float
+    #: The change over the last fifth of the run at which the image has stopped.
+    of_change: float
+    #: The same where an exact gap decides, but rounding may keep it from closing.
+    beside_exact_gap: float
+
+
+def tolerance_after(asked: float, passes: float, budget: float | None) -> Tolerance:
+    """Return what is asked of a run now. `budget` is the default one, or None if the caller set any limit.
+
+    A run that is slow to gain its last digit is finished without it: as the default budget is spent, the
+    change that is allowed grows from 1e-4 to 4e-3. The gap that is allowed stays as it is.
+    """
+    if budget is None:
+        return Tolerance(asked, asked, 0.0)
+    spent = min(passes / (_PATIENCE * budget), 1.0)
+    return Tolerance(asked, asked * _MOST_GROWTH**spent, _EXACT_CHANGE * spent**2)
+
+
+def _sizes(image: Tensor) -> tuple[Scalar, Scalar]:
+    """Return ‖x‖² and ‖x − mean‖²."""
+    mean = image.mean()
     size: Scalar = 0.0
+    contrast: Scalar = 0.0
+    for piece in pieces(image.shape):
+        centred = image[piece] - mean
+        size, contrast = size + inner(image[piece], image[piece]), contrast + inner(centred, centred)
+    return size, contrast
+
+
+def _squared_scale(image: Tensor, least_contrast: float) -> tuple[Any, Any]:
+    """Return the square of the image's contrast, and of its length.
+
+    An image that a strong prior has flattened is judged by the contrast in its data.
+    """
+    size, contrast = _sizes(image)
+    least = least_contrast**2 * image.numel()
+    if isinstance(contrast, Tensor):
+        return contrast.clamp(min=least).minimum(torch.as_tensor(size)), size
+    return min(max(contrast, least), size), size
+
+
+def _moved_share(image: Tensor, anchor: Tensor, least_contrast: float) -> Scalar:
+    moved: Scalar = 0.0
     for piece in pieces(image.shape):
         change = image[piece] - anchor[piece]
-        moved, size = moved + inner(change, change), size + inner(image[piece], image[piece])
+        moved += inner(change, change)
+    scale, size = _squared_scale(image, least_contrast)
+    is_rounding = moved <= (_ROUNDING * torch.finfo(image.dtype).eps) ** 2 * size
     if isinstance(moved, Tensor):
-        return torch.where(moved == 0, 0, moved / size).sqrt()
-    return math.sqrt(moved / size) if size else math.inf if moved else 0.0
+        return torch.where(is_rounding, 0, moved / scale).sqrt()
+    return 0.0 if is_rounding else math.sqrt(moved / scale) if scale else math.inf
+
+
+def misfit_scale(problem: Problem) -> float:
+    """Return the misfit of the best constant image, or the rounding of the data if that is more."""
+    loss = problem.data.loss
+    flat = abs(problem.flat_fit.misfit)
+    rounding = torch.finfo(loss.b.dtype).eps * loss.at_zero
+    return max(min(flat, loss.at_zero or flat), rounding) if math.isfinite(flat) else loss.at_zero
 
 
 @torch.no_grad()
-def _gap_is_small(problem: Problem, x: Tensor, duals: Callable[[], DualPoint], tolerance: float) -> bool:
-    """Whether the objective is within √tolerance of its minimum: 1% at the default of 1e-4."""
+def gap_and_allowance(
+    problem: Problem, x: Tensor, duals: Callable[[], DualPoint], tolerance: float
+) -> tuple[float, float]:
+    """Return a bound on how far the objective is above its minimum, and how far it may be.
+
+    That is √tolerance of the objective, so 1% at the default of 1e-4. Under a weak prior the objective is
+    nearly all misfit that no image can remove, while the prior alone decides what the data leave open.
+    There the gap is held against the prior's part instead.
+    """
     loss, priors, z = problem.data.loss, problem.regulariser, problem.data.predict(x)
-    tolerance = max(tolerance, torch.finfo(x.dtype).eps)
-    if priors.infeasibility(x) > math.sqrt(tolerance) / 10 * float(x.norm()):
-        return False
+    precision = torch.finfo(x.dtype).eps
+    tolerance = max(tolerance, precision)
+    images = problem.fields.image(x.detach()).reshape(-1, *problem.fields.shape)
+    scales = [_squared_scale(*pair) for pair in zip(images, problem.flat_fit.contrasts, strict=True)]
+    radius = math.sqrt(sum(max(float(scale), precision * float(size)) for scale, size in scales))
+    if priors.infeasibility(x) > math.sqrt(tolerance) / 10 * radius:
+        return math.inf, 0.0
 
     def tempered(part: Misfit, at: Tensor) -> Tensor:
         return part.terms(at) * (
             1 if part.weights is None else part.weights.clamp(max=_HEAVIEST * loss.typical_weight)
         )
 
-    misfit, at_zero = (loss.total(tempered, at) for at in (z, z.new_zeros(()).expand(z.shape)))
-    at_zero = abs(at_zero) if math.isfinite(at_zero) else 0.0
-    penalty, negligible = priors.value(x), min(tolerance / 100, 10 * _NEGLIGIBLE) * at_zero
-    if 0 <= loss.value(z) + penalty <= negligible:  # The minimum is not below zero.
-        return True
+    misfit, penalty = loss.total(tempered, z), priors.value(x)
+    at_zero = abs(loss.total(tempered, z.new_zeros(()).expand(z.shape)))
+    at_zero = at_zero if math.isfinite(at_zero) else 0.0
+    negligible = (_ROUNDING * precision) ** 2 * at_zero
+    if penalty == 0:  # Data without noise may then have a minimum of zero, which no share of it can show.
+        negligible += min(tolerance / 100, 10 * _NEGLIGIBLE) * min(at_zero, misfit_scale(problem))
+    if 0 <= (objective := loss.value(z) + penalty) <= negligible:  # The minimum is not below zero.
+        return objective, negligible
     del z
+    point = duals()
+    pull = (
+        point.dual_adjoint
+        if point.dual_adjoint is not None or not point.duals
+        else priors.adjoint(point.duals)
+    )
+    pull = priors.add_gradient(0 * x if pull is None else pull, x) if priors.smooth else pull
+    of_priors = 3 * abs(penalty) + (0 if pull is None else radius * math.sqrt(dot(pull, pull)))
     share = math.sqrt(tolerance) / (1 + math.sqrt(tolerance))
-    allowance = max(share * abs(misfit + penalty), negligible)
-    return allowance > 0 and restricted_gap(problem, x, duals(), allowance) <= allowance
+    allowance = max(share * min(abs(misfit + penalty), of_priors if penalty else math.inf), negligible)
+    return restricted_gap(problem, x, point, allowance, radius) if allowance > 0 else math.inf, allowance
 
 
 class Climb(NamedTuple):
     """Notices a misfit that stays far above the best objective and does not fall.
 
-    A sound primal-dual method may overshoot in a strong prior for long, but not in the misfit.
+    A sound primal-dual method may overshoot in a strong prior for long, but not in the misfit. The `scale`
+    of each method is `misfit_scale`.
     """
 
     best: float = math.inf
@@ -117,16 +207,17 @@ class Climb(NamedTuple):
     last_total: float = math.inf  # and in the one before.
     shortenings: int = 0
 
-    def is_far_above(self, value: float, at_zero: float) -> bool:
-        return value > _FAR_ABOVE * (abs(self.best) + _NEGLIGIBLE * at_zero)
+    def is_far_above(self, value: float, scale: float) -> bool:
+        return value > _FAR_ABOVE * (abs(self.best) + _UNSTABLE * scale)
 
-    def is_near_best(self, objective: float, at_zero: float, tolerance: float) -> bool:
-        return (
-            objective - self.best <= max(math.sqrt(tolerance), 1e-3) * abs(self.best) + _NEGLIGIBLE * at_zero
-        )
+    def is_much_worse(self, objective: float, scale: float) -> bool:
+        return not objective - self.best <= (_MUCH_WORSE - 1) * abs(self.best) + _UNSTABLE * scale
 
-    def after(self, misfit: float, objective: float, at_zero: float) -> tuple[Climb, bool]:
-        if not self.is_far_above(misfit, at_zero):
+    def is_near_best(self, objective: float, scale: float, tolerance: float) -> bool:
+        return objective - self.best <= max(math.sqrt(tolerance), 1e-3) * abs(self.best) + _NEGLIGIBLE * scale
+
+    def after(self, misfit: float, objective: float, scale: float) -> tuple[Climb, bool]:
+        if not self.is_far_above(misfit, scale):
             return Climb(min(self.best, objective), shortenings=self.shortenings), False
         climb = self._replace(steps=self.steps + 1, total=self.total + misfit)
         if climb.steps % _WINDOW:
@@ -136,6 +227,6 @@ class Climb(NamedTuple):
 
 def default_limits(problem: Problem) -> tuple[float, float]:
     """The budget of passes and the tolerance."""
-    if problem.denoiser is not None:  # It is dear, and its jumps keep the image from settling fully.
-        return 100, 2e-3
+    if problem.denoiser is not None:  # It is expensive, and its jumps keep the image from settling fully.
+        return 100, 5e-3
     return 2000, 1e-6 if has_gap(problem) and problem.data.loss.b.real.dtype == torch.float64 else 1e-4

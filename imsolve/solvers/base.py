@@ -93,6 +93,10 @@ class Solver(ABC):
         """The duals that show how near the minimum `state.x` is."""
         return DualPoint(duals=getattr(state, "duals", None))
 
+    def parts(self, problem: Problem, state: Any) -> list[tuple[Solver, Problem, Any]]:
+        """The problems that this run solves side by side, each with its solver and its state."""
+        return [(self, problem, state)]
+
     def with_shorter_steps(self) -> Self | None:
         """A copy with half the step, or None if it has no step to shorten."""
         scale = getattr(self, "step_scale", None)

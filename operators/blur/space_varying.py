@@ -139,6 +139,9 @@ class SpaceVaryingBlur(Operator):
         gain = float(self._field.table.sum(axis=(2, 3)).mean())
         return y / gain if gain > 0 else None
 
+    def dual_steps(self) -> float:
+        return 1.0  # Each pixel overlaps its neighbours about as much as any other does.
+
     def _select(self, rows: Rows) -> Operator:
         if self.device.type != "cpu" or self._psfs is not None:
             return super()._select(rows)

@@ -104,6 +104,12 @@ class ConeBeam(ViewOperator):
             return _UPRIGHT_COST * steps + _LAYOUT_COST * math.prod(self.in_shape)
         return _GENERAL_COST * steps
 
+    @property
+    def _bin_width(self) -> float:
+        source, centre, step, _ = self.geometry.vectors[0].reshape(4, 3)
+        shrinking = np.hypot(*source[:2]) / np.hypot(*(centre - source)[:2]) if source[:2].any() else 1
+        return float(np.linalg.norm(step) * shrinking / self.geometry.voxel_size[-1])
+
     def _select(self, rows: Rows) -> Operator:
         return self._with_views(rows, self.geometry[rows])
 

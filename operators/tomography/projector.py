@@ -35,8 +35,7 @@ from .filters import FILTERS
 from .geometry import Geometry, circular_scan
 from .views import ViewOperator
 
-_NEAR = 1.5  # For cheaper blocks, a number of subsets moves by this factor at most,
-_AMPLE = 60  # and falls only as far as this: fewer subsets would cost too many passes.
+_NEAR = 1.5  # For cheaper blocks, a number of subsets moves by this factor at most.
 
 
 class Projector(ViewOperator):
@@ -99,7 +98,7 @@ class Projector(ViewOperator):
 
     def preferred_subsets(self, wanted: int) -> int:
         """A number whose interleaved blocks keep all four quarter turns of their views, or else two."""
-        period, least = self.period, max(math.ceil(wanted / _NEAR), min(wanted, _AMPLE))
+        period, least = self.period, math.ceil(wanted / _NEAR)
         for multiple in () if period is None else (period, 2 * period):
             if near := [count for count in range(least, int(wanted * _NEAR) + 1) if multiple % count == 0]:
                 return min(near, key=lambda count: abs(count - wanted))
@@ -109,6 +108,12 @@ class Projector(ViewOperator):
     def cost(self) -> float:
         crossings = self.out_shape[0] * self.out_shape[1] * max(self.in_shape)
         return crossings * (10 if self.backend == "astra" else 0.4)
+
+    @property
+    def _bin_width(self) -> float:
+        source, centre, step = self.geometry.vectors[0].reshape(3, 2)
+        shrinking = np.hypot(*source) / np.hypot(*(centre - source)) if self.geometry.is_fan else 1
+        return float(np.hypot(*step) * shrinking / self.geometry.pixel_size)
 
     def _select(self, rows: Rows) -> Operator:
         return self._with_views(rows, self.geometry[rows])

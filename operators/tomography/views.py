@@ -13,6 +13,9 @@ from ..partitions import Rows
 from ..transforms import OPERATORS
 from .backends.choice import Backend, Backends
 
+# The shape of the dual filter, calibrated on `auto_grid.grid` in benchmarks/.
+_LEAST_RAMP, _RAMP_PER_VIEW, _LOWEST = 0.02, 0.17, 0.55
+
 
 class ViewOperator(Operator):
     """Line integrals, with the views along the output's first axis."""
@@ -40,6 +43,18 @@ class ViewOperator(Operator):
     @property
     def row_shape(self) -> Shape:
         return self.out_shape[:1]
+
+    @property
+    def _bin_width(self) -> float:
+        """The width of a detector bin at the axis, in pixels of the image."""
+        raise NotImplementedError
+
+    def dual_filter(self, frequencies: Tensor) -> Tensor:
+        """A ramp, as in FBP. It is flat from the frequency at which these views no longer overlap in the
+        Fourier plane, and below that of the image's width."""
+        width = max(self.in_shape[-2:])
+        flat_from = _LEAST_RAMP + _RAMP_PER_VIEW * self.out_shape[0] / width  # In cycles a pixel.
+        return (frequencies / self._bin_width).clamp(min=_LOWEST / width).div(flat_from).clamp(max=1)
 
     def _with_views(self, rows: Rows, geometry: object) -> Self:
         # A copy, since making a module anew takes longer than projecting a few views does.

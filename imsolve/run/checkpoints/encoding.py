@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.preconditioners import DiagonalPreconditioner
+from ...core.preconditioners import DiagonalPreconditioner, MeasuredPreconditioner
 from ...operators.arguments import Array
 from ...solvers.base import Solver
 from ...solvers.names import SOLVERS
@@ -50,6 +50,8 @@ def decode(saved: Any, fresh: Any, arrays: list[Array], device: torch.device) ->
 
 def encode_solver(solver: object) -> Any:
     """A setting that JSON cannot hold, such as a preconditioner, is only marked."""
+    if isinstance(solver, MeasuredPreconditioner):
+        return {"measured": dataclasses.asdict(solver)}
     if not isinstance(solver, Solver):
         parts = solver if isinstance(solver, tuple) else (solver,)
         is_plain = all(isinstance(part, str | int | float | np.generic | None) for part in parts)
@@ -67,6 +69,8 @@ def decode_solver(saved: Any, given: object = None) -> Any:
     only marked."""
     if not isinstance(saved, dict):
         return saved
+    if "measured" in saved:
+        return MeasuredPreconditioner(**saved["measured"])
     if "object" in saved:  # `auto` may have chosen this one itself.
         return (
             DiagonalPreconditioner()

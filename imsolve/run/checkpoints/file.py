@@ -27,7 +27,7 @@ from .encoding import decode, decode_solver, encode, encode_solver
 from .identity import difference, identity, metric_response
 from .migration import migrated
 
-FORMAT, VERSION = "imsolve-checkpoint", 2
+FORMAT, VERSION = "imsolve-checkpoint", 3
 _PATIENCE = 30  # Saves are this many times their own duration apart, and at least a second.
 _FIRST_LARGE_SAVE = 60  # Seconds.
 
@@ -63,6 +63,11 @@ class Checkpoint:
 
     def _refusal(self, reason: str) -> FileError:
         return FileError(self._path, f"the checkpoint belongs to another run: {reason}; choose another file")
+
+    @property
+    def has_groups(self) -> bool:
+        """Whether the saved run gave groups of a stack's members their own steps."""
+        return self._header["position"]["fields"]["state"].get("fields", {}).keys() == {"x", "groups"}
 
     def choice(self) -> Choice:
         """The solver as it ran, even if `auto` would now choose another."""

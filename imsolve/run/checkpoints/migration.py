@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ...solvers.names import SOLVERS
+from ...solvers.stochastic.balance import first_alphas
 
 _RENAMED_IN_2 = {
     "watch": "stopping",
@@ -16,8 +17,23 @@ _RENAMED_IN_2 = {
 
 
 def migrated(header: dict[str, Any]) -> dict[str, Any]:
-    if header["version"] > 1:
-        return header
+    header = _to_version_2(header) if header["version"] < 2 else header
+    return _to_version_3(header) if header["version"] < 3 else header
+
+
+def _to_version_3(header: dict[str, Any]) -> dict[str, Any]:
+    """SPDHG keeps its σ. Its priors start from the share of the steps that they had, and adapt from there."""
+    fields = header["position"]["fields"]
+    fields["best"] = None
+    if header["solver"]["name"] == "spdhg":
+        state = fields["state"]["fields"]
+        for dropped in ("predictions", "running_mean"):
+            state.pop(dropped, None)
+        state["alphas"] = list(first_alphas(len(state["duals"]), state["sigma"], state["smoothness"]))
+    return header
+
+
+def _to_version_2(header: dict[str, Any]) -> dict[str, Any]:
     # A user's own solver keeps its own names.
     position, history = _renamed(header["position"]), header["history"]
     if header["solver"]["name"] not in SOLVERS:

@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,6 +16,9 @@ from ...priors.regulariser import Duals, next_momentum
 from ..base import Preconditioned
 from ..fused.registry import proximal_step
 
+_MOST_EFFORT = 32
+_NOTICEABLE = 1e-5  # A smaller rise of the objective may be rounding.
+
 
 class State(NamedTuple):
     x: Tensor
@@ -23,6 +27,8 @@ class State(NamedTuple):
     duals: Duals
     tau: float
     predictions: tuple[Tensor, ...] = ()  # Of x and x̄.
+    effort: int = 1  # Times `prox_iterations`.
+    objective: float | None = None  # Of x, where the proximal map is inexact.
 
 
 @dataclass(frozen=True)
@@ -30,7 +36,8 @@ class FISTA(Preconditioned):
     """Accelerated proximal gradient descent for f(x) + g(x), with f smooth.
 
     Beck and Teboulle (2009), with the gradient restart of O'Donoghue and Candès (2015).
-    Where g has no exact proximal map, `prox_iterations` dual steps go on from the last ones.
+    Where g has no exact proximal map, `prox_iterations` dual steps go on from the last ones. Their number
+    doubles whenever the objective rises by more than an exact map would allow.
     `step_scale` is the step in units of 1/L.
 
     With a denoiser this is PnP-FISTA: after the gradient step the image moves a share τ · weight of
@@ -54,7 +61,7 @@ class FISTA(Preconditioned):
         return State(x, x, 1.0, problem.regulariser.zero_duals(x), self.step_scale * step_for(smoothness))
 
     def step(self, problem: Problem, state: State, random: Generator) -> State:
-        previous, x_bar, t, duals, tau, predictions = state
+        previous, x_bar, t, duals, tau, predictions, effort, last = state
         data, priors, step = problem.data, problem.regulariser, self.steps(problem, tau)
         if not predictions:
             predictions = tuple(
@@ -65,12 +72,24 @@ class FISTA(Preconditioned):
         if problem.denoiser is not None:
             start = descend(start, gradient, step)
             gradient = problem.denoiser.gradient(start)
-        x, duals = proximal_step(priors, start, gradient, duals, step, tau, self.prox_iterations)
+        x, duals = proximal_step(priors, start, gradient, duals, step, tau, effort * self.prox_iterations)
         move = x - previous
         # A is linear, so projecting x serves both the objective and the next gradient.
         data.remember(x, prediction := data.project(x))
-        if self.restart and problem.fetch(x, inner(x_bar - x, move))[0] > 0:
+        readings = {"uphill": inner(x_bar - x, move)} if self.restart else {}
+        if duals and problem.denoiser is None and not priors.dualised_constraints:
+            # With an exact map, F(x⁺) ≤ F(x) + (‖x̄ − x‖² − ‖x⁺ − x‖²) / 2τ (Beck and Teboulle, Lemma 2.3).
+            lead = x_bar - previous
+            readings["objective"] = sum(problem.misfit_and_penalty(x))
+            readings["allowed"] = (inner(lead, lead / step) - inner(move, move / step)) / 2
+        read = dict(zip(readings, problem.fetch(x, *readings.values()), strict=True)) if readings else {}
+        if read.get("uphill", 0) > 0:
             t = 1.0
+        objective = read.get("objective")
+        rise = -math.inf if objective is None or last is None else objective - last
+        if last is not None and rise > max(read.get("allowed", 0.0), _NOTICEABLE * abs(last)):
+            effort = min(2 * effort, _MOST_EFFORT)
+            t = 1.0 if self.restart else t
         t, momentum = next_momentum(t)
         predictions = prediction, torch.lerp(prediction, predictions[0], -momentum)
-        return State(x, torch.add(x, move, alpha=momentum), t, duals, tau, predictions)
+        return State(x, torch.add(x, move, alpha=momentum), t, duals, tau, predictions, effort, objective)

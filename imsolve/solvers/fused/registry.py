@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from ...core.data_term import DataTerm
+from ...core.dual_steps import DeflatedSteps, DualSteps
 from ...core.problem import Problem
 from ...operators.compiled.jit import kernels_apply
 from ...operators.compiled.triton_use import triton_applies
@@ -66,15 +67,19 @@ def proximal_step(
     return _steps(priors, tau, x, gradient, *duals).proximal(x, gradient, duals, tau, longest, iterations)
 
 
-def fused_blocks(problem: Problem, blocks: Sequence[DataTerm], stepper: Stepper) -> list[SquaresBlock] | None:
-    """For the default dual steps, beside a fused stepper on the CPU."""
+def fused_blocks(
+    problem: Problem, blocks: Sequence[DataTerm], steps: list[DualSteps], stepper: Stepper
+) -> list[SquaresBlock] | None:
+    """For real least squares, beside a fused stepper on the CPU."""
 
     def build() -> list[SquaresBlock] | None:
         maps = [block.operator._on_arrays(block.loss.b) for block in blocks]
-        return list(map(SquaresBlock, blocks, filter(None, maps))) if all(maps) else None
+        return list(map(SquaresBlock, blocks, steps, filter(None, maps))) if all(maps) else None
 
     applies = type(stepper) is TVStepper and problem.data.loss.function.form == "squares"
-    return problem.cached(("fused blocks", blocks), build) if applies else None
+    if not applies or any(isinstance(each, DeflatedSteps) for each in steps):
+        return None
+    return problem.cached(("fused blocks", id(steps)), build)
 
 
 def can_work_in_place(priors: Regulariser, x: Tensor, inputs: Sequence[Tensor | None]) -> bool:
@@ -87,7 +92,7 @@ def stepper_for(
     priors: Regulariser,
     start: Variables,
     tau: Step,
-    alpha: float,
+    alphas: Sequence[float],
     inputs: Sequence[Tensor | None] = (),
     in_place: bool = False,
 ) -> Stepper:
@@ -95,4 +100,6 @@ def stepper_for(
     `inputs`."""
     x, z, duals, dual_adjoint = start
     fused = None if isinstance(tau, Tensor) else _fused(priors, x, (z, *duals, dual_adjoint, *inputs))
-    return Stepper(priors, start, tau, alpha) if fused is None else fused(priors, start, tau, alpha, in_place)
+    return (
+        Stepper(priors, start, tau, alphas) if fused is None else fused(priors, start, tau, alphas, in_place)
+    )

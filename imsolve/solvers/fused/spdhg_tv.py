@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -27,13 +27,18 @@ class TVStepper(Stepper):
         return tv.compiled_axes(*tensors) if isinstance(tv, TV) else None
 
     def __init__(
-        self, priors: Regulariser, start: Variables, tau: Step, alpha: float, in_place: bool = False
+        self,
+        priors: Regulariser,
+        start: Variables,
+        tau: Step,
+        alphas: Sequence[float],
+        in_place: bool = False,
     ) -> None:
         x, z, y, dual_adjoint = (
             value.detach() if in_place else value.detach().clone(memory_format=torch.contiguous_format)
             for value in (*start[:2], *start[2], start[3])
         )
-        super().__init__(priors, (x, z, (y,), dual_adjoint), tau, alpha)
+        super().__init__(priors, (x, z, (y,), dual_adjoint), tau, alphas)
         (tv,), box, axes = priors.composites, priors.box or Box(), self.axes(priors, x)
         assert isinstance(tv, TV) and axes is not None
         self._advance = self._kernel(axes)
@@ -45,7 +50,7 @@ class TVStepper(Stepper):
         self._members: list[tuple[Any, ...]] = [
             (
                 index,
-                member.kernel_numbers(x, alpha * priors.dual_scales[0], largest(tau), hull),
+                member.kernel_numbers(x, alphas[0] * priors.dual_scales[0], largest(tau), hull),
                 self._argument(y[index].view(-1, axes, *x.shape[-axes:])),
                 *(self._argument(value[index].view(-1, *x.shape[-axes:])) for value in (x, z, dual_adjoint)),
             )

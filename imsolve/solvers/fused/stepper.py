@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ...operators.large import zeros
 from ...priors.base import Step, descend
 from ...priors.regulariser import Duals, Regulariser
 
@@ -17,13 +19,13 @@ Variables = tuple[Tensor, Tensor, Duals, Tensor]
 class Stepper:
     """Holds the variables through an epoch, and leaves the tensors that it starts from as they were.
 
-    `tau` is the primal step, and `alpha` is α‖D‖². This is the definition, for any priors, device or
-    gradient.
+    `tau` is the primal step, and `alphas` are each prior's αᵢ‖Dᵢ‖². This is the definition, for any priors,
+    device or gradient.
     """
 
-    def __init__(self, priors: Regulariser, start: Variables, tau: Step, alpha: float) -> None:
+    def __init__(self, priors: Regulariser, start: Variables, tau: Step, alphas: Sequence[float]) -> None:
         self.x, self.z, self.duals, self.dual_adjoint = start
-        self._priors, self._tau, self._alpha = priors, tau, alpha
+        self._priors, self._tau, self._alphas = priors, tau, alphas
 
     def step(self, change: Any, extrapolation: float) -> None:
         """z ← z + change;  p⁺ = prox_αg*(p + αDx);  x ← prox_τh(x − τ(z + θ change + Dᵀ(2p⁺ − p) +
@@ -32,6 +34,12 @@ class Stepper:
         direction = self._priors.add_gradient(torch.add(self.z, change, alpha=extrapolation), self.x)
         if self.duals:
             old = self.dual_adjoint
-            self.duals, self.dual_adjoint = self._priors.dual_update(self.duals, self.x, self._alpha)
+            self.duals, self.dual_adjoint = self._priors.dual_update(self.duals, self.x, self._alphas)
             direction.add_(self.dual_adjoint, alpha=2).sub_(old)
         self.x = self._priors.prox_h(descend(self.x, direction, self._tau), self._tau)
+
+    def step_priors_alone(self, count: int) -> None:
+        """Take `count` steps in which no block's dual changes."""
+        nothing = zeros(self.x, self.x.shape) if count else None
+        for _ in range(count):
+            self.step(nothing, 0.0)

@@ -1,0 +1,57 @@
+"""The constant image that fits the data best. What it leaves is a scale that no offset changes."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..operators.arguments import Shape, squared_modulus, wide_sum
+from ..operators.large import is_large
+from .misfit import Misfit
+
+_MOST_VIEWS = 16  # Of large data, that the fit looks at.
+
+
+class FlatFit(NamedTuple):
+    #: The constant, for each member of a stack.
+    levels: Tensor
+    #: For each member, the root mean square of an image that would explain the rest of its data.
+    contrasts: list[float]
+    #: The loss at those constants.
+    misfit: float
+
+
+@torch.no_grad()
+def fit_flat_image(loss: Misfit, response: Tensor, shape: Shape, is_complex: bool) -> FlatFit:
+    """Fit by weighted least squares. `response` is A1, and `shape` that of one member's measurements."""
+    stride = max(shape[0] // _MOST_VIEWS, 1) if is_large(shape) else 1
+    if stride > 1:
+        views: tuple[Any, ...] = (..., slice(0, None, stride), *[slice(None)] * len(shape[1:]))
+        loss = loss.restricted(lambda values: values[views])
+        response = response[::stride]
+    gain = float(response.abs().max()) or 1.0
+    response = response / gain
+    size = float(loss.b.abs().max()) or 1.0
+
+    def sums(values: Tensor) -> Tensor:
+        values = (
+            loss.weighted(values).expand(loss.b.shape).reshape(-1, response.numel()) / loss.typical_weight
+        )
+        if values.is_complex():
+            return torch.complex(wide_sum(values.real, 1), wide_sum(values.imag, 1))
+        return wide_sum(values, 1)
+
+    energies = sums(squared_modulus(response)).clamp(min=1e-30)
+    levels = sums(response.conj() * loss.b) / energies
+    levels = (levels if is_complex or not levels.is_complex() else levels.real).to(
+        loss.b.dtype if is_complex else loss.b.real.dtype
+    )
+    prediction = (levels.reshape(-1, *[1] * len(shape)) * response).reshape(loss.b.shape)
+    contrasts = (sums(squared_modulus((loss.b - prediction) / size)) / energies).sqrt()
+    return FlatFit(
+        levels / gain,
+        [contrast * size / gain for contrast in contrasts.tolist()],
+        stride * loss.value(prediction),
+    )
