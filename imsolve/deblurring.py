@@ -74,7 +74,8 @@ def deblur(
             list(b.reshape(-1, *blur.out_shape)),
             TV(strength * _TV_FACTOR * gain * level * math.sqrt(level / typical)),
         )
-        options = {"tol": 1e-3, "epochs": 300, "record_every": 5} | options
+        # Under counts a bright point sharpens slowly and its surroundings wait for it, so no cap is set.
+        options = {"tol": 1e-3, "epochs": None if is_poisson else 300, "record_every": 5} | options
     priors: list[Any] = [term]
     if is_poisson and isinstance(term, TV):  # The likelihood is about the squares over the variance.
         priors, options = [TV(term.weight / level**2), NonNegative()], {"loss": EmissionPoisson()} | options

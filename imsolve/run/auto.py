@@ -45,6 +45,8 @@ def choose(
     subsets, why = (
         (subsets, f"subsets={subsets} was asked for") if subsets else choose_subsets(problem, found)
     )
+    if found and found.filter and start is None and x0 is None:
+        found = None  # The filter damps low frequencies little, so it needs a start that has them already.
     preconditioner = DiagonalPreconditioner() if found == MeasuredPreconditioner(pixels=True) else found
     liked: list[Solver] = [SPDHG(subsets, preconditioner=preconditioner), AccPDSGD(subsets)]
     if subsets == 1:

@@ -31,7 +31,7 @@ class BalancePolicy:
     pace: float = 0.6  # The share of the way to its target that a step's logarithm moves.
     most_change: tuple[float, float] = (2.0, 8.0)  # At a time: of the data's step, and of a prior's.
     of_duals: float = 1.05  # σ over ‖Δy‖ / (‖Aₖ‖ ‖Δx‖).
-    of_predictions: tuple[float, float] = (0.8, 0.3)  # The same for ΔAx: with one subset, and with more.
+    of_predictions: tuple[float, float] = (0.8, 0.3)  # The same for ΔAx; and for subsets under a filter.
     of_priors: float = 1.7  # α over ‖Δp‖ / (‖D‖ ‖Δx‖).
     most_damping: float = 0.8  # σ times the root of the epoch, for a smooth loss in subsets.
     most_prior_steps: int = 64  # In an epoch, unless there are more subsets than that.
@@ -157,12 +157,11 @@ def next_sigma(
         # The dual of a smooth loss follows Ax. The rest of its motion is its start, which says nothing of x.
         if not anchor.predictions:
             return sigma
-        is_filtered = isinstance(blocks[0], FilteredSteps)
-        following = POLICY.of_predictions[len(blocks) > 1] * math.sqrt(of_predictions / of_x / block_norm)
-        target = min(target, following)
-        if (
-            len(blocks) > 1 and not is_filtered
-        ):  # The blocks jolt x to and fro, which looks like a call for damping but is none.
+        is_filtered, has_subsets = isinstance(blocks[0], FilteredSteps), len(blocks) > 1
+        factor = POLICY.of_predictions[is_filtered and has_subsets]
+        target = min(target, factor * math.sqrt(of_predictions / of_x / block_norm))
+        if has_subsets and not is_filtered:
+            # The blocks jolt x to and fro, which looks like a call for damping but is none.
             target = min(target, POLICY.most_damping / math.sqrt(anchor.epoch + 1))
     return _towards(sigma, target, POLICY.most_change[0])
 
