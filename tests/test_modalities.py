@@ -258,7 +258,9 @@ def test_compare_scores_what_solve_gives():
         [10, alone.objective, distance(alone.x, truth), psnr(alone.x, truth, truth.max())], rel=1e-4
     )
     assert "spdhg (2)" in str(comparison) and len(comparison.plot().axes) == 6
-    assert imsolve.compare(A, counts, priors, ["auto"], 60, loss=loss).rows[0]["distance"] < 0.01
+    # On so small a scan a step costs more than its views, so `auto` takes one subset: more passes, less time.
+    for solver, passes in ((SPDHG(10, preconditioner=DiagonalPreconditioner()), 60), ("auto", 80)):
+        assert imsolve.compare(A, counts, priors, [solver], passes, loss=loss).rows[0]["distance"] < 0.01
 
 
 def spot(*shape, sigma):
