@@ -62,7 +62,8 @@ def test_links_lead_somewhere():
         assert target.exists(), f"{page.name}: {link}"
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings], link
+            anchors = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+            assert anchor in anchors, link
 
 
 @pytest.mark.parametrize("package", ["", ".losses", ".operators", ".priors", ".solvers", ".scans", ".data"])
