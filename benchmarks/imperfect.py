@@ -17,23 +17,25 @@ from timing import table
 
 import imsolve
 from imsolve.data import head_slice
+from imsolve.jobs.api import planned
 from imsolve.jobs.fit_check import coarse_misfit
-from imsolve.jobs.job import Job, Settings
-from imsolve.jobs.planning import surveyed
-from imsolve.jobs.slab import layout_of
+from imsolve.jobs.planning import read_spread_rows
+from imsolve.jobs.request import make_request
+from imsolve.jobs.runner import open_request
 from imsolve.operators import ParallelBeam
-from imsolve.scans.reading import described, open_scan
 
 
 def _alarm(path: Any, geometry: str | None, keys: dict[str, Any], change: Any = None) -> str:
-    with open_scan(path, described(geometry, keys)) as file:
-        angles = np.array(file.metadata.angles)
+    keys = keys | {"geometry": geometry, "quiet": True, "tv": 1}
+    with open_request(make_request(path, keys)) as source:
+        angles = np.array(source.metadata.angles)
     if change is not None:
         keys = keys | {"angles": change(angles), "angle_unit": "radians"}
-    with open_scan(path, described(geometry, keys)) as file, warnings.catch_warnings(action="ignore"):
-        file.infer_values()
-        job, rows = surveyed(Job(str(path), file.metadata, Settings()), file, 8, lambda line: None)
-        misfit = coarse_misfit(layout_of(job, file), file, job.metadata, rows[:2])
+    with (
+        warnings.catch_warnings(action="ignore"),
+        planned(make_request(path, keys | {"binning": 1})) as (plan, source),
+    ):
+        misfit = coarse_misfit(plan, source, read_spread_rows(plan, source, range(source.rows), 5)[0])
     return "" if misfit is None else f"{misfit.alarm:.2f}"
 
 

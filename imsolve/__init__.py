@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from .analysis.factors import sa_factor
     from .core.noise import estimate_noise
     from .deblurring import deblur
-    from .jobs.running import reconstruct
+    from .jobs.api import plan, reconstruct
     from .run.comparison import compare
     from .run.result import Result
     from .scans.reading import read_scan
@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 _HOMES = {
     "compare": "run.comparison",
     "deblur": "deblurring",
-    "reconstruct": "jobs.running",
+    "plan": "jobs.api",
+    "reconstruct": "jobs.api",
     "estimate_noise": "core.noise",
     "sa_factor": "analysis.factors",
     "solve": "solving",
@@ -37,6 +38,7 @@ __all__ = [
     "deblur",
     "estimate_noise",
     "iterate",
+    "plan",
     "read_scan",
     "reconstruct",
     "sa_factor",

@@ -136,18 +136,21 @@ def solve_path(
 
 
 def finish(run: Run, callback: Callable[[Progress], object] | None, progress: bool | None) -> Result:
-    from .run.progress import progress_bar  # `iterate` needs no tqdm.
+    from .run.progress import share_bar  # `iterate` needs no tqdm.
 
     steps = run.__iter__()
-    with progress_bar(progress, run.solver.name, " passes", None if run.is_open_ended else run.budget) as bar:
+    with share_bar(progress, run.solver.name) as bar:
         try:
             with contextlib.closing(steps):
                 for now in steps:
-                    bar.set_postfix_str(f"objective {run.history.objective[-1]:.6g}", refresh=False)
-                    bar.update(int(now.passes) - bar.n)
+                    facts = f"{now.passes:.0f} passes, objective {run.history.objective[-1]:.6g}"
+                    bar.set_postfix_str(facts, refresh=False)
+                    bar.update(max(int(100 * run.share_done) - bar.n, 0))
                     if callback is not None and _is_true(callback(now)):
                         run.status = run.status or Status.STOPPED
                     del now  # Or a solver that works in place would have to copy its image.
+            if run.status != Status.STOPPED:
+                bar.update(100 - bar.n)
         except KeyboardInterrupt:
             run.status = Status.INTERRUPTED
     return run.result()

@@ -14,8 +14,14 @@ from oracles import distance
 from test_volumes import finished, wait_for
 
 import imsolve
-from imsolve.jobs import band, planning
+from imsolve.jobs import planning, request, runner
+from imsolve.scans.corrected_rays import CorrectedRays
 from imsolve.scans.formats import plain
+from imsolve.scans.metadata import ScanMetadata
+from imsolve.scans.source import open_source
+from imsolve.scans.steps.pipeline import Pipeline, Window
+from imsolve.scans.steps.resampling import Binning
+from imsolve.scans.steps.tilt import Tilt
 
 DEGREES = np.arange(0, 360, 7.5)
 GEOMETRY = {"source_origin": SOURCE, "source_detector": DETECTOR, "detector_spacing": PITCH, "quiet": True}
@@ -77,15 +83,14 @@ def test_fdk_in_slabs_equals_the_whole(scan, tmp_path, options):
 
 
 def test_rows_that_wait_on_disk_give_the_same(scan, tmp_path):
-    with imsolve.scans.reading.open_scan(
-        scan, imsolve.scans.metadata.ScanMetadata(beam="parallel", tilt=2.0)
-    ) as file:
-        settings = imsolve.jobs.job.Settings(binning=2)
-        detector = band.Detector(file.metadata, settings, file.slices, file.bins, 2)
+    known = ScanMetadata(source_origin=SOURCE, source_detector=DETECTOR, detector_spacing=PITCH)
+    with open_source(scan, known) as source:
+        pipeline = Pipeline(source.geometry, [Binning(2), Tilt(2.0)])
         held, spilled = (
-            band.Band(file, settings, detector, range(3, 9), False, place) for place in (None, tmp_path)
+            CorrectedRays(source, pipeline, Window(range(3, 9), range(48)), spill=place)
+            for place in (None, tmp_path)
         )
-    assert np.array_equal(held.projections()[0], spilled.projections()[0])
+    assert np.array_equal(held.for_operator()[0], spilled.for_operator()[0])
 
 
 def test_tv_in_slabs_leaves_no_seam(scan, tmp_path):
@@ -113,9 +118,13 @@ def test_a_volume_too_large_for_tv_is_binned_with_a_warning_or_refused(scan, tmp
     with pytest.raises(MemoryError, match="--method fbp"):
         volume(scan, tmp_path / "x.npy", memory_limit=0.002, **TV)
     assert not list(tmp_path.iterdir())
-    monkeypatch.setattr(planning, "MEMORY_LIMIT", 0.002)
+    default = 0.0015
+    for module in (planning, request):
+        monkeypatch.setattr(module, "MEMORY_LIMIT", default)
     with pytest.warns(UserWarning, match="binned by 3"):
-        assert volume(scan, tmp_path / "x.npy", memory_limit=0.002, **TV).shape == (14, 14, 14)
+        assert volume(scan, tmp_path / "x.npy", **TV).shape == (14, 14, 14)
+    with pytest.raises(MemoryError, match="--method fbp"):  # The same number from the user is held to.
+        volume(scan, tmp_path / "y.npy", memory_limit=float(str(default)), **TV)
 
 
 def test_fdk_refuses_a_limited_arc(tmp_path):
@@ -173,18 +182,16 @@ def test_a_killed_run_and_a_killed_worker_lose_no_slab(scan, tmp_path):
 
 
 def test_a_resumed_run_notices_a_changed_row(scan, tmp_path, monkeypatch):
-    from imsolve.jobs import running
-
-    path, solve = tmp_path / "scan.h5", running.reconstruct_slab
+    path, solve = tmp_path / "scan.h5", runner.reconstruct_slab
     path.write_bytes(scan.read_bytes())
 
-    def three_slabs(job, source, part, *rest):
-        if part.slices[0] >= 12:
+    def three_slabs(plan, workplace, number, *rest):
+        if number >= 3:
             raise KeyboardInterrupt
-        return solve(job, source, part, *rest)
+        return solve(plan, workplace, number, *rest)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(running, "reconstruct_slab", three_slabs)
+        patch.setattr(runner, "reconstruct_slab", three_slabs)
         volume(path, tmp_path / "x.npy", method="fbp", slab=4)
     with h5py.File(path, "r+") as file:
         file["exchange/data"][3, 13, 5] += 1

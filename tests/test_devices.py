@@ -17,8 +17,9 @@ import imsolve
 from imsolve.cli.main import main
 from imsolve.core import devices
 from imsolve.jobs import cluster
-from imsolve.jobs.job import Job, Settings
-from imsolve.jobs.sizing import sized
+from imsolve.jobs.planning import draft_plan
+from imsolve.jobs.request import Request
+from imsolve.jobs.tiling import Resources, choose_slab_size
 from imsolve.operators import (
     ConeBeam,
     Convolution,
@@ -33,7 +34,7 @@ from imsolve.operators import (
 from imsolve.operators.tomography.backends.plain import PlainLines
 from imsolve.priors import L1, TV, GroupL1, HaarL1, HuberTV, NonNegative, Tikhonov
 from imsolve.scans.metadata import ScanMetadata
-from imsolve.scans.reading import open_scan
+from imsolve.scans.source import open_source
 from imsolve.solvers import DiagonalPreconditioner
 from imsolve.solvers.names import SOLVERS
 
@@ -297,12 +298,12 @@ def test_slabs_shrink_to_a_gpus_memory(tmp_path):
     known = ScanMetadata(
         beam="cone", source_origin=300, source_detector=600, detector_spacing=2, arc=(0, 342)
     )
-    with open_scan(tmp_path / "scan.npy", known) as file:
-        job = Job(str(file.path), file.metadata, Settings())
-        assert sized(job, file, 8).settings.slab == 64
-        assert 8 < sized(job, file, 8, device_bytes=6e6).settings.slab < 32
+    with open_source(tmp_path / "scan.npy", known) as source:
+        plan = draft_plan(Request(source.path), source, Resources(8), print)
+        assert choose_slab_size(plan, source, Resources(8)) == 64
+        assert 8 < choose_slab_size(plan, source, Resources(8, device_bytes=6e6)) < 32
         with pytest.raises(MemoryError, match="of the GPU's memory"):
-            sized(job, file, 8, device_bytes=1e5)
+            choose_slab_size(plan, source, Resources(8, device_bytes=1e5))
 
 
 @pytest.mark.parametrize("solver", ["fista", "spdhg", "acc-pd-sgd"])

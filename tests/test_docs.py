@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from imsolve.cli.main import build_parser
-from imsolve.scans.metadata import read_metadata
+from imsolve.scans.geometry_file import read_metadata
 
 ROOT = Path(__file__).parent.parent
 PAGES = {path: path.read_text("utf-8") for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}

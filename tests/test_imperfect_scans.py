@@ -11,11 +11,12 @@ from ellipsoids import DETECTOR, PITCH, SOURCE, noisy, projections, truth
 from oracles import distance
 
 import imsolve
+from imsolve.jobs import sweep
 from imsolve.operators import ParallelBeam
 from imsolve.priors import TV, Box, NonNegative
 from imsolve.priors.directional import DirectionalTV
 from imsolve.scans import Scan, field_size, padded
-from imsolve.scans.calibration.hardening import fit_hardening
+from imsolve.scans.estimators.hardening import fit_hardening
 
 FLAT = 2e4
 BODY = [
@@ -328,10 +329,13 @@ def test_each_member_of_a_stack_may_have_its_weight(solver):
 
 @each_beam
 def test_a_sweep_draws_what_the_command_would_give(cli, tmp_path, beam, monkeypatch):
-    from imsolve.cli import sweep
+    scan, drawn, draw = measure(beam, 64, offset=-2), [], sweep.draw_sheet
 
-    scan, drawn, draw = measure(beam, 64, offset=-2), [], sweep._draw
-    monkeypatch.setattr(sweep, "_draw", lambda *given: drawn.append(given[1:]) or draw(*given))
+    def keep(out, panels):
+        drawn.append(([panel.image for panel in panels], [panel.label for panel in panels]))
+        draw(out, panels)
+
+    monkeypatch.setattr(sweep, "draw_sheet", keep)
     expected = run(tmp_path, beam, *scan, tv=0.3)[0]
     flags = [
         "scan.h5",

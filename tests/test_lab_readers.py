@@ -33,7 +33,7 @@ def test_a_makers_folder_gives_the_object(cli, tmp_path, maker):
     ("maker", "extra", "mode"),
     [
         ("nikon", "[XTekHelix]\nPitch=3\n", "helical"),
-        ("nikon", "ObjectTilt=30\n", "laminography"),
+        ("phoenix", "[Geometry]\nTilt=30\n", "laminography"),
         ("nikon", "SrcToObject=9\n", "SrcToObject twice"),
         ("nikon", "DetectorOffsetY=high\n", "must be a number"),
         ("bruker", "Scanning Trajectory=SPIRAL\n", "helical"),

@@ -21,8 +21,8 @@ from test_readers import write_nested, write_series
 import imsolve
 from imsolve.files import limits, volumes
 from imsolve.files.outputs import owning
-from imsolve.jobs import cluster, evidence, running, slab
-from imsolve.scans.reading import ScanFile
+from imsolve.jobs import cluster, input_hash, runner, slab
+from imsolve.scans.source import Source
 
 FBP = {"method": "fbp", "quiet": True, "slab": 2}
 
@@ -112,7 +112,7 @@ def stopped_after(count, monkeypatch, *arguments, **options):
         return slab.reconstruct_slab(*task)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(running, "reconstruct_slab", solve)
+        patch.setattr(runner, "reconstruct_slab", solve)
         imsolve.reconstruct(*arguments, **options)
 
 
@@ -128,7 +128,7 @@ CHANGES = {
 @pytest.mark.parametrize("size", ["small", "large"])
 @pytest.mark.parametrize("name", CHANGES)
 def test_resume_refuses_any_changed_input(tmp_path, monkeypatch, name, size):
-    monkeypatch.setattr(evidence, "HASHED_VALUES", 10**9 if size == "small" else 0)
+    monkeypatch.setattr(input_hash, "HASHED_VALUES", 10**9 if size == "small" else 0)
     scan, out = write_exchange(tmp_path / "s.h5", 10), tmp_path / "x.npy"
     stopped_after(2, monkeypatch, scan, out, **FBP)
     before = scan.stat()
@@ -153,14 +153,14 @@ def test_a_finished_volume_is_not_kept_for_a_changed_scan(tmp_path):
 
 
 def test_a_large_scan_is_read_once_and_a_damaged_slab_again(tmp_path, monkeypatch):
-    monkeypatch.setattr(evidence, "HASHED_VALUES", 0)
+    monkeypatch.setattr(input_hash, "HASHED_VALUES", 0)
     monkeypatch.setitem(FBP, "tilt", 0)  # Finding it reads up to 180 whole views.
-    scan, read, counts = write_exchange(tmp_path / "s.h5", 80), [], ScanFile._counts
+    scan, read, counts = write_exchange(tmp_path / "s.h5", 80), [], Source._stored_counts
     imsolve.reconstruct(scan, tmp_path / "whole.npy", **FBP)
     monkeypatch.setattr(
-        ScanFile,
-        "_counts",
-        lambda file, rows, *views: read.extend(range(80)[rows]) or counts(file, rows, *views),
+        Source,
+        "_stored_counts",
+        lambda source, views, rows: read.extend(range(80)[rows]) or counts(source, views, rows),
     )
     stopped_after(30, monkeypatch, scan, tmp_path / "x.npy", **FBP)
     cut, flipped = (tmp_path / f"x.npy.partial/slab-{number}.npz" for number in (3, 4))
@@ -175,7 +175,7 @@ def test_a_large_scan_is_read_once_and_a_damaged_slab_again(tmp_path, monkeypatc
 
 @pytest.mark.parametrize("size", ["small", "large"])
 def test_a_project_that_has_moved_resumes_and_repeats(tmp_path, monkeypatch, size):
-    monkeypatch.setattr(evidence, "HASHED_VALUES", 10**9 if size == "small" else 0)
+    monkeypatch.setattr(input_hash, "HASHED_VALUES", 10**9 if size == "small" else 0)
     for folder in ("a/raw/views", "a/out"):
         (tmp_path / folder).mkdir(parents=True)
     data, flats, _ = counted(6)

@@ -16,7 +16,7 @@ from oracles import distance
 from simulated import IMAGE, write_exchange
 
 import imsolve
-from imsolve.jobs import layout, running, slab
+from imsolve.jobs import methods, runner, slab
 from imsolve.solving import finish
 
 SLICES = 22
@@ -113,7 +113,7 @@ def test_a_full_disk_loses_no_slab(scan, unbroken, tmp_path, monkeypatch):
         imsolve.reconstruct(scan, out, resume=True, **SETTINGS | {"tv": 1})
     solved = []
     monkeypatch.setattr(
-        running, "reconstruct_slab", lambda *task: solved.append(task) or slab.reconstruct_slab(*task)
+        runner, "reconstruct_slab", lambda *task: solved.append(task) or slab.reconstruct_slab(*task)
     )
     for _ in range(2):  # The second finds nothing left to do.
         imsolve.reconstruct(scan, out, resume=True, **SETTINGS)
@@ -145,7 +145,7 @@ def test_ctrl_c_keeps_the_image_and_resume_finishes_it(cli, scan, monkeypatch):
     command = "ct", scan, "--slices", 0, *FLAGS
     cli(*command, "--out", "whole.npy")
     with monkeypatch.context() as patch:
-        patch.setattr(layout, "finish", lambda run, _, progress: finish(run, interrupt, progress))
+        patch.setattr(methods, "finish", lambda run, _, progress: finish(run, interrupt, progress))
         assert "x.npy holds the image so far" in cli(*command, "--out", "x.npy", fails=True)
     assert 0 < distance(np.load("x.npy"), np.load("whole.npy")) < 0.1
     cli(*command, "--out", "x.npy", "--resume")
@@ -177,7 +177,8 @@ def test_a_worker_killed_mid_run(scan, unbroken, tmp_path):
         imsolve.reconstruct(scan, out, scheduler=cluster.scheduler_address, **SETTINGS)
         killer.join()
         built = client.run(
-            lambda: sys.modules["imsolve.jobs.slice_wise"]._operator.cache_info().misses, on_error="ignore"
+            lambda: sys.modules["imsolve.scans.geometry.stack"].shared_operator.cache_info().misses,
+            on_error="ignore",
         )
     assert 0 < killed_at[0] < SLICES // 2
     assert max(built.values()) == 1

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import argparse
 
-from ..jobs.running import reconstruct
+from ..jobs.request import make_request
+from ..jobs.runner import run_request
+from .stated import stated_options
 
 
 def run(options: argparse.Namespace) -> None:
-    reconstruct(
-        **{key: value for key, value in vars(options).items() if value is not None and key != "command"}
-    )
+    run_request(make_request(options.scan, stated_options(options)), options.out)

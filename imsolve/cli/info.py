@@ -1,93 +1,139 @@
-"""`imsolve info`: what a scan's headers say, and what a run would take."""
+"""`imsolve info`: what a scan's headers say, the plan for it, and what a run would take."""
 
 from __future__ import annotations
 
 import argparse
 import json
 import math
-from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-from ..files.limits import MEMORY_LIMIT, PROCESS_BYTES, usable_bytes
-from ..jobs.job import Job, Settings
-from ..jobs.sizing import least_binning, sized
-from ..jobs.slab import layout_of
-from ..scans.metadata import ScanMetadata
-from ..scans.reading import described, open_scan
-from ..scans.scan_file import ScanFile
+from ..files.atomic import replacing
+from ..files.limits import LIBRARY_BYTES
+from ..files.outputs import check_destination, check_replaceable, with_linked_files
+from ..jobs.api import planned
+from ..jobs.plan import Plan
+from ..jobs.planning import draft_plan
+from ..jobs.request import make_request
+from ..jobs.runner import open_request
+from ..jobs.stored_job import as_json, store_findings
+from ..jobs.tiling import (
+    Resources,
+    choose_slab_size,
+    estimated_seconds,
+    least_binning,
+    peak_bytes,
+    solves_overlapping_slabs,
+)
+from ..jobs.warning_log import WarningLog
+from ..scans.geometry.drawing import draw_geometry
+from ..scans.source import Source
+from .stated import stated_options
 
 FORMAT, VERSION = "imsolve-info", 1
+_LENGTHS = ("detector_spacing", "row_spacing", "source_origin", "source_detector", "detector_offset")
+_FOUND_FROM_DATA = {
+    "values": "what the values are",
+    "detector_offset": "the centre",
+    "tilt": "the tilt",
+    "sense": "the sense of rotation",
+    "field": "the object's extent",
+}
 
 
 def run(options: argparse.Namespace) -> None:
-    limit = options.memory_limit or MEMORY_LIMIT
-    given = described(options.geometry, {key: getattr(options, key, None) for key in vars(ScanMetadata())})
-    settings = Settings(
-        **{
-            key: value
-            for key, value in vars(options).items()
-            if key in vars(Settings()) and value is not None
-        }
-    )
-    with open_scan(options.scan, given, limit) as file:
-        facts = _facts(file, Job(str(options.scan), file.metadata, settings), limit)
-    print(json.dumps(facts, indent=1) if options.json else _as_text(facts))
+    request = make_request(options.scan, stated_options(options) | {"quiet": True})
+    # The costs are those of the scan as it is, so the draft is never binned to fit.
+    resources = Resources(float(request.memory_limit))
+    with open_request(request) as source:
+        if options.plot:
+            check_destination(options.plot, with_linked_files(request.input_files) | source.files)
+            check_replaceable(options.plot, False, is_volume=False)
+        plan = draft_plan(request, source, resources, lambda line: None)
+        facts = _facts(plan, source, resources)
+        plan = plan.with_values(slab=math.ceil(len(plan.slices) / facts["runs"][plan["method"]]["slabs"]))
+    if options.measure:
+        log = WarningLog()
+        with log.collecting(raises_them=False), planned(request) as (plan, source):
+            facts |= {"notes": list(source.notes), "warnings": log.messages}
+    facts["plan"] = _plan_facts(plan)
+    print(json.dumps(facts, indent=1) if options.json else _as_text(facts, plan))
+    if options.plot:
+        _draw(plan, options.plot)
 
 
-def _facts(file: ScanFile, job: Job, limit: float) -> dict[str, Any]:
-    known, layout = file.metadata, layout_of(job, file)
+def _draw(plan: Plan, path: Path) -> None:
+    with replacing(path) as draft:
+        draw_geometry(plan.geometry, plan.grid).savefig(draft, dpi=100)
+
+
+def _facts(plan: Plan, source: Source, resources: Resources) -> dict[str, Any]:
+    known = source.metadata
     degrees = [math.degrees(float(angle)) for angle in known.angles or ()]
-    lengths = ("detector_spacing", "row_spacing", "source_origin", "source_detector", "detector_offset")
+    methods = ("tv", "fbp") if plan.geometry.is_circular or plan["method"] == "fbp" else ("tv",)
     return {
         "format": FORMAT,
         "version": VERSION,
-        "reader": file.format,
+        "reader": source.format,
         "beam": known.beam,
         "unit": known.unit,
-        "views": file.views,
-        "rows": file.slices,
-        "bins": file.bins,
+        "views": source.views,
+        "rows": source.rows,
+        "bins": source.bins,
         "arc": [degrees[0] + 0.0, degrees[-1]],
-        **{key: getattr(known, key) for key in (*lengths, "central_row", "values")},
-        "pixel_size": layout.pixel_size,
-        "shape": list(layout.grid.shape),
-        "volume_gb": 4 * math.prod(layout.grid.shape) / 1e9,
-        "memory_limit_gb": limit,
+        **{key: getattr(known, key) for key in (*_LENGTHS, "central_row", "values", "pitch", "lamino_angle")},
+        "pixel_size": plan.grid.pixel_size,
+        "shape": list(plan.output_grid.shape),
+        "volume_gb": 4 * math.prod(plan.output_grid.shape) / 1e9,
+        "memory_limit_gb": resources.memory_limit,
         "runs": {
-            method: _run(file, replace(job, settings=replace(job.settings, method=method)), limit)
-            for method in ("tv", "fbp")
+            method: _run_facts(plan.with_values(method=method), source, resources) for method in methods
         },
-        "notes": list(file.notes),
-        "warnings": [*file.cautions, *filter(None, [file.missing])],
+        "notes": list(source.notes),
+        "warnings": [*source.cautions, *filter(None, [source.missing])],
     }
 
 
-def _run(file: ScanFile, job: Job, limit: float) -> dict[str, Any]:
-    """If it does not fit, the memory is that of its thinnest slab."""
-    layout, fits = layout_of(job, file), True
+def _run_facts(plan: Plan, source: Source, resources: Resources) -> dict[str, Any]:
+    """If a run does not fit, its memory is that of its thinnest slab."""
     try:
-        slab = sized(job, file, limit).settings.slab or 1
+        size, fits = choose_slab_size(plan, source, resources), True
     except MemoryError:
-        slab, fits = 1, False
-    own = 0 if file.is_cone(None) else PROCESS_BYTES  # A cone beam's slab counts the libraries.
+        size, fits = 1, False
     facts: dict[str, Any] = {
         "fits": fits,
-        "slabs": math.ceil(len(layout.slices) / slab),
-        "memory_gb": (layout.slab_bytes(file, slab, usable_bytes(limit)) + own) / 1e9,
-        "seconds": layout.seconds(file, slab if fits else len(layout.slices)),
+        "slabs": math.ceil(len(plan.slices) / size),
+        "memory_gb": (peak_bytes(plan, source, size, resources.slab_budget) + LIBRARY_BYTES) / 1e9,
+        "seconds": estimated_seconds(plan.with_values(slab=size if fits else None), source),
     }
-    if not fits and file.is_cone(None) and (binning := least_binning(job, file, limit)) > 1:
-        facts["binned"] = {"binning": binning} | _run(
-            file, replace(job, settings=replace(job.settings, binning=binning)), limit
+    if (
+        not fits
+        and solves_overlapping_slabs(plan)
+        and (binning := least_binning(plan, source, resources)) > 1
+    ):
+        facts["binned"] = {"binning": binning} | _run_facts(
+            plan.with_values(binning=binning), source, resources
         )
     return facts
 
 
-def _as_text(facts: dict[str, Any]) -> str:
+def _plan_facts(plan: Plan) -> dict[str, Any]:
+    stored = store_findings(None, plan.findings)
+    is_open = [name for name in (*_FOUND_FROM_DATA, "beam_hardening", "upper") if plan[name] == "auto"]
+    return {
+        "steps": as_json(plan.steps),
+        "method": str(plan.method),
+        "settings": stored["settings"],
+        "findings": stored["findings"],
+        "to_be_found": [*(name for name in _FOUND_FROM_DATA if name not in plan.findings), *is_open],
+    }
+
+
+def _as_text(facts: dict[str, Any], plan: Plan) -> str:
     unit = facts["unit"]
     lines = [
-        f"{facts['reader']}: {facts['beam']} beam, {facts['views']} views from {facts['arc'][0]:.5g} to "
-        f"{facts['arc'][1]:.5g} degrees",
+        f"{facts['reader']}: {plan.pipeline.geometries[0].beam_name}, {facts['views']} views "
+        f"from {facts['arc'][0]:.5g} to {facts['arc'][1]:.5g} degrees",
         f"detector of {facts['rows']} row(s) and {facts['bins']} bins of "
         f"{facts['detector_spacing'] or 1:.6g} {unit}",
     ]
@@ -100,6 +146,10 @@ def _as_text(facts: dict[str, Any]) -> str:
         f"result of {' x '.join(map(str, facts['shape']))} with a pixel size of {facts['pixel_size']:.7g} "
         f"{unit}: {facts['volume_gb']:.3g} GB on disk"
     )
+    lines += plan.describe_work()
+    lines += [finding.evidence for finding in plan.findings.values() if finding.evidence]
+    if still_open := [_FOUND_FROM_DATA.get(name, name) for name in facts["plan"]["to_be_found"]]:
+        lines.append(f"to be found from the data, as --measure does: {', '.join(still_open)}")
     for method, run in facts["runs"].items():
         lines.append(f"--method {method}: {_cost(run, facts['memory_limit_gb'])}")
         if "binned" in run:

@@ -13,7 +13,10 @@ from pathlib import Path
 from typing import Any
 
 from ..core.version import __version__
-from .scan_flags import DEVICE_HELP, add_job_flags, add_reconstruction_flags, add_scan_flags, number_or_word
+from ..jobs.options import DEVICE_HELP, IMAGE, JOB, OUTPUT, SLABS
+from ..jobs.warning_log import StrictFailure
+from ..scans.option import number_or_word
+from .scan_flags import SweepParser, add_flags, add_plan_flags, add_scan_flags
 
 _CT_EXAMPLES = """\
 examples:
@@ -22,22 +25,24 @@ examples:
   imsolve ct walnut_sinogram.png --out walnut.tif --geometry walnut
   imsolve ct sinogram.csv --out image.npy --beam parallel --angles angles.csv
   imsolve ct scan.h5 --out volume.zarr --slices 100:200 --workers 4 --resume
+  imsolve ct helix.h5 --out volume.tif --settings lab.toml --pitch 12 --prior tgv
   imsolve ct disc.json --out again.tif
 """
 _INFO_EXAMPLES = """\
 examples:
   imsolve info scan.xtekct
+  imsolve info scan.xtekct --measure --plot geometry.png
   imsolve info folder --bin 2 --memory-limit 32 --json
 """
 _SWEEP_EXAMPLES = """\
 examples:
   imsolve sweep scan.h5 --out weights.png --tv 0.001 0.003 0.01 0.03
   imsolve sweep scan.h5 --out centres.png --centre 293 294 295 296 297 --slices 100
+  imsolve sweep scan.h5 --out tilts.png --tilt -0.5 0 0.5 1
 """
 _SCAN_FORMATS = (
     "a Nikon, Bruker, Waygate or Zeiss scan or its folder; MRC, .mat, HDF5, NeXus, TIFF, PNG, a folder of "
-    "TIFF "
-    "or PNG, .npy, .npz, CSV, DICOM"
+    "TIFF or PNG, .npy, .npz, CSV, DICOM"
 )
 _DEBLUR_EXAMPLES = """\
 examples:
@@ -79,10 +84,13 @@ def _add_sa(commands: Any) -> None:
     sa.add_argument("--json", action="store_true", help="print JSON in place of the table")
     sa.add_argument("--plot", type=Path, metavar="FILE", help="also draw the curve")
     add_scan_flags(sa)
+    add_flags(sa.add_argument_group("the image"), IMAGE)
 
 
 def _add_ct(commands: Any) -> None:
-    ct = _command(commands, "ct", "Reconstruct a parallel-, fan- or cone-beam CT scan.", _CT_EXAMPLES)
+    ct = _command(
+        commands, "ct", "Reconstruct a CT scan: a parallel, fan or cone beam, on any path.", _CT_EXAMPLES
+    )
     ct.usage = "%(prog)s SCAN --out FILE [options]"
     ct.add_argument("scan", type=Path, metavar="SCAN", help=f"{_SCAN_FORMATS}, or a run's .json")
     ct.add_argument(
@@ -92,43 +100,43 @@ def _add_ct(commands: Any) -> None:
         metavar="FILE",
         help=".tif, .ome.tif, .npy, .h5, .zarr, .ome.zarr or .png",
     )
-    ct.add_argument("--quiet", action="store_true")
-    add_scan_flags(ct)
-    add_reconstruction_flags(ct)
-    add_job_flags(ct)
+    add_flags(ct, OUTPUT)
+    add_plan_flags(ct)
+    add_flags(ct.add_argument_group("volumes and long runs"), SLABS | JOB)
 
 
 def _add_sweep(commands: Any) -> None:
-    sweep = _command(
-        commands, "sweep", "Draw one slice under several TV weights or centres.", _SWEEP_EXAMPLES
-    )
-    sweep.usage = "%(prog)s SCAN --out SHEET.png (--tv W W ... | --centre C C ...) [options]"
+    sweep = _command(commands, "sweep", "Draw one slice under several values of an option.", _SWEEP_EXAMPLES)
+    sweep.__class__ = SweepParser  # argparse makes all its subcommands' parsers of one class.
+    sweep.usage = "%(prog)s SCAN --out SHEET.png --OPTION VALUE VALUE ... [options]"
     add = sweep.add_argument
-    add("scan", type=Path, metavar="SCAN", help=_SCAN_FORMATS)
+    add("scan", type=Path, metavar="SCAN", help=f"{_SCAN_FORMATS}, or a run's .json")
     add("--out", type=Path, required=True, metavar="SHEET.png")
-    add("--tv", type=float, nargs="+", dest="weights", metavar="W", help="TV weights; with centres, one")
+    add("--tv", type=float, nargs="+", dest="weights", metavar="W", help="the prior's weights")
+    add("--centre", "--center", type=float, nargs="+", dest="centres", metavar="C", help="bins of the axis")
     add(
-        "--centre",
-        type=float,
+        "--vary",
+        action="append",
         nargs="+",
-        dest="centres",
-        metavar="C",
-        help="bins of the axis, by FBP unless --tv gives a weight",
+        metavar=("STEP.PARAMETER", "VALUE"),
+        help="for a step of your own; any numeric flag below also takes several values",
     )
-    add("--slices", metavar="N|central", help="the detector's row (default: central)")
-    add("--overwrite", action="store_true", help="replace an output that imsolve did not write")
-    add("--quiet", action="store_true")
-    add_scan_flags(sweep, has_centre=False)
-    add_reconstruction_flags(sweep, has_method=False)
+    add_flags(sweep, OUTPUT)
+    add_plan_flags(sweep, without=("tv", "centre"))
 
 
 def _add_info(commands: Any) -> None:
     info = _command(
-        commands, "info", "Say what a scan's metadata hold, and what a run would need.", _INFO_EXAMPLES
+        commands, "info", "Print a scan's geometry, its plan, and what a run would need.", _INFO_EXAMPLES
     )
-    info.add_argument("scan", type=Path, metavar="SCAN", help=_SCAN_FORMATS)
+    info.add_argument("scan", type=Path, metavar="SCAN", help=f"{_SCAN_FORMATS}, or a run's .json")
     info.add_argument("--json", action="store_true", help="print JSON in place of the text")
-    add_scan_flags(info)
+    info.add_argument(
+        "--measure", action="store_true", help="also read the data, to find the axis and the weight"
+    )
+    info.add_argument("--plot", type=Path, metavar="FILE", help="draw the geometry")
+    add_plan_flags(info)
+    add_flags(info, SLABS)
 
 
 def _add_deblur(commands: Any) -> None:
@@ -216,6 +224,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as interrupt:
         print(f"imsolve: interrupted{'; ' if interrupt.args else ''}{interrupt}", file=sys.stderr)
         return 130
+    except StrictFailure as failure:
+        print(f"imsolve: {failure}", file=sys.stderr)
+        return 3
     except (ValueError, TypeError, OSError, ImportError, MemoryError, ArithmeticError) as error:
         if os.environ.get("IMSOLVE_TRACEBACK"):
             raise

@@ -3,49 +3,45 @@
 from __future__ import annotations
 
 import argparse
-import importlib
 import re
-import sys
 import zipfile
 from pathlib import Path
 from typing import Any
 
 from ..analysis.factors import sa_factor
 from ..files.atomic import replacing
-from ..files.limits import MEMORY_LIMIT, check_memory
+from ..files.limits import check_memory
 from ..files.matrices import read_matrix
 from ..files.outputs import check_destination, check_replaceable, with_linked_files
-from ..jobs.job import Job, Settings
-from ..jobs.slab import layout_of
+from ..jobs.planning import draft_plan
+from ..jobs.request import Request, make_request
+from ..jobs.runner import open_request
+from ..jobs.tiling import Resources
 from ..priors import TV
-from ..scans.memory import solving_bytes
-from ..scans.metadata import ScanMetadata
-from ..scans.opening import is_scanners_file
-from ..scans.reading import described, open_scan
+from ..scans.formats.registry import is_scanners_file
+from .stated import stated_options, users_object
 
 _SCAN_SUFFIXES = (".mat", ".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".tif", ".tiff", ".png", ".dcm")
 
 
 def run(options: argparse.Namespace) -> None:
     source = Path(options.source)
-    priors, memory_limit = [], options.memory_limit or MEMORY_LIMIT
-    given = described(options.geometry, {key: getattr(options, key, None) for key in vars(ScanMetadata())})
+    # This command's --subsets and --seed are its own, and no options of a reconstruction.
+    stated = {
+        name: value for name, value in stated_options(options).items() if name not in ("subsets", "seed")
+    }
+    request = make_request(source, stated)
+    priors = []
     if options.plot:
-        check_destination(options.plot, with_linked_files([source, *given.files]))
+        check_destination(options.plot, with_linked_files(request.input_files))
         check_replaceable(options.plot, False, is_volume=False)
     if not source.exists() and re.fullmatch(r".+:[\w.]+", options.source):
-        operator = _from_factory(*options.source.rsplit(":", 1))
-    elif given.stated() or _is_scan(source):
-        with open_scan(source, given, memory_limit) as file:
-            file.check_complete()
-            keys = {key: getattr(options, key) for key in ("size", "pixel_size", "view_step", "binning")}
-            settings = Settings(**{key: value for key, value in keys.items() if value is not None})
-            layout = layout_of(Job(str(source), file.metadata, settings), file)
-        needed = solving_bytes(1, layout.size**2, layout.detector.rays(1))
-        check_memory(needed, memory_limit, f"{source}: its operator", "lower --size, raise --bin, or ")
-        operator, priors = layout.whole_operator(), [TV(1.0)]
+        operator = _from_factory(options.source)
+    elif request.geometry.stated() or _is_scan(source):
+        operator = _of_scan(request)
+        priors.append(TV(1.0))
     else:
-        operator = read_matrix(source, memory_limit)
+        operator = read_matrix(source, request.memory_limit)
     report = sa_factor(operator, options.subsets, options.scheme, priors=priors, seed=options.seed)
     print(report.to_json() if options.json else report)
     if options.plot:
@@ -63,16 +59,20 @@ def _is_scan(path: Path) -> bool:
     return path.is_dir() or path.suffix.lower() in _SCAN_SUFFIXES or is_scanners_file(path)
 
 
-def _from_factory(module_name: str, name: str) -> Any:
-    """Run the user's own code: `name` is an operator, or a function that returns one."""
-    if module_name.endswith(".py"):
-        folder, module_name = Path(module_name).parent, Path(module_name).stem
-    else:
-        folder = Path()
-    sys.path.insert(0, str(folder.resolve()))
-    module = importlib.import_module(module_name)
-    if not hasattr(module, name):
-        raise ValueError(f"{module.__file__} defines no {name!r}")
-    found = getattr(module, name)
+def _of_scan(request: Request) -> Any:
+    with open_request(request) as source:
+        source.check_complete()
+        plan = draft_plan(request, source, Resources(float(request.memory_limit)), lambda line: None)
+    geometry = plan.geometry
+    needed = geometry.solving_bytes(plan.size**2, geometry.views * geometry.bins, False)
+    check_memory(
+        needed, request.memory_limit, f"{source.path}: its operator", "lower --size, raise --bin, or "
+    )
+    return geometry.operator(plan.grid)
+
+
+def _from_factory(place: str) -> Any:
+    """Run the user's own code, which names an operator or a function that returns one."""
+    found = users_object(place)
     is_factory = isinstance(found, type) or (callable(found) and not hasattr(found, "adjoint"))
     return found() if is_factory else found

@@ -12,8 +12,14 @@ from pathlib import Path
 
 from ..operators.arguments import finite_number
 
-MEMORY_LIMIT = 8.0  # GB
-PROCESS_BYTES = 0.5e9  # What Python, torch and the kernels take in each process.
+
+class _DefaultLimit(float):
+    """A limit that nobody asked for, as opposed to the same number from a user."""
+
+
+MEMORY_LIMIT: float = _DefaultLimit(8)  # GB
+PROCESS_BYTES = 0.5e9  # What Python, torch and the kernels take in each process, beside what they share.
+LIBRARY_BYTES = 0.88e9  # What they take in a process that runs alone, while it compiles or draws.
 #: For each number of a list in a header: as Python floats, and as the text of a record.
 LISTED_NUMBER_BYTES = 150
 CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
@@ -58,16 +64,26 @@ def usable_bytes(limit: float) -> float:
     return min(1e9 * finite_number(limit, "memory_limit", above=0), max(quota - PROCESS_BYTES, quota / 8))
 
 
-def check_memory(needed: float, limit: float, task: str, remedy: str = "") -> None:
-    usable = usable_bytes(limit)
+def library_bytes(limit: float) -> float:
+    """Return the libraries' part of a limit in GB. A limit that they alone exceed is for the data only."""
+    return LIBRARY_BYTES if 1e9 * limit > LIBRARY_BYTES else 0.0
+
+
+def data_bytes(limit: float, reserved: float) -> float:
+    """Return the memory for data under this limit in GB, of which some is `reserved` for the libraries."""
+    return min(usable_bytes(limit), 1e9 * limit - reserved)
+
+
+def check_memory(needed: float, limit: float, task: str, remedy: str = "", reserved: float = 0) -> None:
+    usable = data_bytes(limit, reserved)
     if needed <= usable:
         return
     cause = (
         f"the memory limit of {limit:g} GB; {remedy}raise --memory-limit"
-        if needed > 1e9 * limit
+        if needed + reserved > 1e9 * limit
         else f"the {usable / 1e9:.3g} GB that the container's memory limit leaves; {remedy}raise its quota"
     )
-    raise MemoryError(f"{task} needs about {needed / 1e9:.3g} GB, over {cause}")
+    raise MemoryError(f"{task} needs about {(needed + reserved) / 1e9:.3g} GB, over {cause}")
 
 
 def check_disk(needed: float, folder: Path, task: str, remedy: str) -> None:

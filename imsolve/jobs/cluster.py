@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import logging
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -14,10 +14,8 @@ from ..core.devices import free_bytes, own_device
 from ..files.limits import usable_cores
 from ..operators.arguments import whole_number
 from ..operators.optional import require
-from .job import Job
-from .layout import Part, Slab
-from .slab import reconstruct_slab
-from .stage import Source
+from .plan import Plan
+from .slab import Slab, Workplace, reconstruct_slab
 
 _CONNECT_SECONDS = 15
 
@@ -28,7 +26,7 @@ def import_dask() -> Any:
 
 @contextlib.contextmanager
 def connected(workers: int | None, scheduler: str | None) -> Iterator[Any]:
-    """A client of `scheduler`, or of a new cluster that listens on loopback only."""
+    """Yield a client of `scheduler`, or of a new cluster that listens on loopback only."""
     dask = import_dask()
     with contextlib.ExitStack() as stack:
         place = scheduler or stack.enter_context(
@@ -51,12 +49,12 @@ def connected(workers: int | None, scheduler: str | None) -> Iterator[Any]:
 
 
 def busiest_machine(client: Any) -> int:
-    """The most tasks that one machine can run at once."""
+    """Return the most tasks that one machine can run at once."""
     return max(_slots(client).values(), default=1)
 
 
 def bytes_for_each(device: str, workers: int) -> float:
-    """Of their GPUs' memory, for each of so many workers on this machine."""
+    """Return the share of their GPUs' memory that each of so many workers on this machine gets."""
     taken = Counter(own_device(device, place) for place in range(workers))
     return min(free_bytes(name) / count for name, count in taken.items())
 
@@ -69,10 +67,11 @@ def _slots(client: Any) -> Counter[str]:
 
 
 def run_slabs(
-    client: Any, job: Job, source: Source, slabs: Mapping[int, Part], most_on_a_machine: int
+    client: Any, plan: Plan, workplace: Workplace, numbers: list[int], most_on_a_machine: int
 ) -> Iterator[tuple[int, Slab]]:
     """Yield each slab as it is finished. Few are under way at once, so that results cannot pile up."""
-    dask, waiting = import_dask(), sorted(slabs, reverse=True)
+    dask = import_dask()
+    waiting = sorted(numbers, reverse=True)
     running: dict[Any, tuple[int, str | None]] = {}
     sharing: Counter[str] = Counter()
     while waiting or running:
@@ -90,11 +89,9 @@ def run_slabs(
         for host in places[: len(waiting)]:
             number = waiting.pop()
             there = [address for address in client.nthreads() if _host(address) == host] or None
-            task = _on_worker, job, source, slabs[number], dict(sharing), sorted(client.nthreads())
-            running[client.submit(*task, pure=False, workers=there, allow_other_workers=bool(there))] = (
-                number,
-                host,
-            )
+            task = _on_worker, plan, workplace, number, dict(sharing), sorted(client.nthreads())
+            future = client.submit(*task, pure=False, workers=there, allow_other_workers=bool(there))
+            running[future] = number, host
         future = next(dask.as_completed(list(running), loop=client.loop))
         number = running.pop(future)[0]
         try:
@@ -109,10 +106,12 @@ def _host(address: str) -> str:
     return address.rpartition(":")[0]
 
 
-def _on_worker(job: Job, source: Source, part: Part, sharing: dict[str, int], addresses: list[str]) -> Slab:
+def _on_worker(
+    plan: Plan, workplace: Workplace, number: int, sharing: dict[str, int], addresses: list[str]
+) -> Slab:
     """`sharing` is how many tasks run at once on each machine, and `addresses` are all workers'."""
     cores, address = usable_cores(), import_dask().get_worker().address
     # A machine that has just joined is not listed, and is modest until the next slab.
     torch.set_num_threads(max(1, cores // sharing.get(_host(address), cores)))
     place = sum(other < address and _host(other) == _host(address) for other in addresses)
-    return reconstruct_slab(job, source._replace(device=own_device(source.device, place)), part)
+    return reconstruct_slab(plan, workplace._replace(device=own_device(workplace.device, place)), number)

@@ -1,180 +1,255 @@
-"""Settle what a job leaves open. The axis and the weight are found once, on a small part of the scan."""
+"""Settle what a request leaves open. All that needs the data is found once, on a small part of the scan."""
 
 from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+import scipy.ndimage
 
-from ..files.limits import MEMORY_LIMIT
-from ..scans import Scan, choose_tv_weight
+from ..core.problem import Problem
+from ..files.limits import LIBRARY_BYTES, MEMORY_LIMIT, library_bytes
+from ..operators.arguments import Array
 from ..scans.angles import covered_arc
-from ..scans.inference import central_row
-from ..scans.scan_file import ScanFile, as_range
-from .calibrating import calibrated
-from .fit_check import coarse_misfit, warn_of_misfit
-from .job import Job, Settings
-from .knowledge import with_field, with_material
-from .sizing import least_binning, sized
-from .slab import layout_of
+from ..scans.corrected_rays import CorrectedRays
+from ..scans.estimators.weight import choose_prior_weight
+from ..scans.geometry.build import rows_as_fans
+from ..scans.scan import Scan, stack_of
+from ..scans.source import Source
+from ..scans.steps.pipeline import Pipeline, Window
+from ..scans.steps.zingers import Zingers
+from .estimate_axis import estimate_axis
+from .estimate_support import estimate_field, estimate_field_of_path, estimate_material
+from .findings import Finding, Findings, Log
+from .fit_check import coarse_misfit, misfit_warning, rough_image
+from .methods import Iterative
+from .options import FOUND, SETTINGS
+from .plan import Plan
+from .request import Request
+from .slab import Sample, read_sample, sample_footprints
+from .tiling import Resources, choose_slab_size, least_binning, solves_overlapping_slabs
+from .unused_options import unused_option_warnings
 
-_CANDIDATES, _DISC_CANDIDATES, _SAMPLES = 5, 25, 2
-_AMPLE_RAYS = 50_000  # With so many, one slice shows the best weight as well as two.
+_SPREAD_ROWS, _SPREAD_ROWS_FOR_DISC, _FULLEST_ROWS = 5, 25, 2
 _LIMITED_ARC = np.deg2rad(140)
-_VOLUME_TOLERANCE = 1e-2  # It leaves a volume within about 1% of the minimiser.
+_DENOISER_TOLERANCE = 5e-3  # Its jumps keep the image from settling further.
+#: A user who states any of these has decided on the resolution, and never gets a coarser volume.
+_RESOLUTION_OPTIONS = {"binning", "size", "pixel_size", "depth", "slices", "slab"}
 
 
-def planned(
-    asked: Job,
-    file: ScanFile,
-    memory_limit: float,
-    workers: int,
-    say: Callable[[str], Any],
-    progress: bool | None,
-    device_bytes: float = math.inf,
-) -> Job:
-    """With its axis, its grid, its slab and its weight."""
-    job, rows = surveyed(asked, file, memory_limit, say)
-    job = _fitted(job, file, memory_limit, workers, device_bytes)
-    layout, is_cone = layout_of(job, file), file.is_cone(job.settings.slices)
-    settings, fan = replace(job.settings, pixel_size=layout.pixel_size), layout.detector.fan
-    is_ample = len(fan.angles) * fan.bins >= _AMPLE_RAYS
-    rows = rows[: _SAMPLES if is_cone else 1 if is_ample else min(_SAMPLES, settings.slab or 1)]
-    shape = " x ".join(map(str, layout.grid.shape[-3 if is_cone else -2 :]))
-    say(
-        f"{'volume' if is_cone else 'image'} of {shape} {'voxels' if is_cone else 'pixels'} of "
-        f"{layout.pixel_size:.5g} {fan.unit}, from "
-        f"{len(fan.angles)} views of {fan.bins} bins"
-        + ", stripes suppressed" * bool(settings.stripes)
-        + ", with directional TV" * bool(settings.directional)
+def _plan_of(findings: Findings, source: Source) -> Plan:
+    return Plan(dict(findings), source.path, source.shape)
+
+
+def draft_plan(request: Request, source: Source, resources: Resources, log: Log) -> Plan:
+    """Return the plan as far as the request and the scan's headers decide it. It reads no data."""
+    findings = Findings({}, log)
+    for key, value in source.metadata.stated().items():
+        findings[key] = Finding(value, "user" if request.states(key) else "file")
+    for name, option in SETTINGS.items():
+        if name in request.settings and name not in FOUND:
+            findings[name] = Finding(request.settings[name], "user")
+        elif option.default is not None:
+            findings[name] = Finding(option.default, "default")
+    findings.update(request.reused)
+    plan = _plan_of(findings, source)
+    _check_combination(plan)
+    _assume_defaults(findings, plan, source)
+    is_free = resources.memory_limit is MEMORY_LIMIT and not (_RESOLUTION_OPTIONS & request.settings.keys())
+    if is_free and not request.reused and solves_overlapping_slabs(plan):
+        _bin_to_fit(findings, source, resources)
+    return _plan_of(findings, source)
+
+
+def _check_combination(plan: Plan) -> None:
+    if plan["upper"] == "auto" and plan["support"] is None:
+        raise ValueError("--upper auto divides the data by the chords through the object; give --support too")
+    if plan["paganin"] is None and (plan["energy"] or plan["distance"]):
+        raise ValueError("--energy and --distance are for phase retrieval; give --paganin too")
+    if plan["tv_3d"] and plan.shape[0] == 1:
+        raise ValueError("3D TV needs more than one slice")
+    if plan["directional"] and (plan["tv_3d"] or plan.geometry.spatial_axes == 3):
+        raise ValueError("directional TV is for single slices, not for a cone beam or --tv-3d")
+
+
+def _assume_defaults(findings: Findings, plan: Plan, source: Source) -> None:
+    geometry = plan.geometry
+    # With no flat field, each bin's own gain is still in the data.
+    lacks_gains = plan["values"] == "counts" and not source.has_flat_field and plan["air_columns"] is not None
+    findings.assume("stripes", lacks_gains or findings["stripe_strength"].origin == "user")
+    is_limited = covered_arc(geometry.angles)[1] < _LIMITED_ARC
+    is_planar_tv = (
+        plan["method"] == plan["prior"] == "tv" and geometry.spatial_axes == 2 and not plan["tv_3d"]
     )
-    warn_of_misfit(coarse_misfit(layout, file, job.metadata, rows), file)
-    if settings.method == "tv" and settings.tv == "auto":
-        weight = choose_tv_weight(
-            *layout.sample_problem(file, rows),
-            non_negative=False,
-            loss=settings.loss,
-            progress=progress,
-            constraints=layout.constraints(),
+    findings.assume("directional", bool(is_limited and is_planar_tv and (plan["support"] or plan["upper"])))
+    findings.assume(
+        "tol", max(geometry.usual_tolerance, _DENOISER_TOLERANCE if plan["prior"] == "bm3d" else 0)
+    )
+
+
+def _bin_to_fit(findings: Findings, source: Source, resources: Resources) -> None:
+    plan = _plan_of(findings, source)
+    if (binning := least_binning(plan, source, resources)) > 1:
+        room = f"the memory limit of {resources.memory_limit:g} GB"
+        room += " or the GPU" if resources.device_bytes < math.inf else ""
+        advice = "; --method fbp keeps the full resolution" if plan.geometry.is_circular else ""
+        warning = (
+            f"TV of the whole scan does not fit {room}, so it is binned by {binning} "
+            f"(override with --bin or --memory-limit){advice}"
         )
-        settings = replace(settings, tv=weight)
-        say(f"chose the TV weight {weight:.4g}")
-    return replace(job, settings=settings)
+        findings["binning"] = Finding(binning, "default", warning=warning)
 
 
-def surveyed(
-    asked: Job, file: ScanFile, memory_limit: float, say: Callable[[str], Any]
-) -> tuple[Job, list[int]]:
-    """The job with its axis and all that is found of its object; and some rows, the fullest first."""
-    settings, is_cone = _with_values(asked.settings, file), file.is_cone(asked.settings.slices)
-    among = range(file.slices) if is_cone else as_range(file.choose(settings.slices))
-    rows, stack = _spread(
-        file, among, _DISC_CANDIDATES if settings.support == "disc" else _CANDIDATES, settings
+def make_plan(
+    request: Request, draft: Plan, source: Source, resources: Resources, log: Log, progress: bool | None
+) -> Plan:
+    """Return the plan with nothing left open. The `source` must know its values."""
+    findings = Findings(draft.findings, log)
+    for key, value in source.metadata.stated().items():
+        if findings.value(key) != value and key not in request.reused:
+            findings[key] = Finding(value, "data")
+    _warn(*(finding.warning for finding in findings.values()))
+    if findings.value("loss") == "poisson" and findings.value("method") == "tv" and not source.has_weights:
+        raise ValueError(f"{source.path} holds line integrals, but the Poisson loss needs counts")
+    rows = _survey(findings, source)
+    _cut_into_slabs(findings, source, resources)
+    plan = _plan_of(findings, source)
+    if plan.method.reach is None:
+        plan.geometry.check_invertible(plan.grid)
+    log(plan.describe_result())
+    if not library_bytes(resources.memory_limit):
+        _warn(
+            f"the memory limit of {resources.memory_limit:g} GB is held for the data alone, since Python and "
+            f"its libraries take about {LIBRARY_BYTES / 1e9:g} GB"
+        )
+    _warn(*unused_option_warnings(request.newly_stated, plan, source))
+    _warn(misfit_warning(coarse_misfit(plan, source, rows), plan))
+    if isinstance(plan.method, Iterative):
+        _choose_weight(findings, source, rows, progress)
+    plan = _plan_of(findings, source)
+    log(plan.describe_work()[0])
+    return plan
+
+
+def _warn(*messages: str | None) -> None:
+    for message in filter(None, messages):
+        warnings.warn(message, stacklevel=3)
+
+
+def _survey(findings: Findings, source: Source) -> list[int]:
+    """Find the axis and all that is open of the object. Return some of the file's rows, the fullest first."""
+    plan = _plan_of(findings, source)
+    stored = plan.pipeline.geometries[0]
+    among = stored.rows_to_survey(plan.slices)
+    count = _SPREAD_ROWS_FOR_DISC if plan["support"] == "disc" else _SPREAD_ROWS
+    rows, sinograms = read_spread_rows(plan, source, among, count)
+    findings.log(str(stored))
+    if not findings.is_open("detector_offset") and plan["vectors"] is None:
+        findings.log(stored.describe_offset())
+    for note in source.notes:
+        findings.log(note)
+    _warn(*source.warnings(sinograms[:_FULLEST_ROWS]))
+    if not 0 <= stored.centre <= stored.bins - 1:
+        _warn(
+            f"the centre is at bin {stored.centre:g}, off the detector, so no ray crosses the image's middle"
+        )
+    estimate_axis(findings, plan, source, sinograms[:_FULLEST_ROWS])
+
+    plan = _plan_of(findings, source)
+    stack: Scan = (
+        stack_of(sinograms, plan.pipeline.geometries[0]).binned(plan["binning"]).every(plan["view_step"])
     )
-    sample = replace(stack, sinogram=stack.sinogram[:_SAMPLES])
-    say(
-        str(sample)
-        .replace("fan beam", "cone beam")
-        .replace(" degrees, ", f" degrees, {file.slices} rows and ")
-        if is_cone
-        else str(sample)
-    )
-    for note in file.notes:
-        say(note)
-    file.warn(sample)
-    known = calibrated(file, settings, sample, memory_limit, say)
-    layout = layout_of(Job(asked.scan, known, replace(settings, field=None, disc=None)), file)
-    fan, centre = layout.detector.fan, central_row(known, file.slices)
-    stack = replace(fan, sinogram=stack.binned(settings.binning).every(settings.view_step).sinogram)
-    nearest = min(range(min(_SAMPLES, len(rows))), key=lambda at: is_cone * abs(rows[at] - centre))
-    settings = with_material(layout, stack, replace(fan, sinogram=stack.sinogram[nearest]), say)
-    layout, stack = (
-        layout_of(Job(asked.scan, known, settings), file),
-        stack.without_hardening(float(settings.beam_hardening)),
-    )
-    return Job(asked.scan, known, with_field(layout, stack, len(rows) == len(among), say)), rows
+    # Only near a cone's central row do the rays lie in one plane.
+    distances = [
+        0 if stored.has_independent_rows else abs(row - stored.central_row) for row in rows[:_FULLEST_ROWS]
+    ]
+    estimate_material(findings, plan, stack, replace(stack, sinogram=stack.sinogram[np.argmin(distances)]))
+
+    plan = _plan_of(findings, source)
+    if "field" not in findings and plan.geometry.is_circular:
+        estimate_field(
+            findings, plan, stack.without_hardening(plan["beam_hardening"]), len(rows) == len(among)
+        )
+    elif "field" not in findings and plan["method"] == "tv":
+        estimate_field_of_path(findings, plan, source, stack)
+    findings.assume("size", plan.size)
+    findings.assume("pixel_size", plan.grid.pixel_size)
+    return rows
 
 
-def _fitted(job: Job, file: ScanFile, memory_limit: float, workers: int, device_bytes: float) -> Job:
-    """`sized`; if need be with a narrower field than the object has."""
-    wanted = field = job.settings.field or 0
+def read_spread_rows(plan: Plan, source: Source, among: range, count: int) -> tuple[list[int], Array]:
+    """Return some evenly spread rows and their sinograms, from the one with the most in it.
+
+    They pass the plan's first steps, which need nothing that is still to be found.
+    """
+    first_steps = [*plan["steps"], *(step for step in plan.steps if isinstance(step, Zingers))]
+    pipeline = Pipeline(rows_as_fans(plan.pipeline.geometries[0]), first_steps)
+    sinograms = {}
+    has_rays = False
+    for place in np.unique((np.arange(count) + 0.5) * len(among) // count).astype(int).tolist():
+        rays = CorrectedRays(source, pipeline, Window(among[place : place + 1], range(source.views)))
+        block = rays.take(slice(None))
+        sinograms[among[place]] = block.sinogram[0]
+        has_rays = has_rays or block.weights is None or bool(block.weights.any())
+    if not has_rays:
+        raise ValueError(f"{source.path}: every ray is dead, saturated or NaN; check the flat and the dark")
+    rows = sorted(sinograms, key=lambda row: -float(np.var(sinograms[row])))
+    return rows, np.stack([sinograms[row] for row in rows])
+
+
+def _cut_into_slabs(findings: Findings, source: Source, resources: Resources) -> None:
+    """Choose the slab size; if need be, for a narrower field than the object has."""
+    plan = _plan_of(findings, source)
+    wanted = field = plan["field"] or 0
     while True:
         try:
-            fitted = sized(
-                replace(job, settings=replace(job.settings, field=field)),
-                file,
-                memory_limit,
-                workers,
-                device_bytes,
-            )
+            size = choose_slab_size(plan.with_values(field=field), source, resources)
             break
         except MemoryError:
-            if field <= (job.settings.size or 0):
+            if plan["slab"] and findings["slab"].origin != "user":  # An earlier run had more memory.
+                plan = plan.with_values(slab=None)
+            elif field <= plan.size:
                 raise
-            field -= 2 * max(field // 20, 1)
+            else:
+                field -= 2 * max(field // 20, 1)
+    findings["slab"] = findings.get("slab", Finding(size, "default"))._replace(value=size)
     if field < wanted:
-        warnings.warn(
-            f"the object is larger than the image, and its {wanted} x {wanted} pixels do not fit the "
-            "memory limit, "
-            "which will spoil the image's rim; raise --memory-limit or --pixel-size",
-            stacklevel=2,
+        warning = (
+            f"the object is larger than the image, and its {wanted} x {wanted} pixels do not fit the memory "
+            "limit, which will spoil the image's rim; raise --memory-limit or --pixel-size"
         )
-    return fitted
+        findings.add("field", field, warning=warning)
 
 
-def with_volume_defaults(
-    job: Job, file: ScanFile, memory_limit: float, stated: set[str], device_bytes: float = math.inf
-) -> Job:
-    """For TV of a cone beam. Only a user who has said nothing of the grid or the memory gets a coarser
-    one."""
-    settings = job.settings if "tol" in stated else replace(job.settings, tol=_VOLUME_TOLERANCE)
-    is_open = memory_limit == MEMORY_LIMIT and not stated & {
-        "binning",
-        "size",
-        "pixel_size",
-        "slices",
-        "slab",
-    }
-    if is_open and (binning := least_binning(job, file, memory_limit, device_bytes)) > 1:
-        settings = replace(settings, binning=binning)
-        warnings.warn(
-            f"TV of the whole scan does not fit the memory limit of {memory_limit:g} GB"
-            f"{' or the GPU' * (device_bytes < math.inf)}, so it is binned by {binning};"
-            " --method fbp keeps the full resolution, and --bin or --memory-limit says otherwise",
-            stacklevel=5,
+def _choose_weight(findings: Findings, source: Source, rows: list[int], progress: bool | None) -> None:
+    plan = _plan_of(findings, source)
+    assert isinstance(plan.method, Iterative)
+    needs_value = plan.method.prior.needs_typical_value and findings.is_open("typical_value")
+    if not (needs_value or findings.is_open("tv")):
+        return
+    operator, data, weights = sample = read_sample(plan, source, sample_footprints(plan, rows))
+    if needs_value:
+        findings.add("typical_value", _typical_value(sample))
+        plan = _plan_of(findings, source)
+    method = plan.method
+    assert isinstance(method, Iterative)
+    if findings.is_open("tv"):
+        bounds = method.constraints.priors(plan.grid)
+        crop = (slice(None),) * plan.geometry.spatial_axes
+        weight = choose_prior_weight(
+            Problem(operator, data, (), method.data_weights(weights), 0, method.loss, crop=crop).data,
+            lambda weight: [*method.prior(weight), *bounds],
+            progress,
+            title=method.prior.title,
+            pulls_like_tv=isinstance(method.prior.choice, str),
+            subsets=method.usual_subsets(operator.row_count),
         )
-    return replace(job, settings=settings)
+        findings.add("tv", weight, f"chose the {method.prior.title} weight {weight:.4g}")
 
 
-def _with_values(settings: Settings, file: ScanFile) -> Settings:
-    known = file.metadata
-    if settings.loss == "poisson" and known.values != "counts":
-        raise ValueError(f"{file.path} holds line integrals, but the Poisson loss needs counts")
-    # With no flat field, each bin's own gain is still in the data.
-    stripes = known.values == "counts" and not file.has_flat_field and known.air_columns is not None
-    is_flat = not (settings.tv_3d or file.is_cone(settings.slices))
-    if settings.directional and not is_flat:
-        raise ValueError("directional TV is for single slices, not for a cone beam or --tv-3d")
-    if settings.directional is None:
-        is_limited = covered_arc(np.array(known.angles))[1] < _LIMITED_ARC and settings.method == "tv"
-        settings = replace(
-            settings, directional=is_flat and bool(is_limited) and bool(settings.support or settings.upper)
-        )
-    return replace(settings, stripes=stripes if settings.stripes is None else settings.stripes)
-
-
-def _spread(file: ScanFile, slices: range, count: int, settings: Settings) -> tuple[list[int], Scan]:
-    """Some evenly spread slices, from the one with the most in it."""
-    found, has_rays = {}, False
-    for share in np.unique((np.arange(count) + 0.5) * len(slices) // count):
-        scan = file.read(slices[int(share)])
-        found[slices[int(share)]] = (scan.without_zingers() if settings.zingers else scan).sinogram
-        has_rays = has_rays or scan.weights is None or bool(scan.weights.any())
-    if not has_rays:
-        raise ValueError(f"{file.path}: every ray is dead, saturated or NaN; check the flat and the dark")
-    rows = sorted(found, key=lambda row: -float(np.var(found[row])))
-    return rows, replace(scan, sinogram=np.stack([found[row] for row in rows]), weights=None)
+def _typical_value(sample: Sample) -> float:
+    """Return Σx² / Σx of a rough image x. For an object of one material, that is its attenuation."""
+    smooth = scipy.ndimage.uniform_filter(rough_image(sample, non_negative=True), 3, axes=(-2, -1))
+    return float(np.sum(smooth**2) / np.sum(smooth)) if smooth.any() else 1.0

@@ -5,6 +5,8 @@ from __future__ import annotations
 import json
 import os
 import platform
+from collections.abc import Mapping
+from datetime import datetime
 from importlib import metadata
 from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
@@ -14,58 +16,73 @@ import torch
 from ..core.version import __version__
 from ..files.atomic import replacing
 from ..files.errors import FileError, check_version, reading
-from .job import Job
+from .legacy import migrated
+from .plan import Plan
+from .stored_job import StoredJob, as_json, store_findings, stored_findings, with_paths
 
-FORMAT, VERSION = "imsolve-ct", 1
+FORMAT, VERSION = "imsolve-ct", 2
 _LIBRARIES = ("torch", "numpy", "scipy", "numba", "h5py", "tifffile", "algotom")
 
 
-def write_record(path: Path, asked: Job, planned: Job, outcome: dict[str, Any]) -> dict[str, Any]:
+class Record(NamedTuple):
+    """An earlier run, with its files where they are now."""
+
+    asked: StoredJob
+    planned: StoredJob
+    #: All that the file holds, as it was written.
+    contents: dict[str, Any]
+
+
+def write_record(path: Path, asked: StoredJob, plan: Plan, outcome: dict[str, Any]) -> dict[str, Any]:
     versions = {"imsolve": __version__, "python": platform.python_version()}
     record = {
         "format": FORMAT,
         "version": VERSION,
+        "date": datetime.now().astimezone().isoformat(timespec="seconds"),
         **outcome,
         "versions": versions | {name: metadata.version(name) for name in _LIBRARIES},
         "threads": torch.get_num_threads(),
         "folder": str(path.resolve().parent),
-        **planned.as_json(),
-        "asked": asked.as_json(),
+        "steps": as_json(plan.steps),
+        "method": str(plan.method),
+        **store_findings(asked["scan"], plan.findings),
+        "asked": asked,
     }
     with replacing(path) as draft:
         draft.write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
     return record
 
 
-def corrections(job: Job, zingers: int) -> list[dict[str, Any]]:
-    """Those that changed the data, in the order in which they were made."""
-    known, settings = job.metadata, job.settings
-    made: dict[str, Any] = {
-        "bad_flats": known.bad_flats and {"count": len(known.bad_flats)},
-        "bad_darks": known.bad_darks and {"count": len(known.bad_darks)},
-        "drift": known.drift and {"range": max(known.drift) - min(known.drift)},
-        "zingers": zingers and {"count": zingers},
-        "stripes": settings.stripes and {"method": "algotom.remove_all_stripe"},
-        "paganin": settings.paganin and {"delta_over_beta": settings.paganin, "energy": settings.energy},
-        "tilt": known.tilt and {"degrees": known.tilt},
-        "beam_hardening": settings.beam_hardening and {"strength": settings.beam_hardening},
-        "truncation": settings.padding and {"radius": settings.padding[0]},
-    }
-    return [{"name": name, **details} for name, details in made.items() if details]
+def corrections(plan: Plan, masked: Mapping[str, int]) -> list[dict[str, Any]]:
+    """Return those that changed the data, in their order. `masked` has the rays that each step took out."""
+    made: list[tuple[str, dict[str, Any] | None]] = [
+        (name, {"count": len(plan[name])}) for name in ("bad_flats", "bad_darks") if plan[name]
+    ]
+    if plan["drift"]:
+        made.append(("drift", {"range": max(plan["drift"]) - min(plan["drift"])}))
+    steps = plan.steps if plan.method.padding is None else (*plan.steps, plan.method.padding)
+    made += [(step.name, step._summary(masked.get(step.name, 0))) for step in steps]
+    return [{**as_json(details), "name": name} for name, details in made if details is not None]
 
 
-def read_record(path: Path) -> tuple[Job, dict[str, Any]]:
-    """The job as it ran, and the whole record."""
+def read_record(path: Path) -> Record:
     with reading(path, "a record of a run") as file:
-        record = json.loads(file.read_text(encoding="utf-8-sig"))
-        check_version(file, record, FORMAT, VERSION)
-        return Job.of_json(record).with_paths(
-            lambda _, name: _moved(name, record.get("folder"), file.absolute().parent)
-        ), record
+        contents = json.loads(file.read_text(encoding="utf-8-sig"))
+        check_version(file, contents, FORMAT, VERSION)
+        asked, planned = contents["asked"], contents
+        if contents["version"] == 1:
+            asked, planned = migrated(asked, planned, contents.get("evidence"))
+
+        def place(key: str, name: str) -> str:
+            return _moved(name, contents.get("folder"), file.absolute().parent)
+
+        record = Record(with_paths(asked, place), with_paths(planned, place), contents)
+        stored_findings(record.planned)  # A damaged record is refused here, by its name.
+        return record
 
 
 def _moved(name: str, written_in: str | None, folder: Path) -> str:
-    """Where an input is now: as far from the record as it was, or else in its old place."""
+    """Return where an input is now: as far from the record as it was, or else in its old place."""
     parts, old = (PureWindowsPath(path).parts for path in (name, written_in or ""))
     if written_in:
         shared = next((at for at, part in enumerate(old) if parts[at : at + 1] != (part,)), len(old))
@@ -84,20 +101,20 @@ class Companions(NamedTuple):
     record: Path
     preview: Path
     #: The record that is there, if it is of this image.
-    earlier: dict[str, Any]
+    earlier: Record | None
 
 
 def companions(out: Path) -> Companions:
-    """The files beside `out`: x.json for x.tif, or x.tif.json where x.json is another image's record."""
+    """Name the files beside `out`: x.json for x.tif, or x.tif.json where x.json is another image's record."""
     stems = (out.name,) if out.with_name(f"{out.name}.json").exists() else (out.stem, out.name)
     for stem in stems:
         path = out.with_name(f"{stem}.json")
         try:
-            earlier = read_record(path)[1] if path.exists() else {}
+            earlier = read_record(path) if path.exists() else None
         except FileError:
             raise ValueError(
                 f"the run's record would replace {path}, which is not one; change --out"
             ) from None
-        if not earlier or earlier["image"]["file"] == out.name:
+        if earlier is None or earlier.contents["image"]["file"] == out.name:
             return Companions(path, out.with_name(f"{stem}_preview.png"), earlier)
     raise ValueError(f"the run's record would replace {path}, which is another image's; change --out")

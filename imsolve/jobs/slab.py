@@ -1,27 +1,123 @@
-"""Reconstruct one slab of a planned job. This is what a worker runs."""
+"""Read a plan's rays through its steps, and reconstruct one slab of them. This is what a worker runs."""
 
 from __future__ import annotations
 
+import contextlib
+import tempfile
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from ..files.limits import usable_bytes
-from ..scans.scan_file import ScanFile
-from .cone import Cone
-from .job import Job
-from .layout import Layout, Part, Slab
-from .slice_wise import SliceWise
-from .stage import Source
+import numpy as np
+
+from ..operators.arguments import Array
+from ..scans.corrected_rays import UNUSABLE, CorrectedRays, joined
+from ..scans.formats.raw_scan import RawScan
+from ..scans.geometry.base import Footprint
+from ..scans.source import Source, open_source
+from ..scans.steps.pipeline import Window
+from . import input_hash
+from .decoded_copy import DecodedCopy
+from .methods import Task
+from .plan import Plan
+from .tiling import slab_memory
+from .warning_log import WarningLog
 
 
-def layout_of(job: Job, file: ScanFile) -> Layout:
-    """`job` must have the file's complete metadata."""
-    return (Cone if file.is_cone(job.settings.slices) else SliceWise)(file, job.metadata, job.settings)
+class Slab(NamedTuple):
+    images: Any  # (slices, rows, columns)
+    report: dict[str, Any]
+
+
+class Workplace(NamedTuple):
+    """Where a slab's rays come from, and where it is computed within `budget` bytes."""
+
+    scan: Path | RawScan
+    budget: float
+    copy: DecodedCopy | None = None
+    device: str = "cpu"
+
+    @contextlib.contextmanager
+    def open(self, plan: Plan) -> Iterator[Source]:
+        with open_source(self.scan, plan.metadata, self.budget / 1e9) as source:
+            yield source if self.copy is None else self.copy.attached_to(source)
 
 
 def reconstruct_slab(
-    job: Job, source: Source, part: Part, checkpoint: Path | None = None, progress: bool | None = False
+    plan: Plan,
+    workplace: Workplace,
+    number: int,
+    checkpoint: Path | None = None,
+    progress: bool | None = False,
 ) -> Slab:
-    with source.open(job) as file:
-        layout = layout_of(job, file)
-        layout.device = source.device
-        return layout.reconstruct(file, part, usable_bytes(source.memory_limit), checkpoint, progress)
+    """Open the scan, and return one of the plan's slabs. Its warnings go into its report."""
+    log = WarningLog()
+    with log.collecting(raises_them=False), workplace.open(plan) as source:
+        stamp = input_hash.stamps_digest(source.files)
+        images, report = compute_slab(plan, source, number, workplace, checkpoint, progress)
+        is_steady = input_hash.stamps_digest(source.files) == stamp
+    return Slab(images, report | {"stamp": stamp if is_steady else "changing", "warnings": log.messages})
+
+
+def compute_slab(
+    plan: Plan,
+    source: Source,
+    number: int,
+    workplace: Workplace,
+    checkpoint: Path | None = None,
+    progress: bool | None = False,
+) -> Slab:
+    slab = plan.slabs[number]
+    footprint = plan.footprint(slab)
+    if not footprint.views:
+        warnings.warn("no view sees some of the slices, so they are zero; lower --depth", stacklevel=2)
+        return Slab(np.zeros((len(slab), *plan.output_grid.shape[-2:]), np.float32), {UNUSABLE: 0})
+    spills = slab_memory(plan, source, slab, workplace.budget).spills
+    folder = Path(tempfile.gettempdir()) if checkpoint is None else checkpoint.parent
+    # Slabs share rays. Each counts only the bad ones that the slab before it did not read.
+    before = plan.footprint(plan.slabs[number - 1]) if number else None
+    rays = CorrectedRays(
+        source,
+        plan.pipeline,
+        Window(footprint.rows, footprint.views),
+        keeps_weights=plan.method.reach is not None,
+        spill=folder if spills else None,
+        counted=None if before is None else Window(before.rows, before.views),
+    )
+    report = {
+        UNUSABLE: 0,
+        "zingers": 0,
+        **rays.masked,
+        "digests": rays.digests,
+        "rows": [[window.rows.start, window.rows.stop, window.rows.step] for window in rays.stored],
+        "views": [rays.stored[0].views.start, rays.stored[0].views.stop],
+    }
+    crop = plan.crop(slab, footprint)
+    task = Task(plan.geometry, plan.grid, footprint, crop, workplace.device, checkpoint, progress)
+    images, outcome = plan.method.reconstruct(task, rays)
+    return Slab(images, report | outcome)
+
+
+class Sample(NamedTuple):
+    """Part of a plan's problem."""
+
+    operator: Any
+    data: Array
+    weights: Array | None
+
+
+def read_sample(plan: Plan, source: Source, footprints: list[Footprint]) -> Sample:
+    """Read footprints that share one operator, through all of the plan's steps."""
+    parts = [
+        CorrectedRays(source, plan.pipeline, Window(footprint.rows, footprint.views)).for_operator()
+        for footprint in footprints
+    ]
+    return Sample(plan.geometry.operator(plan.grid, footprints[0]), *joined(parts))
+
+
+def sample_footprints(plan: Plan, stored_rows: list[int]) -> list[Footprint]:
+    """Return a small problem that is like the plan's, near some of these rows of the scan's file."""
+    factor = plan.geometry.row_binning(plan["binning"])
+    rows = [min(row // factor, plan.geometry.rows - 1) for row in stored_rows]
+    return plan.geometry.sample_footprints(plan.grid, rows, plan.method.reach or 0)

@@ -9,19 +9,33 @@ import shutil
 import warnings
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..files.atomic import replacing
 from ..files.errors import FileError, check_version, reading
 from ..files.matrices import load_numpy
-from .evidence import angles_digest, change, is_proven
-from .job import Job
-from .layout import Slab
-from .stage import PATTERN as DECODED_COPY
+from .decoded_copy import PATTERN as DECODED_COPY
+from .input_hash import angles_digest, change
+from .legacy import migrated
+from .slab import Slab
+from .stored_job import StoredJob, difference, stored_findings
 
-FORMAT, VERSION = "imsolve-partial", 1
+FORMAT, VERSION = "imsolve-partial", 2
+
+
+class SavedRun(NamedTuple):
+    """What an unfinished run was asked and what it planned, with the proof of its scan."""
+
+    asked: StoredJob
+    planned: StoredJob
+    fingerprint: str
+    #: The result of `input_hash.gather`. The first release kept none.
+    evidence: dict[str, Any] | None
+    #: A digest of the scan's files as they were during planning, and the warnings of that.
+    stamp: str | None
+    warnings: list[str]
 
 
 class Workspace:
@@ -35,48 +49,49 @@ class Workspace:
     def holds_work(self) -> bool:
         return self._plan.exists() and any(self.folder.glob("[!.]*.npz"))
 
-    def begin(self, asked: Job, planned: Job, fingerprint: str, evidence: dict[str, Any]) -> None:
+    def begin(self, run: SavedRun) -> None:
         self._remove("slab-*.npz", "checkpoint-*.npz", ".*.draft*", glob.escape(self.folder.stem))
         self.folder.mkdir(exist_ok=True)
-        jobs = {
-            "asked": asked.as_json(),
-            "planned": planned.as_json(),
-            "fingerprint": fingerprint,
-            "evidence": evidence,
-        }
         with replacing(self._plan) as draft:
-            draft.write_text(json.dumps({"format": FORMAT, "version": VERSION} | jobs), encoding="utf-8")
+            draft.write_text(
+                json.dumps({"format": FORMAT, "version": VERSION} | run._asdict()), encoding="utf-8"
+            )
 
-    def resume(self, asked: Job, fingerprint: str, evidence: dict[str, Any]) -> tuple[Job, bool] | None:
-        """The plan of the unfinished job, if there is one, and whether its input is proven unchanged."""
+    def saved_run(self, asked: StoredJob) -> SavedRun | None:
+        """Return the unfinished run if there is one, and refuse it if it was `asked` for something else."""
         if not self._plan.exists():
             return None
         with reading(self._plan, "a plan") as file:
             saved = json.loads(file.read_text(encoding="utf-8"))
             check_version(file, saved, FORMAT, VERSION)
-            planned, earlier = Job.of_json(saved["planned"]), saved.get("evidence")
-            reason = difference(Job.of_json(saved["asked"]), asked)
-            if reason is None and saved["fingerprint"] != fingerprint:
-                reason = "its scan holds other data"
-            if earlier is not None:
-                reason = reason or change(earlier, evidence)
-            elif angles_digest(planned.metadata) != evidence["angles"]:
-                reason = reason or "its angles differ"
-            if reason is not None:
+            jobs = saved["asked"], saved["planned"]
+            if saved["version"] == 1:
+                jobs = migrated(*jobs, saved.get("evidence"))
+            stored_findings(jobs[1])  # A damaged plan is refused here, by its name.
+            if reason := difference(*jobs, asked):
                 raise self.refusal(reason)
-        if earlier is None:
-            warnings.warn(
-                f"{self.folder} is from the first release, which kept no proof of the flats, the darks or "
-                f"all "
-                "slices; they are taken to be unchanged",
-                stacklevel=3,
+            return SavedRun(
+                *jobs,
+                saved["fingerprint"],
+                saved.get("evidence"),
+                saved.get("stamp"),
+                saved.get("warnings", []),
             )
-        planned = planned.with_paths(
-            lambda key, _: {**vars(asked.metadata), "scan": asked.scan, "support": asked.settings.support}[
-                key
-            ]
+
+    def check_same_scan(self, saved: SavedRun, fingerprint: str, evidence: dict[str, Any]) -> None:
+        if saved.fingerprint != fingerprint:
+            raise self.refusal("its scan holds other data")
+        if saved.evidence is not None:
+            if reason := change(saved.evidence, evidence):
+                raise self.refusal(reason)
+            return
+        if angles_digest(saved.planned["geometry"]["angles"]) != evidence["angles"]:
+            raise self.refusal("its angles differ")
+        warnings.warn(
+            f"{self.folder} is from the first release, which kept no proof of the flats, the darks or "
+            "all slices; they are taken to be unchanged",
+            stacklevel=3,
         )
-        return planned, earlier is not None and is_proven(earlier, evidence)
 
     def refusal(self, reason: str) -> FileError:
         return FileError(self.folder, f"it belongs to another job: {reason}; delete it, or change --out")
@@ -108,6 +123,9 @@ class Workspace:
                 opened, images=slab.images, report=np.frombuffer(json.dumps(slab.report).encode(), np.uint8)
             )
         self.checkpoint(number).unlink(missing_ok=True)
+
+    def drop(self, number: int) -> None:
+        self._slab(number).unlink()
 
     def _member(self, number: int, name: str) -> Any:
         with reading(self._slab(number), "a finished slab") as file, load_numpy(file, math.inf) as archive:
@@ -143,17 +161,3 @@ def _is_whole(path: Path) -> bool:
             return bool(archive.namelist()) and archive.testzip() is None
     except (zipfile.BadZipFile, EOFError, ValueError, NotImplementedError):
         return False
-
-
-def difference(saved: Job, asked: Job) -> str | None:
-    """In what was asked. Files may have moved: what they hold is compared apart."""
-    saved, asked = (job.with_paths(lambda key, _: "a file") for job in (saved, asked))
-    for part in ("settings", "metadata"):
-        for key, value in vars(getattr(saved, part)).items():
-            if value != (other := getattr(getattr(asked, part), key)):
-                return (
-                    f"its {key} differ"
-                    if key in ("angles", "drift")
-                    else f"its {key} is {value}, not {other}"
-                )
-    return None

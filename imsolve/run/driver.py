@@ -116,7 +116,8 @@ class Run:
             )
         self.solver, self._reason, start = choice.solver, choice.reason, problem.start(choice.start)
         del choice
-        if problem.crop:
+        sides = problem.fields.shape[len(problem.fields.shape) - len(problem.crop) :]
+        if any(len(range(side)[part]) < side for side, part in zip(sides, problem.crop, strict=True)):
             self._reason += (
                 f"; solved for {problem.fields.shape}, to hold what the rays cross beyond the image"
             )
@@ -137,6 +138,17 @@ class Run:
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self._began
+
+    @property
+    def share_done(self) -> float:
+        """How far the run is on its way to its tolerance, or to the end of its budget if that is nearer."""
+        if self.status is not None:
+            return 1.0
+        spent, moved = self.problem.passes / (self.budget or 1), self._at.stopping.moved
+        if not (moved and 0 < self._tolerance < 1):
+            return spent
+        # The change falls about as the square of the passes. The duality gap may hold the run longer.
+        return max(spent, min(math.sqrt(self._tolerance / moved), 0.95))
 
     def __iter__(self) -> Generator[Progress, None, None]:
         try:

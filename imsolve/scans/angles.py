@@ -57,7 +57,7 @@ def stated_angles(metadata: ScanMetadata, views: int, memory_limit: float) -> tu
     if unit is None:
         unit = "radians" if np.ptp(angles) <= _MOST_RADIANS else "degrees"
         notes.append(
-            f"the angles span {np.ptp(angles):.5g}, so they were taken as {unit}; --angle-unit says otherwise"
+            f"the angles span {np.ptp(angles):.5g}, so they were taken as {unit} (override with --angle-unit)"
         )
     return angles if unit == "radians" else np.deg2rad(angles), tuple(notes)
 

@@ -1,34 +1,35 @@
-"""What is known of a scan beside its numbers: from its file, a geometry file, or flags."""
+"""What is known of a scan beside its numbers: from its file, a geometry file, or flags.
+
+Each field is declared once, as a key of a geometry file, a keyword and a flag.
+"""
 
 from __future__ import annotations
 
 import dataclasses
-import difflib
-import math
 import os
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from ..files.errors import FileError, reading
-from ..files.tables import read_text
 from ..files.units import MILLIMETRES, unit_name
-from ..operators.arguments import finite_number, one_of, whole_number
+from .option import (
+    TEXT,
+    Effect,
+    Kind,
+    Option,
+    checked_number,
+    checked_whole,
+    choice,
+    number,
+    number_or_word,
+    unknown_key,
+    whole,
+)
 
-GEOMETRY_FILE_VERSION = 1
-_LARGEST_TILT = 45
-LENGTHS = ("detector_spacing", "source_origin", "source_detector", "detector_offset", "row_spacing")
-_CHOICES = {
-    "beam": ("fan", "parallel", "cone"),
-    "angle_unit": ("degrees", "radians"),
-    "values": ("counts", "line-integrals"),
-    "axis": ("vertical", "horizontal"),
-    "sense": ("auto", "stated", "reversed"),
-}
-PATHS = ("angles", "flat", "dark")
+_LARGEST_TILT, _LARGEST_LAMINO_ANGLE = 45, 85
+#: The keys that may name a file.
+PATHS = ("angles", "vectors", "flat", "dark")
 # A newer statement of one key replaces an older statement of these.
 _SUPERSEDES = {
     "angles": ("arc", "angle_unit", "views"),
@@ -38,123 +39,241 @@ _SUPERSEDES = {
     "detector_spacing": ("row_spacing",),
     "flat": ("drift", "bad_flats"),
     "dark": ("bad_darks",),
+    "vectors": ("pitch", "lamino_angle", "detector_offset", "centre", "central_row"),
 }
+
+
+def _numbers(value: Any, name: str) -> tuple[float, ...]:
+    if isinstance(value, str | Mapping) or not hasattr(value, "__len__") or len(value) == 0:
+        raise ValueError(f"{name} must be a list of numbers, not {value!r}")
+    return tuple(checked_number(one, f"each of {name}") for one in value)
+
+
+def _arc(value: Any, name: str) -> tuple[float, ...]:
+    if len(ends := _numbers(value, name)) != 2:
+        raise ValueError(f"arc must be the angles of the first and the last view, not {value!r}")
+    return ends
+
+
+def checked_vectors(value: Any, name: str) -> tuple[tuple[float, ...], ...]:
+    rows = tuple(_numbers(row, f"a row of {name}") for row in value) if hasattr(value, "__len__") else ()
+    if not rows or any(len(row) != 12 for row in rows):
+        raise ValueError(
+            f"{name} must have a row of 12 numbers for each view: the source, the detector's centre, "
+            "and the steps to its next column and its next row"
+        )
+    return rows
+
+
+def _frame_numbers(value: Any, name: str) -> tuple[int, ...]:
+    if not isinstance(value, list | tuple):
+        raise ValueError(f"{name} must be a list of the frames' numbers, not {value!r}")
+    return tuple(checked_whole(one, f"each of {name}", at_least=0) for one in value)
+
+
+def _tilt(value: Any, name: str) -> float | str:
+    tilt = number(or_auto=True).check(value, name)
+    if tilt != "auto" and abs(tilt) > _LARGEST_TILT:
+        raise ValueError(
+            f"tilt is {tilt:g} degrees; beyond {_LARGEST_TILT}, give --axis horizontal and what is left"
+        )
+    return tilt
+
+
+def _lamino_angle(value: Any, name: str) -> float:
+    if abs(degrees := checked_number(value, name)) > _LARGEST_LAMINO_ANGLE:
+        raise ValueError(
+            f"{name} is {degrees:g} degrees, but it must lie within ±{_LARGEST_LAMINO_ANGLE}; "
+            "it is zero for an ordinary scan"
+        )
+    return degrees
+
+
+def _view_axis(value: Any, name: str) -> int:
+    if (axis := checked_whole(value, name, at_least=0)) > 1:
+        raise ValueError(f"view_axis must be 0 or 1, not {value!r}")
+    return axis
+
+
+def _key(kind: Kind, help: str = "", metavar: Any = None, **more: Any) -> Any:
+    return dataclasses.field(default=None, metadata={"option": Option(kind, help, metavar, **more)})
+
+
+def _length(help: str, kind: Kind | None = None, **more: Any) -> Any:
+    return _key(kind or number(above=0), help, "LENGTH", length_power=1, **more)
+
+
+def _file_or_level(level: Kind) -> Kind:
+    return level._replace(parsing={"type": number_or_word})
+
+
+_OF_CIRCLE, _OF_COUNTS = ("no_vectors",), ("counts",)
 
 
 @dataclass(frozen=True)
 class ScanMetadata:
-    """The keys of a geometry file, which docs/scans.md explains. None means not known."""
+    """The keys of a geometry file, which docs/scans.md explains. None means that a key is not known."""
 
-    beam: str | None = None
-    unit: str | None = None
-    detector_spacing: float | None = None
-    source_origin: float | None = None
-    source_detector: float | None = None
-    detector_offset: float | None = None
-    centre: float | None = None
-    angles: tuple[float, ...] | str | None = None
-    arc: tuple[float, ...] | None = None
-    angle_unit: str | None = None
-    views: int | None = None
-    view_axis: int | None = None
-    dataset: str | None = None
-    values: str | None = None
-    flat: str | float | None = None
-    dark: str | float | None = None
-    air_columns: int | None = None
-    saturation: float | None = None
-    row_spacing: float | None = None
-    central_row: float | None = None
-    axis: str | None = None
-    tilt: float | str | None = None
-    sense: str | None = None
-    drift: tuple[float, ...] | None = None
-    bad_flats: tuple[int, ...] | None = None
-    bad_darks: tuple[int, ...] | None = None
+    beam: str | None = _key(choice("fan", "parallel", "cone"), "the shape of the beam")
+    unit: str | None = _key(
+        Kind(lambda value, name: unit_name(TEXT.check(value, name)), {}),
+        "the unit of all lengths, such as mm; those in the scan's file are converted",
+        needs=("lengths",),
+    )
+    detector_spacing: float | None = _length(
+        "from one bin to the next", effect=Effect.SCALE, needs=_OF_CIRCLE
+    )
+    source_origin: float | None = _length(
+        "from the source to the rotation axis", effect=Effect.SCALE, needs=("point_source", *_OF_CIRCLE)
+    )
+    source_detector: float | None = _length(
+        "from the source to the detector", effect=Effect.SCALE, needs=("point_source", *_OF_CIRCLE)
+    )
+    detector_offset: float | None = _length(
+        "the detector's shift towards its higher bins (default: found)", number()
+    )
+    centre: float | None = _key(
+        number(),
+        "the bin that the axis projects to, in place of --detector-offset",
+        "BIN",
+        flags=("--centre", "--center"),
+    )
+    angles: tuple[float, ...] | str | None = _key(
+        Kind(_numbers, {"type": Path}), "a row or a column, as text or .npy", "FILE", needs=_OF_CIRCLE
+    )
+    arc: tuple[float, ...] | None = _key(
+        Kind(_arc, {"type": float, "nargs": 2}),
+        "the angles of the first and the last view",
+        ("FIRST", "LAST"),
+        needs=_OF_CIRCLE,
+    )
+    angle_unit: str | None = _key(
+        choice("degrees", "radians"), "default: degrees if the angles span more than 2 pi", needs=_OF_CIRCLE
+    )
+    views: int | None = _key(whole())
+    view_axis: int | None = _key(
+        Kind(_view_axis, {"type": int, "choices": (0, 1)}), "the array's axis along which the angle changes"
+    )
+    dataset: str | None = _key(
+        TEXT,
+        "the measurements or their entry in an HDF5, .mat or .npz file; in a folder, a pattern",
+        "NAME",
+        needs=("datasets",),
+    )
+    values: str | None = _key(choice("counts", "line-integrals"), "what the numbers are (default: found)")
+    flat: str | float | None = _key(
+        _file_or_level(number(above=0)), "the open beam", "FILE|COUNT", needs=_OF_COUNTS
+    )
+    dark: str | float | None = _key(
+        _file_or_level(number()), "the detector's reading with no beam", "FILE|COUNT", needs=_OF_COUNTS
+    )
+    air_columns: int | None = _key(
+        whole(-(2**31)), "normalise each view on its first N bins, or its last -N", "N", needs=_OF_COUNTS
+    )
+    saturation: float | None = _key(number(above=0), "mask counts from this on", "COUNT", needs=_OF_COUNTS)
+    row_spacing: float | None = _length(
+        "from one detector row to the next, if it differs", effect=Effect.SCALE, needs=("rows", *_OF_CIRCLE)
+    )
+    central_row: float | None = _key(
+        number(),
+        "the row that the source faces, at which the centre holds (default: the middle)",
+        "ROW",
+        needs=("rows", "central_row"),
+    )
+    axis: str | None = _key(
+        choice("vertical", "horizontal"), "how the rotation axis lies in the pictures (default: vertical)"
+    )
+    tilt: float | str | None = _key(
+        number(or_auto=True)._replace(check=_tilt),
+        "the axis's tilt, towards higher bins in higher rows (default: found)",
+        "auto|DEGREES",
+        needs=("rows",),
+    )
+    sense: str | None = _key(
+        choice("auto", "stated", "reversed"),
+        "whether the scan turns with its angles or against them (default: found)",
+        needs=_OF_CIRCLE,
+    )
+    drift: tuple[float, ...] | None = _key(Kind(_numbers, {}), needs=_OF_COUNTS)
+    bad_flats: tuple[int, ...] | None = _key(Kind(_frame_numbers, {}), needs=_OF_COUNTS)
+    bad_darks: tuple[int, ...] | None = _key(Kind(_frame_numbers, {}), needs=_OF_COUNTS)
+    pitch: float | None = _length(
+        "for a helix, the source's rise in one turn", number(), effect=Effect.SCALE, needs=_OF_CIRCLE
+    )
+    lamino_angle: float | None = _key(
+        number()._replace(check=_lamino_angle),
+        "for laminography, the angle by which the source lies above the slices' plane",
+        "DEGREES",
+        effect=Effect.SCALE,
+        needs=_OF_CIRCLE,
+    )
+    vectors: tuple[tuple[float, ...], ...] | str | None = _key(
+        Kind(checked_vectors, {"type": Path}),
+        "any path, as a table of ASTRA's cone_vec rows, in text or .npy",
+        "FILE",
+    )
 
     @staticmethod
     def of(keys: Mapping[str, Any], folder: Path = Path()) -> ScanMetadata:
         """Check `keys`. The files that they name are relative to `folder`."""
-        known = [field.name for field in dataclasses.fields(ScanMetadata)]
-        given = {key: value for key, value in keys.items() if value is not None}
-        for key in given:
-            if key not in known:
-                close = difflib.get_close_matches(key.lower(), known, 1)
-                hint = f"did you mean {close[0]!r}?" if close else f"the keys are {', '.join(known)}"
-                raise ValueError(f"{key!r} is not a known key; {hint}")
+        checked: dict[str, Any] = {}
+        for key, value in keys.items():
+            key = OTHER_SPELLINGS.get(key, key)
+            if value is None:
+                continue
+            if key not in GEOMETRY_KEYS:
+                raise unknown_key(key, GEOMETRY_KEYS)
+            if key in PATHS and isinstance(value, str | os.PathLike):
+                checked[key] = str((folder / os.fspath(value).replace("\\", "/")).resolve())
+            else:
+                checked[key] = GEOMETRY_KEYS[key].kind.check(value, key)
         for one, other in (("angles", "arc"), ("detector_offset", "centre")):
-            if one in given and other in given:
+            if one in checked and other in checked:
                 raise ValueError(f"{one} and {other} say the same thing; give one of them")
-        return ScanMetadata(**{key: _checked(key, value, folder) for key, value in given.items()})
+        return ScanMetadata(**checked)
 
     def stated(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if value is not None}
 
     def overridden_by(self, newer: ScanMetadata) -> ScanMetadata:
+        """Return these keys with the `newer` ones in their place, and all lengths in the newer unit."""
         kept = self.stated()
         for key in newer.stated():
             for stale in _SUPERSEDES.get(key, ()):
                 kept.pop(stale, None)
-        if self.unit in MILLIMETRES and newer.unit in MILLIMETRES:
-            factor = MILLIMETRES[self.unit] / MILLIMETRES[newer.unit]
-            kept |= {key: kept[key] * factor for key in LENGTHS if key in kept}
+        kept = in_unit(kept, GEOMETRY_KEYS, self.unit, newer.unit)
+        if isinstance(self.vectors, tuple):
+            factor = unit_factor(self.unit, newer.unit)
+            kept["vectors"] = tuple(tuple(factor * length for length in row) for row in self.vectors)
         return ScanMetadata(**kept | newer.stated())
 
     @property
     def files(self) -> list[Path]:
         return [Path(value) for key in PATHS if isinstance(value := getattr(self, key), str)]
 
-
-def _checked(key: str, value: Any, folder: Path) -> Any:
-    if key in PATHS and isinstance(value, str | os.PathLike):
-        return str((folder / os.fspath(value).replace("\\", "/")).resolve())
-    if key in _CHOICES:
-        return one_of(value.strip().lower() if isinstance(value, str) else value, key, _CHOICES[key])
-    if key in ("unit", "dataset"):
-        if not isinstance(value, str) or not value.strip():
-            raise ValueError(f"{key} must be a word in quotes, not {value!r}")
-        return unit_name(value) if key == "unit" else value
-    if key in ("bad_flats", "bad_darks"):
-        if not isinstance(value, list | tuple):
-            raise ValueError(f"{key} must be a list of the frames' numbers, not {value!r}")
-        return tuple(whole_number(number, f"each of {key}", at_least=0) for number in value)
-    if key == "tilt":
-        if value != "auto" and abs(value := finite_number(value, "tilt, unless it is auto,")) > _LARGEST_TILT:
-            raise ValueError(
-                f"tilt is {value:g} degrees; beyond {_LARGEST_TILT}, give --axis horizontal and what is left"
-            )
-        return value
-    if key in ("angles", "arc", "drift"):
-        if isinstance(value, str | Mapping) or not hasattr(value, "__len__") or len(value) == 0:
-            raise ValueError(f"{key} must be a list of numbers, not {value!r}")
-        if key == "arc" and len(value) != 2:
-            raise ValueError(f"arc must be the angles of the first and the last view, not {value!r}")
-        return tuple(finite_number(angle, f"each of {key}") for angle in value)
-    if key == "view_axis":
-        if whole_number(value, key, at_least=0) > 1:
-            raise ValueError(f"view_axis must be 0 or 1, not {value!r}")
-        return int(value)
-    if key in ("views", "air_columns"):
-        return whole_number(value, key, at_least=1 if key == "views" else -(2**31))
-    may_be_negative = key in ("detector_offset", "centre", "dark", "central_row")
-    return finite_number(value, key, above=-math.inf if may_be_negative else 0)
+    @property
+    def states_path(self) -> bool:
+        """Whether the source's path is given as something else than a circle."""
+        return bool(self.pitch or self.lamino_angle or self.vectors)
 
 
-def read_metadata(path: str | os.PathLike[str]) -> ScanMetadata:
-    """A TOML geometry file. A bare name that is no file may be one of those that ship with imsolve."""
-    if not Path(path).exists() and Path(path).name == os.fspath(path):
-        shipped = Path(str(resources.files("imsolve.data")), Path(path).stem + ".toml")
-        path = shipped if shipped.exists() else path
-    with reading(path, "a geometry file") as file:
-        try:
-            keys = tomllib.loads("\n".join(read_text(file).replace("\x1a", "").splitlines()))
-        except tomllib.TOMLDecodeError as error:
-            raise FileError(file, f"it is not valid TOML: {error}") from error
-        keys |= keys.pop("geometry") if isinstance(keys.get("geometry"), dict) else {}
-        version = keys.pop("version", GEOMETRY_FILE_VERSION)
-        if version != GEOMETRY_FILE_VERSION:
-            raise FileError(file, f"it has version {version!r}; this imsolve reads {GEOMETRY_FILE_VERSION}")
-        try:
-            return ScanMetadata.of(keys, file.parent)
-        except ValueError as error:
-            raise FileError(file, str(error)) from error
+GEOMETRY_KEYS: dict[str, Option] = {
+    field.name: field.metadata["option"] for field in dataclasses.fields(ScanMetadata)
+}
+OTHER_SPELLINGS = {"center": "centre"}
+
+
+def unit_factor(old: str | None, new: str | None) -> float:
+    """Return what turns a length in the `old` unit into the `new` one, or 1 if either is no known unit."""
+    return MILLIMETRES[old] / MILLIMETRES[new] if old in MILLIMETRES and new in MILLIMETRES else 1.0
+
+
+def in_unit(
+    values: Mapping[str, Any], declared: Mapping[str, Option], old: str | None, new: str | None
+) -> dict[str, Any]:
+    """Return the options' `values` with all their lengths converted from the `old` unit to the `new` one."""
+    factor = unit_factor(old, new)
+    return {
+        key: value * factor ** declared[key].length_power if isinstance(value, float) else value
+        for key, value in values.items()
+    }

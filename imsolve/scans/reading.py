@@ -1,70 +1,79 @@
-"""Open a scan, or read it whole."""
+"""Read a scan whole, from a file or from an array."""
 
 from __future__ import annotations
 
-import contextlib
 import os
-from collections.abc import Iterator
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..files.limits import MEMORY_LIMIT
-from .corrections.tilt import untilted
-from .inference import central_row
-from .metadata import ScanMetadata, read_metadata
-from .scan import ConeScan, Scan
-from .scan_file import ScanFile, as_range
-
-
-@contextlib.contextmanager
-def open_scan(
-    path: str | os.PathLike[str], given: ScanMetadata, memory_limit: float = MEMORY_LIMIT
-) -> Iterator[ScanFile]:
-    with contextlib.ExitStack() as files:
-        yield ScanFile(Path(path), given, memory_limit, files)
+from .formats.arrays import open_array, open_scan_object
+from .formats.raw_scan import RawScan
+from .geometry.build import for_chosen_rows
+from .geometry_file import read_metadata
+from .inference import as_range, chosen_slices
+from .metadata import ScanMetadata
+from .scan import Scan, scan_of
+from .source import open_source
+from .steps.pipeline import Pipeline, Window
+from .steps.tilt import Tilt
 
 
 def described(geometry: str | os.PathLike[str] | None, keys: dict[str, Any]) -> ScanMetadata:
-    """A geometry file, if any, with `keys` in place of its own."""
-    return (ScanMetadata() if geometry is None else read_metadata(geometry)).overridden_by(
-        ScanMetadata.of(keys)
-    )
+    """Return the keys of a geometry file, if there is one, with `keys` in place of its own."""
+    written = ScanMetadata() if geometry is None else read_metadata(geometry)
+    return written.overridden_by(ScanMetadata.of(keys))
+
+
+def located(scan: Any, keys: dict[str, Any]) -> tuple[Path | RawScan, dict[str, Any]]:
+    """Return a scan as `open_source` takes it, and the `keys` without the arrays that now belong to it."""
+    if isinstance(scan, str | os.PathLike):
+        return Path(scan), keys
+    if isinstance(scan, Scan):
+        return open_scan_object(scan), keys
+    frames = {name: keys[name] for name in ("flat", "dark") if np.ndim(keys.get(name, 0)) > 0}
+    return open_array(scan, **frames), {key: value for key, value in keys.items() if key not in frames}
 
 
 def read_scan(
-    path: str | os.PathLike[str],
+    path: Any,
     geometry: str | os.PathLike[str] | None = None,
     *,
     slices: int | slice | str | None = None,
     memory_limit: float = MEMORY_LIMIT,
     **keys: Any,
 ) -> Scan:
-    """Read a scan as line integrals, with weights if the file holds counts.
+    """Read a scan as line integrals, with weights if it holds counts.
 
     Args:
-        path: A scanner's file or its folder, in any format of docs/scans.md. Of a DICOM image, a scan is
-            simulated.
+        path: A scanner's file or its folder, in any format of docs/scans.md; or an array of counts or line
+            integrals. Of a DICOM image, a scan is simulated.
         geometry: A TOML file with what the scan's file lacks.
         slices: The detector's rows: a number, a slice or "central"; by default all. Only one gives (views,
             bins). A cone beam gives a `ConeScan`, unless the central row alone is picked.
         memory_limit: In GB.
-        keys: Any keys of a geometry file, such as `source_origin=110`. They override both files.
+        keys: Any keys of a geometry file, such as `source_origin=110`. They override both files. Beside an
+            array, `flat` and `dark` may be arrays too.
     """
-    with open_scan(path, described(geometry, keys), memory_limit) as file:
-        file.infer_values()
-        known, chosen = file.metadata, file.choose(slices)
-        rows, centre = as_range(chosen), central_row(known, file.slices)
-        row_spacing = known.row_spacing or known.detector_spacing or 1.0
-        is_cone = file.is_cone(slices)
-        if isinstance(known.tilt, float) and known.tilt and file.slices > 1:
-            scan = untilted(file.read(range(file.slices)), known.tilt, row_spacing, centre, rows)
-            if isinstance(chosen, int) and not is_cone:
-                scan = replace(
-                    scan, sinogram=scan.sinogram[0], weights=None if scan.weights is None else scan.weights[0]
-                )
-        else:
-            scan = file.read(rows if is_cone else chosen)
-        file.warn(scan)
-        rise = ((rows[0] + rows[-1]) / 2 - centre) * row_spacing
-        return ConeScan.of_rows(scan, row_spacing * rows.step, rise) if is_cone else scan
+    location, keys = located(path, keys)
+    with open_source(location, described(geometry, keys), memory_limit) as opened:
+        source = opened.with_values()
+        known = source.metadata
+        chosen = chosen_slices(source.path, slices, source.rows)
+        detector, chosen = for_chosen_rows(source.geometry, chosen, slices == "central")
+        steps = [Tilt(known.tilt)] if isinstance(known.tilt, float) and known.tilt and source.rows > 1 else []
+        pipeline, wanted = Pipeline(detector, steps), Window(as_range(chosen), range(source.views))
+        rows, views = pipeline.windows(wanted)[0]
+        block = pipeline.apply(source.read(views, rows), wanted)
+        for warning in source.warnings(block.sinogram):
+            warnings.warn(warning, stacklevel=2)
+    scan = replace(scan_of(block), detector_offset=known.detector_offset, notes=source.notes)
+    if isinstance(chosen, int) and detector.has_independent_rows:
+        return replace(
+            scan, sinogram=scan.sinogram[0], weights=None if scan.weights is None else scan.weights[0]
+        )
+    return scan

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -54,7 +55,7 @@ class Reference:
             if not is_kept.any():
                 raise FileError(self._path, "all of its flats or darks are left out")
             total: Any = 0
-            with reading(self._path, "a scan"):
+            with self._reading():
                 for some in (slice(first, first + step) for first in range(0, self.count, step)):
                     total = total + self._read(some, rows)[is_kept[some]].sum(axis=0, dtype=np.float64)
             total = total / is_kept.sum()
@@ -64,8 +65,11 @@ class Reference:
             )  # type: ignore[assignment]
         return self._last[1]
 
+    def _reading(self) -> contextlib.AbstractContextManager[Any]:
+        return reading(self._path, "a scan") if self._path.exists() else contextlib.nullcontext()
+
     def sample(self, rows: slice) -> Array:
-        with reading(self._path, "a scan"):
+        with self._reading():
             return np.nan_to_num(np.asarray(self._read(slice(None), rows), np.float32)).reshape(
                 self.count, -1
             )

@@ -1,25 +1,28 @@
-"""A sinogram with its geometry."""
+"""A scan in memory: line integrals with their geometry. Its methods are the command's own steps."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ..files.units import MILLIMETRES
-from ..operators import ConeBeam, FanBeam, ParallelBeam
-from ..operators.arguments import Array, finite_number, whole_number
-from ..operators.optional import require
-from ..operators.tomography.cone_geometry import circular_vectors
-from .angles import covered_arc
-from .corrections.counts import filled
-from .corrections.phase import paganin_length, retrieved
-from .corrections.zingers import find_zingers
+from ..operators import ConeBeam
+from ..operators.arguments import Array, whole_number
+from .geometry.base import Geometry
+from .geometry.circle import CircleGeometry
+from .geometry.path import PathGeometry
+from .geometry.stack import StackGeometry
+from .steps.base import Block, Step
+from .steps.hardening import BeamHardening
+from .steps.phase import Paganin
+from .steps.pipeline import Pipeline
+from .steps.resampling import Binning, ViewStep
+from .steps.stripes import Stripes
+from .steps.zingers import Zingers
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Scan:
     """Line integrals of (views, bins), or (slices, views, bins). Each method returns a new scan.
 
@@ -28,15 +31,17 @@ class Scan:
     `notes` say what was assumed in reading it.
     """
 
-    sinogram: Any = field(repr=False)
-    angles: Any = field(repr=False)
+    sinogram: Any
+    angles: Any
     detector_spacing: float = 1.0
     source_origin: float | None = None
     source_detector: float | None = None
     detector_offset: float | None = None
     unit: str = "pixel"
-    weights: Any = field(default=None, repr=False)
-    notes: tuple[str, ...] = field(default=(), repr=False)
+    weights: Any = None
+    notes: tuple[str, ...] = ()
+    #: An offset that only says where a step moved the detector's middle, while the axis is still not known.
+    _assumed_offset: float | None = field(default=None, kw_only=True)
     _VIEW_AXIS: ClassVar[int] = -2
 
     def __post_init__(self) -> None:
@@ -57,151 +62,147 @@ class Scan:
 
     @property
     def pixel_size(self) -> float:
-        """A bin as seen at the rotation axis."""
-        if self.source_origin is None or self.source_detector is None:
-            return self.detector_spacing
-        return self.detector_spacing * self.source_origin / self.source_detector
+        """The width of a bin as seen at the rotation axis."""
+        return self._geometry.pixel_size
 
     @property
     def centre(self) -> float:
         """The bin, counted from zero, that the rotation axis projects to."""
-        return (self.bins - 1) / 2 - (self.detector_offset or 0.0) / self.detector_spacing
+        return self._geometry.centre
 
     @property
     def masked(self) -> int:
         """The number of rays that carry no weight."""
         return 0 if self.weights is None else int(np.sum(self.weights == 0))
 
-    @property
-    def _unwound(self) -> Array:
-        """A stage that never turns back reports many turns, which an operator would take for degrees."""
-        turns = np.floor(self.angles.min() / (2 * math.pi)) if np.abs(self.angles).max() > 4 * math.pi else 0
-        return self.angles - 2 * math.pi * turns
-
     def operator(self, size: int | None = None, pixel_size: float | None = None, **options: Any) -> Any:
-        """By default the image has a pixel for each bin. `options` go to `FanBeam` or `ParallelBeam`."""
+        """Return the projector of one slice. By default the image has a pixel for each bin.
+
+        `options` go to `FanBeam` or `ParallelBeam`.
+        """
         side = self.bins if size is None else whole_number(size, "size")
-        layout = (side, side), self._unwound, self.bins, self.detector_spacing
-        options = {
-            "pixel_size": self.pixel_size if pixel_size is None else pixel_size,
-            "detector_offset": self.detector_offset or 0.0,
-        } | options
-        if self.source_origin is None or self.source_detector is None:
-            return ParallelBeam(*layout, **options)
-        return FanBeam(*layout, self.source_origin, self.source_detector, **options)
+        pixel_size = self.pixel_size if pixel_size is None else pixel_size
+        return StackGeometry(**self._detector()).new_operator(side, pixel_size, **options)
+
+    def corrected(self, *steps: Step) -> Self:
+        """Apply these steps in turn. A stack's slices are taken as neighbouring rows of the detector."""
+        return self._with_block(Pipeline(self._geometry, steps).apply(self._block))
 
     def every(self, step: int) -> Self:
-        """Every `step`-th view."""
-        views = (slice(None),) * (self._VIEW_AXIS % self.sinogram.ndim) + (
-            slice(None, None, whole_number(step, "view_step")),
-        )
-        weights = None if self.weights is None else self.weights[views]
-        return replace(self, sinogram=self.sinogram[views], angles=self.angles[::step], weights=weights)
+        """Keep every `step`-th view."""
+        return self.corrected(ViewStep(whole_number(step, "view_step")))
 
     def binned(self, factor: int) -> Self:
-        """`factor` neighbouring bins as one. Bins that are left over at the high end are dropped."""
-        if whole_number(factor, "binning") > self.bins:
-            raise ValueError(f"binning is {factor}, but there are only {self.bins} bins")
-        if factor == 1:
-            return self
-        spare = self.bins % factor
+        """Join `factor` neighbouring bins into one, and of a cone beam as many rows.
 
-        shift = spare / 2 * self.detector_spacing
-        return replace(
-            self,
-            sinogram=binned_rows(self.sinogram, factor, -1),
-            weights=None if self.weights is None else binned_rows(self.weights, factor, -1),
-            detector_spacing=factor * self.detector_spacing,
-            detector_offset=(self.detector_offset or 0.0) - shift if spare else self.detector_offset,
-        )
+        Those that are left over at the high ends are dropped.
+        """
+        return self.corrected(Binning(whole_number(factor, "binning")))
 
-    def without_stripes(self) -> Self:
+    def without_stripes(self, strength: float = 1.0) -> Self:
         """Suppress the stripes that turn into rings, by Algotom's method (Vo et al., 2018)."""
-        removal = require("algotom.prep.removal", "stripe suppression", "pip install algotom")
-        large, small = (max(3, round(self.bins / share) | 1) for share in (10, 40))
-        stack = np.moveaxis(self.sinogram, self._VIEW_AXIS, -2)
-        planes = stack.reshape(-1, *stack.shape[-2:])
-        with np.errstate(all="ignore"):  # The method divides by the data, so it gets transmissions.
-            scale = max(float(np.abs(planes).max()) / 5, 1.0)
-            clean = [removal.remove_all_stripe(np.exp(-plane / scale), 3.0, large, small) for plane in planes]
-            integrals = -scale * np.log(clean).reshape(stack.shape)
-        return replace(
-            self, sinogram=np.moveaxis(filled(integrals, np.isfinite(integrals)), -2, self._VIEW_AXIS)
-        )
+        return self.corrected(Stripes(strength))
 
     def without_zingers(self) -> Self:
-        """Rays that stray photons have lit up get no weight, and are filled in from their neighbours."""
-        stack = np.moveaxis(self.sinogram, self._VIEW_AXIS, -2)
-        if not (found := find_zingers(stack)).any():
-            return self
-        sinogram, found = (
-            np.moveaxis(array, -2, self._VIEW_AXIS) for array in (filled(stack, ~found), found)
-        )
-        return replace(
-            self,
-            sinogram=sinogram,
-            weights=np.where(found, 0, np.float32(1) if self.weights is None else self.weights),
-        )
+        """Give no weight to rays that stray photons have lit up, and fill them in from their neighbours."""
+        return self.corrected(Zingers())
 
     def without_hardening(self, strength: float) -> Self:
-        """b + `strength` · b², which undoes the beam hardening of one material."""
-        return (
-            replace(self, sinogram=self.sinogram + strength * np.square(self.sinogram)) if strength else self
-        )
+        """Take b + `strength` · b² for b, which undoes the beam hardening of one material."""
+        return self.corrected(BeamHardening(strength)) if strength else self
 
     def phase_retrieved(self, delta_over_beta: float, energy: float, distance: float | None = None) -> Self:
-        """Paganin's filter, for `energy` in keV. `distance` runs from the sample to the detector, in the
-        scan's
-        unit; a fan or a cone knows it. A stack's slices are taken as neighbouring rows."""
-        length, shape = (
-            self._paganin_bins(delta_over_beta, energy, distance),
-            np.moveaxis(self.sinogram, self._VIEW_AXIS, -2).shape,
-        )
-        rows = length * self.detector_spacing / (getattr(self, "row_spacing", None) or self.detector_spacing)
-        stack = np.moveaxis(self.sinogram, self._VIEW_AXIS, -2).reshape(-1, *shape[-2:])
-        return replace(
-            self, sinogram=np.moveaxis(retrieved(stack, (rows, length)).reshape(shape), -2, self._VIEW_AXIS)
-        )
+        """Apply Paganin's filter, for `energy` in keV.
 
-    def _paganin_bins(self, delta_over_beta: float, energy: float | None, distance: float | None) -> float:
-        if distance is None and self.source_origin is not None and self.source_detector is not None:
-            distance = self.source_detector - self.source_origin
-        if self.unit not in MILLIMETRES or energy is None or distance is None:
-            raise ValueError(
-                "phase retrieval needs --energy, --distance, and lengths in a known --unit such as mm"
-            )
-        ratio, kev, way = (
-            finite_number(value, name, above=0)
-            for value, name in ((delta_over_beta, "δ/β"), (energy, "energy"), (distance, "distance"))
-        )
-        unit = MILLIMETRES[self.unit]
-        return paganin_length(ratio, kev, unit * way * self.pixel_size / self.detector_spacing) / (
-            unit * self.pixel_size
-        )
+        `distance` runs from the sample to the detector, in the scan's unit. A fan or a cone knows it.
+        """
+        return self.corrected(Paganin(delta_over_beta, energy, distance))
 
-    @property
-    def _is_full_turn(self) -> bool:
-        return covered_arc(self.angles)[1] == 2 * math.pi
+    def plot(self) -> Any:
+        """Return a Matplotlib figure of the middle row's sinogram and of the first projection."""
+        import matplotlib.pyplot as plt
+
+        stack = self._as_stack(self.sinogram)
+        row = len(stack) // 2
+        figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
+        low, high = np.percentile(stack[row], (0.1, 99.9))
+        shown = left.imshow(stack[row], cmap="gray", vmin=low, vmax=high, aspect="auto")
+        left.set(
+            title="Sinogram" if len(stack) == 1 else f"Sinogram of row {row}", xlabel="bin", ylabel="view"
+        )
+        if len(stack) == 1:
+            right.plot(stack[0, 0])
+        else:
+            right.imshow(stack[:, 0], cmap="gray", vmin=low, vmax=high, aspect="auto")
+        right.set(
+            title="First projection", xlabel="bin", ylabel="line integral" if len(stack) == 1 else "row"
+        )
+        figure.colorbar(shown, ax=left, label="line integral")
+        return figure
 
     def __str__(self) -> str:
-        first, last = (math.degrees(angle) for angle in self.angles[[0, -1]])
-        lines = [
-            f"{'parallel' if self.source_origin is None else 'fan'} beam, {len(self.angles)} views from "
-            f"{first:.5g} to {last:.5g} degrees, {self.bins} bins of {self.detector_spacing:.5g} {self.unit}"
-        ]
-        if self.source_origin is not None:
-            lines.append(
-                f"source to axis {self.source_origin:g} {self.unit}, "
-                f"source to detector {self.source_detector:g} {self.unit}"
-            )
-        if self.detector_offset is not None:
-            lines.append(
-                f"detector offset {self.detector_offset:+.4g} {self.unit}: axis at bin {self.centre:.2f}"
-            )
-        return "\n".join(lines)
+        geometry = self._geometry
+        return str(geometry) if self.detector_offset is None else f"{geometry}\n{geometry.describe_offset()}"
+
+    def __repr__(self) -> str:
+        axes = (
+            ("slices", "views", "bins")[-self.sinogram.ndim :]
+            if self._VIEW_AXIS
+            else ("views", "rows", "bins")
+        )
+        weights = "" if self.weights is None else f", with weights and {self.masked} masked rays"
+        return f"{type(self).__name__} of shape {self.sinogram.shape} as ({', '.join(axes)}){weights}\n{self}"
+
+    def _as_stack(self, values: Array) -> Array:
+        """Return an array that is laid out like the sinogram as (rows, views, bins)."""
+        return np.moveaxis(values, self._VIEW_AXIS, -2).reshape(-1, len(self.angles), self.bins)
+
+    def _from_stack(self, stack: Array) -> Array:
+        return stack[0] if self.sinogram.ndim == 2 else np.moveaxis(stack, -2, self._VIEW_AXIS)
+
+    def _detector(self) -> dict[str, Any]:
+        rows = self.sinogram.shape[1 if self._VIEW_AXIS == 0 else 0] if self.sinogram.ndim == 3 else 1
+        return {
+            "angles": self.angles,
+            "rows": rows,
+            "bins": self.bins,
+            "detector_spacing": self.detector_spacing,
+            "row_spacing": self.detector_spacing,
+            "central_row": (rows - 1) / 2,
+            "detector_offset": self.detector_offset or 0.0,
+            "source_origin": self.source_origin,
+            "source_detector": self.source_detector,
+            "unit": self.unit,
+        }
+
+    @property
+    def _geometry(self) -> Geometry:
+        return StackGeometry(**self._detector())
+
+    @property
+    def _block(self) -> Block:
+        weights = self.weights
+        if weights is not None:
+            weights = self._as_stack(np.broadcast_to(weights, self.sinogram.shape).astype(np.float32))
+        return Block.whole(self._as_stack(self.sinogram), weights, self._geometry)
+
+    def _with_block(self, block: Block, **more: Any) -> Self:
+        geometry = block.geometry
+        is_unknown = self.detector_offset == self._assumed_offset or self.detector_offset is None
+        offset = (geometry.detector_offset or None) if is_unknown else geometry.detector_offset
+        return replace(
+            self,
+            sinogram=self._from_stack(block.sinogram),
+            weights=None if block.weights is None else self._from_stack(block.weights),
+            angles=geometry.angles,
+            detector_spacing=geometry.detector_spacing,
+            detector_offset=offset,
+            _assumed_offset=offset if is_unknown else None,
+            **more,
+        )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class ConeScan(Scan):
     """Line integrals of (views, detector rows, bins), as `ConeBeam` takes them.
 
@@ -210,79 +211,80 @@ class ConeScan(Scan):
 
     row_spacing: float | None = None
     row_offset: float = 0.0
+    #: Where the source and the detector are in each view, if the path is no circle.
+    _poses: Any = field(default=None, kw_only=True)
     _VIEW_AXIS: ClassVar[int] = 0
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.sinogram.ndim != 3 or self.source_origin is None:
+        if self.sinogram.ndim != 3 or (self.source_origin is None and self._poses is None):
             raise ValueError(
                 "a cone beam needs a sinogram of (views, rows, bins), source_origin and source_detector"
             )
 
     @staticmethod
     def of_rows(stack: Scan, row_spacing: float, row_offset: float) -> ConeScan:
-        """From the detector's rows as a stack of fans."""
-        sinogram, weights = (
-            None if part is None else np.ascontiguousarray(part.swapaxes(0, 1))
-            for part in (stack.sinogram, stack.weights)
-        )
-        fields: dict[str, Any] = vars(stack) | {"sinogram": sinogram, "weights": weights}
-        return ConeScan(**fields, row_spacing=row_spacing, row_offset=row_offset)
+        """Make one from the detector's rows as a stack of fans."""
+        return _cone_of_rows(stack, row_spacing=row_spacing, row_offset=row_offset)
 
     def operator(self, size: int | None = None, pixel_size: float | None = None, **options: Any) -> ConeBeam:
-        """The volume has cubic voxels, and the height that the detector has at the axis. Its middle faces
-        the detector's. `options` may give the `detector_offset`."""
-        assert self.source_origin is not None and self.source_detector is not None
-        side, voxel = self.bins if size is None else whole_number(size, "size"), pixel_size or self.pixel_size
+        """Return the projector of a volume of cubic voxels, with the height that the scan sees on the axis.
+
+        On a circle, its middle faces the detector's. `options` may give the `detector_offset`.
+        """
         if unknown := set(options) - {"detector_offset"}:
             raise TypeError(f"a cone beam's operator has no option {unknown.pop()!r}")
-        rows, row_spacing = self.sinogram.shape[1], self.row_spacing or self.detector_spacing
-        shrink = self.source_origin / self.source_detector
-        vectors = circular_vectors(
-            self._unwound,
-            (row_spacing, self.detector_spacing),
-            (self.source_origin, self.source_detector),
-            (self.row_offset, options.get("detector_offset", self.detector_offset) or 0.0),
-        )
-        vectors[:, [2, 5]] -= self.row_offset * shrink
-        depth = max(1, round(rows * row_spacing * shrink / voxel))
-        return ConeBeam.from_vectors((depth, side, side), vectors, (rows, self.bins), voxel)
+        geometry = replace(self, **options)._geometry
+        side = self.bins if size is None else whole_number(size, "size")
+        return geometry.operator(geometry.grid(side, pixel_size or self.pixel_size))
 
     def binned(self, factor: int) -> Self:
-        """`factor` x `factor` pixels as one. Rows and bins that are left over at the high ends are
-        dropped."""
-        (rows, spare), row_spacing = (
-            divmod(self.sinogram.shape[1], whole_number(factor, "binning")),
-            self.row_spacing or self.detector_spacing,
-        )
-        if rows == 0:
-            raise ValueError(f"binning is {factor}, but there are only {spare} rows")
-        sinogram, weights = (
-            None if part is None else binned_rows(part, factor, 1) for part in (self.sinogram, self.weights)
-        )
-        rise = self.row_offset - spare / 2 * row_spacing
-        return Scan.binned(
-            replace(
-                self, sinogram=sinogram, weights=weights, row_spacing=factor * row_spacing, row_offset=rise
-            ),
-            factor,
-        )
+        """Join `factor` x `factor` pixels into one. Those that are left over at the high ends are dropped."""
+        return super().binned(factor)
 
-    def __str__(self) -> str:
+    @property
+    def _geometry(self) -> Geometry:
+        detector = self._detector()
+        detector["row_spacing"] = self.row_spacing or self.detector_spacing
+        detector["central_row"] -= self.row_offset / detector["row_spacing"]
         return (
-            super()
-            .__str__()
-            .replace("fan beam", "cone beam")
-            .replace(" degrees, ", f" degrees, {self.sinogram.shape[1]} rows and ")
+            CircleGeometry(**detector)
+            if self._poses is None
+            else PathGeometry(**detector, listed=self._poses)
         )
 
+    def _with_block(self, block: Block, **more: Any) -> Self:
+        is_resized = block.geometry.row_spacing != self._geometry.row_spacing
+        rows = _row_fields(block.geometry)
+        return super()._with_block(block, **rows if is_resized else {"_poses": rows["_poses"]})
 
-def binned_rows(values: Array, factor: int, axis: int) -> Array:
-    """The mean of each `factor` neighbours along `axis`, without those left over."""
-    if factor == 1:
-        return values
-    rows: Any = np.moveaxis(values, axis, 0)
-    rows = rows[: len(rows) // factor * factor]
-    return np.moveaxis(
-        sum((rows[first::factor] for first in range(1, factor)), rows[::factor]) / factor, 0, axis
+
+def _row_fields(geometry: Geometry) -> dict[str, Any]:
+    return {
+        "row_spacing": geometry.row_spacing,
+        "row_offset": ((geometry.rows - 1) / 2 - geometry.central_row) * geometry.row_spacing,
+        "_poses": geometry.poses() if isinstance(geometry, PathGeometry) else None,
+    }
+
+
+def _cone_of_rows(stack: Scan, **rows: Any) -> ConeScan:
+    sinogram, weights = (
+        None if part is None else np.ascontiguousarray(part.swapaxes(0, 1))
+        for part in (stack.sinogram, stack.weights)
     )
+    fields: dict[str, Any] = vars(stack) | {"sinogram": sinogram, "weights": weights}
+    return ConeScan(**fields, **rows)
+
+
+def stack_of(sinogram: Array, geometry: Geometry, weights: Array | None = None) -> Scan:
+    """Return some rows of a scan with this geometry, each as a fan or a parallel scan of its own."""
+    lengths = geometry.source_origin, geometry.source_detector, geometry.detector_offset
+    return Scan(sinogram, geometry.angles, geometry.detector_spacing, *lengths, geometry.unit, weights)
+
+
+def scan_of(block: Block) -> Scan:
+    """Return a block of all views as the kind of scan that its geometry calls for."""
+    stack = stack_of(block.sinogram, block.geometry, block.weights)
+    if block.geometry.has_independent_rows:
+        return stack
+    return _cone_of_rows(stack, **_row_fields(block.geometry.with_rows(block.rows)))

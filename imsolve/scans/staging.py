@@ -17,12 +17,20 @@ _AT_ONCE = 2**25  # Values.
 
 
 def write_copy(
-    path: Path, origin: Path, data: Any, part: range, axis: int, advance: Callable[[int], Any]
+    path: Path,
+    origin: Path,
+    data: Any,
+    part: range,
+    axis: int,
+    spare_bytes: float,
+    advance: Callable[[int], Any],
 ) -> None:
     """Save `part` of `data` along `axis`, which is 0 or 1, decoding each chunk once."""
     first, rows = (part, slice(None)) if axis == 0 else (range(data.shape[0]), slice(part.start, part.stop))
     chunk = min(decoded_extent(data, 0), data.shape[0])
-    step = chunk * max(1, _AT_ONCE // (chunk * math.prod(data.shape[1:])))
+    step = chunk * max(
+        1, int(min(_AT_ONCE, spare_bytes / (4 * data.dtype.itemsize))) // (chunk * math.prod(data.shape[1:]))
+    )
     shape = (len(first), len(range(data.shape[1])[rows]), data.shape[2])
     with replacing(path) as draft, open(draft, "wb") as opened:
         header = {"descr": np.dtype(data.dtype).str, "fortran_order": False, "shape": shape}

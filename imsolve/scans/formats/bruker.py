@@ -27,11 +27,12 @@ def declared(file: Path) -> Declared:
         return f"Acquisition/{name}"
 
     trajectory = settings.text("Scanning Trajectory", "ROUND")
+    other_path = None
     if trajectory.upper() != "ROUND":
-        mode = (
-            "helical scan" if re.search("spiral|heli", trajectory, re.IGNORECASE) else "scan on another path"
+        is_helix = re.search("spiral|heli", trajectory, re.IGNORECASE)
+        other_path = (
+            f"{'helical scan' if is_helix else 'scan on another path'} (Scanning Trajectory={trajectory})"
         )
-        raise unsupported(file, mode, f"Scanning Trajectory={trajectory}")
     if (tiles := settings.number("Number Of Horizontal Offset Positions", 1)) > 1:
         raise unsupported(file, "tiled scan", f"Number Of Horizontal Offset Positions={tiles:g}")
     source_origin, source_detector = (
@@ -49,6 +50,12 @@ def declared(file: Path) -> Declared:
     rows, columns = (settings.count(key(f"Number Of {axis}")) for axis in ("Rows", "Columns"))
     line, step = settings.number("Optical Axis (line)", 0), settings.number(key("Rotation Step (deg)"))
     parts = settings.number("Number of connected scans", 1)
+    cautions = []
+    if parts > 1:
+        cautions.append(
+            f"it is part {settings.text('Current scan number', '1')} of {parts:g} connected scans; "
+            "only this part is reconstructed, and the parts are not joined"
+        )
     return Declared(
         {
             "source_origin": source_origin,
@@ -66,9 +73,6 @@ def declared(file: Path) -> Declared:
         ],
         lambda count: step * np.arange(count),
         settings.number("Reference Intensity", 0) or None,
-        cautions=(
-            f"it is part {settings.text('Current scan number', '1')} of {parts:g} connected scans; "
-            "only this part is reconstructed, and the parts are not joined",
-        )
-        * (parts > 1),
+        cautions=tuple(cautions),
+        other_path=other_path,
     )

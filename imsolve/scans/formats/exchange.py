@@ -31,7 +31,7 @@ def read_exchange(tree: Tree, group: str, given: ScanMetadata) -> RawScan:
         keys |= {"arc": (0, 180), "angle_unit": "degrees"}
         notes.append(
             "the file has no theta, so the views were spread evenly from 0 to 180 degrees, as Data Exchange "
-            "specifies; --arc or --angles says otherwise"
+            "specifies (override with --arc or --angles)"
         )
     for axis in "xy":
         shifts = tree.optional(f"{group}/data_shift_{axis}")

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ...files.errors import FileError, reading
-from ..metadata import ScanMetadata, read_metadata
+from ..geometry_file import read_metadata
+from ..metadata import ScanMetadata
 from . import plain, tiff
 from .raw_scan import Frames, RawScan
 from .series import sorted_folder

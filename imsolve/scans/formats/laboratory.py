@@ -16,7 +16,7 @@ from ..metadata import ScanMetadata
 from .folder import SUFFIXES, of_files
 from .raw_scan import Frames, RawScan
 
-LARGEST_PITCH = 1.0  # Degrees by which the axis may lean towards the source.
+LARGEST_LEAN = 1.0  # An axis that leans towards the source by more degrees is that of laminography.
 
 
 class Declared(NamedTuple):
@@ -34,12 +34,11 @@ class Declared(NamedTuple):
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
     files: frozenset[Path] = frozenset()
+    other_path: str | None = None
 
 
 def unsupported(file: Path, mode: str, evidence: str) -> FileError:
-    return FileError(
-        file, f"it is a {mode} ({evidence}); imsolve reads only scans on one circle, in one piece"
-    )
+    return FileError(file, f"it is a {mode} ({evidence}), which imsolve cannot read")
 
 
 def detector_pitch(unbinned: float, voxel: float, magnification: float) -> float:
@@ -99,6 +98,7 @@ def open_declared(file: Path, declared: Declared, given: ScanMetadata, memory_li
         files=declared.files | frozenset(paths),
         white_level=declared.white_level,
         missing=missing,
+        other_path=declared.other_path,
     )
 
 

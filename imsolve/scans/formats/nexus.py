@@ -61,12 +61,20 @@ def read_nexus(
         tree, angles, given, is_view if angles is not None and angles.size == len(is_view) else slice(None)
     )
     keys |= scan.lengths(given)
-    scan.notice_moving_sample(is_view, keys.get("beam") == "cone")
+    other_path = None if given.states_path else scan.notice_moving_sample(is_view, keys.get("beam") == "cone")
     flips = scan.flips(tree.container[entry or scan.path.partition("/")[0]])
     data, flat, dark = (_frames(scan.stack, image_keys == key) for key in (_PROJECTION, _FLAT, _DARK))
     metadata = ScanMetadata.of(keys | {"view_axis": 0})
     return RawScan(
-        data, metadata, flat, dark, tuple(scan.notes), "parallel", tuple(scan.cautions), flips=flips
+        data,
+        metadata,
+        flat,
+        dark,
+        tuple(scan.notes),
+        "parallel",
+        tuple(scan.cautions),
+        flips=flips,
+        other_path=other_path,
     )
 
 
@@ -223,7 +231,8 @@ class _Entry:
             raise FileError(self._tree.file, f"its distances have no unit of length; give {_DISTANCE_FLAGS}")
         return source, detector
 
-    def notice_moving_sample(self, is_view: Any, is_cone: bool) -> None:
+    def notice_moving_sample(self, is_view: Any, is_cone: bool) -> str | None:
+        """Warn of a sample that moves. Return the evidence if it moves too far for one circle."""
         pixel = self._nearest(self._named("sample/x_pixel_size"))
         pixel = self._of_detector("x_pixel_size") if pixel is None else pixel
         size = (
@@ -234,18 +243,16 @@ class _Entry:
             if size and node is not None and (unit := millimetres(unit_of(node))):
                 travel = float(np.ptp(self._tree.values(node)[is_view])) * unit / size
                 if is_cone and travel > _LARGEST_TRAVEL:
-                    raise FileError(
-                        self._tree.file,
-                        f"it is a helical or tiled scan ({axis}_translation moves the sample by "
-                        f"{travel:.3g} pixels); "
-                        "imsolve reads only scans on one circle, in one piece",
+                    return (
+                        f"helical or tiled scan ({axis}_translation moves the sample by {travel:.3g} pixels)"
                     )
                 if travel > 2:
                     self.cautions.append(
-                        f"{axis}_translation moves the sample by {travel:.3g} pixels during the scan, as "
-                        f"in a "
-                        "helical or tiled one; imsolve takes it as still, which will blur the image"
+                        f"{axis}_translation moves the sample by {travel:.3g} pixels during the scan, as in "
+                        "a helical or tiled one. It is taken as still, which will blur the image; for a "
+                        "helix, give --pitch"
                     )
+        return None
 
     def flips(self, entry: Any) -> tuple[bool, bool]:
         tree = self._tree

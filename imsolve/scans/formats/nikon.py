@@ -13,7 +13,7 @@ import numpy as np
 from ...files.errors import FileError, reading
 from ...files.tables import read_text
 from ...files.units import millimetres
-from .laboratory import LARGEST_PITCH, Declared, unsupported
+from .laboratory import LARGEST_LEAN, Declared
 from .settings_file import LARGEST, SettingsFile
 
 SUFFIXES = (".xtekct", ".xtekhelixct")
@@ -22,14 +22,19 @@ _ANGLE_LINE = re.compile(r"(\d+):?[\s;]+([-+]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?)(
 
 def declared(file: Path) -> Declared:
     settings = SettingsFile(file)
-    if file.suffix.lower() == ".xtekhelixct" or any(map(settings.has_section, ("XTekHelix", "XTekHelixCT"))):
-        raise unsupported(file, "helical scan", "XTekHelix")
+    helix_sections = [name for name in ("XTekHelixCT", "XTekHelix") if settings.has_section(name)]
+    is_helix = file.suffix.lower() == ".xtekhelixct" or bool(helix_sections)
+    section = helix_sections[0] if helix_sections and not settings.has_section("XTekCT") else "XTekCT"
 
     def key(name: str) -> str:
-        return f"XTekCT/{name}"
+        return f"{section}/{name}"
 
-    if abs(lean := settings.number(key("ObjectTilt"), 0)) > LARGEST_PITCH:
-        raise unsupported(file, "laminography scan", f"ObjectTilt={lean:g}")
+    # In CIL's reader, a positive tilt leans the end of the axis that shows in the first rows to the detector.
+    lean = settings.number(key("ObjectTilt"), 0)
+    is_laminography = abs(lean) > LARGEST_LEAN
+    cautions = []
+    if abs(lean) > 0.1 and not is_laminography:
+        cautions.append(f"its axis leans by {lean:g} degrees towards the source, which is ignored")
     if (unit := millimetres(settings.text(key("Units"), "mm"))) is None:
         raise FileError(file, f"Units is {settings.text(key('Units'))!r}, which is no known unit of length")
     rows, columns = (settings.count(key(f"DetectorPixels{axis}")) for axis in "YX")
@@ -60,6 +65,7 @@ def declared(file: Path) -> Declared:
             "detector_spacing": pitch,
             "row_spacing": None if math.isclose(row_pitch, pitch) else row_pitch,
             "central_row": (rows - 1) / 2 + rise / row_pitch if rise else None,
+            "lamino_angle": lean if is_laminography else None,
         },
         views,
         [
@@ -75,8 +81,9 @@ def declared(file: Path) -> Declared:
         degrees,
         settings.number(key("WhiteLevel"), 0) or None,
         (f"the angles were taken from {table.name if table else 'InitialAngle and AngularStep'}",),
-        (f"its axis leans by {lean:g} degrees towards the source, which is ignored",) * (abs(lean) > 0.1),
+        tuple(cautions),
         frozenset([table] if table else []),
+        "helical scan (XTekHelix)" if is_helix else None,
     )
 
 

@@ -7,12 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from .laboratory import LARGEST_PITCH, Declared, detector_pitch, unsupported
+from .laboratory import LARGEST_LEAN, Declared, detector_pitch, unsupported
 from .settings_file import SettingsFile
 
+_PATHS = {"Helixscan/Active": "helical scan", "Trajectory/Active": "scan on another path"}
 _MODES = {
-    "Helixscan/Active": "helical scan",
-    "Trajectory/Active": "scan on another path",
     "SectorScan/Active": "sector scan, whose steps vary",
     "CT/NoRotation": "series with no rotation",
     "CT/Type": "scan of a special type",
@@ -26,8 +25,11 @@ def declared(file: Path) -> Declared:
             raise unsupported(file, mode, f"{key}={value:g}")
     if (tiles := settings.number("VSensor/NumTiles", 1)) > 1 and settings.number("VSensor/EnableTiles", 1):
         raise unsupported(file, "tiled scan", f"NumTiles={tiles:g}")
-    if abs(lean := settings.number("Geometry/Tilt", 0)) > LARGEST_PITCH:
-        raise unsupported(file, "laminography scan", f"Tilt={lean:g}")
+    paths = [
+        f"{path} ({key}={value:g})" for key, path in _PATHS.items() if (value := settings.number(key, 0))
+    ]
+    if abs(lean := settings.number("Geometry/Tilt", 0)) > LARGEST_LEAN:
+        paths.append(f"laminography scan (Tilt={lean:g})")
     source_origin, source_detector = (settings.length(f"Geometry/{name}") for name in ("FOD", "FDD"))
     row_pitch, pitch = (
         detector_pitch(
@@ -39,6 +41,11 @@ def declared(file: Path) -> Declared:
     )
     views, sector = settings.count("CT/NumberImages"), settings.number("CT/RotationSector")
     rows, columns = (settings.count(f"Image/Dim{axis}") for axis in "YX")
+    cautions = []
+    if settings.number("Multiscan/Active", 0):
+        cautions.append(
+            "it is one part of a multiscan; only this part is reconstructed, and the parts are not joined"
+        )
     return Declared(
         {
             "source_origin": source_origin,
@@ -52,8 +59,6 @@ def declared(file: Path) -> Declared:
         [file.with_name(file.stem + mark) for mark in ("", "_", " ")],
         lambda count: sector / views * np.arange(count),
         settings.number("Image/FreeRay", 0) or None,
-        cautions=(
-            "it is one part of a multiscan; only this part is reconstructed, and the parts are not joined",
-        )
-        * bool(settings.number("Multiscan/Active", 0)),
+        cautions=tuple(cautions),
+        other_path=next(iter(paths), None),
     )

@@ -36,6 +36,12 @@ class RawScan:
     white_level: float | None = None
     #: Why `data` cannot be read, although the scan can be described.
     missing: str | None = None
+    #: What shows that the source left its circle, on a path that the reader cannot work out.
+    other_path: str | None = None
+    #: Whether the key `dataset` picks among several arrays.
+    has_datasets: bool = False
+    #: The weights of line integrals in memory, as (rows, views, bins).
+    weights: Any = None
 
 
 class Whole:

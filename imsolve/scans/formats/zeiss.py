@@ -66,10 +66,9 @@ def open_txrm(file: Path, container: Any, memory_limit: float) -> RawScan:
     if (tiles := math.prod(streams.whole(f"ImageInfo/Mosiac{axis}", 1) for axis in ("Rows", "Columns"))) > 1:
         raise unsupported(file, "tiled scan", f"a mosaic of {tiles} pictures")
     pixel = float(streams.values("ImageInfo/PixelSize", "<f4", 1)[0])  # In µm, at the sample.
-    if (travel := np.ptp(streams.values("ImageInfo/YPosition", "<f4", views, 0))) > pixel * max(
-        picture[0] / 4, 32
-    ):
-        raise unsupported(file, "helical scan", f"the sample rises by {travel:.4g} µm")
+    travel = np.ptp(streams.values("ImageInfo/YPosition", "<f4", views, 0))
+    is_helix = travel > pixel * max(picture[0] / 4, 32)
+    other_path = f"helical scan (the sample rises by {travel:.4g} µm)" if is_helix else None
     keys: dict[str, Any] = {
         "beam": "parallel",
         "unit": "mm",
@@ -98,9 +97,10 @@ def open_txrm(file: Path, container: Any, memory_limit: float) -> RawScan:
         flat = stored("ReferenceData/Image", streams.number_type("ReferenceData"))
     shifts = np.column_stack([streams.values(f"Alignment/{axis}-Shifts", "<f4", views, 0) for axis in "YX"])
     is_shifted = bool(shifts.any())
-    notes += [
-        f"the views were aligned by the file's shifts, of up to {np.abs(shifts).max():.3g} pixels"
-    ] * is_shifted
+    if is_shifted:
+        notes.append(
+            f"the views were aligned by the file's shifts, of up to {np.abs(shifts).max():.3g} pixels"
+        )
     # A flat belongs to the detector, so it is divided out before a picture is moved.
     level = None if flat is None else float(np.mean(flat))
     with np.errstate(all="ignore"):
@@ -117,4 +117,4 @@ def open_txrm(file: Path, container: Any, memory_limit: float) -> RawScan:
 
     data = Frames((views, *picture), np.float32 if is_shifted else dtype, read, picture[0])
     flats = None if flat is None else np.full((1, *picture), level) if is_shifted else flat[None]
-    return RawScan(data, ScanMetadata.of(keys), flats, notes=tuple(notes))
+    return RawScan(data, ScanMetadata.of(keys), flats, notes=tuple(notes), other_path=other_path)

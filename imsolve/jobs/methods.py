@@ -1,0 +1,211 @@
+"""The two ways from a slab's rays to its slices: filtered back projection, and a solve with priors."""
+
+from __future__ import annotations
+
+import abc
+import math
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.problem import Problem
+from ..files.errors import FileError
+from ..operators.arguments import Array
+from ..run.driver import Run
+from ..run.result import Status
+from ..scans.corrected_rays import CorrectedRays
+from ..scans.geometry.base import Footprint, Geometry, VoxelGrid
+from ..scans.steps.padding import Truncation
+from ..solving import finish
+from .constraints import Constraints
+from .priors import PriorFamily
+
+_PRIOR_REACH = 4  # Over so many slices, a prior ties a slab to its neighbours.
+_RECORD_EVERY = 3  # That is enough for the preview's curve.
+_DIRECTIONAL_SUBSETS = 15  # Directional TV has no fused step, so fewer steps pay.
+# These are seconds on one core for a voxel and a view, in FBP and in a pass of TV. They come from
+# `cone_beam.sizes` and `lab_scans.large` in benchmarks/.
+_FBP_SECONDS, _PASS_SECONDS = 0.5e-9, 1.5e-9
+_USUAL_PASSES = 50
+_DEVICE_BYTES_PER_RAY = 40
+
+
+class Task(NamedTuple):
+    """One slab, and where it is computed."""
+
+    geometry: Geometry
+    grid: VoxelGrid
+    footprint: Footprint
+    #: The slices, rows and columns that are kept of those that are computed.
+    crop: tuple[slice, ...]
+    device: str = "cpu"
+    checkpoint: Path | None = None
+    progress: bool | None = False
+
+
+@dataclass(frozen=True)
+class Method(abc.ABC):
+    constraints: Constraints
+    #: What continues truncated views for filtered back projection.
+    padding: Truncation | None
+
+    @property
+    @abc.abstractmethod
+    def reach(self) -> int | None:
+        """The neighbouring slices that a slab is tied to, or None if each voxel is computed alone."""
+
+    @abc.abstractmethod
+    def reconstruct(self, task: Task, rays: CorrectedRays) -> tuple[Array, dict[str, Any]]:
+        """Return the slab's slices, and what its record should say of the run."""
+
+    @abc.abstractmethod
+    def bytes(self, geometry: Geometry, voxels: int, rays: int) -> float:
+        """Return the peak memory for a slab, without the rays that it can take a few views at a time."""
+
+    @abc.abstractmethod
+    def device_bytes(self, voxels: int, rays: int) -> float:
+        """Return a GPU's peak memory for a slab, as counted for the plain torch forms."""
+
+    @abc.abstractmethod
+    def seconds(self, voxels: int, views: int) -> float:
+        """Return a rough guess of the time for one core."""
+
+    def _back_projected(self, task: Task, rays: CorrectedRays, window: str, as_start: bool = False) -> Any:
+        geometry, data = task.geometry, rays
+        if self.padding is None:
+            return geometry.filtered_back_projection(
+                task.grid, task.footprint, data, window, task.device, as_start
+            )
+        return self.padding._geometry_after(geometry).filtered_back_projection(
+            task.grid, task.footprint, _Padded(rays, self.padding), window, task.device, as_start
+        )
+
+
+class _Padded:
+    def __init__(self, rays: CorrectedRays, padding: Truncation) -> None:
+        self._rays = rays
+        self._padding = padding
+        self.views_at_once = rays.views_at_once
+
+    def sinogram(self, views: slice) -> Array:
+        return self._padding.apply(self._rays.take(views)).sinogram
+
+
+@dataclass(frozen=True)
+class Analytic(Method):
+    """FBP, or FDK for a cone beam. Its negative values stay, since they show its noise."""
+
+    filter: str
+
+    @property
+    def reach(self) -> None:
+        return None
+
+    def reconstruct(self, task: Task, rays: CorrectedRays) -> tuple[Array, dict[str, Any]]:
+        images = self._back_projected(task, rays, self.filter).numpy(force=True)
+        if self.constraints.upper < math.inf:
+            np.minimum(images, self.constraints.upper, out=images)
+        if (mask := self.constraints.mask(task.grid)) is not None:
+            images *= mask
+        return images[task.crop], {}
+
+    def bytes(self, geometry: Geometry, voxels: int, rays: int) -> float:
+        return geometry.analytic_bytes(voxels, rays)
+
+    def device_bytes(self, voxels: int, rays: int) -> float:
+        return 60 * voxels + _DEVICE_BYTES_PER_RAY * rays
+
+    def seconds(self, voxels: int, views: int) -> float:
+        return _FBP_SECONDS * voxels * views
+
+    def __str__(self) -> str:
+        return f"filtered back projection, with the {self.filter} filter"
+
+
+@dataclass(frozen=True)
+class Iterative(Method):
+    """Minimise the loss plus the prior of this `weight`, within the constraints."""
+
+    prior: PriorFamily
+    #: None, until it has been found.
+    weight: float | None
+    loss: str
+    weighted: bool
+    solver: str
+    subsets: int | None
+    epochs: int
+    tol: float
+    seed: int
+
+    @property
+    def reach(self) -> int:
+        return _PRIOR_REACH if self.prior.axes == 3 else 0
+
+    def data_weights(self, weights: Array | None) -> Array | None:
+        """Return the rays' weights as the loss takes them. Even with no weighting, bad rays have none."""
+        if weights is None or self.weighted or self.loss == "poisson":
+            return weights
+        return None if weights.all() else (weights > 0).astype(np.float32)
+
+    def usual_subsets(self, views: int) -> int | None:
+        return min(_DIRECTIONAL_SUBSETS, views) if self.prior.direction else None
+
+    def reconstruct(self, task: Task, rays: CorrectedRays) -> tuple[Array, dict[str, Any]]:
+        assert self.weight is not None
+        # The solver's own start would take the edges of truncated views for the object's.
+        start = (
+            None if self.padding is None else self._back_projected(task, rays, "shepp-logan", as_start=True)
+        )
+        data, weights = rays.for_operator()
+        rays.release()
+        if weights is not None and not weights.any():
+            shape = len(task.footprint.slices), task.grid.side, task.grid.side
+            return np.zeros(shape, np.float32)[task.crop], {}
+        began = time.perf_counter()
+        operator = task.geometry.operator(task.grid, task.footprint, task.device)
+        priors = [*self.prior(self.weight), *self.constraints.priors(task.grid)]
+        # The solver crops the operator's own axes. The slices of a stack are no such axis.
+        stacked = len(task.crop) - task.geometry.spatial_axes
+        problem = Problem(
+            operator, data, priors, self.data_weights(weights), self.seed, self.loss, crop=task.crop[stacked:]
+        )
+        result = finish(self._run(problem, began, start, task.checkpoint), None, task.progress)
+        if result.status == Status.DIVERGED:
+            raise ArithmeticError(f"{result.solver.name} diverged; try --solver auto")
+        return result.x[task.crop[:stacked]], {
+            "status": result.status,
+            "passes": result.passes,
+            "seconds": result.seconds,
+            "solver": repr(result.solver),
+            "reason": result.reason,
+            "history": {"passes": result.history.passes, "objective": result.history.objective},
+        }
+
+    def _run(self, problem: Problem, began: float, start: Any, checkpoint: Path | None) -> Run:
+        subsets = self.subsets or self.usual_subsets(problem.operator.row_count)
+        arguments = problem, began, self.solver, subsets, self.epochs, self.tol, start, checkpoint
+        try:
+            return Run(*arguments, record_every=_RECORD_EVERY)
+        except FileError:
+            if checkpoint is None or not checkpoint.exists():
+                raise
+            # The workspace has shown that the job is the same, so the scan differed while this was saved.
+            checkpoint.unlink()
+            return Run(*arguments, record_every=_RECORD_EVERY)
+
+    def bytes(self, geometry: Geometry, voxels: int, rays: int) -> float:
+        may_work_in_place = self.solver in ("auto", "spdhg") and self.prior.is_plain_tv
+        return geometry.solving_bytes(round(self.prior.memory_factor * voxels), rays, may_work_in_place)
+
+    def device_bytes(self, voxels: int, rays: int) -> float:
+        return 130 * self.prior.memory_factor * voxels + _DEVICE_BYTES_PER_RAY * rays
+
+    def seconds(self, voxels: int, views: int) -> float:
+        return _USUAL_PASSES * _PASS_SECONDS * voxels * views
+
+    def __str__(self) -> str:
+        weight = "that is still to be found" if self.weight is None else f"of {self.weight:.4g}"
+        return f"the {self.loss} loss and the {self.prior.title} weight {weight}, by the solver {self.solver}"

@@ -1,0 +1,211 @@
+"""The options of `imsolve ct`, each declared once as a keyword, a flag, a check and a line of help.
+
+The keys that describe the scan itself are declared in the same way, in `scans/metadata.py`.
+"""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+from ..scans.metadata import GEOMETRY_KEYS
+from ..scans.option import FLAG, SWITCH, TEXT, Effect, Kind, Option, choice, number, whole
+
+DEVICE_HELP = "cpu (the default), cuda, cuda:N or mps; auto takes CUDA if there is one"
+_NAMED_PRIORS = choice("tv", "huber", "tgv", "wavelet", "bm3d")
+
+
+def _slices(value: Any, name: str) -> str | None:
+    if isinstance(value, slice):
+        return ":".join("" if end is None else str(end) for end in (value.start, value.stop, value.step))
+    return None if str(value) == "all" else str(value)
+
+
+def _support(value: Any, name: str) -> str:
+    return value if value == "disc" else os.path.abspath(value)
+
+
+def _solver(value: Any, name: str) -> str:
+    from ..solvers.names import SOLVERS
+
+    return choice("auto", *SOLVERS).check(value, name)
+
+
+def _prior(value: Any, name: str) -> Any:
+    return value if callable(value) else _NAMED_PRIORS.check(value, f"{name}, unless it is a function,")
+
+
+def _steps(value: Any, name: str) -> tuple[Any, ...]:
+    from ..scans.steps.base import Step
+
+    steps = tuple(value) if isinstance(value, list | tuple) else (value,)
+    for step in steps:
+        if not isinstance(step, Step):
+            raise ValueError(
+                f"{name} must be a list of objects of `imsolve.scans.Step`, but it holds {step!r}"
+            )
+    return steps
+
+
+_POSITIVE = number(above=0)
+_WEIGHT = number(at_least=0, or_auto=True)
+_ITERATIVE = ("iterative",)
+
+IMAGE = {
+    "size": Option(whole(), "its side in pixels (default: the number of bins)", "N", effect=Effect.SCALE),
+    "pixel_size": Option(
+        _POSITIVE,
+        "default: a bin as seen at the rotation axis",
+        "LENGTH",
+        effect=Effect.SCALE,
+        length_power=1,
+    ),
+    "depth": Option(
+        whole(),
+        "the slices of a cone beam's volume (default: all that it sees)",
+        "SLICES",
+        effect=Effect.SCALE,
+        needs=("shared_rays",),
+    ),
+    "view_step": Option(whole(), "use every K-th view", "K", 1, Effect.SCALE),
+    "binning": Option(
+        whole(), "join K bins into one, and of a cone beam K rows too", "K", 1, Effect.SCALE, flags=("--bin",)
+    ),
+}
+PART = {
+    "slices": Option(
+        Kind(_slices, {}, is_numeric=True),
+        "the volume's slices, counted from 0 and without END (default: all)",
+        "N|FIRST:END[:STEP]|central|all",
+    ),
+    "roi": Option(TEXT, "write only this part of each slice", "ROW0:ROW1,COL0:COL1", effect=Effect.NONE),
+}
+METHOD = {
+    "method": Option(
+        choice("tv", "fbp", fdk="fbp"), "tv solves with a prior (the default); fdk is fbp", None, "tv"
+    ),
+    "filter": Option(
+        choice("ramp", "shepp-logan", "cosine", "hann"),
+        "FBP's window (default: shepp-logan)",
+        None,
+        "shepp-logan",
+        Effect.NONE,
+        ("analytic",),
+    ),
+    "prior": Option(_NAMED_PRIORS._replace(check=_prior), "default: tv", None, "tv", needs=_ITERATIVE),
+    "tv": Option(
+        _WEIGHT,
+        "the prior's weight (default: found from held-out views)",
+        "auto|W",
+        "auto",
+        Effect.NONE,
+        _ITERATIVE,
+        length_power=1,
+    ),
+    "strength": Option(_POSITIVE, "multiplies the prior's weight", "S", 1.0, Effect.NONE, _ITERATIVE),
+    "tv_3d": Option(
+        SWITCH._replace(parsing={"action": "store_const", "const": True}),
+        "also tie neighbouring slices together",
+        default=False,
+        needs=(*_ITERATIVE, "independent_rows", "prior_with_axes"),
+    ),
+    "loss": Option(
+        choice("least-squares", "poisson"), "default: least-squares", None, "least-squares", needs=_ITERATIVE
+    ),
+    "weighted": Option(
+        SWITCH,
+        "weigh each ray by its count (default: yes)",
+        None,
+        True,
+        needs=(*_ITERATIVE, "optional_weights"),
+    ),
+    "non_negative": Option(
+        SWITCH, "keep the image from going below zero (default: yes)", None, True, needs=_ITERATIVE
+    ),
+    "solver": Option(Kind(_solver, {}), "default: auto", "NAME", "auto", Effect.NONE, _ITERATIVE),
+    "subsets": Option(whole(), "default: chosen", "K", None, Effect.NONE, (*_ITERATIVE, "minibatches")),
+    "epochs": Option(
+        whole(), "the most passes over the data (default: 300)", "N", 300, Effect.NONE, _ITERATIVE
+    ),
+    "tol": Option(
+        number(at_least=0),
+        "stop once the image changes by this share (default: 0.002; for a cone beam, 0.01)",
+        effect=Effect.NONE,
+        needs=_ITERATIVE,
+    ),
+    "seed": Option(
+        whole(0), "for the order of the subsets", None, 0, Effect.NONE, (*_ITERATIVE, "minibatches")
+    ),
+}
+CORRECTIONS = {
+    "zingers": Option(SWITCH, "take out stray photons' spots (default: yes)", default=True),
+    "stripes": Option(SWITCH, "suppress rings (default: where air columns stand in for a flat field)"),
+    "stripe_strength": Option(
+        _POSITIVE,
+        "suppress rings, with filters that are S times as wide as usual",
+        "S",
+        1.0,
+        needs=("stripes",),
+    ),
+    "beam_hardening": Option(_WEIGHT, "take b + C b^2 for the line integral b", "auto|C", 0.0),
+    "paganin": Option(_POSITIVE, "retrieve the phase, for one material", "DELTA/BETA"),
+    "energy": Option(_POSITIVE, "for --paganin", "KEV"),
+    "distance": Option(
+        _POSITIVE,
+        "from the sample to the detector, for --paganin in a parallel beam",
+        "LENGTH",
+        length_power=1,
+    ),
+    "steps": Option(
+        Kind(_steps, {"action": "append", "nargs": "+"}),
+        "a correction of your own, which runs before the others; this flag may be repeated",
+        ("FILE.py:CLASS", "NAME=VALUE"),
+        (),
+        flags=("--step",),
+    ),
+    "support": Option(
+        Kind(_support, {}), "where the object is: a disc that is fitted, or a mask of the image", "disc|FILE"
+    ),
+    "upper": Option(
+        _WEIGHT, "the largest attenuation; auto is for one material", "auto|VALUE", length_power=-1
+    ),
+    "directional": Option(
+        SWITCH,
+        "TV that spares the edges that a limited arc misses (default: with --support or --upper)",
+        needs=(*_ITERATIVE, "tv_prior"),
+    ),
+}
+SLABS = {
+    "slab": Option(
+        whole(), "slices to solve at once (default: 8; of a cone beam, all that fit)", "N", effect=Effect.NONE
+    ),
+}
+#: The plan always finds these. They are keywords only because a record's settings may be passed back whole.
+FOUND = {
+    name: Option(Kind(lambda value, name: value, {}), needs=("may_be_given",))
+    for name in (
+        "field",  # The side of the grid that is solved for. The image is its middle.
+        "padding",  # The radius in bins, and the attenuation, of the cylinder that continues truncated views.
+        "disc",  # The (x, y, radius) of the support.
+        "confined_to",  # "depth" or "slices", if the object is taken to end with those.
+        "typical_value",  # The object's attenuation, which sets the scale of a prior that needs one.
+    )
+}
+#: All that decides the image, beside the scan and its geometry.
+SETTINGS = IMAGE | PART | METHOD | CORRECTIONS | SLABS | FOUND
+
+MEMORY = {"memory_limit": Option(_POSITIVE, "the most memory that the job may take (default: 8)", "GB")}
+OUTPUT = {
+    "overwrite": Option(FLAG, "replace an output that imsolve did not write"),
+    "quiet": Option(FLAG, "print only warnings and errors"),
+    "strict": Option(FLAG, "write the result, but exit with status 3 if there was a warning"),
+}
+JOB = {
+    "resume": Option(FLAG, "go on with an unfinished run"),
+    "device": Option(Kind(lambda value, name: str(value), {}), DEVICE_HELP, "NAME"),
+    "workers": Option(whole(), "start a local Dask cluster", "N"),
+    "scheduler": Option(TEXT, "join a Dask cluster", "ADDRESS"),
+}
+#: How a job runs. None of these changes its image.
+RUN_OPTIONS = MEMORY | OUTPUT | JOB
+ALL_OPTIONS = GEOMETRY_KEYS | SETTINGS | RUN_OPTIONS

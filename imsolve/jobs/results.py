@@ -1,0 +1,109 @@
+"""Put a run's finished slabs together as its volume, its preview and its record."""
+
+from __future__ import annotations
+
+import time
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from ..files.outputs import owning
+from ..files.volumes import write_volume
+from ..scans.corrected_rays import UNUSABLE
+from ..scans.counts import is_attenuation
+from ..scans.source import Source
+from .plan import Plan
+from .preview import Sections, write_preview
+from .record import Companions, companions, corrections, write_record
+from .slab import read_sample
+from .stored_job import StoredJob
+from .workspace import Workspace
+
+_RECORD_PATIENCE = 60  # Seconds. x.tif and x.npy may finish at once, and only one can have x.json.
+_FOR_THE_WORKSPACE = (
+    "history",
+    "digests",
+    "rows",
+    "views",
+    "stamp",
+    "warnings",
+)  # These keys of a slab's report.
+
+
+def write_results(
+    out: Path,
+    asked: StoredJob,
+    plan: Plan,
+    source: Source,
+    workspace: Workspace,
+    outcome: dict[str, Any],
+    began: float,
+) -> tuple[dict[str, Any], Companions]:
+    """Return the record, which also holds the `outcome`, and the files beside the volume."""
+    grid, middle = plan.output_grid, len(plan.slices) // 2
+    rows = plan.pipeline.geometries[0].rows_to_survey(plan.slices)
+    stored = source.read(range(source.views), rows[len(rows) // 2 :][:1]).sinogram
+    quantity = f"attenuation per {grid.unit}" if is_attenuation(stored) else "arbitrary units"
+    # The preview shows a residual where the middle slice alone explains a sinogram.
+    is_whole = grid.shape[-2:] == (plan.grid.side,) * 2 and plan.method.padding is None
+    fitted = None
+    if is_whole and plan.geometry.has_independent_rows:
+        fitted = read_sample(
+            plan, source, [plan.geometry.footprint(plan.grid, plan.slices[middle:][:1], None)]
+        )
+
+    numbers = range(len(plan.slabs))
+    sections = Sections(grid)
+    write_volume(out, grid, map(sections.take, map(workspace.images, numbers)), workspace.folder)
+    reports = [
+        {key: value for key, value in workspace.report(number).items() if key not in _FOR_THE_WORKSPACE}
+        for number in numbers
+    ]
+    masked = {
+        name: sum(report.get(name, 0) for report in reports)
+        for name in (UNUSABLE, *(step.name for step in plan.steps))
+    }
+    outcome = {
+        "image": {
+            "file": out.name,
+            "shape": list(grid.shape),
+            "pixel_size": grid.pixel_size,
+            "unit": grid.unit,
+            "voxel_size": grid.voxel_size,
+            "quantity": quantity,
+        },
+        UNUSABLE: masked[UNUSABLE],
+        "corrections": corrections(plan, masked),
+        **outcome,
+        "slabs": reports,
+    }
+    with owning(out.with_suffix(".json"), _RECORD_PATIENCE):
+        paths = companions(out)
+        history = workspace.report(middle // len(plan.slabs[0])).get("history")
+        write_preview(paths.preview, sections, fitted, history, quantity)
+        return write_record(
+            paths.record, asked, plan, outcome | {"seconds": time.perf_counter() - began}
+        ), paths
+
+
+def summary_lines(record: dict[str, Any], out: Path, paths: Companions) -> list[str]:
+    """Return what a run prints at its end. The last line has its time, its passes and its status."""
+    lines = []
+    if record[UNUSABLE]:
+        lines.append(f"{record[UNUSABLE]} rays were dead, saturated or NaN, and carried no weight")
+    for correction in record["corrections"]:
+        if correction["name"] == "zingers":
+            lines.append(f"{correction['count']} zinger(s) were taken out, and carried no weight")
+    lines.append(f"wrote {out} ({record['image']['quantity']}), {paths.preview.name} and {paths.record.name}")
+    last = f"finished in {record['seconds']:.1f} s"
+    if solved := [slab for slab in record["slabs"] if "status" in slab]:
+        statuses = Counter(slab["status"] for slab in solved)
+        passes = max(slab["passes"] for slab in solved)
+        if len(solved) == 1:
+            last += f" after {passes:g} passes: {solved[0]['status']}"
+        else:
+            counts = ", ".join(f"{count} slab(s) {status}" for status, count in statuses.items())
+            last += f" after up to {passes:g} passes: {counts}"
+    if record["warnings"]:
+        last += f", with {len(record['warnings'])} warning(s)"
+    return [*lines, last]

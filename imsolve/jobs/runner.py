@@ -1,0 +1,322 @@
+"""Run a request: check its outputs, plan it or take up its unfinished run, and compute its slabs."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+import time
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..core.devices import checked_device
+from ..files.limits import check_disk, library_bytes, usable_cores
+from ..files.outputs import check_destination, check_replaceable, owning, with_linked_files
+from ..files.volumes import check_volume_format, write_volume
+from ..run.progress import progress_bar
+from ..run.result import Status
+from ..scans.source import Source, open_source
+from . import cluster, input_hash
+from .decoded_copy import make_decoded_copy
+from .findings import Log
+from .plan import Plan
+from .planning import draft_plan, make_plan
+from .record import Record, companions
+from .request import Request, with_users_code
+from .results import summary_lines, write_results
+from .slab import Slab, Workplace, reconstruct_slab
+from .stored_job import difference, store_findings, stored_findings, with_paths
+from .tiling import Resources, affordable, choose_slab_size
+from .warning_log import WarningLog
+from .workspace import SavedRun, Workspace
+
+#: The findings that decide which rows a run's proof of its scan covers.
+_ROW_FINDINGS = ("beam", "binning", "confined_to")
+
+
+def printer(request: Request) -> tuple[Log, bool | None]:
+    """Return where a request's messages go, and whether it shows progress bars."""
+    if request.run_options.get("quiet"):
+        return (lambda line: None), False
+    return (lambda line: print(line, flush=True)), None
+
+
+def open_request(request: Request) -> contextlib.AbstractContextManager[Source]:
+    limit = request.memory_limit
+    return open_source(request.scan, request.opening_keys, limit, library_bytes(limit))
+
+
+def run_request(request: Request, out: Path) -> dict[str, Any]:
+    """Write the image, its preview and its record, and return the record."""
+    workers, scheduler = request.run_options.get("workers"), request.run_options.get("scheduler")
+    if workers is not None and scheduler is not None:
+        raise ValueError("give workers for a local cluster, or a scheduler to join, but not both")
+    run = _Run(request, out)
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(owning(out))
+        stack.enter_context(_within_cpu_quota())
+        if workers is not None:
+            cluster.import_dask()
+        client = None if scheduler is None else stack.enter_context(cluster.connected(None, scheduler))
+        run.find_resources(client, workers or (1 if client is None else cluster.busiest_machine(client)))
+        with run.leaving_no_empty_workspace():
+            record = run.prepare()
+        if record is None:
+            if workers is not None and run.left:
+                client = stack.enter_context(cluster.connected(run.resources.workers, None))
+            with run.leaving_no_empty_workspace():
+                run.compute_slabs(client)
+            record = run.finish()
+    if request.run_options.get("strict"):
+        run.warnings.check_strict(out)
+    return record
+
+
+class _Run:
+    def __init__(self, request: Request, out: Path) -> None:
+        self._began = time.perf_counter()
+        self._request = request
+        self._asked = request.as_json()
+        self._out = out
+        self._workspace = Workspace(out)
+        self._log, self._progress = printer(request)
+        self.warnings = WarningLog()
+        check_volume_format(out)
+        inputs = with_linked_files(request.input_files)
+        check_destination(out, inputs)
+        for path in companions(out)[:2]:
+            check_destination(path, inputs)
+        check_replaceable(out, bool(request.run_options.get("overwrite")), is_volume=True)
+
+    def find_resources(self, client: Any, workers: int) -> None:
+        """Find each slab's share of the device's memory. A cluster's GPUs need not be this machine's."""
+        asked = self._device = self._request.run_options.get("device", "cpu")
+        device_bytes = math.inf
+        if asked != "cpu" and client is not None:
+            device_bytes = min(client.run(cluster.bytes_for_each, asked, workers).values(), default=math.inf)
+        elif asked != "cpu":
+            self._device = checked_device(asked)
+            device_bytes = cluster.bytes_for_each(self._device, workers)
+            if asked == "auto":
+                self._log(f"solving on the device {self._device}")
+        self.resources = Resources(self._request.memory_limit, workers, device_bytes)
+
+    @contextlib.contextmanager
+    def leaving_no_empty_workspace(self) -> Iterator[None]:
+        try:
+            yield
+        except (ValueError, TypeError, ImportError, MemoryError):
+            if not self._workspace.holds_work:
+                self._workspace.clear()
+            raise
+
+    def prepare(self) -> dict[str, Any] | None:
+        """Plan the job or take up its saved plan. Return its record if it turns out to be finished."""
+        request, workspace = self._request, self._workspace
+        resumes = request.run_options.get("resume")
+        if workspace.holds_work and not resumes:
+            raise ValueError(f"{workspace.folder} holds an unfinished run; go on with --resume, or delete it")
+        saved = workspace.saved_run(self._asked) if resumes else None
+        earlier = companions(self._out).earlier if resumes and saved is None else None
+        with self.warnings.collecting(), open_request(request) as opened:
+            draft = self._check_resources(opened, saved)
+            source = self._read_proof(opened, draft)
+            if earlier is not None and self._is_finished(earlier):
+                self._log(f"{self._out} is already finished")
+                warnings_then = earlier.contents.get("warnings", [])
+                self.warnings.add(warnings_then)
+                workspace.clear()
+                return earlier.contents
+            if saved is None:
+                self._plan = self._make_plan(draft, source)
+            else:
+                self._plan = self._take_up(saved, source)
+            wanted = self.resources.workers
+            self.resources = affordable(self._plan, source, len(self._plan.slabs[0]), self.resources)
+        if saved is None:
+            planned = store_findings(self._asked["scan"], self._plan.findings)
+            proof = self._fingerprint, self._evidence, self._stamp
+            workspace.begin(SavedRun(self._asked, planned, *proof, self.warnings.messages))
+        slabs = self._plan.slabs
+        self.left = [number for number in range(len(slabs)) if not workspace.has(number)]
+        if self.resources.workers < wanted:
+            self._log(
+                f"only {self.resources.workers} of {wanted} workers fit the memory limit on one machine"
+            )
+        if len(slabs) > 1 or saved is not None:
+            done = len(slabs) - len(self.left)
+            self._log(f"{len(self._plan.slices)} slice(s) in {len(slabs)} slab(s), {done} of them finished")
+        return None
+
+    def _check_resources(self, source: Source, saved: SavedRun | None) -> Plan:
+        """Return the draft of the plan, once the scan's headers show that it fits the memory and the disk."""
+        source.check_complete()
+        self._files = source.files | set(filter(None, [self._request.mask_file]))
+        check_destination(self._out, self._files)
+        draft = draft_plan(self._request, source, self.resources, self._log)
+        if saved is not None:
+            found = stored_findings(saved.planned)
+            draft = draft.with_values(**{name: found[name].value for name in _ROW_FINDINGS if name in found})
+        is_chosen = "slab" not in self._request.settings
+        choose_slab_size(draft.with_values(slab=None) if is_chosen else draft, source, self.resources)
+        check_volume_format(self._out, len(draft.slices))
+        if not self._workspace.holds_work:
+            task = f"{self._out}: writing {len(draft.slices)} slice(s)"
+            remedy = "pick fewer with --slices, or raise --bin"
+            check_disk(8 * math.prod(draft.output_grid.shape), self._out.absolute().parent, task, remedy)
+        return draft
+
+    def _read_proof(self, source: Source, draft: Plan) -> Source:
+        """Decode the scan if that pays, learn what its values are, and gather the proof of them."""
+        self._stamp = input_hash.stamps_digest(source.files)
+        stamps = input_hash.stamps(self._files)
+        rows = input_hash.rows_in_use(draft)
+        self._copy = make_decoded_copy(source, rows, self._workspace.folder, self._log, self._progress)
+        source = (source if self._copy is None else self._copy.attached_to(source)).with_values()
+        self._fingerprint = input_hash.fingerprint(draft, source)
+        self._evidence = input_hash.gather(draft, source, stamps)
+        return source
+
+    def _is_finished(self, record: Record) -> bool:
+        earlier = record.contents.get("evidence")
+        if not (self._out.exists() and earlier) or difference(record.asked, record.planned, self._asked):
+            return False
+        return input_hash.change(earlier, self._evidence) is None and input_hash.is_proven(
+            earlier, self._evidence
+        )
+
+    def _make_plan(self, draft: Plan, source: Source) -> Plan:
+        repeated = self._request.repeated
+        if repeated is not None and repeated.contents.get("fingerprint") != self._fingerprint:
+            warnings.warn(f"{source.path} holds other data than when its record was written", stacklevel=2)
+        plan = make_plan(self._request, draft, source, self.resources, self._log, self._progress)
+        if input_hash.stamps(self._files) != self._evidence["files"]:
+            raise ValueError(f"{source.path} was changed while it was being planned; run the command again")
+        return plan
+
+    def _take_up(self, saved: SavedRun, source: Source) -> Plan:
+        workspace = self._workspace
+        workspace.check_same_scan(saved, self._fingerprint, self._evidence)
+        self.warnings.add(saved.warnings)
+        # The files are where this request says, since they may have moved.
+        places = {"scan": self._asked["scan"], **self._asked["geometry"], **self._asked["settings"]}
+        planned = with_paths(saved.planned, lambda key, path: places.get(key, path))
+        plan = Plan(with_users_code(stored_findings(planned), self._request), source.path, source.shape)
+        choose_slab_size(plan, source, self.resources._replace(workers=1))  # It must fit today's limit too.
+        if damaged := workspace.drop_damaged():
+            self._log(
+                f"{damaged} file(s) in {workspace.folder} were damaged or cut short, and are done again"
+            )
+        if saved.evidence is None or saved.evidence["files"] != self._evidence["files"]:
+            self._drop_stale_slabs(plan, source, saved)
+        return plan
+
+    def _stale_slabs(self, plan: Plan, source: Source) -> list[int]:
+        """Return the finished slabs that were made from other numbers than the scan has now."""
+        return [
+            number
+            for number, slab in enumerate(plan.slabs)
+            if self._workspace.has(number)
+            and not input_hash.was_made_from(self._workspace.report(number), source, slab)
+        ]
+
+    def _drop_stale_slabs(self, plan: Plan, source: Source, saved: SavedRun) -> None:
+        """Only a slab that read the files after they were touched can be stale while the scan is not."""
+        is_same_scan = saved.evidence is not None and input_hash.is_proven(saved.evidence, self._evidence)
+        stale = self._stale_slabs(plan, source)
+        for number in stale:
+            if not is_same_scan and self._workspace.report(number).get("stamp") == saved.stamp:
+                first = plan.slabs[number][0]
+                raise self._workspace.refusal(
+                    f"the counts, flats or darks of the slices from {first} on have changed"
+                )
+        for number in stale:
+            self._workspace.drop(number)
+        if stale:
+            self._log(f"{len(stale)} slab(s) were made while the scan held other data, and are done again")
+
+    def compute_slabs(self, client: Any) -> None:
+        plan, workspace = self._plan, self._workspace
+        is_volume = len(plan.slabs) > 1
+        workplace = Workplace(self._request.scan, self.resources.slab_budget, self._copy, self._device)
+        if client is not None:
+            # A copy of the plan leaves behind the arrays that this one has worked out.
+            finished = cluster.run_slabs(client, replace(plan), workplace, self.left, self.resources.workers)
+        else:
+            each = False if is_volume else self._progress
+            finished = (
+                (number, reconstruct_slab(plan, workplace, number, workspace.checkpoint(number), each))
+                for number in self.left
+            )
+        try:
+            with progress_bar(
+                self._progress if is_volume else False, "volume", " slabs", len(self.left)
+            ) as bar:
+                for number, slab in finished:
+                    if slab.report.get("status") == Status.INTERRUPTED:
+                        raise KeyboardInterrupt(slab)
+                    workspace.put(number, slab)
+                    bar.update()
+                    del slab  # It is freed before the next is made.
+        except KeyboardInterrupt as interrupt:
+            kept = "--resume goes on from here"
+            if not is_volume and interrupt.args and isinstance(interrupt.args[0], Slab):
+                # An earlier image is finished, and so worth more than this one.
+                place = workspace.folder / self._out.name if self._out.exists() else self._out
+                write_volume(place, plan.output_grid, [interrupt.args[0].images], workspace.folder)
+                kept = f"{place} holds the image so far, and {kept}"
+            raise KeyboardInterrupt(kept) from None
+
+    def finish(self) -> dict[str, Any]:
+        """Write the results, once it is sure that the slabs were made from the scan as it is."""
+        plan, workspace = self._plan, self._workspace
+        reports = [workspace.report(number) for number in range(len(plan.slabs))]
+        at_end = WarningLog()
+        at_end.messages = self.warnings.messages.copy()
+        at_end.add((message for report in reports for message in report.get("warnings", ())), None)
+        is_short = any(report.get("status") == Status.BUDGET_SPENT for report in reports)
+        if is_short and "epochs" not in self._request.newly_stated:
+            at_end.add([f"the run had not converged after {plan['epochs']} passes; raise --epochs"], None)
+        workplace = Workplace(self._request.scan, self.resources._replace(workers=1).slab_budget)
+        with workplace.open(plan) as source:
+            is_touched = input_hash.stamps(self._files) != self._evidence["files"]
+            if is_touched and (stale := self._stale_slabs(plan, source)):
+                raise ValueError(
+                    f"{source.path} was changed during the run, so {len(stale)} slab(s) were made "
+                    "from other data; with the scan as it was at the start, --resume does those again"
+                )
+            outcome = {
+                "warnings": at_end.messages,
+                "fingerprint": self._fingerprint,
+                "evidence": self._evidence,
+                "device": self._device,
+            }
+            source = source if self._copy is None else self._copy.attached_to(source)
+            record, paths = write_results(
+                self._out, self._asked, plan, source, workspace, outcome, self._began
+            )
+        del source  # On Windows, the decoded copy cannot be removed while it is mapped.
+        workspace.clear()
+        self.warnings.add(at_end.messages)
+        for line in summary_lines(record, self._out, paths):
+            self._log(line)
+        return record
+
+
+@contextlib.contextmanager
+def _within_cpu_quota() -> Iterator[None]:
+    """torch counts the machine's cores, of which a container may allow few."""
+    threads = torch.get_num_threads()
+    is_over = usable_cores() < threads and "OMP_NUM_THREADS" not in os.environ
+    if is_over:
+        torch.set_num_threads(usable_cores())
+    try:
+        yield
+    finally:
+        if is_over:
+            torch.set_num_threads(threads)

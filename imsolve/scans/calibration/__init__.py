@@ -1,1 +1,0 @@
-"""What is found from the data: the axis and the TV weight."""

@@ -1,1 +1,0 @@
-"""From a detector's counts to clean line integrals."""

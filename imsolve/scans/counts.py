@@ -1,0 +1,85 @@
+"""From a detector's counts to line integrals and their statistical weights."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..operators.arguments import Array
+
+LARGEST_LINE_INTEGRAL = 20
+_DEAD_FLAT = 1e-4  # Of the mean flat.
+_LEAST_VIEWS_TO_BE_STUCK = 16
+
+
+def line_integrals(
+    counts: Any,
+    flat: Any = None,
+    dark: Any = None,
+    *,
+    air_columns: int | None = None,
+    saturation: float | None = None,
+) -> tuple[Array, Array]:
+    """−log((counts − dark) / (flat − dark)) and its weights, for counts of (..., views, bins).
+
+    `flat` and `dark` broadcast against `counts`. With `air_columns`, each view is also scaled so that
+    its first so many bins, or its last if negative, show no attenuation.
+
+    A weight is the count over its slice's mean open beam, and so inverse to the variance. It is zero
+    for a ray that is NaN, dead, stuck or saturated, whose value is then filled in from its neighbours.
+    Integer counts saturate at the largest value of their type, unless `saturation` says otherwise.
+    """
+    if flat is None and not air_columns:
+        raise ValueError("counts need a `flat`, or `air_columns` to normalise on")
+    counts = np.asarray(counts)
+    if saturation is None:
+        saturation = np.iinfo(counts.dtype).max if counts.dtype.kind in "iu" else np.inf
+    level = np.asarray(0 if dark is None else dark, np.float32)
+    with np.errstate(all="ignore"):
+        signal = counts.astype(np.float32) - level
+        beam = np.ones((1, 1), np.float32) if flat is None else np.asarray(flat, np.float32) - level
+        beam = np.broadcast_to(beam, signal.shape)
+        good = np.isfinite(signal) & (signal > 0) & (counts < saturation) & ~_stuck(counts)
+        good &= np.isfinite(beam) & (beam > _DEAD_FLAT * _mean(beam, np.isfinite(beam), (-2, -1)))
+        if air_columns:
+            if abs(air_columns) >= counts.shape[-1]:
+                raise ValueError(f"air_columns is {air_columns}, but there are only {counts.shape[-1]} bins")
+            air = np.s_[..., :air_columns] if air_columns > 0 else np.s_[..., air_columns:]
+            beam = beam * _mean(signal[air] / beam[air], good[air], (-1,))
+            good &= beam > 0
+        integrals = np.where(good, np.log(beam / signal), 0)
+        weights = np.where(good, signal / _mean(beam, good, (-2, -1)), 0)
+    return filled(integrals, good), weights.astype(np.float32)
+
+
+def is_attenuation(sinogram: Array) -> bool:
+    """Whether these can be −log(transmission)."""
+    return bool(np.percentile(np.abs(sinogram), 99) <= LARGEST_LINE_INTEGRAL)
+
+
+def _mean(values: Array, good: Array, axes: tuple[int, ...]) -> Array:
+    total = np.where(good, values, 0).sum(axes, keepdims=True, dtype=np.float64)
+    return (total / np.maximum(good.sum(axes, keepdims=True), 1)).astype(np.float32)
+
+
+def _stuck(counts: Any) -> Array:
+    """Bins that never change, between bins that do."""
+    still = np.ptp(counts, axis=-2, keepdims=True) == 0
+    lone = np.zeros_like(still)
+    if counts.shape[-2] >= _LEAST_VIEWS_TO_BE_STUCK:
+        lone[..., 1:-1] = still[..., 1:-1] & ~still[..., :-2] & ~still[..., 2:]
+    return lone
+
+
+def filled(sinogram: Array, good: Array) -> Array:
+    """A copy with the rays that are not `good` interpolated, along their view or else from other views."""
+    result = np.where(good, sinogram, 0).astype(np.float32, order="C")
+    for image, known in zip(*(part.reshape(-1, *result.shape[-2:]) for part in (result, good)), strict=True):
+        seen = known.any(axis=1)
+        for view in np.flatnonzero(seen & ~known.all(axis=1)):
+            mask = known[view]
+            image[view, ~mask] = np.interp(np.flatnonzero(~mask), np.flatnonzero(mask), image[view, mask])
+        for view in np.flatnonzero(~seen) if seen.any() else ():
+            image[view] = image[np.flatnonzero(seen)[np.abs(np.flatnonzero(seen) - view).argmin()]]
+    return result

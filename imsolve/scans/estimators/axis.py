@@ -1,0 +1,185 @@
+"""Find the rotation axis from the data: its offset, its tilt, and the sense in which the scan turns."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..angles import covered_arc
+from ..scan import ConeScan, Scan
+from ..steps import resampling
+from .air import is_in_clear_air
+from .centre import find_offset
+from .half_turn import rays_of
+from .opposite_rays import OppositeRays, Pictures
+from .plane_sums import fit_tilt
+
+LEAST_ROWS = 8  # For a tilt.
+LARGEST_SIDE = 512  # Larger pictures are binned for the tilt.
+_COARSE_SIDE, _FINEST_WIDTH = 40, 1.5
+_CLEARLY_BETTER = 0.95  # The other sense's mismatch, over the stated one's.
+_WORST_MISMATCH = 0.6
+_LEAST_LEAN = 0.05  # Bins by which a tilt moves the detector's edge. Less is not worth the interpolation.
+_SHORT_SCAN_ERROR = (
+    4  # Without a full turn, a cone's opposite rays err by this many standard errors of their noise.
+)
+
+
+class Axis(NamedTuple):
+    """What the data cannot tell is None."""
+
+    #: The `detector_offset`, in the source's plane or the middle row.
+    offset: float | None
+    #: In degrees; positive if the axis moves to higher bins in higher rows. 0 if it is not significant.
+    tilt: float | None
+    #: Whether the scan turns against its angles, which must then be negated.
+    is_reversed: bool | None
+
+
+def find_axis(scan: Scan, *, row_spacing: float | None = None) -> Axis:
+    """From a sinogram, a stack of neighbouring detector rows that lie `row_spacing` apart, or a
+    `ConeScan`."""
+    if isinstance(scan, ConeScan):
+        rows, spacing = scan.sinogram.shape[1], scan.row_spacing or scan.detector_spacing
+        return axis_of(
+            pictures_of(scan, scan.sinogram, spacing, (rows - 1) / 2 - scan.row_offset / spacing),
+            scan.detector_spacing,
+        )
+    stack = scan.sinogram.reshape(-1, *scan.sinogram.shape[-2:])
+    if len(stack) < LEAST_ROWS:
+        return axis_of_rows(scan)
+    return axis_of(
+        pictures_of(scan, stack.swapaxes(0, 1), row_spacing or scan.detector_spacing, (len(stack) - 1) / 2),
+        scan.detector_spacing,
+    )
+
+
+def pictures_of(scan: Scan, values: np.ndarray, row_spacing: float, central_row: float) -> Pictures:
+    distance = (scan.source_detector or math.inf) / scan.detector_spacing
+    return Pictures(values, scan.angles, row_spacing / scan.detector_spacing, central_row, distance)
+
+
+def axis_of_rows(scan: Scan, offset: float | None = None, finds_sense: bool = True) -> Axis:
+    """Of a few rows, which show no tilt. A known `offset` is kept."""
+    row = scan.sinogram.reshape(-1, *scan.sinogram.shape[-2:]).mean(0)
+    pictures = pictures_of(scan, row[:, None], scan.detector_spacing, 0).ordered()
+    stated = find_offset(scan) if offset is None else offset
+    if stated is None or not (finds_sense and _shows_sense(pictures)):
+        return Axis(stated, None, None)
+    other = find_offset(replace(scan, angles=-scan.angles)) if offset is None else offset
+    # Fine detail shows the sense best, unless noise hides it.
+    widths = [width for width in _width(pictures, 1.0) * 2.0 ** np.arange(4) if width < scan.bins / 8] or [
+        1.0
+    ]
+    mismatches = min(
+        (
+            [
+                1.0
+                if found is None
+                else OppositeRays(pictures, width, sense).mismatch(found / scan.detector_spacing)
+                for sense, found in ((1, stated), (-1, other))
+            ]
+            for width in widths
+        ),
+        key=lambda pair: min(pair) / (max(pair) or 1),
+    )
+    turns_back = is_reversed(*mismatches)
+    return Axis(other if turns_back else stated, None, turns_back)
+
+
+def axis_of(
+    pictures: Pictures,
+    spacing: float,
+    offset: float | None = None,
+    tilt: float | None = None,
+    finds_sense: bool = True,
+) -> Axis:
+    """Of whole pictures, whose bins are `spacing` wide. A known `offset` or `tilt` is kept."""
+    pictures = pictures.ordered()
+    if not pictures.has_opposite_rays or min(pictures.values.shape[1:]) < 4 or np.ptp(pictures.values) == 0:
+        return Axis(offset, tilt, None)
+    factor = math.ceil(max(pictures.values.shape[1:]) / LARGEST_SIDE)
+    pictures, shift = binned(pictures, factor)
+    known = None if offset is None else (offset / spacing + shift) / factor
+    senses = (1, -1) if finds_sense and _shows_sense(pictures) else (1,)
+    fits = [_fit(pictures, sense, known, tilt) for sense in senses]
+    turns_back = is_reversed(fits[0].mismatch, fits[1].mismatch) if len(fits) > 1 else None
+    found, lean, error, _, mismatch = fits[bool(turns_back)]
+    if mismatch > _WORST_MISMATCH:
+        return Axis(offset, tilt, None)
+    sense = -1 if turns_back else 1
+    if tilt is None and covered_arc(pictures.angles)[1] < 2 * math.pi:
+        error *= _SHORT_SCAN_ERROR if math.isfinite(pictures.distance) else 1
+        if is_in_clear_air(pictures.values.mean(1)):
+            other, other_error = fit_tilt(pictures, sense, found, lean)
+            share = error**2 / (error**2 + other_error**2) if math.isfinite(error) else 1.0
+            lean, error = lean + share * (other - lean), min(error, other_error)
+    if tilt is None:
+        is_felt = (
+            abs(math.tan(math.radians(lean))) * factor * max(pictures.values.shape[1:]) / 2 > _LEAST_LEAN
+        )
+        lean = float(lean) if is_felt and abs(lean) > min(2 * error, 0.5) else 0.0
+    if known is None:
+        found = rays_of(pictures, _width(pictures, _FINEST_WIDTH), sense).fit(found, lean, False)[0]
+    return Axis((found * factor - shift) * spacing if offset is None else offset, lean, turns_back)
+
+
+class _Fit(NamedTuple):
+    offset: float
+    tilt: float
+    tilt_error: float
+    mismatch: float
+    least_mismatch: float  # At any scale. Noise may fill the finest.
+
+
+def _fit(pictures: Pictures, sense: int, offset: float | None, tilt: float | None) -> _Fit:
+    """From a search over all offsets on small pictures, through ever finer ones."""
+    rows, bins = pictures.values.shape[1:]
+    factor, found, lean, error = max(1, bins // _COARSE_SIDE), offset, tilt or 0.0, math.inf
+    mismatches: list[float] = []
+    while True:
+        level, shift = binned(pictures, factor, min(factor, max(1, rows // LEAST_ROWS)))
+        rays = rays_of(level, _width(level, _FINEST_WIDTH if factor == 1 else 1.0), sense)
+        there = rays.search(lean) if found is None else (found + shift) / factor
+        if offset is None or tilt is None:
+            there, lean, error = rays.fit(there, lean, tilt is None, offset is None)
+        mismatches.append(rays.mismatch(there, lean))
+        if factor == 1:
+            return _Fit(there, lean, error, mismatches[-1], min(mismatches))
+        found, factor = there * factor - shift, max(1, factor // 3)
+
+
+def binned(pictures: Pictures, factor: int, row_factor: int | None = None) -> tuple[Pictures, float]:
+    """And by how many of the old bins the offset grows, since those left over are dropped."""
+    row_factor = min(factor, pictures.values.shape[1]) if row_factor is None else row_factor
+    return Pictures(
+        resampling.binned(resampling.binned(pictures.values, row_factor, 1), factor, 2),
+        pictures.angles,
+        pictures.row_spacing * row_factor / factor,
+        (pictures.central_row + 0.5) / row_factor - 0.5,
+        pictures.distance / factor,
+    ), -(pictures.values.shape[2] % factor) / 2
+
+
+def _width(pictures: Pictures, least: float) -> float:
+    """Detail that moves by more than its width from view to view cannot be interpolated."""
+    return max(least, float(np.median(np.diff(pictures.angles))) * pictures.values.shape[2] / 16)
+
+
+def _shows_sense(pictures: Pictures) -> bool:
+    """A parallel beam that turns the other way gives the mirror image, which fits as well."""
+    return (
+        math.isfinite(pictures.distance)
+        and pictures.has_opposite_rays
+        and pictures.values.shape[2] >= LEAST_ROWS
+    )
+
+
+def is_reversed(stated: float, other: float) -> bool | None:
+    """Judge the sense of rotation by the mismatches under both, or return None if they are too close."""
+    if other < _CLEARLY_BETTER * min(stated, _WORST_MISMATCH):
+        return True
+    return False if stated < _CLEARLY_BETTER * other else None

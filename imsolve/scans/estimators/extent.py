@@ -1,0 +1,118 @@
+"""Objects that are wider than the detector, or than the image."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from ...operators.arguments import Array
+from ...priors import TV, NonNegative
+from ...solving import solve
+from ..scan import Scan, stack_of
+from ..steps.padding import Truncation
+from .air import is_in_clear_air
+
+_CUT = 0.1  # Of the peak: a rim above this, in a tenth of the views, cuts the object.
+_SHADOW = 0.03
+_RADII = 1.14 ** np.arange(10)  # That are tried, over the reach of the detector.
+_MARGIN = 1.15  # Of the grid, round the cylinder that stands for the object.
+_COARSE_BINS, _COARSE_VIEWS, _PASSES, _WEIGHT = 48, 60, 30, 0.05
+AnyScan = TypeVar("AnyScan", bound=Scan)
+
+
+class Extent(NamedTuple):
+    """In bins from the axis: how far the object reaches, and how far the detector sees."""
+
+    radius: float
+    seen: float
+    #: The attenuation for each bin of a cylinder like the object, if the views are truncated; or else 0.
+    attenuation: float
+
+
+def field_size(scan: Scan) -> int:
+    """Return the side, in pixels, of an image that holds the whole object, also beyond the detector."""
+    side = math.ceil(2 * find_extent(scan).radius)
+    return side + (side - scan.bins) % 2
+
+
+def padded(scan: AnyScan) -> AnyScan:
+    """Continue truncated views beyond the detector as a cylinder's would, for FBP and FDK. Others stay."""
+    radius, _, attenuation = find_extent(scan)
+    return scan.corrected(Truncation(radius, attenuation)) if attenuation else scan
+
+
+def _rows_and_rims(scan: Scan) -> tuple[Array, Array]:
+    """Return some of the scan's rows, and their means at the detector's ends as (ends, rows, views)."""
+    rows = scan._as_stack(scan.sinogram)
+    rows = rows[:: len(rows) // 32 + 1]
+    rim = max(1, scan.bins // 100)
+    rims = np.array([rows[..., :rim].mean(-1), rows[..., -rim:].mean(-1)])
+    # What an offset detector misses on its near side, it sees half a turn later.
+    return rows, rims[[int(scan.centre < (scan.bins - 1) / 2)]] if scan._geometry.is_offset else rims
+
+
+def truncated_row(scan: Scan) -> Array | None:
+    """Return the sinogram in which the detector's ends cut the object most, or None if they cut none."""
+    rows, rims = _rows_and_rims(scan)
+    peak = float(np.percentile(rows, 99.5))
+    cuts = np.percentile(rims, 90, axis=-1).max(0)
+    is_cut = (
+        row for row in np.argsort(-cuts) if cuts[row] > _CUT * peak > 0 and not is_in_clear_air(rows[row])
+    )
+    return next((rows[row] for row in is_cut), None)
+
+
+def find_extent(scan: Scan) -> Extent:
+    """Find how far the object reaches in the widest of some of the scan's rows."""
+    rows, rims = _rows_and_rims(scan)
+    places = np.abs(np.arange(scan.bins) - scan.centre)
+    seen = float(places.max()) + 0.5
+    peak = float(np.percentile(rows, 99.5))
+    if scan.bins < 8 or len(scan.angles) < 3 or peak <= 0:
+        return Extent(min(seen, scan.bins / 2), seen, 0.0)
+    if (sinogram := truncated_row(scan)) is not None:
+        return _fit_cylinder(stack_of(sinogram, scan._geometry), seen)
+    smooth = (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]) / 3
+    level = (
+        np.median(rims, axis=-1).min(0)
+        + _SHADOW * peak
+        + 3 * np.median(np.abs(np.diff(smooth[..., [0, -1]], axis=1)))
+    )
+    is_shadow = (np.percentile(smooth, 98, axis=1) > level[:, None]).any(0)
+    return Extent(min(float(places[1:-1][is_shadow].max(initial=0)) + 1.5, seen), seen, 0.0)
+
+
+def _fit_cylinder(scan: Scan, seen: float) -> Extent:
+    """The data hardly tell how much lies outside the field. Too little cups the image and too much domes it,
+    and both cost TV. So the cylinder is that from which a short, coarse solve gets lowest."""
+    factor = math.ceil(scan.bins / _COARSE_BINS)
+    coarse = scan.binned(factor).every(math.ceil(len(scan.angles) / _COARSE_VIEWS))
+    places = np.abs(np.arange(scan.bins) - scan.centre)
+    middle = float(scan.sinogram[:, places <= places.min() + seen / 3].mean())
+    middle = max(middle, 1e-3 * scan.sinogram.max())
+    farthest = 0.67 * (scan.source_origin or math.inf) / scan.pixel_size
+    radii = [radius for radius in seen * _RADII if _MARGIN * radius < farthest] or [farthest / _MARGIN]
+    objectives: list[float] = []
+    for radius in radii:
+        side = 2 * math.ceil(_MARGIN * radius / factor)
+        wide = coarse.corrected(Truncation(_MARGIN * radius / factor, middle * factor / (2 * radius)))
+        priors = [TV(_WEIGHT * middle * coarse.pixel_size), NonNegative()]
+        start = wide.operator(side).fbp(wide.sinogram, "hann")
+        objectives.append(
+            solve(
+                coarse.operator(side),
+                coarse.sinogram,
+                priors,
+                epochs=_PASSES,
+                tol=0,
+                x0=start,
+                progress=False,
+                record_every=0,
+            ).objective
+        )
+        if len(objectives) - np.argmin(objectives) > 2:
+            break
+    best = float(radii[int(np.argmin(objectives))])
+    return Extent(_MARGIN * best, seen, middle / (2 * best))

@@ -1,0 +1,305 @@
+"""An open scan, from which any views of any detector rows can be read as line integrals."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import hashlib
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from ..files.errors import FileError, reading
+from ..files.limits import LISTED_NUMBER_BYTES, MEMORY_LIMIT, check_memory, data_bytes
+from .counts import filled, line_integrals
+from .formats.raw_scan import RawScan, on_its_side, read_part
+from .formats.registry import open_raw
+from .geometry.base import as_slice
+from .geometry.build import check_possible, geometry_of
+from .inference import completed_metadata, known_values, value_cautions, view_axis, with_listed_path
+from .metadata import ScanMetadata
+from .references import Reference, odd_frames
+from .steps.base import Block
+
+_AIR_ROWS = 7
+_TOLERATED = {"flats": 0.08, "darks": 0.01}  # By this share of the open beam, a sound frame may differ.
+_AT_ONCE = 2**23  # So many values are read in one go.
+_BYTES_PER_VALUE = 40  # This is the peak on the way from a count to a corrected line integral.
+_IN_MEMORY = Path("the scan")  # What messages call a scan that has no file.
+
+
+@contextlib.contextmanager
+def open_source(
+    scan: Path | RawScan, given: ScanMetadata, memory_limit: float = MEMORY_LIMIT, reserved_bytes: float = 0
+) -> Iterator[Source]:
+    """Open a scan with the `given` keys in place of its own. Reading leaves `reserved_bytes` of the limit."""
+    with contextlib.ExitStack() as files:
+        yield Source(scan, given, memory_limit, reserved_bytes, files)
+
+
+class Source:
+    """A scan of which only the headers have been read. It does not change; the `with_` methods make copies.
+
+    After `with_values`, its `metadata` is complete, and opens the scan again in the same way. `files` are all
+    that its numbers come from. `data` is the stored array, whose `row_axis` runs over the detector's rows.
+    """
+
+    def __init__(
+        self,
+        scan: Path | RawScan,
+        given: ScanMetadata,
+        memory_limit: float,
+        reserved_bytes: float,
+        files: contextlib.ExitStack,
+    ) -> None:
+        self._memory_limit = memory_limit
+        self._reserved_bytes = reserved_bytes
+        if isinstance(scan, RawScan):
+            self.path, self.format, raw = _IN_MEMORY, "an array", scan
+            self.files: set[Path] = set()
+        else:
+            self.path = scan
+            self.format, raw = open_raw(scan, given, memory_limit, files)
+            self.files = {scan, *raw.files}
+        known = raw.metadata.overridden_by(given)
+        is_on_its_side = known.axis == "horizontal"
+        if is_on_its_side:
+            raw = _upright(self.path, raw, given)
+            known = raw.metadata.overridden_by(given)
+        self._raw = raw
+        self.data, self.flips, self.cautions = raw.data, raw.flips, raw.cautions
+        shape = self.data.shape
+        if len(shape) not in (2, 3) or 0 in shape or self.data.dtype.kind not in "iuf":
+            raise FileError(
+                self.path,
+                f"it holds {self.data.dtype} of shape {shape}; a scan is numbers on two or three axes",
+            )
+
+        def frames(stated: str | float | None, own: Any) -> Any:
+            if not isinstance(stated, str):
+                return own if stated is None else np.array(stated)
+            other = open_raw(Path(stated), ScanMetadata(beam="parallel", arc=(0, 1)), memory_limit, files)[1]
+            self.files |= {Path(stated), *other.files}
+            return on_its_side(other.data) if is_on_its_side else other.data
+
+        flat, dark = frames(known.flat, raw.flat), frames(known.dark, raw.dark)
+        known = with_listed_path(self.path, known, raw.other_path, memory_limit)
+        self._view_axis = view_axis(self.path, shape, known, memory_limit, flat)
+        self.row_axis = 1 - self._view_axis
+        self.views: int = shape[self._view_axis]
+        self.rows: int = 1 if len(shape) == 2 else shape[self.row_axis]
+        self.bins: int = shape[self.row_axis if len(shape) == 2 else 2]
+        self._flat: Reference | None = None
+        self._dark: Reference | None = None
+        self._check_memory(1, self.views)
+        if known.values != "line-integrals":
+            self._flat, self._dark = self._reference("flat", flat), self._reference("dark", dark)
+        self._check_memory(1, self.views)
+
+        known = replace(known, view_axis=self._view_axis)
+        if known.values is None and self._has_beam_level(known):
+            known = replace(known, values="counts")
+        self.metadata, notes = completed_metadata(self.path, known, raw.usual_beam, self.shape, memory_limit)
+        self.notes = raw.notes + notes
+        self.geometry = geometry_of(self.metadata, self.rows, self.bins)
+        try:
+            check_possible(self.geometry)
+        except ValueError as error:
+            raise FileError(self.path, str(error)) from None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.rows, self.views, self.bins
+
+    @property
+    def missing(self) -> str | None:
+        """Why the projections cannot be read, if the scan can only be described."""
+        return self._raw.missing
+
+    @property
+    def has_datasets(self) -> bool:
+        return self._raw.has_datasets
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether the rays' weights follow their counts."""
+        return self.metadata.values == "counts" or self._raw.weights is not None
+
+    @property
+    def has_flat_field(self) -> bool:
+        """Whether each bin's own gain is known."""
+        return self._flat is not None and math.prod(self._flat.shape) > 1
+
+    def check_complete(self) -> None:
+        if self.missing:
+            raise FileError(self.path, self.missing)
+
+    def with_data(self, data: Any) -> Self:
+        """Return this scan, read from another array with the same contents."""
+        other = copy.copy(self)
+        other.data = data
+        return other
+
+    def with_values(self) -> Self:
+        """Find whether the numbers are counts, their open beam, and which flats and darks to leave out."""
+        self.check_complete()
+        found = copy.copy(self)
+        each_side = min(self.rows - 1, self._rows_within_limit(_AIR_ROWS, self.views) - 1) // 2
+        middle, step = self.rows // 2, max(1, self.rows // (2 * each_side + 1))
+        rows = slice(middle - each_side * step, middle + each_side * step + 1, step)
+        if self.metadata.values != "line-integrals" and not self._has_beam_level(self.metadata):
+            sample = self._stored_counts(slice(None), rows)
+            found.metadata, notes = known_values(self.metadata, sample, self._raw.white_level)
+            found.notes += notes
+            if found.metadata.values == "counts":
+                found._flat = self._reference("flat", np.array(found.metadata.flat))
+        for name, frames in (("flats", found._flat), ("darks", found._dark)):
+            if frames is None or frames.count < 3 or getattr(self.metadata, f"bad_{name}") is not None:
+                continue
+            level = float(np.median((found._flat or frames).sample(rows)))
+            if bad := odd_frames(frames.sample(rows), _TOLERATED[name] * level):
+                found.metadata = replace(found.metadata, **{f"bad_{name}": bad})  # type: ignore[arg-type]
+                found.notes += (
+                    f"{len(bad)} of the {frames.count} {name} were unlike the rest, and were left out",
+                )
+        return found
+
+    def _reference(self, name: str, frames: Any) -> Reference | None:
+        if frames is None:
+            return None
+        return Reference(self.path, name, frames, (self.rows, self.bins), bool(self._view_axis))
+
+    def _has_beam_level(self, known: ScanMetadata) -> bool:
+        return self._flat is not None or bool(known.air_columns)
+
+    @property
+    def held_bytes(self) -> int:
+        """The memory that stays taken once any part is read."""
+        held = sum(getattr(array, "held_bytes", 0) for array in (self.data, self._flat, self._dark))
+        return held + LISTED_NUMBER_BYTES * self.views
+
+    @property
+    def spare_bytes(self) -> float:
+        """The memory that the limit leaves for what is read."""
+        return max(data_bytes(self._memory_limit, self._reserved_bytes) - self.held_bytes, 1)
+
+    def _reference_values(self, rows: int) -> int:
+        """Return how many values of the flats and darks belong to so many rows."""
+        shapes = [frames.shape for frames in (self._flat, self._dark) if frames is not None]
+        return sum(math.prod(shape) * rows // (self.rows if len(shape) == 3 else 1) for shape in shapes)
+
+    def stored_values(self, rows: int) -> int:
+        return rows * self.views * self.bins + self._reference_values(rows)
+
+    def reading_bytes(self, rows: int, views: int) -> int:
+        return _BYTES_PER_VALUE * rows * views * self.bins + 16 * self._reference_values(rows)
+
+    def _rows_within_limit(self, wanted: int, views: int) -> int:
+        return max(1, min(wanted, int(self.spare_bytes // self.reading_bytes(1, views)) - 1))
+
+    def rows_at_once(self, views: int) -> int:
+        """Return how many rows of so many views should be read in one go."""
+        return self._rows_within_limit(max(_AT_ONCE // (views * self.bins), 8), views)
+
+    def _check_memory(self, rows: int, views: int) -> None:
+        task = f"{self.path}: reading {rows} slice(s) of {views} views and {self.bins} bins"
+        if (references := self._reference_values(1) // self.bins) > views:
+            task += f", with {references} flats and darks,"
+        remedy = "pick fewer slices, or " if rows > 1 else ""
+        check_memory(self.held_bytes + self.reading_bytes(rows, views), self._memory_limit, task, remedy)
+
+    def _stored_counts(self, views: slice, rows: slice) -> Any:
+        """Return the numbers as they are stored, but as (rows, views, bins)."""
+        with reading(self.path, "a scan") if self.files else contextlib.nullcontext():
+            if len(self.data.shape) == 2:
+                table = np.asarray(self.data[:, :])
+                return np.ascontiguousarray((table.T if self._view_axis else table)[views])[None]
+            if self._view_axis:
+                return np.ascontiguousarray(read_part(self.data, (rows, views)))
+            return np.ascontiguousarray(read_part(self.data, (views, rows)).swapaxes(0, 1))
+
+    def _stored(self, views: range, rows: range) -> list[Any]:
+        """Return the counts, the flat and the dark of these rows, the right way round."""
+        self._check_memory(len(rows), len(views))
+        is_upside_down, is_mirrored = self.flips
+        if is_upside_down:
+            rows = range(self.rows - 1 - rows[-1], self.rows - rows[0], rows.step)
+        part = slice(rows[0], rows[-1] + 1, rows.step)
+        arrays: list[Any] = [self._stored_counts(as_slice(views), part), None, None]
+        if self.metadata.values == "counts":
+            references = (self._flat, self.metadata.bad_flats), (self._dark, self.metadata.bad_darks)
+            arrays[1:] = (
+                None if frames is None else frames.mean(part, bad or ()) for frames, bad in references
+            )
+        if is_upside_down:
+            arrays = [array[::-1] if np.ndim(array) == 3 else array for array in arrays]
+        if is_mirrored:
+            arrays = [array[..., ::-1] if np.ndim(array) else array for array in arrays]
+        return arrays
+
+    def read(self, views: range, rows: range) -> Block:
+        """Return these rays as line integrals."""
+        return self._as_integrals(views, rows, *self._stored(views, rows))
+
+    def read_with_digests(self, views: range, rows: range) -> tuple[Block, list[str]]:
+        """Also return `digests` for all the views from the first of these to the last."""
+        counts, flat, dark = arrays = self._stored(range(views[0], views[-1] + 1), rows)
+        return self._as_integrals(views, rows, counts[:, :: views.step], flat, dark), _digests(arrays)
+
+    def digests(self, views: range, rows: range) -> list[str]:
+        """Return for each of these rows a digest of its counts, its flat and its dark."""
+        step = self.rows_at_once(len(views))
+        pieces = (rows[first : first + step] for first in range(0, len(rows), step))
+        return [digest for piece in pieces for digest in _digests(self._stored(views, piece))]
+
+    def _as_integrals(self, views: range, rows: range, stored: Any, flat: Any, dark: Any) -> Block:
+        known = self.metadata
+        weights: Any
+        if known.values == "counts":
+            if known.drift is not None and flat is not None:
+                flat = flat * np.array(known.drift)[as_slice(views), None]
+            sinogram, weights = line_integrals(
+                stored, flat, dark, air_columns=known.air_columns, saturation=known.saturation
+            )
+        else:
+            good = np.isfinite(stored)
+            sinogram = filled(stored, good)
+            if self._raw.weights is not None:
+                weights = good * self._raw.weights[as_slice(rows), as_slice(views)]
+            else:
+                weights = None if good.all() else good.astype(np.float32)
+        return Block(sinogram, weights, self.geometry, rows, views)
+
+    def fingerprint(self, row: int) -> str:
+        """Return a text that changes with the shape, and with one row's measurements."""
+        stored = self._stored_counts(slice(None), slice(row, row + 1))
+        return f"{self.rows} x {self.views} x {self.bins}: {hashlib.sha256(stored.data).hexdigest()}"
+
+    def warnings(self, sample: Any) -> list[str]:
+        """Return all that may make the image wrong, in the file or in a `sample` of (rows, views, bins)."""
+        cautions = (*self.cautions, *value_cautions(sample[:: len(sample) // 8 + 1]))
+        return [f"{self.path}: {caution}" for caution in cautions]
+
+
+def _upright(path: Path, raw: RawScan, given: ScanMetadata) -> RawScan:
+    """Return the scan of a scanner that lies on its side, as if its axis ran along the pictures' columns."""
+    own = raw.metadata
+    if len(raw.data.shape) != 3 or own.overridden_by(given).view_axis == 1:
+        raise FileError(path, "--axis horizontal takes a stack of projections, not sinograms")
+    spacings = (own.row_spacing, own.detector_spacing) if own.row_spacing else (own.detector_spacing, None)
+    own = replace(own, detector_spacing=spacings[0], row_spacing=spacings[1], central_row=None, view_axis=0)
+    data, flat, dark = map(on_its_side, (raw.data, raw.flat, raw.dark))
+    return replace(raw, data=data, metadata=own, flat=flat, dark=dark, flips=raw.flips[::-1])
+
+
+def _digests(arrays: list[Any]) -> list[str]:
+    hashers = [hashlib.sha256() for _ in arrays[0]]
+    for number, hasher in enumerate(hashers):
+        for array in arrays:
+            part = array[number] if np.ndim(array) == 3 else array
+            hasher.update(b"-" if part is None else np.ascontiguousarray(part).tobytes())
+    return [hasher.hexdigest()[:16] for hasher in hashers]

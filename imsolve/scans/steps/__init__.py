@@ -1,0 +1,1 @@
+"""Corrections of line integrals. Each is a `Step`, and `pipeline.py` applies a list of them."""

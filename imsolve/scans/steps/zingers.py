@@ -1,0 +1,62 @@
+"""Zingers: stray photons that strike the sensor itself, and light up a pixel or two in one view."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...operators.arguments import Array
+from ..counts import filled, is_attenuation
+from .base import Block, Step
+
+_LEAST_DEPTH = 0.1  # In the line integral.
+_NOISES, _SPREADS = 6, 3
+_RING = np.array([(view, bin_) for view in (-1, 0, 1) for bin_ in (-1, 0, 1) if view or bin_])
+
+
+@dataclass(frozen=True)
+class Zingers(Step):
+    """Give no weight to rays that stray photons have lit up, and fill them in from their neighbours."""
+
+    view_halo = 1
+
+    def apply(self, block: Block) -> Block:
+        found = find_zingers(block.sinogram)
+        if not found.any():
+            return block
+        weights = np.where(found, 0, np.float32(1) if block.weights is None else block.weights)
+        return replace(block, sinogram=filled(block.sinogram, ~found), weights=weights)
+
+    def _summary(self, masked: int) -> dict[str, Any] | None:
+        return {"count": masked} if masked else None
+
+
+def find_zingers(sinogram: Array) -> Array:
+    """Mark the rays of (..., views, bins) that lie far below nearly all their eight neighbours.
+
+    Far is judged by the noise and by the differences among those neighbours. A real feature goes on into the
+    next bins or views.
+    """
+    found = np.zeros(sinogram.shape, bool)
+    if min(sinogram.shape[-2:]) < 3:
+        return found
+    for plane, marks in zip(
+        *(array.reshape(-1, *sinogram.shape[-2:]) for array in (sinogram, found)), strict=True
+    ):
+        if not is_attenuation(plane[:: len(plane) // 16 + 1]):  # Its depths mean nothing.
+            continue
+        padded = np.pad(plane, 1, "reflect")
+        steps = np.diff(plane[:: len(plane) // 16 + 1], 2)
+        least = max(_LEAST_DEPTH, _NOISES * float(np.median(np.abs(steps))) / 1.65)
+        around = np.minimum(
+            np.minimum(padded[:-2, 1:-1], padded[2:, 1:-1]), np.maximum(padded[1:-1, :-2], padded[1:-1, 2:])
+        )
+        views, bins = np.nonzero(around - plane > least)
+        ring = np.sort(padded[views[:, None] + 1 + _RING[:, 0], bins[:, None] + 1 + _RING[:, 1]], axis=1)
+        # Noise grows in a shadow, as one over the root of the count.
+        noise = least * np.exp(np.clip(ring[:, 3] - np.median(plane[::4]), 0, 6) / 2)
+        is_deep = ring[:, 2] - plane[views, bins] > np.maximum(noise, _SPREADS * (ring[:, 5] - ring[:, 2]))
+        marks[views[is_deep], bins[is_deep]] = True
+    return found
