@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ..scans.angles import covered_arc
-from ..scans.estimators.extent import find_extent, truncated_row
+from ..scans.estimators.extent import cut_rows, find_extent
 from ..scans.estimators.hardening import fit_hardening
 from ..scans.estimators.outline import Disc, fit_disc, fit_material
 from ..scans.scan import Scan
@@ -17,7 +17,7 @@ from .fit_check import whole_misfit
 from .plan import Plan
 
 _NEAREST_SOURCE = 0.95  # The grid's corners stay within this share of the source's distance.
-_WIDER_FIELDS = (1.5, 2.25)  # These are tried, over the detector's field, where a path's views are truncated.
+_WIDER_FIELDS = (1.5, 2.25, 3.4)  # These are tried, over the detector's field, for a path's truncated views.
 _SLACK = 1.3  # A smaller grid is taken if its residual is within this factor of the least.
 
 
@@ -118,7 +118,7 @@ def estimate_field_of_path(findings: Findings, plan: Plan, source: Source, rows:
         if geometry.is_offset
         else geometry.bins / 2
     )
-    is_cut = truncated_row(rows) is not None and not plan.mask_file
+    is_cut = bool(cut_rows(rows)) and not plan.mask_file
     widths = (1, *_WIDER_FIELDS) if is_cut else (1,)
     fields = (
         [plan.size]

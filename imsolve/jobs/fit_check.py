@@ -59,7 +59,7 @@ def _coarsened(plan: Plan, most_bins: int, most_views: int) -> Plan:
         size=side,
         field=side,
         pixel_size=None,
-        depth=math.ceil(grid.depth * grid.slice_spacing / pixel_size) + 2 if plan["confined_to"] else None,
+        depth=math.ceil(grid.depth * grid.slice_spacing / pixel_size) + 1 if plan["confined_to"] else None,
         slices="central" if plan["slices"] == "central" else None,
         roi=None,
         method="tv",

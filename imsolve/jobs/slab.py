@@ -24,6 +24,8 @@ from .plan import Plan
 from .tiling import slab_memory
 from .warning_log import WarningLog
 
+_FULL_END = 0.5  # An end slice with this share of the fullest slice's attenuation holds part of the object.
+
 
 class Slab(NamedTuple):
     images: Any  # (slices, rows, columns)
@@ -96,7 +98,20 @@ def compute_slab(
     crop = plan.crop(slab, footprint)
     task = Task(plan.geometry, plan.grid, footprint, crop, workplace.device, checkpoint, progress)
     images, outcome = plan.method.reconstruct(task, rays)
+    if plan["confined_to"] == "depth":
+        _check_ends(images, slab, plan.grid.depth)
     return Slab(images, report | outcome)
+
+
+def _check_ends(images: Array, slab: range, depth: int) -> None:
+    """A solver puts what lies beyond the volume into its end slices. The coarse fit misses a few slices of that."""
+    masses = images.sum((1, 2))
+    ends = [masses[slab.index(end)] for end in (0, depth - 1) if end in slab]
+    if len(slab) > 2 and max(ends, default=0) > _FULL_END * masses.max() > 0:
+        warnings.warn(
+            "the object reaches the volume's first or last slice, which may spoil the others; raise --depth",
+            stacklevel=2,
+        )
 
 
 class Sample(NamedTuple):

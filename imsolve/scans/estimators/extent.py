@@ -53,15 +53,12 @@ def _rows_and_rims(scan: Scan) -> tuple[Array, Array]:
     return rows, rims[[int(scan.centre < (scan.bins - 1) / 2)]] if scan._geometry.is_offset else rims
 
 
-def truncated_row(scan: Scan) -> Array | None:
-    """Return the sinogram in which the detector's ends cut the object most, or None if they cut none."""
+def cut_rows(scan: Scan) -> list[Array]:
+    """Return the sinograms that have a shadow at the detector's ends, with the deepest first."""
     rows, rims = _rows_and_rims(scan)
     peak = float(np.percentile(rows, 99.5))
     cuts = np.percentile(rims, 90, axis=-1).max(0)
-    is_cut = (
-        row for row in np.argsort(-cuts) if cuts[row] > _CUT * peak > 0 and not is_in_clear_air(rows[row])
-    )
-    return next((rows[row] for row in is_cut), None)
+    return [rows[row] for row in np.argsort(-cuts) if cuts[row] > _CUT * peak > 0]
 
 
 def find_extent(scan: Scan) -> Extent:
@@ -72,8 +69,9 @@ def find_extent(scan: Scan) -> Extent:
     peak = float(np.percentile(rows, 99.5))
     if scan.bins < 8 or len(scan.angles) < 3 or peak <= 0:
         return Extent(min(seen, scan.bins / 2), seen, 0.0)
-    if (sinogram := truncated_row(scan)) is not None:
-        return _fit_cylinder(stack_of(sinogram, scan._geometry), seen)
+    for sinogram in cut_rows(scan):
+        if not is_in_clear_air(sinogram):
+            return _fit_cylinder(stack_of(sinogram, scan._geometry), seen)
     smooth = (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]) / 3
     level = (
         np.median(rims, axis=-1).min(0)
