@@ -2,6 +2,7 @@
 
 import h5py
 import numpy as np
+import tifffile
 from oracles import disc
 
 from imsolve.operators import ParallelBeam
@@ -36,3 +37,28 @@ def write_exchange(path, slices=3):
         ):
             file[f"exchange/{name}"] = array
     return path
+
+
+def write_virtual(path, name, source, shape):
+    layout = h5py.VirtualLayout(shape, "u2")
+    layout[:] = h5py.VirtualSource(source, "frames", shape)
+    with h5py.File(path, "a") as file:
+        file.pop(name, None)
+        file.create_virtual_dataset(name, layout)
+
+
+def write_nested(folder):
+    """s.h5 -> middle.h5 -> raw/frames.h5"""
+    frames = counted()[0]
+    (folder / "raw").mkdir()
+    with h5py.File(folder / "raw/frames.h5", "w") as file:
+        file["frames"] = frames
+    write_virtual(folder / "middle.h5", "frames", "raw/frames.h5", frames.shape)
+    write_virtual(write_exchange(folder / "s.h5"), "exchange/data", "middle.h5", frames.shape)
+    return folder / "s.h5"
+
+
+def write_series(folder, **series):
+    for name, frames in series.items():
+        for number, frame in enumerate(frames):
+            tifffile.imwrite(folder / f"{name}_{number:04d}.tif", frame)

@@ -36,13 +36,13 @@ from imsolve.priors import (
 )
 from imsolve.solvers import ADMM, SPDHG, SVRG, DiagonalPreconditioner
 
-RANDOM, SHAPE = np.random.default_rng(0), (6, 8)
+SHAPE = (6, 8)
 A = ParallelBeam(SHAPE, np.linspace(0, 3, 12), 11).double()
-MATRIX, TRUTH = dense(A), RANDOM.random(SHAPE) + np.arange(8) / 3
-B = A(TRUTH) + RANDOM.normal(0, 0.5, A.out_shape)
+MATRIX, TRUTH = dense(A), np.random.default_rng(0).random(SHAPE) + np.arange(8) / 3
+B = A(TRUTH) + np.random.default_rng(1).normal(0, 0.5, A.out_shape)
 DOWN, RIGHT = (matrix.toarray() for matrix in difference_matrices(SHAPE))
-BACKGROUND = RANDOM.uniform(0.5, 2, A.out_shape)
-COUNTS = RANDOM.poisson(A(TRUTH) + BACKGROUND).astype(float)
+BACKGROUND = np.random.default_rng(2).uniform(0.5, 2, A.out_shape)
+COUNTS = np.random.default_rng(3).poisson(A(TRUTH) + BACKGROUND).astype(float)
 
 
 def complex_noise(*shape):
@@ -51,7 +51,8 @@ def complex_noise(*shape):
 
 @pytest.mark.parametrize(("shape", "size"), [((9,), (4,)), ((5, 6), (3, 8)), ((4, 5, 6), (3, 2, 5))])
 def test_convolution_equals_scipys(shape, size):
-    x, psf = RANDOM.random(shape), RANDOM.normal(size=size)
+    random = np.random.default_rng(0)
+    x, psf = random.random(shape), random.normal(size=size)
     for boundary, mode in {"reflect": "reflect", "zero": "constant", "wrap": "wrap"}.items():
         check_operator(blur := Convolution(shape, psf, boundary).double())
         assert distance(blur(x), scipy.ndimage.convolve(x, psf, mode=mode)) < 1e-12
@@ -61,8 +62,9 @@ def test_convolution_equals_scipys(shape, size):
 
 @pytest.mark.parametrize("shape", [(6, 8), (5, 7), (3, 4, 5)])
 def test_sense_and_fft_equal_sigpys(shape):
+    random = np.random.default_rng(0)
     sigpy = pytest.importorskip("sigpy.mri")
-    maps, mask, x = complex_noise(4, *shape), RANDOM.random(shape) < 0.5, complex_noise(*shape)
+    maps, mask, x = complex_noise(4, *shape), random.random(shape) < 0.5, complex_noise(*shape)
     ours, theirs = Sense(maps, mask), sigpy.linop.Sense(maps, weights=mask * 1.0)
     composed = Stack([Mask(mask) @ FFT(shape) @ Diagonal(one) for one in maps]).double()
     for operator in (ours, composed):
@@ -154,6 +156,7 @@ def test_joint_tv_reaches_cvxpy():
     "solver", ["auto", SPDHG(4), SVRG(4, preconditioner=DiagonalPreconditioner()), "pdhg"], ids=str
 )
 def test_each_loss_reaches_cvxpy(solver):
+    random = np.random.default_rng(0)
     priors = [TV(0.3), NonNegative()]
     for r in (BACKGROUND, 0 * BACKGROUND)[: 1 + (solver == "auto")]:
         counts = COUNTS * (A(TRUTH) + r > 0)
@@ -171,7 +174,7 @@ def test_each_loss_reaches_cvxpy(solver):
         assert distance(result.x, expected) < (
             3e-3 if "spdhg" in result.reason else 3e-2
         )  # Their steps are short.
-    spiked = B + 30 * (RANDOM.random(B.shape) < 0.05)
+    spiked = B + 30 * (random.random(B.shape) < 0.05)
     expected = minimiser(
         MATRIX, spiked, priors, SHAPE, loss=lambda z: cp.sum(cp.huber(z - spiked.ravel(), 0.4)) / 2
     )
@@ -268,12 +271,13 @@ def spot(*shape, sigma):
 
 
 def test_a_bright_star_in_fits_does_not_ring_below_zero(cli):
+    random = np.random.default_rng(0)
     fits = pytest.importorskip("astropy.io.fits")
     sky, psf = np.full((48, 48), 20.0), spot(15, 15, sigma=2)
     sky[20, 30] = 1e6
     fits.writeto(
         "sky.fits",
-        RANDOM.poisson(scipy.ndimage.convolve(sky, psf / psf.sum())).astype(np.uint16),
+        random.poisson(scipy.ndimage.convolve(sky, psf / psf.sum())).astype(np.uint16),
         fits.Header({"CRVAL1": 12.5}),
     )
     fits.writeto("psf.fits", psf)
@@ -284,9 +288,10 @@ def test_a_bright_star_in_fits_does_not_ring_below_zero(cli):
 
 
 def test_a_stack_with_a_psf_for_each_channel(cli):
+    random = np.random.default_rng(0)
     truth = np.stack([10 + 500 * (spot(14, 20, 20, sigma=3) > level) for level in (0.5, 0.3)])
     psfs = np.stack([spot(9, 7, 7, sigma=sigma) for sigma in ((2, 1, 1), (1, 1.5, 1.5))])
-    counts = RANDOM.poisson(
+    counts = random.poisson(
         [scipy.ndimage.convolve(one * 1.0, psf / psf.sum()) for one, psf in zip(truth, psfs, strict=True)]
     )
     tifffile.imwrite(

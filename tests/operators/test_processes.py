@@ -3,8 +3,6 @@
 import gc
 import multiprocessing
 import os
-import subprocess
-import sys
 import textwrap
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -13,22 +11,12 @@ import numba
 import numpy as np
 import pytest
 from oracles import distance
+from processes import run_python
 
 from imsolve.operators import ParallelBeam
 from imsolve.operators.compiled import tasks
 
 ANGLES = np.linspace(0, 3, 60)
-
-
-def run_python(code, **environment):
-    done = subprocess.run(
-        [sys.executable, "-c", textwrap.dedent(code)],
-        env=os.environ | environment,
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 @pytest.mark.parametrize("failure", ["ImportError", "OSError"])

@@ -14,9 +14,8 @@ import pytest
 import tifffile
 import zarr
 from oracles import distance
-from simulated import BINS, DEGREES, IMAGE, SINOGRAM, counted, write_exchange
-from test_processes import run_python
-from test_readers import write_nested, write_series
+from processes import run_python
+from simulated import BINS, DEGREES, IMAGE, SINOGRAM, counted, write_exchange, write_nested, write_series
 
 import imsolve
 from imsolve.files import limits, volumes

@@ -7,7 +7,7 @@ import pytest
 
 from imsolve.data import head_scan
 
-RECIPES = Path(__file__).parent.parent / "recipes"
+RECIPES = Path(__file__).parents[2] / "recipes"
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ import imsolve
 from imsolve.cli.main import build_parser
 from imsolve.priors import L1, TV, CompositePrior
 
-RELEASED = Path(__file__).parent / "released"
+RELEASED = Path(__file__).parent
 NOW = json.loads(json.dumps(released_api.names() | released_api.flags()))
 THEN = [
     entry for path in sorted(RELEASED.glob("api-*.json")) for entry in json.loads(path.read_text()).items()

@@ -7,7 +7,7 @@ import scipy.ndimage
 import scipy.sparse.linalg
 import torch
 from oracles import dense, disc, distance
-from test_processes import run_python
+from processes import run_python
 
 import imsolve
 from imsolve.operators import FanBeam, ParallelBeam, SpaceVaryingBlur, as_operator

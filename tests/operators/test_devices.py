@@ -60,7 +60,7 @@ def test_triton_kernels_agree_with_the_cpu_and_compile(task, tmp_path):
         "TRITON_CACHE_DIR": str(tmp_path),
     }
     done = subprocess.run(
-        [sys.executable, Path(__file__).with_name("triton_checks.py"), task],
+        [sys.executable, Path(__file__).parents[1] / "triton_checks.py", task],
         env=environment,
         capture_output=True,
         text=True,
@@ -318,7 +318,7 @@ def test_other_priors_and_diagonal_steps_wait_once_an_epoch(solver):
 
 
 def test_the_gpu_check_needs_no_library_for_files_or_pictures():
-    script = Path(__file__).parent.parent / "benchmarks" / "gpu.py"
+    script = Path(__file__).parents[2] / "benchmarks" / "gpu.py"
     absent = "tqdm h5py matplotlib skimage PIL tifffile pywt astra torchvision pydicom zarr algotom"
     code = (
         f"import runpy, sys; sys.modules.update(dict.fromkeys({absent.split()}));"

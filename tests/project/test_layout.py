@@ -5,7 +5,7 @@ import re
 import tomllib
 from pathlib import Path
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 # A package may import from its own row of the table in docs/architecture.md, and from those below it.
 _TABLE = (ROOT / "docs/architecture.md").read_text("utf-8").split("\n\n| Place")[1].split("\n\n")[0]
 LAYERS = [

@@ -14,7 +14,17 @@ import pydicom.data
 import pytest
 import tifffile
 from oracles import distance
-from simulated import BINS, DEGREES, SINOGRAM, VIEWS, counted, stack, write_exchange
+from simulated import (
+    BINS,
+    DEGREES,
+    SINOGRAM,
+    VIEWS,
+    counted,
+    stack,
+    write_exchange,
+    write_nested,
+    write_series,
+)
 
 import imsolve
 from imsolve import read_scan
@@ -167,24 +177,6 @@ def test_several_entries_need_a_default_or_an_answer(tmp_path):
     assert is_the_scan(read_scan(path))
 
 
-def write_virtual(path, name, source, shape):
-    layout = h5py.VirtualLayout(shape, "u2")
-    layout[:] = h5py.VirtualSource(source, "frames", shape)
-    with h5py.File(path, "a") as file:
-        file.pop(name, None)
-        file.create_virtual_dataset(name, layout)
-
-
-def write_nested(folder):
-    """s.h5 -> middle.h5 -> raw/frames.h5"""
-    (folder / "raw").mkdir()
-    with h5py.File(folder / "raw/frames.h5", "w") as file:
-        file["frames"] = DATA
-    write_virtual(folder / "middle.h5", "frames", "raw/frames.h5", DATA.shape)
-    write_virtual(write_exchange(folder / "s.h5"), "exchange/data", "middle.h5", DATA.shape)
-    return folder / "s.h5"
-
-
 def test_virtual_datasets_are_followed_to_their_end(tmp_path):
     path = write_nested(tmp_path)
     assert is_the_scan(read_scan(path))
@@ -243,7 +235,7 @@ def test_the_defaults_of_data_exchange_are_taken_and_said(tmp_path):
 
 
 def test_the_detectors_filters(tmp_path):
-    from test_processes import run_python
+    from processes import run_python
 
     for name in ("Blosc", "Bitshuffle", "LZ4", "Zstd", "unknown"):
         with h5py.File(write_exchange(tmp_path / f"{name}.h5"), "a") as file:
@@ -262,12 +254,6 @@ def test_the_detectors_filters(tmp_path):
     assert list(map(float, run_python(code).split())) == pytest.approx([stack(3).sum()] * 4, rel=1e-3)
     with pytest.raises(ValueError, match="HDF5 filter 999"):
         read_scan(tmp_path / "unknown.h5")
-
-
-def write_series(folder, **series):
-    for name, frames in series.items():
-        for number, frame in enumerate(frames):
-            tifffile.imwrite(folder / f"{name}_{number:04d}.tif", frame)
 
 
 @pytest.mark.parametrize(

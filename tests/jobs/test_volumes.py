@@ -13,6 +13,7 @@ import pytest
 import tifffile
 import zarr
 from oracles import distance
+from processes import finished, wait_for
 from simulated import IMAGE, write_exchange
 
 import imsolve
@@ -33,19 +34,6 @@ def scan(tmp_path_factory):
 def unbroken(scan):
     imsolve.reconstruct(scan, scan.with_name("unbroken.npy"), **SETTINGS)
     return np.load(scan.with_name("unbroken.npy"))
-
-
-def finished(out):
-    return {
-        path.name: path.stat().st_mtime_ns for path in out.with_name(f"{out.name}.partial").glob("slab-*.npz")
-    }
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.002)
 
 
 def test_each_slice_is_in_its_place(unbroken):

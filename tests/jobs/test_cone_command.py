@@ -11,7 +11,7 @@ import pytest
 import tifffile
 from ellipsoids import BALLS, DETECTOR, PITCH, SOURCE, noisy, projections, truth
 from oracles import distance
-from test_volumes import finished, wait_for
+from processes import finished, wait_for
 
 import imsolve
 from imsolve.jobs import planning, request, runner

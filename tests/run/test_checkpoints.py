@@ -17,7 +17,7 @@ from imsolve.priors import BM3D, L1, TV, NonNegative
 from imsolve.solvers import SAGA, RestartedAPPROX, RestKatyusha, TwoStageAPCG
 from imsolve.solvers.names import SOLVERS
 
-STORED = Path(__file__).parent / "formats"
+STORED = Path(__file__).parents[1] / "formats"
 A = ParallelBeam(IMAGE.shape, np.deg2rad(DEGREES), 32)
 CT = {"A": A, "b": SINOGRAM, "priors": [TV(0.05), NonNegative()], "subsets": 4}
 MATRIX = np.cos(np.arange(1800.0) ** 2).reshape(30, 60)

@@ -7,8 +7,8 @@ import pytest
 import torch
 from cone_oracles import ball, ball_chords, circle, random_scan
 from oracles import distance
+from processes import run_python
 from scipy.spatial.transform import Rotation
-from test_processes import run_python
 
 from imsolve.operators import ConeBeam, FanBeam
 from imsolve.operators.tomography.backends.cone import tiles, upright
@@ -46,7 +46,7 @@ def test_no_kernel_leaves_its_arrays(tmp_path):
     code = f"""
         import sys
         import numpy as np
-        sys.path.insert(0, r"{Path(__file__).parent}")
+        sys.path.insert(0, r"{Path(__file__).parents[1]}")
         from cone_oracles import random_scan
         from imsolve.operators import ConeBeam
         from imsolve.operators.compiled import jit, octets

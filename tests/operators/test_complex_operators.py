@@ -133,7 +133,7 @@ def test_what_cannot_be_complex_says_so(call, message):
 
 @pytest.mark.parametrize("prior", [TV(0.5), HaarL1(0.5)], ids=repr)
 def test_priors_span_the_operators_spatial_axes(prior):
-    volume = RANDOM.standard_normal((4, 4, 4))
+    volume = np.random.default_rng(1).standard_normal((4, 4, 4))
 
     def denoised(axes, data):
         return imsolve.solve(

@@ -8,7 +8,7 @@ import pytest
 import sweep
 import torch
 from oracles import dense, disc, distance, minimiser
-from test_processes import run_python
+from processes import run_python
 
 import imsolve
 from imsolve.core.problem import Problem

@@ -11,7 +11,7 @@ import pytest
 from imsolve.cli.main import build_parser
 from imsolve.scans.geometry_file import read_metadata
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 PAGES = {path: path.read_text("utf-8") for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
 
 
