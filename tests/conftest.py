@@ -56,6 +56,12 @@ def two_threads():
 
 
 @pytest.fixture
+def no_preview(monkeypatch):
+    """Drawing the preview takes most of a tiny run, so tests that make many runs go without."""
+    monkeypatch.setattr("imsolve.jobs.results.write_preview", lambda *arguments: None)
+
+
+@pytest.fixture
 def cli(tmp_path, monkeypatch, capsys):
     """Run the `imsolve` command in an empty folder; return its output, or its error if it should fail."""
     monkeypatch.chdir(tmp_path)

@@ -20,7 +20,12 @@ def projections(parts, angles, shape, source=SOURCE, offset=0.0, tilt=0.0, rise=
     sin, cos = np.sin(np.deg2rad(tilt)), np.cos(np.deg2rad(tilt))
     vectors[:, 2:] = np.array([[cos, sin], [-sin, cos]]) @ vectors[:, 2:]
     vectors[:, 1] += offset * vectors[:, 2] + rise * vectors[:, 3]
-    start, ways = rays(vectors.reshape(-1, 12), shape)
+    return along(parts, vectors.reshape(-1, 12), shape, source)
+
+
+def along(parts, vectors, shape, source=SOURCE):
+    """Return any path's line integrals. Rays start `source` further on, which keeps float32 exact."""
+    start, ways = rays(vectors, shape)
     near, ways, total = (start + source * ways).astype(np.float32), ways.astype(np.float32), 0
     for centre, axes, attenuation in parts:
         place, way = (near - np.float32(centre)) / np.float32(axes), ways / np.float32(axes)

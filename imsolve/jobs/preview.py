@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,9 @@ import numpy as np
 
 from ..files.atomic import replacing
 from ..files.volumes import Grid, window
+
+_CELL = 5.4  # Inches for each panel.
+_PICTURE, _BAR, _CURVE = (0.09, 0.11, 0.82, 0.82), (0.09, 0.07, 0.82, 0.025), (0.16, 0.11, 0.78, 0.82)
 
 
 class Sections:
@@ -32,7 +36,11 @@ class Sections:
 def write_preview(
     path: Path, sections: Sections, fitted: Any, history: dict[str, Any] | None, quantity: str
 ) -> None:
-    """`fitted` is the middle slice's (operator, data, weights), if it has a sinogram of its own."""
+    """`fitted` is the middle slice's (operator, data, weights), if it has a sinogram of its own.
+
+    Matplotlib spends most of its time on ticks and on automatic layout, so the figure has few of the first
+    and none of the second.
+    """
     from matplotlib.figure import Figure
 
     grid, planes = sections.grid, {"Image": sections.across}
@@ -43,32 +51,54 @@ def write_preview(
             "Middle column": np.array(sections.columns),
         }
     count = len(planes) + (fitted is not None) + bool(history)
-    columns = min(count, 3) if count != 4 else 4
-    figure = Figure(figsize=(5 * columns + 0.5, 4.8 * -(-count // columns)), layout="constrained")
-    panels = (figure.add_subplot(-(-count // columns), columns, place + 1) for place in range(count))
-    low, high = window(np.concatenate([plane.ravel() for plane in planes.values()]))
-    for (title, plane), panel in zip(planes.items(), panels, strict=False):
-        spacing = grid.pixel_size if plane is sections.across else grid.slice_spacing
-        half, height = plane.shape[1] * grid.pixel_size / 2, len(plane) * spacing / 2
-        aspect: Any = "equal" if height > half / 8 else "auto"
-        shown = panel.imshow(
-            plane, cmap="gray", vmin=low, vmax=high, extent=(-half, half, -height, height), aspect=aspect
-        )
-        panel.set_title(title)
-        panel.set_xlabel(grid.unit, parse_math=False)
-    figure.colorbar(shown).set_label(quantity, parse_math=False)
+    columns = count if count <= 4 else 3
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(_CELL * columns, _CELL * rows))
 
+    def axes(number: int, box: tuple[float, float, float, float]) -> Any:
+        """`box` is the left, the bottom, the width and the height, as shares of the numbered cell."""
+        left, bottom = number % columns + box[0], rows - 1 - number // columns + box[1]
+        return figure.add_axes((left / columns, bottom / rows, box[2] / columns, box[3] / rows))
+
+    def draw(number: int, title: str, values: Any, label: str | None, **style: Any) -> None:
+        panel = axes(number, _PICTURE)
+        shown = panel.imshow(values, **style)
+        panel.set_axis_off()
+        panel.set_title(title, parse_math=False, y=1)
+        if label is not None:
+            bar = figure.colorbar(shown, axes(number, _BAR), orientation="horizontal")
+            bar.set_ticks(limits := shown.get_clim(), labels=[f"{limit:.3g}" for limit in limits])
+            bar.set_label(label, parse_math=False, labelpad=-10)
+
+    low, high = window(np.concatenate([plane.ravel() for plane in planes.values()]))
+    for number, (name, plane) in enumerate(planes.items()):
+        spacing = grid.slice_spacing if number else grid.pixel_size
+        width, height = plane.shape[1] * grid.pixel_size, len(plane) * spacing
+        aspect = spacing / grid.pixel_size if height > width / 8 else "auto"
+        title = f"{name}: {width:.4g} x {height:.4g} {grid.unit}"
+        draw(
+            number,
+            title,
+            plane,
+            None if number else quantity,
+            cmap="gray",
+            vmin=low,
+            vmax=high,
+            aspect=aspect,
+        )
     if fitted is not None:
-        (operator, data, weights), panel = fitted, next(panels)
+        operator, data, weights = fitted
         residual = operator(sections.across) - data[0]
         residual = residual if weights is None else np.where(weights[0] > 0, residual, 0)
         reach = float(np.percentile(np.abs(residual), 99.5)) or 1.0
-        figure.colorbar(panel.imshow(residual, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto"))
-        panel.set(title="Residual: projected minus measured", xlabel="bin", ylabel="view")
+        style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach, "aspect": "auto"}
+        draw(len(planes), "Residual: views down, bins across", residual, "projected minus measured", **style)
     if history:
-        excess, panel = np.array(history["objective"]) - min(history["objective"]), next(panels)
+        excess, panel = np.array(history["objective"]) - min(history["objective"]), axes(count - 1, _CURVE)
         panel.plot(np.array(history["passes"])[excess > 0], np.log10(excess[excess > 0]))
-        panel.set(title="Convergence", xlabel="passes", ylabel="log₁₀ of the objective above its least")
+        panel.locator_params(nbins=4)
+        panel.set_title("Convergence", y=1)
+        panel.set(xlabel="passes", ylabel="log₁₀ of the objective above its least")
     with replacing(path) as draft, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(draft, dpi=100)
+        figure.savefig(draft, dpi=100, pil_kwargs={"compress_level": 1})

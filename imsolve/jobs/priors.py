@@ -11,7 +11,7 @@ from ..priors import BM3D, TGV, TV, HuberTV, WaveletL1
 from ..priors.directional import DirectionalTV
 
 # These are shares of the object's typical attenuation: the step between pixels below which Huber's penalty is
-# quadratic, and the noise that BM3D is told to expect. `tv_weight.priors` in benchmarks/ scores them.
+# quadratic, and the noise that BM3D is told to expect. `pipeline.priors` in benchmarks/ scores them.
 _HUBER_DELTA, _BM3D_SIGMA = 0.02, 0.15
 _TITLES = {"tv": "TV", "huber": "Huber TV", "tgv": "TGV", "wavelet": "wavelet", "bm3d": "BM3D"}
 _MEMORY = {"tgv": 8, "bm3d": 3}  # A solve's bytes for each voxel, over those of one with TV.

@@ -13,7 +13,7 @@ from ..files.limits import MEMORY_LIMIT
 from ..scans.formats.raw_scan import RawScan
 from ..scans.geometry_file import read_keys, read_metadata
 from ..scans.metadata import GEOMETRY_KEYS, OTHER_SPELLINGS, ScanMetadata, in_unit
-from ..scans.option import Effect, unknown_key
+from ..scans.option import Effect, flag_of, unknown_key
 from ..scans.reading import located
 from .findings import Finding
 from .options import ALL_OPTIONS, FOUND, RUN_OPTIONS, SETTINGS
@@ -22,6 +22,8 @@ from .stored_job import StoredJob, holds_users_code, setting_as_json, store, sto
 
 # The completed geometry holds these keys in the form of another.
 _STATED_AS = {"detector_offset": "centre", "angles": "arc"}
+# A file of settings may spell an option as its flag is spelled.
+_KEYWORDS = OTHER_SPELLINGS | {flag_of(name, option)[2:]: name for name, option in ALL_OPTIONS.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +76,7 @@ class Request:
 
         The files that they name are relative to `folder`.
         """
-        options = {OTHER_SPELLINGS.get(name, name): value for name, value in options.items()}
+        options = {_KEYWORDS.get(name, name): value for name, value in options.items()}
         for name in options.keys() - ALL_OPTIONS.keys():
             raise unknown_key(name, [known for known in ALL_OPTIONS if known not in FOUND])
         if options.get("support") not in (None, "disc"):

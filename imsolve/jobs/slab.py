@@ -104,7 +104,7 @@ def compute_slab(
 
 
 def _check_ends(images: Array, slab: range, depth: int) -> None:
-    """A solver puts what lies beyond the volume into its end slices. The coarse fit misses a few slices of that."""
+    """A solver puts what lies beyond the volume into its end slices. The plan can miss a thin layer of it."""
     masses = images.sum((1, 2))
     ends = [masses[slab.index(end)] for end in (0, depth - 1) if end in slab]
     if len(slab) > 2 and max(ends, default=0) > _FULL_END * masses.max() > 0:

@@ -120,6 +120,13 @@ def check_possible(geometry: Geometry) -> None:
         raise ValueError(
             f"central_row is {geometry.central_row:g}, far outside the detector's {geometry.rows} rows"
         )
+    if isinstance(geometry, PathGeometry) and geometry.heights is not None:
+        rise, height = float(np.ptp(geometry.heights)), geometry.rows * geometry.row_spacing
+        if rise > geometry.views * height:
+            raise ValueError(
+                f"the pitch lifts the source by {rise:g} {unit} in {geometry.views} views of a detector that "
+                f"is {height:g} {unit} high, so no slice is seen twice"
+            )
     if geometry.source_origin is None or geometry.source_detector is None:
         return
     width = geometry.bins * spacing

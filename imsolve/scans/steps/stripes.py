@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -33,7 +34,14 @@ class Stripes(Step):
         with np.errstate(all="ignore"):  # The method divides by the data, so it gets transmissions.
             for plane in block.sinogram:
                 scale = max(float(np.abs(plane).max()) / 5, 1.0)
-                clean = removal.remove_all_stripe(np.exp(-plane / scale), _SIGNAL_TO_NOISE, large, small)
+                clean = np.exp(-plane / scale)
+                # These are the stages of `remove_all_stripe`. The first two refuse a row in which most bins
+                # equal the median of their neighbours, as they do beside a smooth object.
+                with contextlib.suppress(ValueError):
+                    clean = removal.remove_dead_stripe(clean, _SIGNAL_TO_NOISE, large, residual=False)
+                with contextlib.suppress(ValueError):
+                    clean = removal.remove_large_stripe(clean, _SIGNAL_TO_NOISE, large)
+                clean = removal.remove_stripe_based_sorting(clean, small)
                 planes.append(-scale * np.log(clean))
         integrals = np.stack(planes)
         return replace(block, sinogram=filled(integrals, np.isfinite(integrals)))
