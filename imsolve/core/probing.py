@@ -6,7 +6,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
 import torch
 from torch import Tensor
 
@@ -18,7 +17,6 @@ SURVEY_PASSES = 5
 PROBES = 6
 #: A probe applies AAᴴ to one array of noise, and A to another.
 PASSES_PER_PROBE = 1.5
-_WINDOWS = (3, 9, 27, math.inf)  # Rows over which the probes' energies may be averaged, along each axis.
 
 
 class Spectrum(NamedTuple):
@@ -80,7 +78,8 @@ class Probe:
     @torch.no_grad()
     def energies(self) -> tuple[Array, Array]:
         """Return one sample each of ‖bᵢ‖² and Σⱼ |⟨bᵢ, bⱼ⟩|², for every row bᵢ."""
-        noise = self._noise(self._operator.out_shape, self._operator.is_complex[1])
+        # Noise of modulus one adds no scatter to a row's product with itself, which is most of a heavy row's.
+        noise = self._noise(self._operator.out_shape, self._operator.is_complex[1]).sgn()
         own, shared = (values.abs().numpy(force=True) for values in (self._response(), self._gram(noise)))
         return np.square(own, dtype=float), np.square(shared, dtype=float)
 
@@ -92,41 +91,23 @@ def typical_eigenvalue(own: Array, shared: Array) -> float:
 
 
 def row_steps(samples: list[tuple[Array, Array]]) -> Array:
-    """Return ‖bᵢ‖² / Σⱼ |⟨bᵢ, bⱼ⟩|², scaled so that most rows have a step under one.
+    """Return a step for each row, scaled so that most rows have one under one.
 
-    That diagonal M makes M B Bᴴ nearest to the identity (Ong, Uecker and Lustig, 2020).
+    With sᵢ = Σⱼ |⟨bᵢ, bⱼ⟩|², the steps ‖bᵢ‖² / sᵢ make M B Bᴴ nearest to the identity (Ong, Uecker and
+    Lustig, 2020). A few probes show sᵢ well but ‖bᵢ‖² poorly, so that is fitted as a power of sᵢ over all
+    rows. The power is 0 for rows of one length that crowd together, and ½ for rows that differ in length.
     """
-    own, shared = (_denoised(np.stack(energies)) for energies in zip(*samples, strict=True))
-    is_used = own.mean(0) > 1e-12 * own.max()
-    own, shared = own[:, is_used], shared[:, is_used]
-    logarithms, halves = np.log(own.sum(0) / shared.sum(0)), np.log(own / shared)
-    # What the two halves of the probes do not share is noise. The steps are evened out by that share.
-    shared_variance = np.mean(np.prod(halves - halves.mean(1, keepdims=True), axis=0))
-    steps = np.exp(logarithms * np.clip(shared_variance / (logarithms.var() or 1), 0, 1))
+    own, shared = (np.stack(energies) for energies in zip(*samples, strict=True))
+    is_used = (own.mean(0) > 1e-12 * own.max()) & (shared.mean(0) > 0)
+    own, shared = own[:, is_used].mean(0), shared[:, is_used]
+    # Two halves of the probes share no noise, so their covariance is the true variance.
+    halves = np.maximum([shared[::2].mean(0), shared[1::2].mean(0)], 0.01 * shared.mean(0))
+    covariances = np.cov(np.log([own, *halves]), bias=True)
+    power = np.clip(covariances[0, 1:].mean() / max(covariances[1, 2], 1e-30), 0, 0.5)
+    steps = shared.mean(0) ** (power - 1)
     result = np.ones(is_used.shape)
     result[is_used] = np.minimum(steps / np.quantile(steps, 0.8), 1)
     return result
-
-
-def _denoised(energies: Array) -> Array:
-    """Return the mean of each half of the probes, over those neighbours that help it predict the other."""
-    energies = np.maximum(energies / energies.max(), 1e-30)
-    halves = np.stack([energies[::2].mean(0), energies[1::2].mean(0)])
-    estimate = halves
-
-    def surprise(means: Array) -> float:  # The negative log-likelihood of the other half.
-        return float(np.mean(np.log(means) + halves[::-1] / means))
-
-    for axis in range(1, halves.ndim):
-        smoothed = [estimate, *(_averaged(estimate, axis, window) for window in _WINDOWS)]
-        estimate = min(smoothed, key=surprise)
-    return estimate
-
-
-def _averaged(values: Array, axis: int, window: float) -> Array:
-    if window >= values.shape[axis]:
-        return np.broadcast_to(values.mean(axis, keepdims=True), values.shape)
-    return scipy.ndimage.correlate1d(values, np.full(int(window), 1 / window), axis)
 
 
 def _product(vector: Tensor, values: Tensor) -> Tensor:

@@ -220,7 +220,8 @@ class Climb(NamedTuple):
         if not self.is_far_above(misfit, scale):
             return Climb(min(self.best, objective), shortenings=self.shortenings), False
         climb = self._replace(steps=self.steps + 1, total=self.total + misfit)
-        if climb.steps % _WINDOW:
+        # A sound run may ring. Half the step makes it ring half as fast, so it gets twice the window.
+        if climb.steps % (_WINDOW * 2**self.shortenings):
             return climb, False
         return climb._replace(total=0.0, last_total=climb.total), climb.total > 0.9 * climb.last_total
 

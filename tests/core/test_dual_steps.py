@@ -10,7 +10,7 @@ from population import draw
 import imsolve
 from imsolve.core.dual_steps import DeflatedSteps, FilteredSteps
 from imsolve.core.preconditioners import MeasuredPreconditioner
-from imsolve.core.probing import Probe, row_steps
+from imsolve.core.probing import PROBES, Probe, row_steps
 from imsolve.core.problem import Problem
 from imsolve.data import mri_scan
 from imsolve.losses import Huber
@@ -78,6 +78,16 @@ def test_probes_find_the_steps_of_ong_uecker_and_lustig():
     found = row_steps([probe.energies() for _ in range(60)])
     assert np.median(np.abs(np.log(found / exact))) < 0.15
     assert np.median(found[:64]) == pytest.approx(1 / 8, rel=0.3)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_few_probes_even_out_rows_of_very_different_lengths(seed):
+    random = np.random.default_rng(seed)
+    matrix = np.exp(random.standard_normal((80, 1))) * random.standard_normal((80, 250))
+    probe = Probe(Matrix(matrix), None, None, torch.zeros(1, dtype=torch.float64))
+    scaled = np.sqrt(row_steps([probe.energies() for _ in range(PROBES)]))[:, None] * matrix
+    spreads = [np.linalg.norm(one, 2) ** 2 / np.median(np.square(one).sum(1)) for one in (scaled, matrix)]
+    assert spreads[0] < 8 and spreads[1] > 20
 
 
 @pytest.mark.parametrize("weighted", [False, True])

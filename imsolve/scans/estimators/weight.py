@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.ndimage
 import torch
 from torch import Tensor
 
@@ -35,6 +36,7 @@ _MARGIN = 1.3
 _LEAST_GAIN = 1.01  # What halving the weight must gain, where few views leave the error's curve flat.
 _MOST_CORRELATION = 0.55
 _MODEL_ERROR, _NOISE_SLACK = 2.5, 1.15
+_SMOOTH_SHARE = 0.3  # Of the rays, in which the noise is measured.
 _LEAST_NOISE = 3e-3  # Of the data's root mean square: no projector matches a scanner better.
 # A run ends once the held views' error stays within this share while so many views are visited.
 _SETTLED, _SETTLING_VIEWS, _LEAST_WINDOW = 3e-3, 650, 4
@@ -191,10 +193,22 @@ def _weighted_noise(data: DataTerm) -> float:
     if min(b.shape[axis], b.shape[-1]) <= 4:
         return math.inf
     detail = b.diff(4, dim=axis).diff(4, dim=-1).abs()
+    is_used = detail > 0
     if weights is not None:
-        detail = detail * weights.narrow(axis, 2, detail.shape[axis])[..., 2:-2].sqrt()
-    detail = detail[detail > 0]
-    return float(detail.median()) / 0.6745 / 70 if len(detail) else 0.0
+        roots = weights.narrow(axis, 2, detail.shape[axis])[..., 2:-2].sqrt()
+        detail, is_used = detail * roots, is_used & (roots > 0)
+        # Edges add to the detail. Weights from counts even out the noise, so smooth places can show it.
+        if is_used.any() and roots[is_used].min() < roots.max():
+            bends = _bends(b, axis).narrow(axis, 2, detail.shape[axis])[..., 2:-2]
+            is_used &= bends <= bends[is_used].kthvalue(math.ceil(_SMOOTH_SHARE * int(is_used.sum()))).values
+    return float(detail[is_used].median()) / 0.6745 / 70 if is_used.any() else 0.0
+
+
+def _bends(b: Tensor, view_axis: int) -> Tensor:
+    """Return the largest curvature along the bins near each ray. The blur keeps out the finest detail."""
+    axes = view_axis, -1
+    curvature = scipy.ndimage.gaussian_filter(b.numpy(force=True), 1.0, order=(0, 2), axes=axes)
+    return torch.from_numpy(scipy.ndimage.maximum_filter(np.abs(curvature), 5, axes=axes)).to(b.device)
 
 
 @torch.no_grad()
