@@ -41,7 +41,9 @@ def sweep() -> str:
         "Wrongly converged",
         "Worst excess, of the allowed",
     )
-    return table(header, [(_PROBLEMS, *counts, sum(excess > 1 for excess in excesses), float(max(excesses)))])
+    return table(
+        header, [(_PROBLEMS, *counts, sum(excess > 1 for excess in excesses), float(np.nanmax(excesses)))]
+    )
 
 
 def two_jobs() -> str:

@@ -1,5 +1,6 @@
 """Seeded small CT problems, and `auto` on each against an independent minimum; the benchmarks run 300."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +54,7 @@ def outcome(seed, **options):
     A, b, priors, weights = problem(seed)
     result = imsolve.solve(A, b, priors, weights=weights, progress=False, **options)
     if result.status != "converged":
-        return Outcome(result.status, result.passes, 0.0)
+        return Outcome(result.status, result.passes, math.nan)
     roots = np.sqrt(np.ones(b.size) if weights is None else weights.ravel().astype(float))
     matrix, target = roots[:, None] * dense(A), roots * b.ravel()
 

@@ -228,33 +228,54 @@ def test_no_false_alarm_on_measured_scans(data, tmp_path, name, geometry):
     ]
 
 
+HOLES = [((2, -3, 0), 26, 0.03), *(((x, y, 0), 4, -0.03) for x, y in ((9, 6), (-8, 5), (3, -13), (-9, -9)))]
+
+
+def hardened_disc():
+    """From 60°, with a beam hardening of 0.15."""
+    integrals, degrees = measure("fan", 64, np.arange(0, 60.0), HOLES)
+    return 2 * integrals / (1 + np.sqrt(1 + 0.6 * integrals)), degrees
+
+
 @pytest.mark.filterwarnings("ignore:the run had not converged")
 @pytest.mark.parametrize("support", ["disc", "mask"])
 def test_a_limited_arc_gains_from_what_is_known(tmp_path, support):
-    holes = [
-        ((2, -3, 0), 26, 0.03),
-        *(((x, y, 0), 4, -0.03) for x, y in ((9, 6), (-8, 5), (3, -13), (-9, -9))),
-    ]
-    integrals, degrees = measure("fan", 64, np.arange(0, 60.0), holes)
-    scan, expected = (
-        (2 * integrals / (1 + np.sqrt(1 + 0.6 * integrals)), degrees),
-        truth((1, 64, 64), holes)[0],
-    )
-    PIL.Image.fromarray(truth((1, 64, 64), holes[:1])[0] > 0.015).save(mask := tmp_path / "mask.png")
-    image, record = run(
-        tmp_path,
-        "fan",
-        *scan,
-        support=mask if support == "mask" else support,
-        upper="auto",
-        beam_hardening="auto",
-        tv=0.01,
-    )
+    scan, expected = hardened_disc(), truth((1, 64, 64), HOLES)[0]
+    PIL.Image.fromarray(truth((1, 64, 64), HOLES[:1])[0] > 0.015).save(mask := tmp_path / "mask.png")
+    known = {"support": "disc", "beam_hardening": "auto"}
+    known = {"support": mask, "beam_hardening": 0.15} if support == "mask" else known
+    image, record = run(tmp_path, "fan", *scan, upper="auto", tv=0.01, **known)
     found = record["settings"]
     assert support == "mask" or found["disc"] == pytest.approx((2, -3, 26), abs=0.3)
-    assert found["upper"] == pytest.approx(0.03, rel=0.11)
-    assert found["beam_hardening"] == pytest.approx(0.15, abs=0.11 if support == "mask" else 0.05)
+    assert found["upper"] == pytest.approx(0.03, rel=0.08 if support == "mask" else 0.04)
+    assert found["beam_hardening"] == pytest.approx(0.15, abs=0.05)
     assert distance(image, expected) < 0.6 * distance(run(tmp_path, "fan", *scan, tv=0.01)[0], expected)
+
+
+def test_a_fine_mask_shows_the_beam_hardening(tmp_path):
+    y, x = (np.indices((512, 512)) - 255.5) / 8
+    np.save(mask := tmp_path / "mask.npy", np.hypot(x - 2, -y + 3) < 26)
+    known = {"support": mask, "size": 512, "pixel_size": 1 / 8, "method": "fbp", "tv": None}
+    _, record = run(tmp_path, "fan", *hardened_disc(), upper="auto", beam_hardening="auto", **known)
+    assert record["settings"]["upper"] == pytest.approx(0.03, rel=0.04)
+    assert record["settings"]["beam_hardening"] == pytest.approx(0.15, abs=0.04)
+
+
+@pytest.mark.filterwarnings("ignore:the run had not converged")
+def test_directional_tv_is_the_default_on_a_short_arc_and_gains_there(tmp_path):
+    scan, expected = measure("fan", 64, np.arange(0, 30.0), HOLES), truth((1, 64, 64), HOLES)[0]
+    errors = [
+        distance(run(tmp_path, "fan", *scan, support="disc", upper=0.03, tv=0.01, **more)[0], expected)
+        for more in ({}, {"directional": False})
+    ]
+    assert errors[0] < 0.9 * errors[1]
+
+
+def test_the_weight_is_chosen_for_the_directional_prior(tmp_path):
+    known = BEAMS["fan"] | {"angles": np.arange(0, 40.0), "flat": FLAT, "beam": "fan", "binning": 2}
+    counts = noisy(measure("fan", 64, known["angles"], HOLES)[0][:, 0], FLAT)
+    found = [imsolve.plan(counts, directional=is_on, **known).findings["tv"] for is_on in (True, False)]
+    assert "directional TV weight" in found[0].evidence and found[0].value != found[1].value
 
 
 @pytest.mark.filterwarnings("ignore:the run had not converged")

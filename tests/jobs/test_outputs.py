@@ -15,7 +15,17 @@ import tifffile
 import zarr
 from oracles import distance
 from processes import run_python
-from simulated import BINS, DEGREES, IMAGE, SINOGRAM, counted, write_exchange, write_nested, write_series
+from simulated import (
+    BINS,
+    DEGREES,
+    IMAGE,
+    SINOGRAM,
+    counted,
+    stack,
+    write_exchange,
+    write_nested,
+    write_series,
+)
 
 import imsolve
 from imsolve.files import limits, volumes
@@ -139,6 +149,47 @@ def test_resume_refuses_any_changed_input(tmp_path, monkeypatch, name, size):
         os.utime(scan, ns=(before.st_atime_ns, before.st_mtime_ns))
         with pytest.raises(ValueError, match="belongs to another job"):
             imsolve.reconstruct(scan, out, resume=True, **FBP)
+
+
+def shift_a_projection(scan, counts):
+    with h5py.File(scan, "a") as file:
+        file["exchange/data"][5] = file["exchange/data"][5].astype(int) + counts
+
+
+@pytest.mark.parametrize("size", ["small", "large"])
+def test_slabs_of_a_projection_that_changed_and_was_put_back_are_done_again(tmp_path, monkeypatch, size):
+    monkeypatch.setattr(input_hash, "HASHED_VALUES", 10**9 if size == "small" else 0)
+    scan, out = write_exchange(tmp_path / "s.h5", 10), tmp_path / "x.npy"
+    imsolve.reconstruct(scan, tmp_path / "unbroken.npy", **FBP)
+    before = scan.stat()
+
+    def solve(plan, workplace, number, *more):
+        if number == 2:
+            shift_a_projection(scan, 3000)
+        return slab.reconstruct_slab(plan, workplace, number, *more)
+
+    with monkeypatch.context() as patch, pytest.raises(ValueError, match="changed during the run"):
+        patch.setattr(runner, "reconstruct_slab", solve)
+        imsolve.reconstruct(scan, out, **FBP)
+    shift_a_projection(scan, -3000)
+    if size == "large":  # Its proof is its time, which `cp -p` from a backup restores.
+        os.utime(scan, ns=(before.st_atime_ns, before.st_mtime_ns))
+    imsolve.reconstruct(scan, out, resume=True, **FBP)
+    assert np.array_equal(np.load(out), np.load(tmp_path / "unbroken.npy"))
+
+
+def test_a_projection_that_changes_during_planning_stops_the_run(tmp_path, monkeypatch):
+    scan, make_plan = tmp_path / "s.npy", runner.make_plan
+    np.save(scan, stack(3).swapaxes(0, 1))
+
+    def plan_while_it_changes(*arguments):
+        np.load(scan, "r+")[5] += 1
+        os.utime(scan, (1, 1))
+        return make_plan(*arguments)
+
+    monkeypatch.setattr(runner, "make_plan", plan_while_it_changes)
+    with pytest.raises(ValueError, match="changed while it was being planned"):
+        imsolve.reconstruct(scan, tmp_path / "x.npy", beam="parallel", angles=DEGREES, **FBP)
 
 
 def test_a_finished_volume_is_not_kept_for_a_changed_scan(tmp_path):

@@ -82,3 +82,14 @@ def test_every_package_is_installed():
         "packages"
     ]
     assert set(listed) == {".".join(parts[:-1]) for _, parts in modules()}
+
+
+def test_only_the_geometry_and_the_readers_ask_whether_a_scan_is_a_cone():
+    asks = re.compile(r"""[=!]= ["']cone|is_cone|isinstance\(.*(Cone|CircleGeometry|VolumeGeometry)""")
+    asking = {
+        "/".join(parts[1:])
+        for path, parts in modules()
+        if parts[1] in ("scans", "jobs", "cli") and asks.search(path.read_text("utf-8"))
+    }
+    others = {name for name in asking if not name.startswith(("scans/geometry/", "scans/formats/"))}
+    assert others == {"scans/inference", "jobs/legacy"}  # They complete a file's keys, and read old records.

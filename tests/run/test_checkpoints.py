@@ -161,9 +161,21 @@ def test_cone_records_of_the_second_release_repeat_their_volumes(second_release,
 def test_an_unfinished_cone_run_of_the_second_release_goes_on(second_release):
     """Its first slab is finished, and its second has a checkpoint after five passes."""
     finished = np.load("unfinished-2.npy.partial/slab-0.npz")["images"]
-    imsolve.reconstruct("cone.h5", "unfinished-2.npy", resume=True, slab=10, **CONE)
+    record = imsolve.reconstruct("cone.h5", "unfinished-2.npy", resume=True, slab=10, **CONE)
+    assert "filter" not in record["slabs"][1]["reason"]  # A new run of that slab would take the filter.
     assert np.array_equal(np.load("unfinished-2.npy")[:10], finished)
     assert distance(np.load("unfinished-2.npy"), np.load("cone-2.npy")) < 0.01
+
+
+def test_a_record_and_an_unfinished_run_of_version_2_open(second_release):
+    shutil.copytree(STORED / "record-2", ".", dirs_exist_ok=True)
+    imsolve.reconstruct("steps-2.json", "repeated.npy", quiet=True)
+    assert distance(np.load("repeated.npy"), np.load("steps-2.npy")) < 0.01
+    finished = np.load("unfinished.npy.partial/slab-0.npz")["images"]
+    options = {"prior": "huber", "strength": 2, "stripe_strength": 2, "binning": 2, "slab": 5}
+    imsolve.reconstruct("cone.h5", "unfinished.npy", resume=True, **CONE, **options)
+    assert np.array_equal(np.load("unfinished.npy")[:5], finished)
+    assert distance(np.load("unfinished.npy"), np.load("steps-2.npy")) < 0.01
 
 
 def test_a_preconditioned_run_of_the_second_release_goes_on(second_release):

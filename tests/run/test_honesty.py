@@ -62,24 +62,37 @@ def test_sparse_views_do_not_diverge(priors, most):
     assert result.objective < most * least
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 6, 7, 9, 11, 13, 14, 16, 17, 18, 20, 22])
+@pytest.mark.parametrize("seed", [0, 1, 3, 4, 6, 7, 9, 11, 13, 14, 16, 18, 22])
 def test_converged_means_within_one_percent(seed):
     status, _, excess = sweep.outcome(seed, epochs=600)
-    assert status != "diverged"
-    assert excess < 1
+    assert status == "converged" and excess < 1
+
+
+@pytest.mark.parametrize("seed", [2, 17, 20])
+def test_a_hard_problem_is_not_called_converged_or_diverged(seed):
+    assert sweep.outcome(seed, epochs=600).status == "budget-spent"
+
+
+def with_one_heavy_ray(solver, heavy, **options):
+    """Return the result, and its distance from the minimiser."""
+    weights, priors = np.ones(B.shape), [TV(0.5), NonNegative()]
+    weights[3, 12] = heavy
+    result = imsolve.solve(A, B, priors, solver, weights=weights, **options)
+    # Any weight from 1e6 on pins that ray, and the oracle is accurate at that one.
+    return result, distance(result.x, minimiser(dense(A), B, priors, A.in_shape, weights.clip(max=1e6)))
 
 
 @pytest.mark.parametrize("solver", ["auto", "fista", "acc-pd-sgd"])
 @pytest.mark.parametrize(("heavy", "tol"), [(1e6, 2e-3), (1e10, None)])
 def test_one_heavy_ray_does_not_pass_for_convergence(solver, heavy, tol):
-    weights, priors = np.ones(B.shape), [TV(0.5), NonNegative()]
-    weights[3, 12] = heavy
-    result = imsolve.solve(A, B, priors, solver, epochs=150, tol=tol, weights=weights)
-    # Any weight from 1e6 on pins that ray, and the oracle is accurate at that one.
-    expected = minimiser(dense(A), B, priors, A.in_shape, weights.clip(max=1e6))
-    assert result.status == "budget-spent" or (
-        result.status == "converged" and distance(result.x, expected) < 0.01
-    )
+    result, error = with_one_heavy_ray(solver, heavy, epochs=150, tol=tol)
+    assert result.status == "budget-spent" and error > 0.01
+
+
+@pytest.mark.parametrize("solver", ["auto", "fista"])
+def test_a_run_with_a_fairly_heavy_ray_converges_to_the_minimiser(solver):
+    result, error = with_one_heavy_ray(solver, 100, epochs=150, tol=2e-3)
+    assert result.status == "converged" and error < 0.01
 
 
 @pytest.mark.parametrize("solver", [SPDHG(8, step_scale=4), PDHG(step_scale=3)], ids=repr)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..angles import covered_arc
-from ..scan import ConeScan, Scan
+from ..scan import Scan
 from ..steps import resampling
 from .air import is_in_clear_air
 from .centre import find_offset
@@ -40,21 +40,16 @@ class Axis(NamedTuple):
 
 
 def find_axis(scan: Scan, *, row_spacing: float | None = None) -> Axis:
-    """From a sinogram, a stack of neighbouring detector rows that lie `row_spacing` apart, or a
-    `ConeScan`."""
-    if isinstance(scan, ConeScan):
-        rows, spacing = scan.sinogram.shape[1], scan.row_spacing or scan.detector_spacing
-        return axis_of(
-            pictures_of(scan, scan.sinogram, spacing, (rows - 1) / 2 - scan.row_offset / spacing),
-            scan.detector_spacing,
-        )
-    stack = scan.sinogram.reshape(-1, *scan.sinogram.shape[-2:])
-    if len(stack) < LEAST_ROWS:
+    """Find the rotation axis from one sinogram, or from neighbouring detector rows.
+
+    A stack does not know how far apart its rows lie. Give that as `row_spacing` if it is not one bin.
+    """
+    stack, geometry = scan._as_stack(scan.sinogram), scan._geometry
+    if geometry.has_independent_rows and len(stack) < LEAST_ROWS:
         return axis_of_rows(scan)
-    return axis_of(
-        pictures_of(scan, stack.swapaxes(0, 1), row_spacing or scan.detector_spacing, (len(stack) - 1) / 2),
-        scan.detector_spacing,
-    )
+    spacing = row_spacing if row_spacing and geometry.has_independent_rows else geometry.row_spacing
+    pictures = pictures_of(scan, stack.swapaxes(0, 1), spacing, geometry.central_row)
+    return axis_of(pictures, scan.detector_spacing)
 
 
 def pictures_of(scan: Scan, values: np.ndarray, row_spacing: float, central_row: float) -> Pictures:

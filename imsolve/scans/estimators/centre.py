@@ -11,7 +11,7 @@ import scipy.optimize
 
 from ...operators.arguments import Array
 from ..angles import covered_arc
-from ..scan import ConeScan, Scan
+from ..scan import Scan, stack_of
 from .air import CLEAR_EDGE, RIMS, background, is_in_clear_air
 from .half_turn import rays_of
 from .opposite_rays import Pictures
@@ -31,15 +31,9 @@ def find_offset(scan: Scan) -> float | None:
     continue themselves. `find_axis` also finds the tilt and the sense of rotation.
     """
     start, arc = covered_arc(scan.angles)
-    if isinstance(scan, ConeScan):  # The sum along the axis is nearly a fan's sinogram.
-        scan = Scan(
-            scan.sinogram.mean(1),
-            scan.angles,
-            scan.detector_spacing,
-            scan.source_origin,
-            scan.source_detector,
-        )
-    sinogram = scan.sinogram.reshape(-1, *scan.sinogram.shape[-2:]).mean(0)
+    # In a cone beam too, the mean along the axis is nearly a fan's sinogram.
+    sinogram = scan._as_stack(scan.sinogram).mean(0)
+    scan = stack_of(sinogram, scan._geometry)
     if arc < _LEAST_ARC or len(scan.angles) < 6 or scan.bins < 8 or np.ptp(sinogram) == 0:
         return None
     turned, views = np.unique(np.round((scan.angles - start + 1e-5) % (2 * math.pi), 6), return_index=True)
