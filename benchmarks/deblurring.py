@@ -167,7 +167,7 @@ def weights() -> str:
             for rival in rivals
         ]
         solver = ends[0].solver
-        chosen = f"FISTA, {solver.prox_iterations}" if solver.name == "fista" else f"SPDHG, {solver.subsets}"
+        chosen = f"{solver.name}, {getattr(solver, 'subsets', 1)} subset(s)"
         rows.append((weight, chosen, *(end.seconds if end.status == "stopped" else "–" for end in ends)))
     return table(
         (

@@ -56,7 +56,8 @@ def _arc(value: Any, name: str) -> tuple[float, ...]:
 
 
 def checked_vectors(value: Any, name: str) -> tuple[tuple[float, ...], ...]:
-    rows = tuple(_numbers(row, f"a row of {name}") for row in value) if hasattr(value, "__len__") else ()
+    numbered = enumerate(value) if hasattr(value, "__len__") else ()
+    rows = tuple(_numbers(row, f"the {name} of view {view}") for view, row in numbered)
     if not rows or any(len(row) != 12 for row in rows):
         raise ValueError(
             f"{name} must have a row of 12 numbers for each view: the source, the detector's centre, "
