@@ -2,14 +2,19 @@ PYTHON ?= python3
 BIN := .venv/bin
 SOURCE := imsolve recipes benchmarks
 
-.PHONY: demo test lint bench wheel-test
+.PHONY: demo test test-slow lint bench wheel-test
 
 demo: .venv/base
 	$(BIN)/python recipes/ct_tv.py --subsets 10
 
 # A process for each core. Only the tests of kernels ask for more threads, which must not spin.
+PYTEST := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+
 test: .venv/test
-	OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/test
+	$(PYTEST) -m slow
 
 lint: .venv/test
 	$(BIN)/ruff check .

@@ -151,6 +151,7 @@ def test_each_projection_is_decoded_once(tmp_path, monkeypatch):
     assert not (tmp_path / "x.npy.partial").exists()
 
 
+@pytest.mark.slow
 def test_a_killed_run_and_a_killed_worker_lose_no_slab(scan, tmp_path):
     distributed = pytest.importorskip("distributed")
     out, options = tmp_path / "v.npy", {"slab": 3, "tv": 0.02, "epochs": 10, "tol": 0}

@@ -18,6 +18,8 @@ from imsolve.priors.directional import DirectionalTV
 from imsolve.scans import Scan, field_size, padded
 from imsolve.scans.estimators.hardening import fit_hardening
 
+pytestmark = pytest.mark.slow
+
 FLAT = 2e4
 BODY = [
     ((0, 0, 0), 27, 0.02),

@@ -17,7 +17,7 @@ from imsolve.jobs.options import FOUND, SETTINGS
 from imsolve.scans.metadata import GEOMETRY_KEYS
 from imsolve.scans.option import flag_of
 
-pytestmark = pytest.mark.usefixtures("no_preview")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_preview")]
 
 DEGREES, FLAT = np.arange(0, 360, 10.0), 2e4
 PARTS = [(np.array(centre) * 0.6, 0.6 * radius, value) for centre, radius, value in BALLS]
@@ -146,10 +146,14 @@ def test_every_option_has_another_value():
 @pytest.mark.parametrize("kind", ["parallel", "cone"])
 def test_each_option_changes_the_result_or_says_that_it_cannot(tmp_path, monkeypatch, kind, method):
     monkeypatch.setattr("imsolve.jobs.planning.coarse_misfit", lambda *arguments: None)  # It only warns.
+
+    def voxel_size():
+        return json.loads((tmp_path / "x.json").read_text())["image"]["voxel_size"]
+
     counts, options = simulated(kind)
     options |= {"method": method, "slices": "5:8"} | ({"tv": 0.05, "epochs": 6} if method == "tv" else {})
     plain, _ = run(counts, tmp_path, **options)
-    ignored, refused = [], []
+    ignored, refused, plain_voxel = [], [], voxel_size()
     for name, value in OTHER_VALUES.items():
         change = value if isinstance(value, dict) else {name: value}
         try:
@@ -159,7 +163,8 @@ def test_each_option_changes_the_result_or_says_that_it_cannot(tmp_path, monkeyp
             continue
         flag = flag_of(name, (SETTINGS | GEOMETRY_KEYS)[name])
         is_named = any("has no effect" in line and line.split()[0] in (name, flag) for line in said)
-        if np.array_equal(image, plain) != is_named:
+        is_same = np.array_equal(image, plain) and voxel_size() == plain_voxel
+        if is_same != is_named:
             ignored.append(name)
     assert ignored == []
     assert set(refused) <= {"paganin", "energy", "distance", "directional", "pitch", "lamino_angle"}

@@ -14,7 +14,7 @@ import imsolve
 from imsolve.operators import ConeBeam
 from imsolve.priors import TV, NonNegative
 
-pytestmark = pytest.mark.usefixtures("no_preview")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_preview")]
 
 FLAGS = [f"--{key.replace('_', '-')}={value}" for key, value in LENGTHS.items()]
 TURNS, ONE_TURN, RISE = np.arange(0, 5 * 360, 10.0), np.arange(0, 360, 6.0), 10

@@ -20,6 +20,8 @@ import imsolve
 from imsolve.jobs import methods, runner, slab
 from imsolve.solving import finish
 
+pytestmark = pytest.mark.slow
+
 SLICES = 22
 SETTINGS = {"slab": 2, "tv": 0.005, "epochs": 12, "tol": 0, "subsets": 8, "quiet": True}
 FLAGS = ["--slab=2", "--tv=0.005", "--epochs=12", "--tol=0", "--subsets=8", "--quiet"]

@@ -38,6 +38,8 @@ from imsolve.scans.source import open_source
 from imsolve.solvers import DiagonalPreconditioner
 from imsolve.solvers.names import SOLVERS
 
+pytestmark = pytest.mark.slow
+
 ANGLES = np.arange(8) * np.pi / 4 + np.r_[np.zeros(4), 0.1, 0.2, 0.3, 0.4]
 OPERATORS = {
     "fan": lambda: FanBeam((6, 7), ANGLES, 11, 1.5, 20, 35, detector_offset=0.3),

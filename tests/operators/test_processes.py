@@ -16,6 +16,8 @@ from processes import run_python
 from imsolve.operators import ParallelBeam
 from imsolve.operators.compiled import tasks
 
+pytestmark = pytest.mark.slow
+
 ANGLES = np.linspace(0, 3, 60)
 
 

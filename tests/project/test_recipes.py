@@ -7,6 +7,8 @@ import pytest
 
 from imsolve.data import head_scan
 
+pytestmark = pytest.mark.slow
+
 RECIPES = Path(__file__).parents[2] / "recipes"
 
 

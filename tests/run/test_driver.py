@@ -1,6 +1,7 @@
 import collections
 import functools
 import pickle
+import re
 import time
 
 import numpy as np
@@ -100,7 +101,7 @@ def test_progress_bar_shows_on_request_only(capsys):
     imsolve.solve(A, B, PRIORS, "fista", epochs=3)
     assert capsys.readouterr().err == ""
     imsolve.solve(A, B, PRIORS, "fista", epochs=3, progress=True)
-    assert "3/3" in capsys.readouterr().err
+    assert re.search(r"100%.*3 passes", capsys.readouterr().err)
 
 
 @pytest.mark.parametrize(

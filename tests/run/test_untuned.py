@@ -19,6 +19,7 @@ BLUR = Convolution(SHAPE, PSF).double()
 BLURRED = BLUR(SCENE) + np.random.default_rng(0).normal(0, 0.005, SHAPE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [1000, 1010])
 def test_a_population_converges_to_cvxpys_minima(first):
     """Ten seeds hold each kind of operator once. `benchmarks/untuned.py` has the long form."""

@@ -38,11 +38,18 @@ from imsolve.solvers import ADMM, SPDHG, SVRG, DiagonalPreconditioner
 
 SHAPE = (6, 8)
 A = ParallelBeam(SHAPE, np.linspace(0, 3, 12), 11).double()
-MATRIX, TRUTH = dense(A), np.random.default_rng(0).random(SHAPE) + np.arange(8) / 3
-B = A(TRUTH) + np.random.default_rng(1).normal(0, 0.5, A.out_shape)
+MATRIX = dense(A)
 DOWN, RIGHT = (matrix.toarray() for matrix in difference_matrices(SHAPE))
-BACKGROUND = np.random.default_rng(2).uniform(0.5, 2, A.out_shape)
-COUNTS = np.random.default_rng(3).poisson(A(TRUTH) + BACKGROUND).astype(float)
+
+
+def small_scan():
+    random = np.random.default_rng(0)
+    truth = random.random(SHAPE) + np.arange(8) / 3
+    b, background = A(truth) + random.normal(0, 0.5, A.out_shape), random.uniform(0.5, 2, A.out_shape)
+    return truth, b, background, random.poisson(A(truth) + background).astype(float)
+
+
+TRUTH, B, BACKGROUND, COUNTS = small_scan()
 
 
 def complex_noise(*shape):
