@@ -163,7 +163,7 @@ def _as_text(facts: dict[str, Any], plan: Plan) -> str:
 def _cost(run: dict[str, Any], limit: float) -> str:
     if not run["fits"]:
         return f"needs at least {run['memory_gb']:.3g} GB of memory, over the limit of {limit:g} GB"
-    seconds = max(run["seconds"], 1)
+    seconds = max(run["seconds"], 2)  # No command starts faster.
     size, name = next(
         (size, name)
         for size, name in ((3600, "hours"), (60, "minutes"), (0.5, "seconds"))
