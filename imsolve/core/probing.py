@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.ndimage
 import torch
 from torch import Tensor
 
@@ -17,6 +18,7 @@ SURVEY_PASSES = 5
 PROBES = 6
 #: A probe applies AAᴴ to one array of noise, and A to another.
 PASSES_PER_PROBE = 1.5
+_WINDOWS = (3, 9, 27, math.inf)  # Rows over which the probes' energies may be averaged, along each axis.
 
 
 class Spectrum(NamedTuple):
@@ -99,15 +101,33 @@ def row_steps(samples: list[tuple[Array, Array]]) -> Array:
     """
     own, shared = (np.stack(energies) for energies in zip(*samples, strict=True))
     is_used = (own.mean(0) > 1e-12 * own.max()) & (shared.mean(0) > 0)
-    own, shared = own[:, is_used].mean(0), shared[:, is_used]
-    # Two halves of the probes share no noise, so their covariance is the true variance.
     halves = np.maximum([shared[::2].mean(0), shared[1::2].mean(0)], 0.01 * shared.mean(0))
-    covariances = np.cov(np.log([own, *halves]), bias=True)
+    halves = _denoised(halves, is_used)[:, is_used]
+    # Two halves of the probes share no noise, so their covariance is the true variance.
+    covariances = np.cov(np.log([own.mean(0)[is_used], *halves]), bias=True)
     power = np.clip(covariances[0, 1:].mean() / max(covariances[1, 2], 1e-30), 0, 0.5)
-    steps = shared.mean(0) ** (power - 1)
+    steps = halves.mean(0) ** (power - 1)
     result = np.ones(is_used.shape)
     result[is_used] = np.minimum(steps / np.quantile(steps, 0.8), 1)
     return result
+
+
+def _denoised(halves: Array, is_used: Array) -> Array:
+    """Average each half of the probes over those neighbouring rows that help it to predict the other half."""
+
+    def error(estimate: Array) -> float:
+        return float(np.mean(np.log(estimate[:, is_used] / halves[::-1, is_used]) ** 2))
+
+    estimate = halves
+    for axis in range(1, halves.ndim):
+        estimate = min([estimate, *(_averaged(estimate, axis, window) for window in _WINDOWS)], key=error)
+    return estimate
+
+
+def _averaged(values: Array, axis: int, window: float) -> Array:
+    if window >= values.shape[axis]:
+        return np.broadcast_to(values.mean(axis, keepdims=True), values.shape)
+    return scipy.ndimage.correlate1d(values, np.full(int(window), 1 / window), axis)
 
 
 def _product(vector: Tensor, values: Tensor) -> Tensor:
