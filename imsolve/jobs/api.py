@@ -126,4 +126,4 @@ def planned(request: Request, reads_all_rows: bool = False) -> Iterator[tuple[Pl
         if (copy := make_decoded_copy(source, rows, Path(folder), log, progress)) is not None:
             source = copy.attached_to(source)
         source = source.with_values()
-        yield make_plan(request, draft, source, resources, log, progress), source
+        yield make_plan(request, draft, source, resources, log, progress)

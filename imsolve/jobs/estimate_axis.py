@@ -15,11 +15,9 @@ from ..scans.geometry.build import rows_as_fans
 from ..scans.geometry.path import PathGeometry
 from ..scans.scan import stack_of
 from ..scans.source import Source
-from ..scans.steps.pipeline import Pipeline, Window
-from ..scans.steps.resampling import Binning, ViewStep, binned
-from ..scans.steps.zingers import Zingers
 from .findings import Findings
 from .plan import Plan
+from .projections import read_projections
 
 _MOST_VIEWS = 180
 _HELIX_TURNS = 2  # So many turns from its middle show a helix's axis.
@@ -87,25 +85,6 @@ def _record(findings: Findings, geometry: Geometry, axis: Axis, finds_tilt: bool
     findings.assume("sense", "stated", stated if finds_sense else "")
 
 
-def _read_projections(
-    plan: Plan, source: Source, rows: range, views: range, factor: int, row_factor: int
-) -> Array:
-    """Return (views, rows, bins) after the user's steps and without zingers, with bins and rows joined."""
-    steps = [*plan["steps"], ViewStep(views.step), Zingers(), Binning(factor)]
-    pipeline = Pipeline(rows_as_fans(plan.pipeline.geometries[0]), steps)
-    kept = range(views[0] // views.step, views[-1] // views.step + 1)
-    read_views = len(pipeline.windows(Window(rows, kept))[0].views)
-    at_once = row_factor * max(1, source.rows_at_once(read_views) // row_factor)
-    parts = []
-    for first in range(0, len(rows), at_once):
-        wanted = Window(rows[first : first + at_once], kept)
-        needed = pipeline.windows(wanted)[0]
-        parts.append(
-            binned(pipeline.apply(source.read(needed.views, needed.rows), wanted).sinogram, row_factor, 0)
-        )
-    return np.concatenate(parts).swapaxes(0, 1)
-
-
 def _binning_for(source: Source, rows: int, views: int) -> int:
     crowding = math.sqrt(_BYTES_PER_VALUE * views * rows * source.bins / source.spare_bytes)
     return math.ceil(max(source.bins / LARGEST_SIDE, crowding))
@@ -122,7 +101,7 @@ def _of_projections(
     row_factor = max(1, min(factor, len(rows) // (2 * LEAST_ROWS)), len(rows) // LARGEST_SIDE)
     rows = rows[: len(rows) // row_factor * row_factor]
     pivot = geometry.central_row if is_pinned else (rows[0] + rows[-1]) / 2
-    values = _read_projections(plan, source, rows, views, factor, row_factor)
+    values = read_projections(plan, source, rows, views, factor, row_factor)
     coarse = replace(rows_as_fans(geometry), detector_offset=0.0).with_views(as_slice(views)).binned(factor)
     shift = coarse.detector_offset  # Dropping the bins that are left over moves the detector's middle.
     pictures = pictures_of(
@@ -149,7 +128,7 @@ def _of_path(
     first = (source.views - count) // 2 // step * step
     views = range(first, first + count, step)
     factor = min(_binning_for(source, source.rows, len(views)), source.rows)
-    values = _read_projections(plan, source, range(source.rows // factor * factor), views, factor, factor)
+    values = read_projections(plan, source, range(source.rows // factor * factor), views, factor, factor)
     coarse = replace(geometry, detector_offset=0.0).with_views(as_slice(views)).binned(factor)
     shift = coarse.detector_offset
     axis = axis_of_path(values, coarse, None if offset is None else offset + shift, finds_sense)

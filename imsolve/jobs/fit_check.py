@@ -42,7 +42,7 @@ class Misfit(NamedTuple):
         )
 
 
-def _coarsened(plan: Plan, most_bins: int, most_views: int) -> Plan:
+def coarsened(plan: Plan, most_bins: int, most_views: int) -> Plan:
     """Return the plan for a small grid, with only the steps that move rays or mend single ones."""
     geometry, grid = plan.geometry, plan.grid
     views = len(geometry.footprint(grid, range(grid.depth // 2, grid.depth // 2 + 1), None).views) or 1
@@ -90,7 +90,7 @@ def _residual(plan: Plan, sample: Sample) -> Array | None:
 
 def whole_misfit(plan: Plan, source: Source) -> float:
     """Return the root mean square of the residual of all rays, so that grids can be compared."""
-    coarse = _coarsened(plan, _LEAST_BINS, _WHOLE_VIEWS)
+    coarse = coarsened(plan, _LEAST_BINS, _WHOLE_VIEWS)
     geometry = coarse.geometry
     footprint = coarse.footprint(coarse.slices)._replace(
         views=range(geometry.views), rows=range(geometry.rows)
@@ -103,7 +103,7 @@ def coarse_misfit(plan: Plan, source: Source, rows: list[int]) -> Misfit | None:
     """Fit the scan near one of its `rows`. Return None where too few data can contradict each other."""
     if plan.geometry.views < _LEAST_VIEWS or plan.geometry.bins < _LEAST_BINS // 2:
         return None
-    coarse = _coarsened(plan, _MOST_BINS if plan.geometry.is_circular else _LEAST_BINS, _MOST_VIEWS)
+    coarse = coarsened(plan, _MOST_BINS if plan.geometry.is_circular else _LEAST_BINS, _MOST_VIEWS)
     sample = read_sample(coarse, source, sample_footprints(coarse, rows[:1]))
     if (residual := _residual(coarse, sample)) is None:
         return None

@@ -16,7 +16,9 @@ from typing import Any
 import numpy as np
 
 from ..run.checkpoints.identity import digest
+from ..scans.shift_table import read_shifts
 from ..scans.source import Source
+from .options import names_file
 from .plan import Plan
 
 #: Counts, flats and darks of up to this many values are hashed before the run. Larger ones go by their files.
@@ -58,6 +60,8 @@ def gather(plan: Plan, source: Source, file_stamps: list[list[Any]]) -> dict[str
         geometry["vectors"] = digest(np.array(known.vectors))
     if plan.mask_file is not None:
         geometry["support"] = hashlib.sha256(plan.mask_file.read_bytes()).hexdigest()[:16]
+    if names_file("shifts", plan["shifts"]):
+        geometry["shifts"] = digest(read_shifts(plan["shifts"]))
     rows = rows_in_use(plan)
     values = None
     if source.stored_values(len(rows)) <= HASHED_VALUES or not source.files:

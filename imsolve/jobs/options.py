@@ -12,6 +12,8 @@ from ..scans.metadata import GEOMETRY_KEYS
 from ..scans.option import FLAG, SWITCH, TEXT, Effect, Kind, Option, choice, number, whole
 
 DEVICE_HELP = "cpu (the default), cuda, cuda:N or mps; auto takes CUDA if there is one"
+# These settings take a file, or else one of these words.
+_WORDS = {"support": ("disc",), "shifts": ("auto", "none")}
 _NAMED_PRIORS = choice("tv", "huber", "tgv", "wavelet", "bm3d")
 
 
@@ -23,6 +25,19 @@ def _slices(value: Any, name: str) -> str | None:
 
 def _support(value: Any, name: str) -> str:
     return value if value == "disc" else os.path.abspath(value)
+
+
+def _shifts(value: Any, name: str) -> Any:
+    from ..scans.shift_table import checked_shifts
+
+    if isinstance(value, str | os.PathLike):
+        return os.path.abspath(value) if names_file(name, value) else value
+    return tuple(map(tuple, checked_shifts(value).tolist()))
+
+
+def names_file(name: str, value: Any) -> bool:
+    """Return whether this value of a setting is a file's name."""
+    return name in _WORDS and isinstance(value, str | os.PathLike) and value not in _WORDS[name]
 
 
 def _solver(value: Any, name: str) -> str:
@@ -139,14 +154,21 @@ METHOD = {
 }
 CORRECTIONS = {
     "zingers": Option(SWITCH, "take out stray photons' spots (default: yes)", default=True),
-    "stripes": Option(SWITCH, "suppress rings (default: where air columns stand in for a flat field)"),
+    "stripes": Option(SWITCH, "suppress rings (default: where they are found)"),
     "stripe_strength": Option(
         _POSITIVE,
-        "suppress rings, with filters that are S times as wide as usual",
+        "suppress rings, up to S times as wide as usual",
         "S",
         1.0,
         needs=("stripes",),
     ),
+    "defects": Option(SWITCH, "leave out pixels that are far off their neighbours (default: where found)"),
+    "shifts": Option(
+        Kind(_shifts, {}),
+        "move each view back by a table of (bins, rows), or by what an alignment finds",
+        "FILE|auto|none",
+    ),
+    "metal": Option(choice("auto", "none"), "find the metal, and fill its trace"),
     "beam_hardening": Option(_WEIGHT, "take b + C b^2 for the line integral b", "auto|C", 0.0),
     "paganin": Option(_POSITIVE, "retrieve the phase, for one material", "DELTA/BETA"),
     "energy": Option(_POSITIVE, "for --paganin", "KEV"),
@@ -189,6 +211,11 @@ FOUND = {
         "disc",  # The (x, y, radius) of the support.
         "confined_to",  # "depth" or "slices", if the object is taken to end with those.
         "typical_value",  # The object's attenuation, which sets the scale of a prior that needs one.
+        "filling",  # Whether some rays have no weight, and are filled in.
+        "row_gaps",  # The (first, end) of each run of detector rows that measure nothing.
+        "view_shifts",  # The (bins, rows) by which each view is moved back.
+        "metal_mask",  # The fields of the step `Metal`.
+        "doubts",  # The warnings from measuring the counts.
     )
 }
 #: All that decides the image, beside the scan and its geometry.

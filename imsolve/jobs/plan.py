@@ -9,6 +9,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+
 from ..files.volumes import Grid
 from ..scans.angles import covered_arc
 from ..scans.estimators.outline import Disc
@@ -17,12 +19,16 @@ from ..scans.geometry.build import for_central_slice, geometry_of
 from ..scans.inference import as_range, chosen_slices
 from ..scans.metadata import GEOMETRY_KEYS, ScanMetadata
 from ..scans.steps.base import Step
+from ..scans.steps.filling import Filling, RowGaps
 from ..scans.steps.hardening import BeamHardening
+from ..scans.steps.metal import Metal
 from ..scans.steps.padding import Truncation
 from ..scans.steps.phase import Paganin
 from ..scans.steps.pipeline import Pipeline
 from ..scans.steps.resampling import Binning, ViewStep
-from ..scans.steps.stripes import Stripes
+from ..scans.steps.shifts import Shifts
+from ..scans.steps.sorted_stripes import SortedStripes
+from ..scans.steps.stripes import Defects, Stripes
 from ..scans.steps.tilt import Tilt
 from ..scans.steps.zingers import Zingers
 from .constraints import Constraints, region_of
@@ -73,22 +79,47 @@ class Plan:
         """The corrections, in the order in which they are made."""
         steps: list[Step] = list(self["steps"])
         fewer_views = [ViewStep(self["view_step"])] if self["view_step"] > 1 else []
-        # Stripes show best in all views. Without them, the views that are left out need no work.
-        if not self["stripes"]:
+        # What stands still shows best in all views. Otherwise, the views that are left out need no work.
+        needs_all_views = self["stripes"] or self["defects"]
+        if not needs_all_views:
             steps += fewer_views
         if self["zingers"]:
             steps.append(Zingers())
+        if self["defects"]:
+            steps.append(Defects(self.tilt))
+        if self["filling"]:
+            steps.append(Filling())
         if self["stripes"]:
-            steps += [Stripes(self["stripe_strength"]), *fewer_views]
+            strength = self["stripe_strength"]
+            # Only a plan of an earlier release says nothing of defects.
+            steps.append(
+                Stripes(strength, self.tilt) if "defects" in self.findings else SortedStripes(strength)
+            )
+        if needs_all_views:
+            steps += fewer_views
+        if self["row_gaps"]:
+            steps.append(RowGaps(tuple(map(tuple, self["row_gaps"]))))
+        if self["view_shifts"] is not None:
+            steps.append(Shifts(np.array(self["view_shifts"])[:: self["view_step"]]))
         if self["binning"] > 1:
             steps.append(Binning(self["binning"]))
         if self["paganin"]:
             steps.append(Paganin(self["paganin"], self["energy"], self["distance"]))
-        if self._number("tilt") and self.shape[0] > 1:
-            steps.append(Tilt(self["tilt"]))
+        if self.tilt:
+            steps.append(Tilt(self.tilt))
         if self._number("beam_hardening"):
             steps.append(BeamHardening(self["beam_hardening"]))
+        if self.metal is not None:
+            steps.append(self.metal)
         return tuple(steps)
+
+    @property
+    def tilt(self) -> float:
+        return (self._number("tilt") or 0.0) if self.shape[0] > 1 else 0.0
+
+    @cached_property
+    def metal(self) -> Metal | None:
+        return None if self["metal_mask"] is None else Metal(*self["metal_mask"])
 
     @cached_property
     def pipeline(self) -> Pipeline:

@@ -13,6 +13,7 @@ from ..core.problem import Problem
 from ..files.limits import LIBRARY_BYTES, MEMORY_LIMIT, library_bytes
 from ..operators.arguments import Array
 from ..scans.angles import covered_arc
+from ..scans.calibration import calibrated
 from ..scans.corrected_rays import CorrectedRays
 from ..scans.estimators.weight import choose_prior_weight
 from ..scans.geometry.build import rows_as_fans
@@ -21,18 +22,23 @@ from ..scans.source import Source
 from ..scans.steps.pipeline import Pipeline, Window
 from ..scans.steps.zingers import Zingers
 from .estimate_axis import estimate_axis
+from .estimate_detector import estimate_detector
+from .estimate_metal import estimate_metal
+from .estimate_shifts import check_scanners_shifts, estimate_shifts, take_stated_shifts
 from .estimate_support import estimate_field, estimate_field_of_path, estimate_material
 from .findings import Finding, Findings, Log
 from .fit_check import coarse_misfit, misfit_warning, rough_image
 from .methods import Iterative
 from .options import FOUND, SETTINGS
 from .plan import Plan
+from .projections import mending_steps
 from .request import Request
 from .slab import Sample, read_sample, sample_footprints
 from .tiling import Resources, choose_slab_size, least_binning, solves_overlapping_slabs
 from .unused_options import unused_option_warnings
 
 _SPREAD_ROWS, _SPREAD_ROWS_FOR_DISC, _FULLEST_ROWS = 5, 25, 2
+_MISLEADING = ("defects", "row_gaps", "view_shifts")  # These faults mislead the search for the axis.
 _LIMITED_ARC = np.deg2rad(140)
 _DENOISER_TOLERANCE = 5e-3  # Its jumps keep the image from settling further.
 #: A user who states any of these has decided on the resolution, and never gets a coarser volume.
@@ -57,6 +63,8 @@ def draft_plan(request: Request, source: Source, resources: Resources, log: Log)
     plan = _plan_of(findings, source)
     _check_combination(plan)
     _assume_defaults(findings, plan, source)
+    if not request.reused:
+        findings.assume("defects", False)
     is_free = resources.memory_limit is MEMORY_LIMIT and not (_RESOLUTION_OPTIONS & request.settings.keys())
     if is_free and not request.reused and solves_overlapping_slabs(plan):
         _bin_to_fit(findings, source, resources)
@@ -104,16 +112,19 @@ def _bin_to_fit(findings: Findings, source: Source, resources: Resources) -> Non
 
 def make_plan(
     request: Request, draft: Plan, source: Source, resources: Resources, log: Log, progress: bool | None
-) -> Plan:
-    """Return the plan with nothing left open. The `source` must know its values."""
+) -> tuple[Plan, Source]:
+    """Return the plan with nothing left open, and the scan as it reads it. `source` must know its values."""
     findings = Findings(draft.findings, log)
+    if not request.reused:
+        source = calibrated(source, has_starved_rays_mended=draft["metal"] is not None)
+        findings.add("doubts", source.doubts)
     for key, value in source.metadata.stated().items():
         if findings.value(key) != value and key not in request.reused:
             findings[key] = Finding(value, "data")
-    _warn(*(finding.warning for finding in findings.values()))
+    _warn(*(finding.warning for finding in findings.values()), *findings.value("doubts") or ())
     if findings.value("loss") == "poisson" and findings.value("method") == "tv" and not source.has_weights:
         raise ValueError(f"{source.path} holds line integrals, but the Poisson loss needs counts")
-    rows = _survey(findings, source)
+    rows = _survey(findings, source, is_new=not request.reused)
     _cut_into_slabs(findings, source, resources)
     plan = _plan_of(findings, source)
     if plan.method.reach is None:
@@ -130,7 +141,7 @@ def make_plan(
         _choose_weight(findings, source, rows, progress)
     plan = _plan_of(findings, source)
     log(plan.describe_work()[0])
-    return plan
+    return plan, source
 
 
 def _warn(*messages: str | None) -> None:
@@ -138,8 +149,12 @@ def _warn(*messages: str | None) -> None:
         warnings.warn(message, stacklevel=3)
 
 
-def _survey(findings: Findings, source: Source) -> list[int]:
-    """Find the axis and all that is open of the object. Return some of the file's rows, the fullest first."""
+def _survey(findings: Findings, source: Source, is_new: bool) -> list[int]:
+    """Find the axis and all that is open of the object. Return some of the file's rows, the fullest first.
+
+    A plan that `is_new` also looks for faults. One that is repeated has the corrections that it had.
+    """
+    take_stated_shifts(findings, source)
     plan = _plan_of(findings, source)
     stored = plan.pipeline.geometries[0]
     among = stored.rows_to_survey(plan.slices)
@@ -155,7 +170,10 @@ def _survey(findings: Findings, source: Source) -> list[int]:
         _warn(
             f"the centre is at bin {stored.centre:g}, off the detector, so no ray crosses the image's middle"
         )
-    estimate_axis(findings, plan, source, sinograms[:_FULLEST_ROWS])
+    if is_new:
+        rows, sinograms = _find_axis_and_faults(findings, source, rows, sinograms, among, count)
+    else:
+        estimate_axis(findings, plan, source, sinograms[:_FULLEST_ROWS])
 
     plan = _plan_of(findings, source)
     stack: Scan = (
@@ -176,7 +194,39 @@ def _survey(findings: Findings, source: Source) -> list[int]:
         estimate_field_of_path(findings, plan, source, stack)
     findings.assume("size", plan.size)
     findings.assume("pixel_size", plan.grid.pixel_size)
+    if is_new and plan["metal"] == "auto":
+        estimate_metal(findings, _plan_of(findings, source), source)
     return rows
+
+
+def _find_axis_and_faults(
+    findings: Findings, source: Source, rows: list[int], sinograms: Array, among: range, count: int
+) -> tuple[list[int], Array]:
+    """Telling a fault from the object needs the axis, and faults mislead the search for the axis.
+
+    So the axis is found again after each kind of fault that is mended. Return the spread rows as they are then.
+    """
+
+    def axis_findings() -> dict[str, Finding]:
+        trial = Findings(findings, lambda line: None)
+        estimate_axis(trial, _plan_of(findings, source), source, sinograms[:_FULLEST_ROWS])
+        return {name: finding for name, finding in trial.items() if finding is not findings.get(name)}
+
+    stages = [estimate_detector]
+    if findings.value("shifts") == "auto":
+        stages += [estimate_shifts]
+    elif findings.value("shifts") is None:
+        stages += [check_scanners_shifts]
+    axis = axis_findings()
+    for stage in stages:
+        before = [findings.value(name) for name in _MISLEADING]
+        stage(findings, Plan(findings | axis, source.path, source.shape), source)
+        if before != [findings.value(name) for name in _MISLEADING]:
+            rows, sinograms = read_spread_rows(_plan_of(findings, source), source, among, count)
+            axis = axis_findings()
+    for name, finding in axis.items():
+        findings.add(name, finding.value, finding.evidence, finding.origin, finding.warning)
+    return rows, sinograms
 
 
 def read_spread_rows(plan: Plan, source: Source, among: range, count: int) -> tuple[list[int], Array]:
@@ -184,7 +234,11 @@ def read_spread_rows(plan: Plan, source: Source, among: range, count: int) -> tu
 
     They pass the plan's first steps, which need nothing that is still to be found.
     """
-    first_steps = [*plan["steps"], *(step for step in plan.steps if isinstance(step, Zingers))]
+    first_steps = [
+        *plan["steps"],
+        *(step for step in plan.steps if isinstance(step, Zingers)),
+        *mending_steps(plan),
+    ]
     pipeline = Pipeline(rows_as_fans(plan.pipeline.geometries[0]), first_steps)
     sinograms = {}
     has_rays = False

@@ -56,8 +56,10 @@ def write_record(path: Path, asked: StoredJob, plan: Plan, outcome: dict[str, An
 def corrections(plan: Plan, masked: Mapping[str, int]) -> list[dict[str, Any]]:
     """Return those that changed the data, in their order. `masked` has the rays that each step took out."""
     made: list[tuple[str, dict[str, Any] | None]] = [
-        (name, {"count": len(plan[name])}) for name in ("bad_flats", "bad_darks") if plan[name]
+        (name, {"count": len(plan[name])}) for name in ("bad_flats", "bad_darks", "bad_views") if plan[name]
     ]
+    if plan["flat_views"]:
+        made.append(("flats_in_time", {"times": len(set(plan["flat_views"]))}))
     if plan["drift"]:
         made.append(("drift", {"range": max(plan["drift"]) - min(plan["drift"])}))
     steps = plan.steps if plan.method.padding is None else (*plan.steps, plan.method.padding)

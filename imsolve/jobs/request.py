@@ -16,7 +16,7 @@ from ..scans.metadata import GEOMETRY_KEYS, OTHER_SPELLINGS, ScanMetadata, in_un
 from ..scans.option import Effect, flag_of, unknown_key
 from ..scans.reading import located
 from .findings import Finding
-from .options import ALL_OPTIONS, FOUND, RUN_OPTIONS, SETTINGS
+from .options import ALL_OPTIONS, FOUND, RUN_OPTIONS, SETTINGS, names_file
 from .record import Record, read_record
 from .stored_job import StoredJob, holds_users_code, setting_as_json, store, stored_findings, stored_settings
 
@@ -58,14 +58,14 @@ class Request:
         return ScanMetadata(**{key: self.reused[key].value for key in GEOMETRY_KEYS if key in self.reused})
 
     @property
-    def mask_file(self) -> Path | None:
-        support = self.settings.get("support")
-        return None if support in (None, "disc") else Path(support or "")
+    def setting_files(self) -> list[Path]:
+        """The mask and the table of shifts, if they are given."""
+        return [Path(value) for name, value in self.settings.items() if names_file(name, value)]
 
     @property
     def input_files(self) -> list[Path | None]:
         scan = self.scan if isinstance(self.scan, Path) else None
-        return [scan, *self.option_files, *self.geometry.files, self.mask_file]
+        return [scan, *self.option_files, *self.geometry.files, *self.setting_files]
 
     def as_json(self) -> StoredJob:
         scan = str(self.scan) if isinstance(self.scan, Path) else None
@@ -79,8 +79,7 @@ class Request:
         options = {_KEYWORDS.get(name, name): value for name, value in options.items()}
         for name in options.keys() - ALL_OPTIONS.keys():
             raise unknown_key(name, [known for known in ALL_OPTIONS if known not in FOUND])
-        if options.get("support") not in (None, "disc"):
-            options["support"] = folder / options["support"]
+        options |= {name: folder / value for name, value in options.items() if names_file(name, value)}
         keys = ScanMetadata.of(
             {name: value for name, value in options.items() if name in GEOMETRY_KEYS}, folder
         )

@@ -156,7 +156,7 @@ class _Run:
     def _check_resources(self, source: Source, saved: SavedRun | None) -> Plan:
         """Return the draft of the plan, once the scan's headers show that it fits the memory and the disk."""
         source.check_complete()
-        self._files = source.files | set(filter(None, [self._request.mask_file]))
+        self._files = source.files | set(self._request.setting_files)
         check_destination(self._out, self._files)
         draft = draft_plan(self._request, source, self.resources, self._log)
         if saved is not None:
@@ -194,7 +194,7 @@ class _Run:
         repeated = self._request.repeated
         if repeated is not None and repeated.contents.get("fingerprint") != self._fingerprint:
             warnings.warn(f"{source.path} holds other data than when its record was written", stacklevel=2)
-        plan = make_plan(self._request, draft, source, self.resources, self._log, self._progress)
+        plan = make_plan(self._request, draft, source, self.resources, self._log, self._progress)[0]
         if input_hash.stamps(self._files) != self._evidence["files"]:
             raise ValueError(f"{source.path} was changed while it was being planned; run the command again")
         return plan
@@ -207,6 +207,7 @@ class _Run:
         places = {"scan": self._asked["scan"], **self._asked["geometry"], **self._asked["settings"]}
         planned = with_paths(saved.planned, lambda key, path: places.get(key, path))
         plan = Plan(with_users_code(stored_findings(planned), self._request), source.path, source.shape)
+        source = source.with_keys("", **vars(plan.metadata))
         choose_slab_size(plan, source, self.resources._replace(workers=1))  # It must fit today's limit too.
         if damaged := workspace.drop_damaged():
             self._log(

@@ -98,6 +98,8 @@ def compute_slab(
     crop = plan.crop(slab, footprint)
     task = Task(plan.geometry, plan.grid, footprint, crop, workplace.device, checkpoint, progress)
     images, outcome = plan.method.reconstruct(task, rays)
+    if plan.metal is not None:
+        plan.metal.paint(images, plan.geometry, plan.grid, slab, crop[1:])
     if plan["confined_to"] == "depth":
         _check_ends(images, slab, plan.grid.depth)
     return Slab(images, report | outcome)

@@ -17,7 +17,7 @@ from ..run.checkpoints.identity import digest
 from ..scans.metadata import GEOMETRY_KEYS, PATHS, ScanMetadata
 from ..scans.steps.base import Step
 from .findings import Finding
-from .options import SETTINGS
+from .options import SETTINGS, names_file
 
 StoredJob = dict[str, Any]
 _FUNCTION = "a function that gives "
@@ -93,9 +93,10 @@ def with_paths(job: StoredJob, place: Callable[[str, str], str]) -> StoredJob:
         key: place(key, value) if key in PATHS and isinstance(value, str) else value
         for key, value in job["geometry"].items()
     }
-    settings = dict(job["settings"])
-    if settings.get("support") not in (None, "disc"):
-        settings["support"] = place("support", settings["support"])
+    settings = {
+        name: place(name, value) if names_file(name, value) else value
+        for name, value in job["settings"].items()
+    }
     return job | {
         "scan": job["scan"] and place("scan", job["scan"]),
         "geometry": geometry,
@@ -119,7 +120,7 @@ def difference(saved: StoredJob, planned: StoredJob, asked: StoredJob) -> str | 
                 continue
             return (
                 f"its {name} differ"
-                if name in ("angles", "drift", "vectors")
+                if name in ("angles", "drift", "vectors", "shifts")
                 else f"its {name} is {old}, not {new}"
             )
     return None

@@ -62,7 +62,9 @@ class CorrectedRays:
         weights = None
         one_row = self._early.windows(Window(rows[len(rows) // 2 :][:1], views))[0]
         span = one_row.views[-1] + 1 - one_row.views[0]
-        step = max(1, source.rows_at_once(span) // len(one_row.rows))
+        two_rows = self._early.input_rows(rows[max(len(rows) // 2 - 1, 0) :][:2])
+        for_each_more = max(len(two_rows) - len(one_row.rows), 1)
+        step = 1 + max(source.rows_at_once(span) - len(one_row.rows), 0) // for_each_more
         with tempfile.TemporaryFile(dir=spill) if spill else contextlib.nullcontext() as waiting:
             for place in (slice(first, first + step) for first in range(0, len(rows), step)):
                 block = self._read_piece(source, Window(rows[place], views))

@@ -17,7 +17,7 @@ from ..files.tables import read_table
 from ..operators.arguments import Array
 from .angles import listed_angles, stated_angles
 from .counts import LARGEST_LINE_INTEGRAL, is_attenuation
-from .estimators.open_beam import air_level, source_drift
+from .estimators.open_beam import air_level, find_air
 from .geometry.build import keys_of_vectors
 from .metadata import ScanMetadata, checked_vectors
 
@@ -61,6 +61,8 @@ def completed_metadata(
     rows, views, bins = shape
     if known.drift is not None and len(known.drift) != views:
         raise FileError(path, f"it has {views} views, but drift lists {len(known.drift)}")
+    if known.bad_views and max(known.bad_views) >= views:
+        raise FileError(path, f"it has {views} views, but bad_views lists the view {max(known.bad_views)}")
     if known.states_path and rows == 1:
         raise FileError(
             path, "it has one detector row, but a path that leaves its plane needs whole projections"
@@ -150,7 +152,8 @@ def known_values(
         return replace(known, values="line-integrals"), ("the values were taken as line integrals",)
     level = air_level(sample)
     advice = "(override with --flat, --air-columns or --values)"
-    if white_level is not None and level < _LEAST_AIR * white_level and white_level <= largest:
+    is_dim = white_level is not None and level < _LEAST_AIR * white_level and white_level <= largest
+    if is_dim and find_air(-np.log(np.maximum(sample, 1))) is None:
         return replace(known, flat=white_level), (
             f"no air is in view, so the open beam was taken as the scanner's {white_level:g} {advice}",
         )
@@ -159,9 +162,6 @@ def known_values(
     if level >= largest and known.saturation is None:
         known = replace(known, saturation=largest + 1.0)
         notes.append(f"the air is saturated at {largest}, so attenuation comes out too low")
-    if known.drift is None and (drift := source_drift(sample, level)) is not None:
-        known = replace(known, drift=tuple(np.round(drift.astype(float), 6).tolist()))
-        notes.append(f"the source drifts by {np.ptp(drift):.1%}, so each view was normalised on its own air")
     return known, tuple(notes)
 
 

@@ -37,7 +37,7 @@ _SUPERSEDES = {
     "detector_offset": ("centre",),
     "centre": ("detector_offset",),
     "detector_spacing": ("row_spacing",),
-    "flat": ("drift", "bad_flats"),
+    "flat": ("drift", "bad_flats", "flat_views", "least_beam"),
     "dark": ("bad_darks",),
     "vectors": ("pitch", "lamino_angle", "detector_offset", "centre", "central_row"),
 }
@@ -213,6 +213,14 @@ class ScanMetadata:
         "any path, as a table of ASTRA's cone_vec rows, in text or .npy",
         "FILE",
     )
+    air: str | None = _key(
+        choice("auto", "ignore"),
+        "normalise each view on the air in it, where that differs from the flat (default: auto)",
+        needs=_OF_COUNTS,
+    )
+    flat_views: tuple[float, ...] | None = _key(Kind(_numbers, {}), needs=_OF_COUNTS)
+    least_beam: float | None = _key(number(above=0), needs=_OF_COUNTS)
+    bad_views: tuple[int, ...] | None = _key(Kind(_frame_numbers, {}))
 
     @staticmethod
     def of(keys: Mapping[str, Any], folder: Path = Path()) -> ScanMetadata:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..files.limits import MEMORY_LIMIT
+from .calibration import calibrated
 from .formats.arrays import open_array, open_scan_object
 from .formats.raw_scan import RawScan
 from .geometry.build import for_chosen_rows
@@ -61,7 +62,7 @@ def read_scan(
     """
     location, keys = located(path, keys)
     with open_source(location, described(geometry, keys), memory_limit) as opened:
-        source = opened.with_values()
+        source = calibrated(opened.with_values())
         known = source.metadata
         chosen = chosen_slices(source.path, slices, source.rows)
         detector, chosen = for_chosen_rows(source.geometry, chosen, slices == "central")
@@ -69,7 +70,7 @@ def read_scan(
         pipeline, wanted = Pipeline(detector, steps), Window(as_range(chosen), range(source.views))
         rows, views = pipeline.windows(wanted)[0]
         block = pipeline.apply(source.read(views, rows), wanted)
-        for warning in source.warnings(block.sinogram):
+        for warning in (*source.warnings(block.sinogram), *source.doubts):
             warnings.warn(warning, stacklevel=2)
     scan = replace(scan_of(block), detector_offset=known.detector_offset, notes=source.notes)
     if isinstance(chosen, int) and detector.has_independent_rows:

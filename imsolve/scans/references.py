@@ -12,6 +12,7 @@ import numpy as np
 
 from ..files.errors import FileError, reading
 from ..operators.arguments import Array
+from .metadata import ScanMetadata
 
 _AT_ONCE = 2**23  # Values.
 _USUAL_DISTANCES = 4
@@ -65,6 +66,24 @@ class Reference:
             )  # type: ignore[assignment]
         return self._last[1]
 
+    def means_in_time(self, rows: slice, left_out: Sequence[int], times: Sequence[float] | None) -> Any:
+        """Return the mean of the frames at each of their `times`, on the axis that a scan's views have."""
+        if times is None:
+            return self.mean(rows, left_out)
+        if len(times) != self.count:
+            raise FileError(self._path, f"it has {self.count} flats, but flat_views lists {len(times)}")
+        means = []
+        for time in _times_in_use(times, left_out):
+            others = np.flatnonzero(np.not_equal(times, time)).tolist()
+            means.append(np.atleast_2d(self.mean(rows, (*left_out, *others))))
+        return np.concatenate(means, axis=-2)
+
+    def frame(self, left_out: Sequence[int]) -> Array:
+        """Return the first frame that is not left out."""
+        first = next((number for number in range(self.count) if number not in left_out), 0)
+        with self._reading():
+            return np.asarray(self._read(slice(first, first + 1), slice(None))[0], np.float32)
+
     def _reading(self) -> contextlib.AbstractContextManager[Any]:
         return reading(self._path, "a scan") if self._path.exists() else contextlib.nullcontext()
 
@@ -73,6 +92,24 @@ class Reference:
             return np.nan_to_num(np.asarray(self._read(slice(None), rows), np.float32)).reshape(
                 self.count, -1
             )
+
+
+def _times_in_use(times: Sequence[float], left_out: Sequence[int]) -> list[float]:
+    return sorted({time for number, time in enumerate(times) if number not in left_out})
+
+
+def flat_of_views(flat: Any, dark: Any, known: ScanMetadata, views: range) -> Any:
+    """Return what a flat would have read in each of these views, or NaN where a pixel gets no beam."""
+    level = np.asarray(0 if dark is None else dark, np.float32)
+    if known.least_beam is not None:
+        flat = np.where(flat - level < known.least_beam, np.nan, flat)
+    if known.flat_views is not None:
+        times = _times_in_use(known.flat_views, known.bad_flats or ())
+        shares = np.array([np.interp(views, times, one) for one in np.eye(len(times))], np.float32)
+        flat = shares.T @ flat.astype(np.float32)
+    if known.drift is not None:
+        flat = level + np.asarray(flat - level, np.float32) * np.array(known.drift, np.float32)[views, None]
+    return flat
 
 
 def odd_frames(frames: Array, tolerated: float) -> tuple[int, ...]:

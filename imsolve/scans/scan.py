@@ -18,7 +18,7 @@ from .steps.hardening import BeamHardening
 from .steps.phase import Paganin
 from .steps.pipeline import Pipeline
 from .steps.resampling import Binning, ViewStep
-from .steps.stripes import Stripes
+from .steps.stripes import Defects, Stripes
 from .steps.zingers import Zingers
 
 
@@ -100,8 +100,12 @@ class Scan:
         return self.corrected(Binning(whole_number(factor, "binning")))
 
     def without_stripes(self, strength: float = 1.0) -> Self:
-        """Suppress the stripes that turn into rings, by Algotom's method (Vo et al., 2018)."""
-        return self.corrected(Stripes(strength))
+        """Suppress the stripes that turn into rings. A higher `strength` takes out wider ones too.
+
+        A shadow that lies on both sides of the axis is the object's, and stays. If the scan does not know its
+        `detector_offset`, the axis is taken at the detector's middle.
+        """
+        return self.corrected(Defects(), Stripes(strength))
 
     def without_zingers(self) -> Self:
         """Give no weight to rays that stray photons have lit up, and fill them in from their neighbours."""

@@ -22,11 +22,11 @@ from .geometry.base import as_slice
 from .geometry.build import check_possible, geometry_of
 from .inference import completed_metadata, known_values, value_cautions, view_axis, with_listed_path
 from .metadata import ScanMetadata
-from .references import Reference, odd_frames
+from .references import Reference, flat_of_views, odd_frames
 from .steps.base import Block
 
 _AIR_ROWS = 7
-_TOLERATED = {"flats": 0.08, "darks": 0.01}  # By this share of the open beam, a sound frame may differ.
+TOLERATED = {"flats": 0.08, "darks": 0.01}  # By this share of the open beam, a sound frame may differ.
 _AT_ONCE = 2**23  # So many values are read in one go.
 _BYTES_PER_VALUE = 40  # This is the peak on the way from a count to a corrected line integral.
 _IN_MEMORY = Path("the scan")  # What messages call a scan that has no file.
@@ -56,6 +56,7 @@ class Source:
         reserved_bytes: float,
         files: contextlib.ExitStack,
     ) -> None:
+        self._given = given
         self._memory_limit = memory_limit
         self._reserved_bytes = reserved_bytes
         if isinstance(scan, RawScan):
@@ -105,6 +106,12 @@ class Source:
             known = replace(known, values="counts")
         self.metadata, notes = completed_metadata(self.path, known, raw.usual_beam, self.shape, memory_limit)
         self.notes = raw.notes + notes
+        #: What measuring the scan has left in doubt.
+        self.doubts: tuple[str, ...] = ()
+        #: Whether the open beam was taken from the brightest rays, for want of a flat.
+        self.has_guessed_flat = False
+        self.scanners_shifts = raw.shifts
+        self.flat_views = raw.flat_views if known.flat is None else None
         self.geometry = geometry_of(self.metadata, self.rows, self.bins)
         try:
             check_possible(self.geometry)
@@ -144,24 +151,55 @@ class Source:
         other.data = data
         return other
 
+    def with_keys(self, note: str, **keys: Any) -> Self:
+        """Return this scan with keys that were found of its values, and a note on them."""
+        other = copy.copy(self)
+        other.metadata = replace(self.metadata, **keys)
+        other.notes += (note,) if note else ()
+        return other
+
+    def with_doubt(self, doubt: str) -> Self:
+        other = copy.copy(self)
+        other.doubts += (f"{self.path}: {doubt}",)
+        return other
+
+    def has_given(self, key: str) -> bool:
+        return getattr(self._given, key) is not None
+
+    @property
+    def spread_rows(self) -> range:
+        """A few rows from all over the detector, whose views fit the memory together."""
+        each_side = min(self.rows - 1, self._rows_within_limit(_AIR_ROWS, self.views) - 1) // 2
+        middle, step = self.rows // 2, max(1, self.rows // (2 * each_side + 1))
+        return range(middle - each_side * step, middle + each_side * step + 1, step)
+
+    def flat_frames(self) -> Any:
+        """Return some pixels of each flat as (flats, pixels), or None if there are no flats."""
+        return None if self._flat is None else self._flat.sample(as_slice(self.spread_rows))
+
+    def whole_beam(self) -> Any:
+        """Return one flat less one dark in all rows, since a collimator shades only the outermost."""
+        assert self._flat is not None
+        dark = 0 if self._dark is None else self._dark.frame(self.metadata.bad_darks or ())
+        return self._flat.frame(self.metadata.bad_flats or ()) - dark
+
     def with_values(self) -> Self:
         """Find whether the numbers are counts, their open beam, and which flats and darks to leave out."""
         self.check_complete()
         found = copy.copy(self)
-        each_side = min(self.rows - 1, self._rows_within_limit(_AIR_ROWS, self.views) - 1) // 2
-        middle, step = self.rows // 2, max(1, self.rows // (2 * each_side + 1))
-        rows = slice(middle - each_side * step, middle + each_side * step + 1, step)
+        rows = as_slice(self.spread_rows)
         if self.metadata.values != "line-integrals" and not self._has_beam_level(self.metadata):
             sample = self._stored_counts(slice(None), rows)
             found.metadata, notes = known_values(self.metadata, sample, self._raw.white_level)
             found.notes += notes
             if found.metadata.values == "counts":
+                found.has_guessed_flat = found.metadata.flat != self._raw.white_level
                 found._flat = self._reference("flat", np.array(found.metadata.flat))
         for name, frames in (("flats", found._flat), ("darks", found._dark)):
             if frames is None or frames.count < 3 or getattr(self.metadata, f"bad_{name}") is not None:
                 continue
             level = float(np.median((found._flat or frames).sample(rows)))
-            if bad := odd_frames(frames.sample(rows), _TOLERATED[name] * level):
+            if bad := odd_frames(frames.sample(rows), TOLERATED[name] * level):
                 found.metadata = replace(found.metadata, **{f"bad_{name}": bad})  # type: ignore[arg-type]
                 found.notes += (
                     f"{len(bad)} of the {frames.count} {name} were unlike the rest, and were left out",
@@ -222,7 +260,7 @@ class Source:
                 return np.ascontiguousarray(read_part(self.data, (rows, views)))
             return np.ascontiguousarray(read_part(self.data, (views, rows)).swapaxes(0, 1))
 
-    def _stored(self, views: range, rows: range) -> list[Any]:
+    def stored(self, views: range, rows: range) -> list[Any]:
         """Return the counts, the flat and the dark of these rows, the right way round."""
         self._check_memory(len(rows), len(views))
         is_upside_down, is_mirrored = self.flips
@@ -231,10 +269,11 @@ class Source:
         part = slice(rows[0], rows[-1] + 1, rows.step)
         arrays: list[Any] = [self._stored_counts(as_slice(views), part), None, None]
         if self.metadata.values == "counts":
-            references = (self._flat, self.metadata.bad_flats), (self._dark, self.metadata.bad_darks)
-            arrays[1:] = (
-                None if frames is None else frames.mean(part, bad or ()) for frames, bad in references
-            )
+            known = self.metadata
+            if self._flat is not None:
+                arrays[1] = self._flat.means_in_time(part, known.bad_flats or (), known.flat_views)
+            if self._dark is not None:
+                arrays[2] = self._dark.mean(part, known.bad_darks or ())
         if is_upside_down:
             arrays = [array[::-1] if np.ndim(array) == 3 else array for array in arrays]
         if is_mirrored:
@@ -243,25 +282,25 @@ class Source:
 
     def read(self, views: range, rows: range) -> Block:
         """Return these rays as line integrals."""
-        return self._as_integrals(views, rows, *self._stored(views, rows))
+        return self._as_integrals(views, rows, *self.stored(views, rows))
 
     def read_with_digests(self, views: range, rows: range) -> tuple[Block, list[str]]:
         """Also return `digests` for all the views from the first of these to the last."""
-        counts, flat, dark = arrays = self._stored(range(views[0], views[-1] + 1), rows)
+        counts, flat, dark = arrays = self.stored(range(views[0], views[-1] + 1), rows)
         return self._as_integrals(views, rows, counts[:, :: views.step], flat, dark), _digests(arrays)
 
     def digests(self, views: range, rows: range) -> list[str]:
         """Return for each of these rows a digest of its counts, its flat and its dark."""
         step = self.rows_at_once(len(views))
         pieces = (rows[first : first + step] for first in range(0, len(rows), step))
-        return [digest for piece in pieces for digest in _digests(self._stored(views, piece))]
+        return [digest for piece in pieces for digest in _digests(self.stored(views, piece))]
 
     def _as_integrals(self, views: range, rows: range, stored: Any, flat: Any, dark: Any) -> Block:
         known = self.metadata
         weights: Any
         if known.values == "counts":
-            if known.drift is not None and flat is not None:
-                flat = flat * np.array(known.drift)[as_slice(views), None]
+            if flat is not None:
+                flat = flat_of_views(flat, dark, known, views)
             sinogram, weights = line_integrals(
                 stored, flat, dark, air_columns=known.air_columns, saturation=known.saturation
             )
@@ -272,6 +311,9 @@ class Source:
                 weights = good * self._raw.weights[as_slice(rows), as_slice(views)]
             else:
                 weights = None if good.all() else good.astype(np.float32)
+        if (is_bad := np.isin(views, known.bad_views or ())).any():
+            weights = (np.ones_like(sinogram) if weights is None else weights) * ~is_bad[:, None]
+            sinogram = filled(sinogram, np.broadcast_to(~is_bad[:, None], sinogram.shape))
         return Block(sinogram, weights, self.geometry, rows, views)
 
     def fingerprint(self, row: int) -> str:

@@ -1,14 +1,35 @@
-"""The open beam of counts that have no flat field, from the air that the views show."""
+"""The open beam of a scan of counts: from the air that its views show, and from flats that change in time."""
 
 from __future__ import annotations
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ...operators.arguments import Array
+from ..steps.resampling import binned
+from .robust import spread
 
-_AIR = 0.97  # Of the open beam: what a bin must read in most views.
-_LEAST_AIR_BINS = 4
-_LEAST_DRIFT = 1e-3
+_STRIPS = 40  # The detector is cut into so many strips, each at least two bins wide.
+# Across a strip at the rim, a wide cylinder's shadow deepens by 4 x (strip / detector) of its contrast. Air
+# may change by this share of that.
+_OF_A_CYLINDER = 0.15
+_DARKEST_AIR = 0.2  # Of the contrast, below the brightest part of a view. Beams are dimmer at their rims.
+_LEAST_CHANGE = 0.01  # Two groups of flats whose levels differ by less are one.
+_MOST_CHANGE = 1.5  # If they differ by a larger factor, one group is faulty.
+
+
+class Air(NamedTuple):
+    """What the air at the detector's ends reads, as a line integral."""
+
+    #: In each view, and its noise.
+    levels: Array
+    noise: float
+    #: How much deeper it reads a whole detector's width further in, at least. Real air has no slope.
+    slope: float
+    #: The depth of the object's shadow.
+    contrast: float
 
 
 def air_level(counts: Array) -> float:
@@ -18,15 +39,64 @@ def air_level(counts: Array) -> float:
     return float(np.max([*ends, np.percentile(profiles, 90, axis=1)]))
 
 
-def source_drift(counts: Array, level: float) -> Array | None:
-    """Each view's air over the usual one; or None if that does not change by more than its noise."""
-    profiles = np.median(counts, axis=1)
-    bins, slices = np.nonzero(_AIR * level <= profiles.T)
-    if len(bins) < _LEAST_AIR_BINS or level <= 0:
+def find_air(sinogram: Array) -> Air | None:
+    """Return the air of (rows, views, bins), or None if the object covers the detector's ends.
+
+    A strip at an end shows air if it is level with the next one, and about the brightest part of its view.
+    """
+    _, views, bins = sinogram.shape
+    width = max(2, bins // _STRIPS)
+    if bins < 6 * width or views < 3:
         return None
-    ratios = counts[slices, :, bins] / profiles[slices, bins, None]
-    # A drift is the same on both sides of the detector. Noise and a passing object are not.
-    left, right = (np.median(half, axis=0) for half in np.array_split(ratios, 2))
-    drift = np.median(ratios, axis=0)
-    is_clear = np.std(drift) > max(1.5 * np.std(left - right), _LEAST_DRIFT)
-    return drift if is_clear and drift.min() > 0 else None
+    strips = np.concatenate([binned(side, width, 2) for side in (sinogram, sinogram[..., ::-1])])
+    ends, rises = strips[..., 0], strips[..., 1] - strips[..., 0]
+    brightest, darkest = np.percentile(strips, (5, 100), axis=2)
+    contrast = float(np.percentile(darkest - brightest, 90))
+    # A difference between neighbours in both directions holds the noise, and neither drift nor gains.
+    mixed = np.diff(np.diff(np.concatenate([sinogram[..., :2], sinogram[..., -2:]]), axis=2)[..., 0], axis=1)
+    noise = spread(mixed, axis=1, about=0) / 2 / math.sqrt(width)
+
+    tolerance = _OF_A_CYLINDER * 4 * width / bins * contrast
+    usual_rise, shade = np.median(rises, axis=1), ends - brightest
+    is_clear = np.abs(usual_rise) <= tolerance + 5 * noise / math.sqrt(views)
+    is_clear &= np.median(shade, axis=1) <= _DARKEST_AIR * contrast + 3 * noise
+    if not is_clear.any():
+        return None
+    usual = np.median(ends, axis=1)
+    is_clear &= usual <= usual[is_clear].min() + _DARKEST_AIR * contrast + noise
+    ends, rises, shade, noise, usual_rise = (
+        part[is_clear] for part in (ends, rises, shade, noise, usual_rise)
+    )
+    # In some views, the object may pass over a strip.
+    allowed = (tolerance / 2 + 5 * noise)[:, None]
+    is_free = np.abs(rises - usual_rise[:, None]) <= allowed
+    is_free &= shade <= np.percentile(shade, 25, axis=1, keepdims=True) + allowed
+    is_seen = is_free.any(0)
+    if is_seen.mean() < 0.5:
+        return None
+    readings = np.ma.array(ends, mask=~is_free)
+    own = np.ma.median(readings - np.ma.median(readings, axis=0), axis=1)[:, None]
+    levels = np.ma.median(readings - own, axis=0).filled(0)
+    usual_noise = 1.25 * float(np.median(noise)) / math.sqrt(is_free.sum(0)[is_seen].mean())
+    least_rise = max(float(np.median(usual_rise)) - 3 * usual_noise * math.sqrt(2 / views), 0)
+    return Air(
+        np.interp(np.arange(views), np.flatnonzero(is_seen), levels[is_seen]),
+        usual_noise,
+        least_rise * bins / width,
+        contrast,
+    )
+
+
+def first_late_flat(levels: Array) -> int | None:
+    """Return where flats with these mean levels step from one group to another, if they do.
+
+    Scanners take about as many before a scan as after it.
+    """
+    count = len(levels)
+    for first in sorted(range(math.ceil(count / 3), 2 * count // 3 + 1), key=lambda k: abs(2 * k - count)):
+        early, late = levels[:first], levels[first:]
+        low, high = sorted((float(early.mean()), float(late.mean())))
+        is_step = high - low > max(3 * max(np.ptp(early), np.ptp(late)), _LEAST_CHANGE * high)
+        if is_step and high < _MOST_CHANGE * low:
+            return first
+    return None

@@ -42,6 +42,10 @@ class RawScan:
     has_datasets: bool = False
     #: The weights of line integrals in memory, as (rows, views, bins).
     weights: Any = None
+    #: For each flat, the view at which it was taken.
+    flat_views: tuple[float, ...] | None = None
+    #: The (bins, rows) by which the scanner saw each view shifted. It may have moved them back already.
+    shifts: Any = None
 
 
 class Whole:

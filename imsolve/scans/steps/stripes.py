@@ -1,50 +1,59 @@
-"""Stripes in a sinogram, which turn into rings in the image."""
+"""Pixels that answer wrongly in all views. They draw stripes in a sinogram, and rings in the image."""
 
 from __future__ import annotations
 
-import contextlib
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ...operators.optional import require
 from ..counts import filled
+from ..estimators.stationary import LEAST_BINS, LEAST_VIEWS, Stationary, axis_bins
 from .base import Block, Step
 
-_LARGE_SHARE, _SMALL_SHARE = 1 / 10, 1 / 40  # The two median filters' widths, over the detector's.
-_SIGNAL_TO_NOISE = 3.0
+
+def stationary_pattern(block: Block, tilt: float, strength: float = 1.0) -> Stationary | None:
+    """Return what stands still in a block, or None if it is too small to tell."""
+    if len(block.views) < LEAST_VIEWS or block.geometry.bins < LEAST_BINS:
+        return None
+    centres = axis_bins(block.geometry, block.rows, tilt)
+    return Stationary(block.sinogram, block.geometry.angles[block.views], centres, strength)
+
+
+@dataclass(frozen=True)
+class Defects(Step):
+    """Give no weight to pixels that are far off their neighbours. `tilt` is the axis's, in degrees."""
+
+    tilt: float = 0.0
+    view_halo = None
+
+    def apply(self, block: Block) -> Block:
+        pattern = stationary_pattern(block, self.tilt)
+        if pattern is None or not (found := pattern.defects()).any():
+            return block
+        is_sound = np.broadcast_to(~found[:, None], block.sinogram.shape)
+        weights = is_sound * (np.float32(1) if block.weights is None else block.weights)
+        return replace(block, sinogram=filled(block.sinogram, is_sound), weights=weights)
+
+    def _summary(self, masked: int) -> dict[str, Any] | None:
+        return {"count": masked} if masked else None
 
 
 @dataclass(frozen=True)
 class Stripes(Step):
-    """Suppress stripes by Algotom's method (Vo et al., 2018). `strength` multiplies its filters' widths."""
+    """Subtract what each pixel adds to all views. What shows on both sides of the axis is real, and stays.
+
+    A higher `strength` takes out wider stripes too. `tilt` is the axis's, in degrees.
+    """
 
     strength: float = 1.0
+    tilt: float = 0.0
     view_halo = None
 
     def apply(self, block: Block) -> Block:
-        removal = require("algotom.prep.removal", "stripe suppression", "pip install algotom")
-        bins = block.geometry.bins
-        large, small = (
-            max(3, round(min(self.strength * share, 0.5) * bins) | 1)
-            for share in (_LARGE_SHARE, _SMALL_SHARE)
-        )
-        planes = []
-        with np.errstate(all="ignore"):  # The method divides by the data, so it gets transmissions.
-            for plane in block.sinogram:
-                scale = max(float(np.abs(plane).max()) / 5, 1.0)
-                clean = np.exp(-plane / scale)
-                # These are the stages of `remove_all_stripe`. The first two refuse a row in which most bins
-                # equal the median of their neighbours, as they do beside a smooth object.
-                with contextlib.suppress(ValueError):
-                    clean = removal.remove_dead_stripe(clean, _SIGNAL_TO_NOISE, large, residual=False)
-                with contextlib.suppress(ValueError):
-                    clean = removal.remove_large_stripe(clean, _SIGNAL_TO_NOISE, large)
-                clean = removal.remove_stripe_based_sorting(clean, small)
-                planes.append(-scale * np.log(clean))
-        integrals = np.stack(planes)
-        return replace(block, sinogram=filled(integrals, np.isfinite(integrals)))
+        if (pattern := stationary_pattern(block, self.tilt, self.strength)) is None:
+            return block
+        return replace(block, sinogram=block.sinogram - pattern.stripes().astype(np.float32)[:, None])
 
     def _summary(self, masked: int) -> dict[str, Any]:
-        return {"method": "algotom.remove_all_stripe", "strength": self.strength}
+        return {"strength": self.strength}

@@ -1,0 +1,38 @@
+"""Read a user's table of the views' shifts."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..files.errors import FileError, reading
+from ..files.limits import LISTED_NUMBER_BYTES, MEMORY_LIMIT, check_memory
+from ..files.matrices import load_numpy
+from ..files.tables import read_table
+from ..operators.arguments import Array
+
+
+def checked_shifts(table: Any) -> Array:
+    """Return (views, 2). One column is the shift across the axis, and a first that counts views is dropped."""
+    shifts = np.asarray(table, float)
+    shifts = shifts.reshape(-1, 1) if shifts.ndim == 1 else shifts
+    if shifts.ndim == 2 and shifts.shape[1] > 1 and len(shifts) > 2 and (np.diff(shifts[:, 0]) == 1).all():
+        shifts = shifts[:, 1:]
+    if shifts.ndim != 2 or shifts.shape[1] not in (1, 2) or not np.isfinite(shifts).all():
+        raise ValueError(
+            "shifts must have a row for each view, with its shift in bins and then in detector rows, "
+            "and no empty cells"
+        )
+    return np.pad(shifts, [(0, 0), (0, 2 - shifts.shape[1])])
+
+
+def read_shifts(path: str) -> Array:
+    with reading(path, "a table of shifts") as file:
+        check_memory(LISTED_NUMBER_BYTES * file.stat().st_size / 4, MEMORY_LIMIT, f"{file}: reading it")
+        table = load_numpy(file, math.inf) if file.suffix.lower() == ".npy" else read_table(file)
+        try:
+            return checked_shifts(table)
+        except ValueError as error:
+            raise FileError(file, str(error)) from None
