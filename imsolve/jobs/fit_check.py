@@ -7,11 +7,13 @@ import time
 from typing import NamedTuple
 
 import numpy as np
+import scipy.ndimage
 
 from ..core.problem import Problem
 from ..operators.arguments import Array
 from ..priors import NonNegative
 from ..run.driver import Run
+from ..scans.estimators.alignment import shifts_that_explain
 from ..scans.source import Source
 from ..solving import finish
 from .plan import Plan
@@ -23,6 +25,9 @@ _PASSES = 20
 # What is left beyond the noise must exceed all three. They come from `imperfect.misfits` in benchmarks/.
 _OF_NOISE, _OF_MOTION, _OF_DATA = 1.0, 0.15, 0.01
 
+_LEAST_SHIFT = 0.25  # Pixels.
+_OF_EXCESS = 0.5  # A cause is named if it explains this share of what noise does not.
+
 
 class Misfit(NamedTuple):
     """Each is a root mean square."""
@@ -33,6 +38,19 @@ class Misfit(NamedTuple):
     #: Of how the data change from view to view.
     motion: float
     data: float
+    #: Of the parts of the residual that the views' shifts and the views' brightness would explain.
+    by_shifts: float = 0.0
+    by_brightness: float = 0.0
+    #: Of those shifts, in the detector's own pixels.
+    shift: float = 0.0
+
+    @property
+    def has_shifts(self) -> bool:
+        return self.shift > _LEAST_SHIFT and self.by_shifts > _OF_EXCESS * self.excess
+
+    @property
+    def has_drift(self) -> bool:
+        return self.by_brightness > max(_OF_DATA * self.data, self.noise, self.excess)
 
     @property
     def alarm(self) -> float:
@@ -110,24 +128,59 @@ def coarse_misfit(plan: Plan, source: Source, rows: list[int]) -> Misfit | None:
 
     def changes(values: Array) -> Array:
         """Take out what all views share, such as stripes, and what all bins share, such as drift."""
-        values = values - values.mean(-len(sample.operator.out_shape), keepdims=True)
+        values = values - values.mean(1, keepdims=True)
         return values - values.mean(-1, keepdims=True)
 
+    residual, data = (coarse.geometry.arranged(values) for values in (residual, sample.data))
+    weights = np.ones_like(data) if sample.weights is None else coarse.geometry.arranged(sample.weights) > 0
+    by_brightness = float(np.std(np.median(residual, axis=(0, 2))))
+    model = data + residual
     residual = changes(residual)
     noise = float(np.std(np.diff(residual, 2))) / math.sqrt(6)
     excess = math.sqrt(max(np.mean(residual**2) - noise**2, 0))
-    return Misfit(excess, noise, float(np.std(changes(sample.data))), float(np.sqrt(np.mean(sample.data**2))))
+    by_shifts, shift = _explained_by_shifts(residual, model, weights)
+    motion, size = float(np.std(changes(data))), float(np.sqrt(np.mean(data**2)))
+    return Misfit(excess, noise, motion, size, by_shifts, by_brightness, shift * coarse["binning"])
+
+
+def _explained_by_shifts(residual: Array, model: Array, weights: Array) -> tuple[float, float]:
+    """Return the size of what shifts explain of a residual of (rows, views, bins), and the shifts' size.
+
+    Each half of the detector is fitted alone. A shift moves both alike, and noise or a rough image does not.
+    """
+    smooth = (
+        scipy.ndimage.gaussian_filter(values, (1, 0, 1), mode="nearest") for values in (residual, model)
+    )
+    residual, model = smooth
+    is_left = np.arange(model.shape[2]) < model.shape[2] // 2
+    left, right = (shifts_that_explain(residual, model, weights * side)[0] for side in (is_left, ~is_left))
+    both, explained = shifts_that_explain(residual, model, weights)
+    shared = np.mean((left - left.mean(0)) * (right - right.mean(0)), axis=0).clip(0).sum()
+    share = min(shared / max(np.var(both, axis=0).sum(), 1e-30), 1)
+    return math.sqrt(share * np.mean(explained**2)), math.sqrt(shared)
 
 
 def misfit_warning(misfit: Misfit | None, plan: Plan) -> str | None:
-    if misfit is None or misfit.alarm <= 1:
+    """Name the cause that explains most of the residual, and the flag that mends it."""
+    if misfit is None:
         return None
+    if misfit.has_drift:
+        return (
+            f"{plan.scan}: the views differ in brightness by {misfit.by_brightness:.1%}, which no object "
+            "explains. The likely cause is a source that drifts; give --air-columns, or flats of its time"
+        )
+    if misfit.alarm <= 1 and not misfit.has_shifts:
+        return None
+    shifted = f"views that are shifted by {misfit.shift:.1f} pixels or more, which --shifts auto aligns"
+    if misfit.alarm <= 1:
+        return f"{plan.scan}: the sample or the stage seems to have moved. The residual shows {shifted}"
     causes = "wrong angles or their unit, views in another order, a wrong centre or sense of the axis"
     if not plan.geometry.is_circular:
         causes = f"a wrong sign or size of --pitch or --lamino-angle, wrong vectors, {causes}"
+    causes = f"{shifted}; {causes}" if misfit.has_shifts else causes
     return (
         f"{plan.scan}: the data do not fit the geometry. The best image leaves a residual of "
         f"{misfit.excess / misfit.data:.1%} of the data, where noise explains "
         f"{misfit.noise / misfit.data:.1%}. Likely causes: {causes}, wrong distances, "
-        "or a sample that moved"
+        "or a sample that moved (try --shifts auto)"
     )

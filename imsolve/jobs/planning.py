@@ -204,7 +204,7 @@ def _find_axis_and_faults(
 ) -> tuple[list[int], Array]:
     """Telling a fault from the object needs the axis, and faults mislead the search for the axis.
 
-    So the axis is found again after each kind of fault that is mended. Return the spread rows as they are then.
+    So the axis is found again after each kind of fault is mended. Return the spread rows as they are then.
     """
 
     def axis_findings() -> dict[str, Finding]:

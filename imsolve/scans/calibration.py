@@ -83,10 +83,9 @@ def _with_flats_in_time(source: Source) -> Source:
 def _with_limits(source: Source, counts: Array, flat: Any) -> Source:
     """Find where the detector clips, and where it gets no beam."""
     known = source.metadata
-    if source.has_flat_field and known.least_beam is None:
-        if (least := least_beam(source.whole_beam())) is not None:
-            note = f"pixels whose open beam is under {least:.4g} get no beam, and were left out"
-            source = source.with_keys(note, least_beam=least)
+    if source.has_flat_field and known.least_beam is None and (least := least_beam(source.whole_beam())):
+        note = f"pixels whose open beam is under {least:.4g} get no beam, and were left out"
+        source = source.with_keys(note, least_beam=least)
     if known.saturation is None and (level := clipping_level(counts)) is not None:
         doubt = f"the detector saturates: {np.mean(counts == level):.1%} of the rays are clipped at {level:g}"
         if flat is not None and np.mean(np.isclose(flat, level, rtol=1e-3)) > 0.01:

@@ -15,7 +15,7 @@ from ..operators.arguments import Array
 
 
 def checked_shifts(table: Any) -> Array:
-    """Return (views, 2). One column is the shift across the axis, and a first that counts views is dropped."""
+    """Return (views, 2). A lone column is the shift in bins. A first that counts the views is dropped."""
     shifts = np.asarray(table, float)
     shifts = shifts.reshape(-1, 1) if shifts.ndim == 1 else shifts
     if shifts.ndim == 2 and shifts.shape[1] > 1 and len(shifts) > 2 and (np.diff(shifts[:, 0]) == 1).all():

@@ -66,7 +66,7 @@ def shifts_that_explain(residual: Array, model: Array, weights: Array) -> tuple[
 
 
 def without_translation(shifts: Array, geometry: Geometry) -> Array:
-    """Take out what a move of the whole object does. A wrong centre, which is the same in all views, stays."""
+    """Take out what a move of the whole object does. A wrong centre, the same in all views, stays."""
     directions = geometry.poses()[:, 2:] / np.array([[geometry.detector_spacing], [geometry.row_spacing]])
     moves = directions.reshape(-1, 3)
     centre = np.tile([1.0, 0.0], geometry.views)

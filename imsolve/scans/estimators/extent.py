@@ -6,13 +6,16 @@ import math
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+import scipy.ndimage
 
 from ...operators.arguments import Array
 from ...priors import TV, NonNegative
 from ...solving import solve
 from ..scan import Scan, stack_of
 from ..steps.padding import Truncation
+from ..steps.resampling import binned
 from .air import is_in_clear_air
+from .robust import spread
 
 _CUT = 0.1  # Of the peak: a rim above this, in a tenth of the views, cuts the object.
 _SHADOW = 0.03
@@ -57,8 +60,38 @@ def cut_rows(scan: Scan) -> list[Array]:
     """Return the sinograms that have a shadow at the detector's ends, with the deepest first."""
     rows, rims = _rows_and_rims(scan)
     peak = float(np.percentile(rows, 99.5))
+    rims, noise = _over_views(rims)
     cuts = np.percentile(rims, 90, axis=-1).max(0)
-    return [rows[row] for row in np.argsort(-cuts) if cuts[row] > _CUT * peak > 0]
+    return [rows[row] for row in np.argsort(-cuts) if cuts[row] > max(_CUT * peak, 5 * noise) and peak > 0]
+
+
+def _over_views(values: Array) -> tuple[Array, float]:
+    """Return the means over neighbouring views, which are on the last axis, and the noise that is left."""
+    width = values.shape[-1] // 16 + 1
+    noise = float(spread(np.diff(values, 2), about=0)) / math.sqrt(6 * width) if values.shape[-1] > 2 else 0.0
+    return scipy.ndimage.uniform_filter1d(values, width, mode="nearest"), noise
+
+
+def _falling_edge(scan: Scan, seen: float) -> Extent | None:
+    """Return the cylinder whose shadow falls as these views do at their ends, if nearly all of them fall.
+
+    A cylinder's b² is 4 μ² (R² − u²), so it falls to zero along a straight line in u².
+    """
+    width = max(1, scan.bins // 100)
+    radii, attenuations = [], []
+    for side, place in ((scan.sinogram, scan.centre), (scan.sinogram[:, ::-1], scan.bins - 1 - scan.centre)):
+        if scan._geometry.is_offset and place < seen - 1:
+            continue
+        (outer, inner), noise = _over_views(binned(side[:, : 2 * width], width, 1).T)
+        is_cut = outer > max(_CUT * scan.sinogram.max(), 5 * noise)
+        place -= (width - 1) / 2
+        fall = ((inner - 2 * noise) ** 2 - outer**2)[is_cut] / (place**2 - (place - width) ** 2)
+        fall = np.maximum(fall, 1e-30)
+        radii += np.sqrt(place**2 + outer[is_cut] ** 2 / fall).tolist()
+        attenuations += (np.sqrt(fall) / 2).tolist()
+    if not radii or (radius := float(np.percentile(radii, 90))) > _MARGIN * seen:
+        return None
+    return Extent(max(radius, seen) + 1, seen, float(np.median(attenuations)))
 
 
 def find_extent(scan: Scan) -> Extent:
@@ -71,7 +104,8 @@ def find_extent(scan: Scan) -> Extent:
         return Extent(min(seen, scan.bins / 2), seen, 0.0)
     for sinogram in cut_rows(scan):
         if not is_in_clear_air(sinogram):
-            return _fit_cylinder(stack_of(sinogram, scan._geometry), seen)
+            row = stack_of(sinogram, scan._geometry)
+            return _falling_edge(row, seen) or _fit_cylinder(row, seen)
     smooth = (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]) / 3
     level = (
         np.median(rims, axis=-1).min(0)

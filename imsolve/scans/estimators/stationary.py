@@ -20,6 +20,7 @@ from .robust import running_median, spread
 _SECTORS = 8  # The views are averaged in so many ranges of angle.
 LEAST_VIEWS, LEAST_BINS = 2 * _SECTORS, 16
 _LEAST_DEFECT = 0.08  # In the line integral. A pixel that is off by less is corrected, and not dropped.
+SPECK_HALO = 2  # Rows.
 _SIGNIFICANT = 5  # Standard deviations.
 
 
@@ -73,12 +74,28 @@ class Stationary:
         """Mark the ridges of these sizes that neither their surroundings nor their mirror images explain."""
         # Noise of the size s has a median curvature of 0.67 √6 s.
         usual = running_median(self._bends, max(3 * self._reach, 8) if sizes.shape[1] > 24 else 4) / 1.65
-        return (sizes > _SIGNIFICANT * usual) & (sizes > self._mirrored(self._bends))
+        is_sharp = sizes > _SIGNIFICANT * usual
+        is_alone = is_sharp & (sizes > self._mirrored(self._bends))
+        # A strong fault does not vouch for a weak one that happens to lie opposite.
+        is_taken = scipy.ndimage.maximum_filter1d(is_alone, 3, axis=1)
+        return is_sharp & (sizes > self._mirrored(np.where(is_taken, 0, self._bends)))
+
+    def _specks_on_axis(self, sizes: Array) -> Array:
+        """On the axis, a pixel is its own mirror image. What is only two pixels wide and high is a fault."""
+        found = np.zeros(sizes.shape, bool)
+        mean = self._means.mean(0)
+        for row in range(SPECK_HALO, len(sizes) - SPECK_HALO):
+            near = np.flatnonzero(np.abs(np.arange(2, sizes.shape[1] - 2) - self._centres[row]) <= 2) + 2
+            around = [mean[row + down, near + right] for down, right in ((-2, 0), (2, 0), (0, -2), (0, 2))]
+            heights = mean[row, near] - np.array(around)
+            is_speck = np.abs(heights - heights.mean(0)).max(0) < 0.2 * np.abs(heights.mean(0))
+            found[row, near] = is_speck & (sizes[row, near] > 0.7 * np.abs(heights.mean(0)))
+        return found
 
     def defects(self) -> Array:
         """Mark the pixels of (rows, bins) that are far off their neighbours in nearly all sectors."""
         sizes = np.sort(np.abs(self._ridges), axis=0)[_SECTORS // 4]
-        return (sizes > _LEAST_DEFECT) & self._stands_out(sizes)
+        return (sizes > _LEAST_DEFECT) & (self._stands_out(sizes) | self._specks_on_axis(sizes))
 
     def stripes(self) -> Array:
         """Return what each pixel of (rows, bins) adds to its line integrals."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..counts import filled
-from ..estimators.stationary import LEAST_BINS, LEAST_VIEWS, Stationary, axis_bins
+from ..estimators.stationary import LEAST_BINS, LEAST_VIEWS, SPECK_HALO, Stationary, axis_bins
 from .base import Block, Step
 
 
@@ -25,6 +25,7 @@ class Defects(Step):
     """Give no weight to pixels that are far off their neighbours. `tilt` is the axis's, in degrees."""
 
     tilt: float = 0.0
+    row_halo = SPECK_HALO
     view_halo = None
 
     def apply(self, block: Block) -> Block:
