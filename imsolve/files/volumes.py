@@ -128,9 +128,12 @@ def _create_zarr(path: Path, grid: Grid, notes: dict[str, Any], is_ome: bool) ->
 
 
 def _write_tiff(path: Path, grid: Grid, planes: Iterable[Any], notes: dict[str, Any], is_ome: bool) -> None:
-    """As ImageJ writes it. That form ends at 4 GB, so a larger volume is OME-TIFF too."""
+    """Write OME-TIFF, or else as ImageJ does: beyond 4 GB, with one header for all planes."""
     is_big = 4 * math.prod(grid.shape) > _LARGEST_CLASSIC_TIFF
-    if is_big or is_ome:
+    # ITK and 3D Slicer read a size only in centimetres. ImageJ takes the same tag to be in its own unit.
+    in_centimetres = grid.unit == "cm" or (is_ome and grid.unit in MILLIMETRES)
+    pixel_size = grid.pixel_size * (MILLIMETRES[grid.unit] / 10 if in_centimetres else 1)
+    if is_ome:
         metadata: dict[str, Any] = {"Description": json.dumps(notes)}
         for axis, size in zip(grid.axes, grid.voxel_size, strict=True):
             metadata[f"PhysicalSize{axis}"] = size
@@ -146,11 +149,12 @@ def _write_tiff(path: Path, grid: Grid, planes: Iterable[Any], notes: dict[str, 
         iter(planes),
         shape=grid.shape,
         dtype=np.float32,
-        bigtiff=is_big,
-        imagej=not (is_big or is_ome),
-        ome=is_big or is_ome,
+        bigtiff=is_big and is_ome,
+        truncate=is_big and not is_ome,
+        imagej=not is_ome,
+        ome=is_ome,
         photometric="minisblack",
-        resolution=(1 / grid.pixel_size,) * 2,
-        resolutionunit="NONE",
+        resolution=(1 / pixel_size,) * 2,
+        resolutionunit="CENTIMETER" if in_centimetres else "NONE",
         metadata=metadata | {"axes": grid.axes},
     )

@@ -10,8 +10,8 @@ import numpy as np
 from ..operators.arguments import Array
 from ..scans.estimators.axis import LARGEST_SIDE, LEAST_ROWS, Axis, axis_of, axis_of_rows, pictures_of
 from ..scans.estimators.path_offset import axis_of_path
-from ..scans.geometry.base import Geometry, as_slice
-from ..scans.geometry.build import rows_as_fans
+from ..scans.geometry.base import as_slice
+from ..scans.geometry.build import describe_stored_offset, rows_as_fans
 from ..scans.geometry.path import PathGeometry
 from ..scans.scan import stack_of
 from ..scans.source import Source
@@ -27,7 +27,7 @@ _BYTES_PER_VALUE = 24  # Of the projections that the estimators hold.
 def estimate_axis(findings: Findings, plan: Plan, source: Source, sample: Array) -> None:
     """`sample` has the sinograms of a few rows that are full of the object."""
     geometry = plan.pipeline.geometries[0]
-    offset = findings.value("detector_offset")
+    offset = None if findings.value("detector_offset") is None else geometry.detector_offset
     finds_sense = findings.is_open("sense") and geometry.source_origin is not None
     rows = plan.geometry.rows_to_survey(plan.slices) if geometry.has_independent_rows else range(source.rows)
     rows = range(source.rows) if findings.value("tilt") else range(rows[0], rows[-1] + 1)
@@ -35,7 +35,7 @@ def estimate_axis(findings: Findings, plan: Plan, source: Source, sample: Array)
     finds_tilt = findings.value("tilt") == "auto" or (
         "tilt" not in findings and offset is None and len(rows) >= 2 * LEAST_ROWS and plan["vectors"] is None
     )
-    tilt = None if finds_tilt else float(findings.value("tilt") or 0.0)
+    tilt = None if finds_tilt else plan.tilt
     is_open = offset is None or finds_sense
     axis = Axis(None, tilt, None)
     if isinstance(geometry, PathGeometry):
@@ -50,13 +50,19 @@ def estimate_axis(findings: Findings, plan: Plan, source: Source, sample: Array)
         if is_open and (axis.offset is None or not (needs_all_rows or axis.tilt)):
             fans = replace(stack_of(sample, geometry), detector_offset=offset)
             axis = axis_of_rows(fans, offset, finds_sense)._replace(tilt=axis.tilt)
-    _record(findings, geometry, axis, finds_tilt, finds_sense)
+    _record(findings, plan, axis, finds_tilt, finds_sense)
 
 
-def _record(findings: Findings, geometry: Geometry, axis: Axis, finds_tilt: bool, finds_sense: bool) -> None:
+def _record(findings: Findings, plan: Plan, axis: Axis, finds_tilt: bool, finds_sense: bool) -> None:
+    """The `axis` is in the pictures as they are read, and the findings speak of those that are stored."""
+    known = plan.metadata
     if findings.is_open("detector_offset") and axis.offset is not None:
-        found = replace(geometry, detector_offset=axis.offset)
-        findings.add("detector_offset", float(axis.offset), f"found {found.describe_offset()}")
+        found = describe_stored_offset(
+            replace(plan.pipeline.geometries[0], detector_offset=axis.offset), known
+        )
+        findings.add("detector_offset", known.signs[1] * float(axis.offset), f"found {found}")
+    if axis.tilt:
+        axis = axis._replace(tilt=math.prod(known.signs) * axis.tilt)
     unknown = "these views cannot show the"
     middle = f"{unknown} centre of rotation, so the detector's middle is taken (override with --centre)"
     findings.assume("detector_offset", 0.0, middle)

@@ -30,7 +30,8 @@ def estimate_detector(findings: Findings, plan: Plan, source: Source) -> None:
     """Switch on the steps that the rows in use call for. The `plan` must know the axis."""
     views = range(0, source.views, math.ceil(source.views / _MOST_VIEWS))
     rows = rows_in_use(plan)
-    dead_shares, defects, sizes = [], 0, []
+    dead_shares: list[float] = []
+    defects, sizes = 0, []
     for piece in pieces_of(plan, source, rows, views, []):
         shares = np.zeros(len(piece.rows)) if piece.weights is None else (piece.weights == 0).mean((1, 2))
         dead_shares += shares.tolist()
@@ -50,7 +51,10 @@ def estimate_detector(findings: Findings, plan: Plan, source: Source) -> None:
         runs = scipy.ndimage.find_objects(scipy.ndimage.label(is_gap)[0])
         gaps = [(rows[0] + run.start, rows[0] + run.stop) for (run,) in runs]
         told = f"{is_gap.sum()} detector row(s) measure nothing, and were filled from those beside them"
-        findings.add("row_gaps", gaps, told)
+        if any(first > 0 and end < source.rows for first, end in gaps):
+            findings.add("row_gaps", gaps, warning=f"{told}. Detail that lay in this gap is lost")
+        else:
+            findings.add("row_gaps", gaps, told)
     if findings.value("defects") or plan["bad_views"] or np.any(np.array(dead_shares)[~is_gap]):
         findings.add("filling", True)
 

@@ -40,6 +40,7 @@ def take_stated_shifts(findings: Findings, source: Source) -> None:
         raise FileError(origin, f"there are {len(table)} shifts, but the scan has {source.views} views")
     if (np.abs(table) >= (source.bins, source.rows)).any():
         raise FileError(origin, "some shifts are larger than the detector; they must be in pixels")
+    table = table * source.metadata.signs[::-1]
     findings.add("view_shifts", table.tolist(), f"the views were moved back by {_sizes(table)}", "user")
 
 

@@ -1,4 +1,4 @@
-"""Bring the jobs in version 1 of `imsolve-ct` and `imsolve-partial` to today's form."""
+"""Bring the jobs that earlier releases stored as `imsolve-ct` and `imsolve-partial` to today's form."""
 
 from __future__ import annotations
 
@@ -45,6 +45,13 @@ def migrated(
         store(asked["scan"], given) | {"stated": list(stated)},
         store(planned["scan"], values) | {"findings": findings},
     )
+
+
+def unflipped(planned: StoredJob) -> StoredJob:
+    """Release 0.2 and those before it read each maker's pictures as they are stored. Their plans still do."""
+    if "defects" in planned["findings"]:
+        return planned
+    return planned | {"geometry": {"flip": "none", **planned["geometry"]}}
 
 
 def _took_rows_as_fans(values: dict[str, Any], rows: int) -> bool:

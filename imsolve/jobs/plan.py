@@ -115,7 +115,9 @@ class Plan:
 
     @property
     def tilt(self) -> float:
-        return (self._number("tilt") or 0.0) if self.shape[0] > 1 else 0.0
+        """The axis's tilt in the pictures as they are read."""
+        tilt = self._number("tilt") if self.shape[0] > 1 else None
+        return math.prod(self.metadata.signs) * tilt if tilt else 0.0
 
     @cached_property
     def metal(self) -> Metal | None:

@@ -16,7 +16,7 @@ from ..scans.angles import covered_arc
 from ..scans.calibration import calibrated
 from ..scans.corrected_rays import CorrectedRays
 from ..scans.estimators.weight import choose_prior_weight
-from ..scans.geometry.build import rows_as_fans
+from ..scans.geometry.build import describe_stored_offset, rows_as_fans
 from ..scans.scan import Scan, stack_of
 from ..scans.source import Source
 from ..scans.steps.pipeline import Pipeline, Window
@@ -162,7 +162,7 @@ def _survey(findings: Findings, source: Source, is_new: bool) -> list[int]:
     rows, sinograms = read_spread_rows(plan, source, among, count)
     findings.log(str(stored))
     if not findings.is_open("detector_offset") and plan["vectors"] is None:
-        findings.log(stored.describe_offset())
+        findings.log(describe_stored_offset(stored, plan.metadata))
     for note in source.notes:
         findings.log(note)
     _warn(*source.warnings(sinograms[:_FULLEST_ROWS]))

@@ -16,7 +16,7 @@ import torch
 from ..core.version import __version__
 from ..files.atomic import replacing
 from ..files.errors import FileError, check_version, reading
-from .legacy import migrated
+from .legacy import migrated, unflipped
 from .plan import Plan
 from .stored_job import StoredJob, as_json, store_findings, stored_findings, with_paths
 
@@ -78,7 +78,7 @@ def read_record(path: Path) -> Record:
         def place(key: str, name: str) -> str:
             return _moved(name, contents.get("folder"), file.absolute().parent)
 
-        record = Record(with_paths(asked, place), with_paths(planned, place), contents)
+        record = Record(with_paths(asked, place), with_paths(unflipped(planned), place), contents)
         stored_findings(record.planned)  # A damaged record is refused here, by its name.
         return record
 

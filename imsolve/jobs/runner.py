@@ -20,10 +20,12 @@ from ..files.outputs import check_destination, check_replaceable, owning, with_l
 from ..files.volumes import check_volume_format, write_volume
 from ..run.progress import progress_bar
 from ..run.result import Status
+from ..scans.metadata import ScanMetadata
 from ..scans.source import Source, open_source
 from . import cluster, input_hash
 from .decoded_copy import make_decoded_copy
 from .findings import Log
+from .legacy import unflipped
 from .plan import Plan
 from .planning import draft_plan, make_plan
 from .record import Record, companions
@@ -123,6 +125,9 @@ class _Run:
             raise ValueError(f"{workspace.folder} holds an unfinished run; go on with --resume, or delete it")
         saved = workspace.saved_run(self._asked) if resumes else None
         earlier = companions(self._out).earlier if resumes and saved is None else None
+        if saved is not None and unflipped(saved.planned) is not saved.planned:
+            saved = saved._replace(planned=unflipped(saved.planned))
+            request = request.with_geometry(ScanMetadata(flip="none"))
         with self.warnings.collecting(), open_request(request) as opened:
             draft = self._check_resources(opened, saved)
             source = self._read_proof(opened, draft)

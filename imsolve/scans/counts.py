@@ -5,12 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import scipy.ndimage
 
 from ..operators.arguments import Array
 
 LARGEST_LINE_INTEGRAL = 20
 _DEAD_FLAT = 1e-4  # Of the mean flat.
 _LEAST_VIEWS_TO_BE_STUCK = 16
+_MOST_STUCK = 3  # Bins side by side.
 
 
 def line_integrals(
@@ -64,12 +66,16 @@ def _mean(values: Array, good: Array, axes: tuple[int, ...]) -> Array:
 
 
 def _stuck(counts: Any) -> Array:
-    """Bins that never change, between bins that do."""
+    """Mark runs of a few bins that never change, between bins that do."""
     still = np.ptp(counts, axis=-2, keepdims=True) == 0
-    lone = np.zeros_like(still)
-    if counts.shape[-2] >= _LEAST_VIEWS_TO_BE_STUCK:
-        lone[..., 1:-1] = still[..., 1:-1] & ~still[..., :-2] & ~still[..., 2:]
-    return lone
+    if counts.shape[-2] < _LEAST_VIEWS_TO_BE_STUCK or not still.any():
+        return np.zeros_like(still)
+    # An opening keeps the longer runs, and those at the ends. They are air or a shadow without noise.
+    size = _MOST_STUCK + 1
+    long = scipy.ndimage.minimum_filter1d(
+        np.pad(still, [(0, 0)] * (still.ndim - 1) + [(size, size)], constant_values=True), size
+    )
+    return still & ~scipy.ndimage.maximum_filter1d(long, size, origin=size % 2 - 1)[..., size:-size]
 
 
 def filled(sinogram: Array, good: Array) -> Array:

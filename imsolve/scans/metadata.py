@@ -221,6 +221,11 @@ class ScanMetadata:
     flat_views: tuple[float, ...] | None = _key(Kind(_numbers, {}), needs=_OF_COUNTS)
     least_beam: float | None = _key(number(above=0), needs=_OF_COUNTS)
     bad_views: tuple[int, ...] | None = _key(Kind(_frame_numbers, {}))
+    flip: str | None = _key(
+        choice("none", "rows", "columns"),
+        "what the pictures store in reverse, which would mirror the volume (default: as the maker does)",
+        needs=_OF_CIRCLE,
+    )
 
     @staticmethod
     def of(keys: Mapping[str, Any], folder: Path = Path()) -> ScanMetadata:
@@ -259,6 +264,15 @@ class ScanMetadata:
     @property
     def files(self) -> list[Path]:
         return [Path(value) for key in PATHS if isinstance(value := getattr(self, key), str)]
+
+    @property
+    def signs(self) -> tuple[int, int]:
+        """For the rows and the columns, −1 if they are stored in reverse.
+
+        All keys speak of the pictures as they are stored, and a geometry of them as they are read.
+        """
+        flip = self.flip if self.vectors is None else None
+        return -1 if flip == "rows" else 1, -1 if flip == "columns" else 1
 
     @property
     def states_path(self) -> bool:

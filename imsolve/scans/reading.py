@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import warnings
 from dataclasses import replace
@@ -66,13 +67,15 @@ def read_scan(
         known = source.metadata
         chosen = chosen_slices(source.path, slices, source.rows)
         detector, chosen = for_chosen_rows(source.geometry, chosen, slices == "central")
-        steps = [Tilt(known.tilt)] if isinstance(known.tilt, float) and known.tilt and source.rows > 1 else []
+        tilt = math.prod(known.signs) * known.tilt if isinstance(known.tilt, float) else 0.0
+        steps = [Tilt(tilt)] if tilt and source.rows > 1 else []
         pipeline, wanted = Pipeline(detector, steps), Window(as_range(chosen), range(source.views))
         rows, views = pipeline.windows(wanted)[0]
         block = pipeline.apply(source.read(views, rows), wanted)
         for warning in (*source.warnings(block.sinogram), *source.doubts):
             warnings.warn(warning, stacklevel=2)
-    scan = replace(scan_of(block), detector_offset=known.detector_offset, notes=source.notes)
+    offset = None if known.detector_offset is None else source.geometry.detector_offset
+    scan = replace(scan_of(block), detector_offset=offset, notes=source.notes)
     if isinstance(chosen, int) and detector.has_independent_rows:
         return replace(
             scan, sinogram=scan.sinogram[0], weights=None if scan.weights is None else scan.weights[0]

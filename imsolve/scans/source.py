@@ -72,7 +72,7 @@ class Source:
             raw = _upright(self.path, raw, given)
             known = raw.metadata.overridden_by(given)
         self._raw = raw
-        self.data, self.flips, self.cautions = raw.data, raw.flips, raw.cautions
+        self.data, self.cautions = raw.data, raw.cautions
         shape = self.data.shape
         if len(shape) not in (2, 3) or 0 in shape or self.data.dtype.kind not in "iuf":
             raise FileError(
@@ -106,6 +106,15 @@ class Source:
             known = replace(known, values="counts")
         self.metadata, notes = completed_metadata(self.path, known, raw.usual_beam, self.shape, memory_limit)
         self.notes = raw.notes + notes
+        #: Whether the rows, and the columns, are read in reverse.
+        self.flips = tuple(
+            own != (sign < 0) for own, sign in zip(raw.flips, self.metadata.signs, strict=True)
+        )
+        if min(self.metadata.signs) < 0:
+            self.notes += (
+                f"its {known.flip} are stored in reverse, and were turned round, so that the volume is no "
+                "mirror image (override with --flip none)",
+            )
         #: What measuring the scan has left in doubt.
         self.doubts: tuple[str, ...] = ()
         #: Whether the open beam was taken from the brightest rays, for want of a flat.
@@ -301,8 +310,9 @@ class Source:
         if known.values == "counts":
             if flat is not None:
                 flat = flat_of_views(flat, dark, known, views)
+            air_columns = known.air_columns and known.signs[1] * known.air_columns
             sinogram, weights = line_integrals(
-                stored, flat, dark, air_columns=known.air_columns, saturation=known.saturation
+                stored, flat, dark, air_columns=air_columns, saturation=known.saturation
             )
         else:
             good = np.isfinite(stored)
@@ -334,6 +344,7 @@ def _upright(path: Path, raw: RawScan, given: ScanMetadata) -> RawScan:
         raise FileError(path, "--axis horizontal takes a stack of projections, not sinograms")
     spacings = (own.row_spacing, own.detector_spacing) if own.row_spacing else (own.detector_spacing, None)
     own = replace(own, detector_spacing=spacings[0], row_spacing=spacings[1], central_row=None, view_axis=0)
+    own = replace(own, flip={"rows": "columns", "columns": "rows"}.get(own.flip or ""))
     data, flat, dark = map(on_its_side, (raw.data, raw.flat, raw.dark))
     return replace(raw, data=data, metadata=own, flat=flat, dark=dark, flips=raw.flips[::-1])
 

@@ -301,11 +301,14 @@ def test_the_voxel_size_is_on_three_axes(tmp_path, monkeypatch):
     with tifffile.TiffFile("a.tif") as tiff:
         assert (tiff.imagej_metadata["spacing"], tiff.pages[0].resolution) == (6, (0.25, 0.25))
         volume = tiff.asarray()
-    for name in ("b.ome.tif", "big.tif"):
-        with tifffile.TiffFile(name) as tiff:
-            pixels = tifffile.xml2dict(tiff.ome_metadata)["OME"]["Image"]["Pixels"]
-            assert [pixels[f"PhysicalSize{key}"] for key in ("Z", "Y", "X", "ZUnit")] == [6, 4, 4, "µm"]
-            assert np.array_equal(tiff.asarray(), volume)
+    with tifffile.TiffFile("b.ome.tif") as tiff:
+        pixels = tifffile.xml2dict(tiff.ome_metadata)["OME"]["Image"]["Pixels"]
+        assert [pixels[f"PhysicalSize{key}"] for key in ("Z", "Y", "X", "ZUnit")] == [6, 4, 4, "µm"]
+        assert (tiff.pages[0].resolutionunit, tiff.pages[0].resolution) == (3, (2500, 2500))  # In each cm.
+        assert np.array_equal(tiff.asarray(), volume)
+    with tifffile.TiffFile("big.tif") as tiff:
+        assert (tiff.is_bigtiff, len(tiff.pages), tiff.imagej_metadata["images"]) == (False, 1, len(volume))
+        assert tiff.imagej_metadata["spacing"] == 6 and np.array_equal(tiff.asarray(), volume)
     group = zarr.open("d.ome.zarr")
     (image,) = group.attrs["ome"]["multiscales"]
     assert image["datasets"] == [

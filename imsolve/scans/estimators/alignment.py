@@ -99,7 +99,7 @@ def _aligned(stack: Array, geometry: Geometry, field: float, shifts: Array, iter
         model, is_measured = project(ahead), _was_on_detector(guess, stack.shape)
         residual = (model - moved_back(stack, guess)) * is_measured
         newer = np.maximum(ahead - per_voxel * spread_back(per_ray * residual), 0)
-        change = 0.0
+        change = 0 * guess
         if iteration >= 8:  # Before that, the image has no edges to match.
             change = shifts_that_explain(residual, model, is_measured)[0].clip(-0.5, 0.5)
         better = without_translation(guess + 0.7 * change, geometry)

@@ -35,20 +35,14 @@ def clipping_level(counts: Array) -> float | None:
     is_free = scipy.ndimage.minimum_filter(np.isfinite(values) & ~is_top, (1, 3, 3))[:, 1:-1, 1:-1]
     if is_free.sum() < 100:
         return None
-    values = np.where(np.isfinite(values), values, 0)
-    across, along = np.diff(values, 2, axis=2), np.diff(values, 2, axis=1)
-    # Each of these estimates white noise. An object's structure makes them disagree.
-    estimates = [
-        spread(differences[is_free], about=0) / gain
-        for differences, gain in (
-            (across[:, 1:-1], math.sqrt(6)),
-            (along[..., 1:-1], math.sqrt(6)),
-            (np.diff(across, 2, axis=1), 6),
-        )
-    ]
-    rounding = 1 if counts.dtype.kind in "iu" else 1e-6 * level
-    is_noisy = estimates[2] > rounding and max(estimates) < 2 * min(estimates)
-    return float(level) if is_noisy and estimates[2] > 0.7 * min(estimates[:2]) else None
+    # White noise keeps its size in this difference. Gains, drift and what is smooth either way drop out.
+    mixed = np.diff(np.diff(np.where(np.isfinite(values), values, 0), 2, axis=2), 2, axis=1)[is_free] / 6
+    # For noise, these two agree. The differences of an object's edges are far more often small.
+    low, usual = np.percentile(np.abs(mixed), (15, 50)) / (0.189, 0.674)
+    if counts.dtype.kind not in "iu":
+        return float(level) if low > max(0.85 * usual, 1e-3 * level) else None
+    is_noisy = low > max(0.85 * usual, 1) or low > 0.5 * math.sqrt(max(level, 4))
+    return float(level) if is_noisy else None
 
 
 def least_beam(beam: Array) -> float | None:

@@ -70,11 +70,20 @@ class Stationary:
         """The size of the curvature that most sectors have."""
         return np.median(np.abs(_curvature(self._means)), axis=0)
 
+    @cached_property
+    def _restlessness(self) -> Array:
+        """How much the ridges at and beside each bin change between sectors. An edge near the axis sways."""
+        ridges, means = (
+            np.ptp(np.sort(values, axis=0)[1:-1], axis=0) for values in (self._ridges, self._means)
+        )
+        # A pixel that ignores the beam stays as it is while its ridge changes.
+        return scipy.ndimage.maximum_filter1d(np.minimum(ridges, 2 * means), 3, axis=1)
+
     def _stands_out(self, sizes: Array) -> Array:
         """Mark the ridges of these sizes that neither their surroundings nor their mirror images explain."""
         # Noise of the size s has a median curvature of 0.67 √6 s.
         usual = running_median(self._bends, max(3 * self._reach, 8) if sizes.shape[1] > 24 else 4) / 1.65
-        is_sharp = sizes > _SIGNIFICANT * usual
+        is_sharp = (sizes > _SIGNIFICANT * usual) & (self._restlessness < 0.3 * sizes + 4 * usual)
         is_alone = is_sharp & (sizes > self._mirrored(self._bends))
         # A strong fault does not vouch for a weak one that happens to lie opposite.
         is_taken = scipy.ndimage.maximum_filter1d(is_alone, 3, axis=1)

@@ -1,4 +1,4 @@
-"""A folder with one TIFF or PNG file for each view."""
+"""A folder with one TIFF, PNG, BMP or JPEG file for each view."""
 
 from __future__ import annotations
 
@@ -15,8 +15,9 @@ from . import plain, tiff
 from .raw_scan import Frames, RawScan
 from .series import sorted_folder
 
+_LOSSY = (".jpg", ".jpeg")
 #: In order of preference: beside TIFFs, a PNG is only a preview.
-SUFFIXES = (tiff.SUFFIXES, (".png",))
+SUFFIXES = (tiff.SUFFIXES, (".png",), (".bmp",), _LOSSY)
 _GEOMETRY = "geometry.toml"
 
 
@@ -27,10 +28,15 @@ def open_folder(folder: Path, pattern: str | None, memory_limit: float) -> RawSc
         filter(None, ([file for file in visible if file.suffix.lower() in kind] for kind in SUFFIXES)), None
     )
     if not files:
-        raise FileError(folder, "the folder holds no TIFF files, no PNG files and no scanner's settings")
+        raise FileError(
+            folder, "the folder holds no TIFF files, no PNG, BMP or JPEG files, and no scanner's settings"
+        )
     found = sorted_folder(folder, files, pattern)
     data, flat, dark = (
         of_files(part, memory_limit) if part else None for part in (found.views, found.flats, found.darks)
+    )
+    lossy = ("JPEG has altered its counts, so fine detail may be false",) * (
+        files[0].suffix.lower() in _LOSSY
     )
     own = [file for file in visible if file.name == _GEOMETRY]
     return RawScan(
@@ -38,7 +44,7 @@ def open_folder(folder: Path, pattern: str | None, memory_limit: float) -> RawSc
         read_metadata(own[0]) if own else ScanMetadata(),
         flat,
         dark,
-        found.notes + (f"the geometry was taken from {_GEOMETRY}",) * len(own),
+        found.notes + lossy + (f"the geometry was taken from {_GEOMETRY}",) * len(own),
         cautions=found.cautions,
         files=frozenset(found.views + found.flats + found.darks + own),
     )
@@ -47,12 +53,12 @@ def open_folder(folder: Path, pattern: str | None, memory_limit: float) -> RawSc
 def of_files(files: Sequence[Path], memory_limit: float) -> Frames:
     if files[0].suffix.lower() in tiff.SUFFIXES:
         return tiff.of_files(files, memory_limit)
-    with reading(files[0], "PNG") as file:
-        first = plain.open_png(file, memory_limit).data
+    with reading(files[0], "a picture") as file:
+        first = plain.open_picture(file, memory_limit).data
 
     def read_one(path: Path, rows: slice) -> Any:
-        with reading(path, "PNG") as file:
-            picture = plain.open_png(file, memory_limit).data
+        with reading(path, "a picture") as file:
+            picture = plain.open_picture(file, memory_limit).data
             if (picture.shape, picture.dtype) != (first.shape, first.dtype):
                 raise FileError(
                     file,

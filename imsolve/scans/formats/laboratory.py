@@ -35,6 +35,8 @@ class Declared(NamedTuple):
     cautions: tuple[str, ...] = ()
     files: frozenset[Path] = frozenset()
     other_path: str | None = None
+    #: The scanner's own table of each view's shift, as (bins, rows).
+    shifts: Any = None
 
 
 def unsupported(file: Path, mode: str, evidence: str) -> FileError:
@@ -90,15 +92,20 @@ def open_declared(file: Path, declared: Declared, given: ScanMetadata, memory_li
                 "if they were resized or cropped, give --detector-spacing",
             )
         keys["central_row"] = None
+    has_all_shifts = declared.shifts is not None and len(declared.shifts) >= data.shape[0]
+    cautions = declared.cautions
+    if declared.shifts is not None and not has_all_shifts and not missing:
+        cautions += (f"its table of shifts has only {len(declared.shifts)} views; try --shifts auto",)
     return RawScan(
         data,
         ScanMetadata.of(keys | {"values": "counts"}),
         notes=declared.notes,
-        cautions=declared.cautions,
+        cautions=cautions,
         files=declared.files | frozenset(paths),
         white_level=declared.white_level,
         missing=missing,
         other_path=declared.other_path,
+        shifts=declared.shifts[: data.shape[0]] if has_all_shifts else None,
     )
 
 

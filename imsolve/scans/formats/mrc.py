@@ -14,9 +14,10 @@ from ...files.errors import FileError
 from ...files.limits import LISTED_NUMBER_BYTES, check_memory
 from ...files.tables import read_text
 from ..metadata import ScanMetadata
-from .raw_scan import RawScan
+from .raw_scan import Frames, RawScan, read_part
 
 SUFFIXES = (".mrc", ".mrcs", ".st", ".ali", ".preali")
+_IMOD_STAMP = 1146047817
 _OLD_FEI_RECORD = 128  # Bytes for each picture, of which the first four are its tilt.
 
 
@@ -40,37 +41,66 @@ def open_mrc(file: Path, given: ScanMetadata, memory_limit: float, files: contex
     if 0 < pitch < np.inf and pitch != 1:  # Writers that know no size leave 0 or 1.
         keys |= {"detector_spacing": pitch, "unit": "angstrom"}
         keys["row_spacing"] = row_pitch if row_pitch > 0 and abs(row_pitch / pitch - 1) > 1e-5 else None
+    is_aligned = file.suffix.lower() == ".ali" or file.stem.lower().endswith("_ali")
     notes, used = [], []
     if given.angles is None and given.arc is None:
-        names = [file.with_suffix(suffix) for suffix in (".tlt", ".rawtlt", file.suffix + ".mdoc")]
-        used = [path for path in names if path.is_file()][:1]
+        used = _files_beside(file, ".tlt", ".rawtlt", ".mdoc")[:1]
         angles = _beside(used[0]) if used else _in_header(opened, views)
+        if is_aligned and isinstance(angles, list):  # An `.mdoc` has the order in which they were taken.
+            angles = sorted(angles)
         if angles is not None:
             keys |= {"angles": angles, "angle_unit": "degrees"}
             notes.append(f"the angles were taken from {used[0].name if used else 'the extended header'}")
     labels = b" ".join(opened.header.label).decode("latin-1")
-    turned = re.search(r"tilt axis (?:rotation )?angle\s*=\s*(-?\d+\.?\d*)", labels, re.IGNORECASE)
+    labels += "".join(map(read_text, _files_beside(file, ".mdoc")[:1]))
+    turned = re.search(r"tilt ?axis ?(?:rotation )?angle\s*=\s*(-?\d+\.?\d*)", labels, re.IGNORECASE)
     cautions = []
     if (
         turned
-        and file.suffix.lower() != ".ali"
+        and not is_aligned
         and given.axis is None
         and given.tilt is None
         and abs((float(turned[1]) + 90) % 180 - 90) > 1
     ):
         cautions.append(
-            f"its header puts the tilt axis {turned[1]} degrees from the vertical. Unless the series has "
-            "been "
-            "aligned since, align it first, or give --axis and --tilt"
+            f"its header or its .mdoc puts the tilt axis {turned[1]} degrees from the vertical. Unless the "
+            "series has been aligned since, align it first, or give --axis and --tilt"
         )
+    data = _as_meant(opened, notes)
     return RawScan(
-        opened.data,
+        data,
         ScanMetadata.of(keys),
         notes=tuple(notes),
         usual_beam="parallel",
         cautions=tuple(cautions),
         files=frozenset(used),
     )
+
+
+def _files_beside(file: Path, *suffixes: str) -> list[Path]:
+    """IMOD calls the stacks that it makes of NAME.mrc NAME_ali.mrc and NAME_preali.mrc."""
+    stem = re.sub(r"_(pre)?ali$", "", file.stem, flags=re.IGNORECASE)
+    stems = (file.stem, file.name, stem, f"{stem}.mrc", f"{stem}.st")
+    return [path for suffix in suffixes for one in stems if (path := file.with_name(one + suffix)).is_file()]
+
+
+def _as_meant(opened: Any, notes: list[str]) -> Any:
+    """Return the counts. IMOD's bytes are unsigned unless a flag says otherwise, and old cameras' software
+    subtracts 32768 to fit their counts into signed numbers."""
+    data, order = opened.data, opened.header.mode.dtype.byteorder
+    stamp, flags = np.frombuffer(opened.header.tobytes(), order + "i4", 2, 152).tolist()
+    if data.dtype == np.int8 and stamp == _IMOD_STAMP and not flags & 1:
+        return data.view(np.uint8)
+    if data.dtype.kind != "i" or np.median(data[len(data) // 2]) > np.iinfo(data.dtype).min / 8:
+        return data
+    least, unsigned = np.iinfo(data.dtype).min, np.dtype(f"u{data.dtype.itemsize}")
+    notes.append(f"its numbers are mostly negative, so they were taken as counts from {least} on")
+
+    def read(numbers: range, rows: slice) -> Any:
+        stored = read_part(data, (slice(numbers.start, numbers.stop, numbers.step), rows))
+        return (stored.astype(np.int32) - least).astype(unsigned)
+
+    return Frames(data.shape, unsigned, read)
 
 
 def _beside(path: Path) -> Any:

@@ -64,6 +64,10 @@ def read_nexus(
     other_path = None if given.states_path else scan.notice_moving_sample(is_view, keys.get("beam") == "cone")
     flips = scan.flips(tree.container[entry or scan.path.partition("/")[0]])
     data, flat, dark = (_frames(scan.stack, image_keys == key) for key in (_PROJECTION, _FLAT, _DARK))
+    drift = None if flat is None or given.flat is not None else scan.brightness(image_keys)
+    keys["drift"] = drift
+    # A flat lies halfway between the views round it. Those of one group share that time.
+    flat_views = tuple(np.clip(np.cumsum(is_view)[image_keys == _FLAT] - 0.5, 0, is_view.sum() - 1).tolist())
     metadata = ScanMetadata.of(keys | {"view_axis": 0})
     return RawScan(
         data,
@@ -75,6 +79,7 @@ def read_nexus(
         tuple(scan.cautions),
         flips=flips,
         other_path=other_path,
+        flat_views=flat_views if drift is None else (0.0,) * len(flat_views),  # A monitor tells more.
     )
 
 
@@ -143,6 +148,26 @@ class _Entry:
             keys[is_alignment] = -1
             self.notes += [f"{is_alignment.sum()} alignment frames were left out"] * bool(is_alignment.any())
         return keys
+
+    def brightness(self, image_keys: Any) -> Any:
+        """Return each view's monitor, or else its exposure, over the flats'; or None if it is steady."""
+        monitors = [
+            name
+            for name in self._named("data")
+            if attribute(self._datasets[name].parent, "NX_class") == "NXmonitor"
+            or name.endswith("control/data")
+        ]
+        for names in (monitors, self._named("count_time")):
+            node = self._nearest(names, len(image_keys))
+            if node is None or node.dtype.kind not in "iuf":
+                continue
+            readings = self._tree.values(node).astype(float)
+            views, flats = (readings[image_keys == key] for key in (_PROJECTION, _FLAT))
+            used = np.concatenate([views, flats])
+            if np.isfinite(used).all() and used.min() > 0 and np.ptp(used) > 1e-4 * used.max():
+                self.notes.append(f"each view was divided by {node.name}")
+                return views / flats.mean()
+        return None
 
     def angles(self, is_view: Any) -> Any:
         node = self._nearest(self._named("rotation_angle"))

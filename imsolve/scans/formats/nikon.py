@@ -43,6 +43,17 @@ def declared(file: Path) -> Declared:
     views, name = settings.count(key("Projections")), settings.text(key("Name"), file.stem)
     table = _angle_file(file, name)
 
+    notes = [f"the angles were taken from {table.name if table else 'InitialAngle and AngularStep'}"]
+    if table and (initial := settings.number(key("InitialAngle"), 0)):
+        notes.append(f"its InitialAngle of {initial:g} degrees was not added; it only turns the volume")
+    powers = [settings.number(key(f"CoefX{power}"), float(power == 1)) for power in range(5)]
+    if powers != [0, 1, 0, 0, 0]:
+        squared = powers[2] / powers[1] if powers[1] > 0 else 0
+        cautions.append(
+            f"its correction of beam hardening (CoefX0 to CoefX4: {', '.join(f'{one:g}' for one in powers)}) "
+            f"is not applied; give --beam-hardening {f'{squared:.3g}' if squared > 0 else 'auto'} for its like"
+        )
+
     def degrees(count: int) -> Any:
         if table is None:
             return -settings.number(key("InitialAngle")) - settings.number(key("AngularStep")) * np.arange(
@@ -53,7 +64,7 @@ def declared(file: Path) -> Declared:
             raise FileError(
                 table, f"it has {len(listed)} angles, but {file.name} declares {views} projections"
             )
-        # Only `.ang` counts the turn in our sense.
+        # In the pictures as they are stored, only `.ang` counts the turn in our sense.
         return listed[:count] * (1 if table.suffix.lower() == ".ang" else -1)
 
     folder = file.parent / PureWindowsPath(settings.text(key("InputFolderName"))).name
@@ -65,6 +76,7 @@ def declared(file: Path) -> Declared:
             "detector_spacing": pitch,
             "row_spacing": None if math.isclose(row_pitch, pitch) else row_pitch,
             "central_row": (rows - 1) / 2 + rise / row_pitch if rise else None,
+            "flip": "columns",  # As in CIL's reader, which is the only source for it.
             "lamino_angle": lean if is_laminography else None,
         },
         views,
@@ -80,7 +92,7 @@ def declared(file: Path) -> Declared:
         ],
         degrees,
         settings.number(key("WhiteLevel"), 0) or None,
-        (f"the angles were taken from {table.name if table else 'InitialAngle and AngularStep'}",),
+        tuple(notes),
         tuple(cautions),
         frozenset([table] if table else []),
         "helical scan (XTekHelix)" if is_helix else None,

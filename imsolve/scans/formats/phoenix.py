@@ -16,12 +16,13 @@ _MODES = {
     "CT/NoRotation": "series with no rotation",
     "CT/Type": "scan of a special type",
 }
+_MULTISCAN = ("CT/Type", 4)  # Each of its parts is an ordinary scan.
 
 
 def declared(file: Path) -> Declared:
     settings = SettingsFile(file)
     for key, mode in _MODES.items():
-        if value := settings.number(key, 0):
+        if (value := settings.number(key, 0)) and (key, value) != _MULTISCAN:
             raise unsupported(file, mode, f"{key}={value:g}")
     if (tiles := settings.number("VSensor/NumTiles", 1)) > 1 and settings.number("VSensor/EnableTiles", 1):
         raise unsupported(file, "tiled scan", f"NumTiles={tiles:g}")
@@ -42,7 +43,7 @@ def declared(file: Path) -> Declared:
     views, sector = settings.count("CT/NumberImages"), settings.number("CT/RotationSector")
     rows, columns = (settings.count(f"Image/Dim{axis}") for axis in "YX")
     cautions = []
-    if settings.number("Multiscan/Active", 0):
+    if settings.number("Multiscan/Active", 0) or settings.number("CT/Type", 0):
         cautions.append(
             "it is one part of a multiscan; only this part is reconstructed, and the parts are not joined"
         )

@@ -34,7 +34,7 @@ def open_text(file: Path) -> RawScan:
     return RawScan(read_table(file))
 
 
-def open_png(file: Path, memory_limit: float) -> RawScan:
+def open_picture(file: Path, memory_limit: float) -> RawScan:
     def load() -> Any:
         array = decode(file, memory_limit)[0]
         if array.ndim == 3 and array.shape[2] > 2 and np.ptp(array[..., :3], axis=2).any():
@@ -42,7 +42,7 @@ def open_png(file: Path, memory_limit: float) -> RawScan:
         return array if array.ndim == 2 else array[..., 0]
 
     with opened_picture(file, memory_limit) as picture, open(file, "rb") as opened:
-        depth = opened.read(25)[24]
+        depth = opened.read(25)[24] if picture.format == "PNG" else 8
         return RawScan(Whole(picture.size[::-1], np.uint16 if depth == 16 else np.uint8, load))
 
 

@@ -52,7 +52,7 @@ def _open_txrm(asked: Request) -> RawScan:
     import olefile
 
     return zeiss.open_txrm(
-        asked.file, asked.files.enter_context(olefile.OleFileIO(asked.file)), asked.memory_limit
+        asked.file, asked.files.enter_context(olefile.OleFileIO(asked.file)), asked.given, asked.memory_limit
     )
 
 
@@ -98,7 +98,7 @@ READERS = (
         lambda asked: plain.open_npz(asked.file, asked.given.dataset, asked.memory_limit),
     ),
     Reader(".npy", _ending(".npy"), lambda asked: plain.open_npy(asked.file)),
-    Reader("PNG", _ending(".png"), lambda asked: plain.open_png(asked.file, asked.memory_limit)),
+    Reader("PNG", _ending(".png"), lambda asked: plain.open_picture(asked.file, asked.memory_limit)),
     Reader("CSV", _ending(".csv", ".tsv", ".txt", ".dat"), _open_text),
     Reader("DICOM", _is_dicom, lambda asked: dicom.open_dicom(asked.file, asked.given, asked.memory_limit)),
 )

@@ -15,7 +15,7 @@ from ...files.errors import FileError
 _NUMBER = re.compile(r"(\d+(?:\.\d+)?)")
 _FLAT, _DARK = (
     re.compile(rf"(^|[\W_])({words})s?([\W_]?fields?)?([\W\d_]|$)")
-    for words in ("flat|white|bright|ob|open[\\W_]?beam|ff|ref|refhst", "dark|darkend|dc|df|di")
+    for words in ("flat|white|bright|ob|open[\\W_]?beam|ff|ref|refhst|io|i0", "dark|darkend|dc|df|di")
 )
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 import math
 from pathlib import Path
 from typing import Any
@@ -47,7 +49,30 @@ class _Streams:
         return _TYPES[code]
 
 
-def open_txrm(file: Path, container: Any, memory_limit: float) -> RawScan:
+def _references(streams: _Streams, picture: list[int], exposure: float) -> Frames | None:
+    """Return the flats, each as it would read in this `exposure`."""
+    if streams.has("MultiReferenceData/Image1"):
+        folder = "MultiReferenceData"
+        names = list(itertools.takewhile(streams.has, (f"{folder}/Image{n}" for n in itertools.count(1))))
+    elif streams.has("ReferenceData/Image"):
+        folder, names = "ReferenceData", ["ReferenceData/Image"]
+    else:
+        return None
+    own = streams.values(f"{folder}/ExpTime", "<f4", 1, 0)[0]
+    owns = streams.values(f"{folder}/ImageInfo/ExpTimes", "<f4", len(names), own)
+    dtype = streams.number_type(folder if streams.has(f"{folder}/DataType") else f"{folder}/ImageInfo")
+
+    def read_one(number: int) -> Any:
+        counts = streams.values(names[number], dtype, math.prod(picture)).reshape(picture)
+        return counts * np.float32(exposure / owns[number] if exposure > 0 and owns[number] > 0 else 1)
+
+    def read(numbers: range, rows: slice) -> Any:
+        return np.stack([read_one(number)[rows] for number in numbers])
+
+    return Frames((len(names), *picture), np.float32, read, picture[0])
+
+
+def open_txrm(file: Path, container: Any, given: ScanMetadata, memory_limit: float) -> RawScan:
     streams = _Streams(file, container)
     views, *picture = (
         streams.whole(f"ImageInfo/{name}") for name in ("NoOfImages", "ImageHeight", "ImageWidth")
@@ -73,7 +98,11 @@ def open_txrm(file: Path, container: Any, memory_limit: float) -> RawScan:
         "beam": "parallel",
         "unit": "mm",
         "detector_spacing": pixel / 1000,
-        "angles": streams.values("ImageInfo/Angles", "<f4", views).astype(float),
+        # Zeiss stores the bottom row first, and counts the turn against our sense. Without the flip, the
+        # file is read as earlier releases read it.
+        "flip": "rows",
+        "angles": streams.values("ImageInfo/Angles", "<f4", views).astype(float)
+        * (1 if given.flip == "none" else -1),
         "angle_unit": "degrees",
         "view_axis": 0,
         "values": "counts",
@@ -92,9 +121,16 @@ def open_txrm(file: Path, container: Any, memory_limit: float) -> RawScan:
     def stored(name: str, dtype: str) -> Any:
         return streams.values(name, dtype, math.prod(picture)).reshape(picture)
 
-    dtype, flat = streams.number_type("ImageInfo"), None
-    if streams.has("ReferenceData/Image"):
-        flat = stored("ReferenceData/Image", streams.number_type("ReferenceData"))
+    dtype = streams.number_type("ImageInfo")
+    exposures = streams.values("ImageInfo/ExpTimes", "<f4", views, 0).astype(float)
+    exposure = float(np.median(exposures)) if exposures.min() > 0 else 0.0
+    flats: Any = _references(streams, picture, exposure)
+    if exposure and np.ptp(exposures) > 1e-3 * exposure:
+        keys["drift"] = exposures / exposure
+        notes.append("the views' exposures differ, so each was divided by its own")
+    # The instrument takes a reference before the first view, after the last, and evenly between them.
+    count = 0 if flats is None else flats.shape[0]
+    times = np.linspace(0, views - 1, count)
     shifts = np.column_stack([streams.values(f"Alignment/{axis}-Shifts", "<f4", views, 0) for axis in "YX"])
     is_shifted = bool(shifts.any())
     if is_shifted:
@@ -102,19 +138,37 @@ def open_txrm(file: Path, container: Any, memory_limit: float) -> RawScan:
             f"the views were aligned by the file's shifts, of up to {np.abs(shifts).max():.3g} pixels"
         )
     # A flat belongs to the detector, so it is divided out before a picture is moved.
-    level = None if flat is None else float(np.mean(flat))
-    with np.errstate(all="ignore"):
-        gain = 1 if flat is None else np.where(flat > 0, level / flat, 0).astype(np.float32)
+    level = float(np.mean(flats[:1,])) if count and is_shifted else 1.0
+
+    @functools.lru_cache(maxsize=2)
+    def reference(number: int) -> Any:
+        return flats[number : number + 1,][0]
+
+    def gain(view: int) -> Any:
+        if not count:
+            return 1
+        earlier, share = divmod(float(np.interp(view, times, np.arange(count))), 1)
+        flat = (1 - share) * reference(int(earlier)) + share * reference(math.ceil(earlier + share))
+        with np.errstate(all="ignore"):
+            return np.where(flat > 0, level / flat, 0).astype(np.float32)
 
     def read_one(number: int) -> Any:
         counts = stored(f"ImageData{number // _PICTURES_IN_A_FOLDER + 1}/Image{number + 1}", dtype)
         if not is_shifted:
             return counts
-        return scipy.ndimage.shift(counts.astype(np.float32) * gain, shifts[number], order=1, mode="nearest")
+        return scipy.ndimage.shift(
+            counts.astype(np.float32) * gain(number), shifts[number], order=1, mode="nearest"
+        )
 
     def read(numbers: range, rows: slice) -> Any:
         return np.stack([read_one(number)[rows].copy() for number in numbers])
 
     data = Frames((views, *picture), np.float32 if is_shifted else dtype, read, picture[0])
-    flats = None if flat is None else np.full((1, *picture), level) if is_shifted else flat[None]
-    return RawScan(data, ScanMetadata.of(keys), flats, notes=tuple(notes), other_path=other_path)
+    return RawScan(
+        data,
+        ScanMetadata.of(keys),
+        np.full((1, *picture), level) if count and is_shifted else flats,
+        notes=tuple(notes),
+        other_path=other_path,
+        flat_views=tuple(times.tolist()) if count > 1 and not is_shifted else None,
+    )

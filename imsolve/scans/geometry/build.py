@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -24,15 +24,18 @@ _FARTHEST_SOURCE = 1e10  # Pixels. From farther away, rounding moves the rays.
 def geometry_of(known: ScanMetadata, rows: int, bins: int) -> Geometry:
     """Return the geometry of a detector of this size. `known` must have its beam and its angles."""
     spacing = known.detector_spacing or 1.0
-    angles = np.array(known.angles, float)
+    row_sign, column_sign = known.signs
+    angles = column_sign * np.array(known.angles, float)
+    middle = (rows - 1) / 2
+    central_row = middle if known.central_row is None else known.central_row
     common: dict[str, Any] = {
         "angles": -angles if known.sense == "reversed" else angles,
         "rows": rows,
         "bins": bins,
         "detector_spacing": spacing,
         "row_spacing": known.row_spacing or spacing,
-        "central_row": (rows - 1) / 2 if known.central_row is None else known.central_row,
-        "detector_offset": known.detector_offset or 0.0,
+        "central_row": central_row if row_sign > 0 else rows - 1 - central_row,
+        "detector_offset": column_sign * (known.detector_offset or 0.0) + 0.0,
         "source_origin": known.source_origin,
         "source_detector": known.source_detector,
         "unit": known.unit or "pixel",
@@ -41,9 +44,18 @@ def geometry_of(known: ScanMetadata, rows: int, bins: int) -> Geometry:
         steps = np.array([1, 1, common["detector_spacing"], common["row_spacing"]])[:, None]
         return PathGeometry(**common, listed=np.reshape(known.vectors, (-1, 4, 3)) / steps)
     if known.states_path:
-        heights = _helix_heights(angles, known.pitch) if known.pitch else None
-        return PathGeometry(**common, heights=heights, lamino_angle=math.radians(known.lamino_angle or 0))
+        heights = _helix_heights(angles, row_sign * known.pitch) if known.pitch else None
+        return PathGeometry(
+            **common, heights=heights, lamino_angle=math.radians(row_sign * (known.lamino_angle or 0))
+        )
     return CircleGeometry(**common) if known.beam == "cone" else StackGeometry(**common)
+
+
+def describe_stored_offset(geometry: Geometry, known: ScanMetadata) -> str:
+    """Say where the axis lies in the pictures as they are stored, which is what --centre takes."""
+    return replace(
+        geometry, detector_offset=known.signs[1] * geometry.detector_offset + 0.0
+    ).describe_offset()
 
 
 def _helix_heights(angles: Array, pitch: float) -> Array:
