@@ -67,7 +67,7 @@ def write_maker(folder, maker, extra="", views=48, side=40, white=50000):
             f"[XTekCT]\nName=scan\nInputSeparator=_\nSrcToObject={SOURCE}\nSrcToDetector={DETECTOR}\n"
             f"DetectorPixelsX={side}\nDetectorPixelsY={side}\nDetectorPixelSizeX={PITCH}\n"
             f"DetectorPixelSizeY={PITCH}\nUnits=mm\nProjections={views}\nInitialAngle=0\n"
-            f"AngularStep={-step}\nWhiteLevel={white}\n",
+            f"AngularStep={step}\nWhiteLevel={white}\n",
         ),
         "bruker": (
             "scan_.log",
@@ -91,7 +91,7 @@ def write_maker(folder, maker, extra="", views=48, side=40, white=50000):
     for number, picture in enumerate(
         noisy(projections(BALLS, np.deg2rad(step * np.arange(views + 1)), (side, side)), white), 1
     ):
-        tifffile.imwrite(folder / pattern.format(number), picture)
+        tifffile.imwrite(folder / pattern.format(number), picture[:, ::-1] if maker == "nikon" else picture)
     return folder / name
 
 

@@ -18,7 +18,7 @@ from .input_hash import rows_in_use
 from .plan import Plan
 from .projections import pieces_of
 
-_MOST_VIEWS = 64
+_MOST_VIEWS, _VIEWS_FOR_GAPS = 64, 4
 _DEAD_ROW = 0.9  # Of a row's rays. With so many that have no weight, it is a gap.
 # Stripes spoil an image about as much as noise of their size does. They count from this share of the noise,
 # or in data with hardly any, from this share of the data.
@@ -28,7 +28,8 @@ _IN_ONE_ROW = 3  # A row with so many times that is enough.
 
 def estimate_detector(findings: Findings, plan: Plan, source: Source) -> None:
     """Switch on the steps that the rows in use call for. The `plan` must know the axis."""
-    views = range(0, source.views, math.ceil(source.views / _MOST_VIEWS))
+    is_open = "default" in (findings["defects"].origin, findings["stripes"].origin)
+    views = range(0, source.views, math.ceil(source.views / (_MOST_VIEWS if is_open else _VIEWS_FOR_GAPS)))
     rows = rows_in_use(plan)
     dead_shares: list[float] = []
     defects, sizes = 0, []

@@ -6,10 +6,12 @@ import math
 
 import numpy as np
 
+from ..operators.arguments import Array
 from ..scans.angles import covered_arc
 from ..scans.estimators.extent import cut_rows, find_extent
 from ..scans.estimators.hardening import fit_hardening
 from ..scans.estimators.outline import Disc, fit_disc, fit_material
+from ..scans.geometry.circle import CircleGeometry
 from ..scans.scan import Scan
 from ..scans.source import Source
 from .findings import Findings
@@ -18,6 +20,7 @@ from .plan import Plan
 
 _NEAREST_SOURCE = 0.95  # The grid's corners stay within this share of the source's distance.
 _WIDER_FIELDS = (1.5, 2.25, 3.4)  # These are tried, over the detector's field, for a path's truncated views.
+_SHADOW = 0.1  # Of the deepest: an end row with so much shows the object.
 _SLACK = 1.3  # A smaller grid is taken if its residual is within this factor of the least.
 
 
@@ -139,3 +142,27 @@ def estimate_field_of_path(findings: Findings, plan: Plan, source: Source, rows:
     )
     warning = truncation_warning(f"it is solved for on {field} x {field} pixels") if is_cut else None
     findings.add("field", field, warning=warning)
+
+
+def name_incomplete_slices(findings: Findings, plan: Plan, source: Source, sinograms: Array) -> None:
+    """Say which of FDK's slices some views miss, if the object goes on beyond the detector's end rows."""
+    geometry, grid = plan.geometry, plan.grid
+    if not isinstance(geometry, CircleGeometry):
+        return
+    complete, views = geometry.complete_slices(grid), range(0, source.views, source.views // 4 + 1)
+    ends = (
+        (range(min(complete.start, grid.depth)), 0),
+        (range(max(complete.stop, 0), grid.depth), source.rows - 1),
+    )
+    named = [
+        f"{slices[0]} to {slices[-1]}"
+        for slices, row in ends
+        if set(slices) & set(plan.slices)
+        and np.percentile(source.read(views, range(row, row + 1)).sinogram, 90) > _SHADOW * sinograms.max()
+    ]
+    if named:
+        told = (
+            f"the object is longer than the detector is high, so the slices {' and '.join(named)} are "
+            "incomplete: some views miss them, and they read too low; --method tv does better there"
+        )
+        findings.add("complete_slices", (complete.start, complete.stop), told)

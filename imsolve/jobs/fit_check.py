@@ -13,6 +13,7 @@ from ..core.problem import Problem
 from ..operators.arguments import Array
 from ..priors import NonNegative
 from ..run.driver import Run
+from ..scans.counts import LARGEST_LINE_INTEGRAL
 from ..scans.estimators.alignment import shifts_that_explain
 from ..scans.source import Source
 from ..solving import finish
@@ -25,7 +26,11 @@ _PASSES = 20
 # What is left beyond the noise must exceed all three. They come from `imperfect.misfits` in benchmarks/.
 _OF_NOISE, _OF_MOTION, _OF_DATA = 1.0, 0.15, 0.01
 
-_LEAST_SHIFT = 0.25  # Pixels.
+_LEAST_SHIFT = 0.35  # In the detector's pixels.
+_LEAST_COARSE_SHIFT = 0.2  # In the coarse grid's. Its own errors look like smaller ones.
+_SUSPICIOUS = 0.5  # From this alarm on, other geometries are tried.
+_BETTER = 0.85  # One of them fits better if its residual is under this share.
+_LEAST_DRIFT = 0.02
 _OF_EXCESS = 0.5  # A cause is named if it explains this share of what noise does not.
 
 
@@ -46,11 +51,12 @@ class Misfit(NamedTuple):
 
     @property
     def has_shifts(self) -> bool:
-        return self.shift > _LEAST_SHIFT and self.by_shifts > _OF_EXCESS * self.excess
+        return self.shift > _LEAST_SHIFT and self.by_shifts > _OF_EXCESS * max(self.excess, self.noise)
 
     @property
     def has_drift(self) -> bool:
-        return self.by_brightness > max(_OF_DATA * self.data, self.noise, self.excess)
+        is_large = self.by_brightness > max(_LEAST_DRIFT, self.noise, 2 * self.excess)
+        return is_large and self.data < LARGEST_LINE_INTEGRAL
 
     @property
     def alarm(self) -> float:
@@ -133,12 +139,15 @@ def coarse_misfit(plan: Plan, source: Source, rows: list[int]) -> Misfit | None:
 
     residual, data = (coarse.geometry.arranged(values) for values in (residual, sample.data))
     weights = np.ones_like(data) if sample.weights is None else coarse.geometry.arranged(sample.weights) > 0
-    by_brightness = float(np.std(np.median(residual, axis=(0, 2))))
+    levels = np.median(residual, axis=(0, 2))
+    # What lies beyond the grid changes smoothly from view to view, so then only jumps count.
+    by_brightness = float(np.std(np.diff(levels, 2)) / math.sqrt(6) if plan["padding"] else np.std(levels))
     model = data + residual
     residual = changes(residual)
     noise = float(np.std(np.diff(residual, 2))) / math.sqrt(6)
     excess = math.sqrt(max(np.mean(residual**2) - noise**2, 0))
     by_shifts, shift = _explained_by_shifts(residual, model, weights)
+    shift *= shift > _LEAST_COARSE_SHIFT
     motion, size = float(np.std(changes(data))), float(np.sqrt(np.mean(data**2)))
     return Misfit(excess, noise, motion, size, by_shifts, by_brightness, shift * coarse["binning"])
 
@@ -158,6 +167,25 @@ def _explained_by_shifts(residual: Array, model: Array, weights: Array) -> tuple
     shared = np.mean((left - left.mean(0)) * (right - right.mean(0)), axis=0).clip(0).sum()
     share = min(shared / max(np.var(both, axis=0).sum(), 1e-30), 1)
     return math.sqrt(share * np.mean(explained**2)), math.sqrt(shared)
+
+
+def central_row_warning(misfit: Misfit | None, plan: Plan, source: Source) -> str | None:
+    """Try the source at other heights, if a cone's data fit poorly and nothing says where it is."""
+    geometry = plan.geometry
+    is_cone = geometry.is_circular and not geometry.has_independent_rows and geometry.rows >= _LEAST_BINS // 2
+    if misfit is None or misfit.alarm < _SUSPICIOUS or not is_cone or plan["central_row"] is not None:
+        return None
+    rows = np.linspace(0, source.rows - 1, 3)
+    plan = plan.with_values(metal_mask=None)
+    squares = np.array([whole_misfit(plan.with_values(central_row=float(row)), source) ** 2 for row in rows])
+    if min(squares[0], squares[2]) > _BETTER**2 * squares[1]:
+        return None
+    curve = np.polynomial.Polynomial.fit(rows, squares, 2)
+    best = min(np.linspace(0, source.rows - 1, 33), key=curve)
+    return (
+        f"{plan.scan}: the data fit better if the source faces about row {best:.0f} of the detector than its "
+        "middle, as was assumed; give the right one with --central-row"
+    )
 
 
 def misfit_warning(misfit: Misfit | None, plan: Plan) -> str | None:

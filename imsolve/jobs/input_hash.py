@@ -50,11 +50,11 @@ def fingerprint(plan: Plan, source: Source) -> str:
 def gather(plan: Plan, source: Source, file_stamps: list[list[Any]]) -> dict[str, Any]:
     """Return the proof of the scan's geometry and values. The stamps are those from before it was read."""
     known = source.metadata
-    # The angles have a digest of their own, and the drift follows from the values.
+    # The angles have a digest of their own, and so have the flips. The drift follows from the values.
     geometry = {
         key: value
         for key, value in known.stated().items()
-        if key not in ("angles", "drift") and not (key in ("flat", "dark") and isinstance(value, str))
+        if key not in ("angles", "drift", "flip") and not (key in ("flat", "dark") and isinstance(value, str))
     }
     if known.vectors is not None:
         geometry["vectors"] = digest(np.array(known.vectors))

@@ -215,6 +215,7 @@ FOUND = {
         "row_gaps",  # The (first, end) of each run of detector rows that measure nothing.
         "view_shifts",  # The (bins, rows) by which each view is moved back.
         "metal_mask",  # The fields of the step `Metal`.
+        "complete_slices",  # The (first, end) of those that FDK sees in all views, if the others suffer.
         "doubts",  # The warnings from measuring the counts.
     )
 }

@@ -25,9 +25,14 @@ from .estimate_axis import estimate_axis
 from .estimate_detector import estimate_detector
 from .estimate_metal import estimate_metal
 from .estimate_shifts import check_scanners_shifts, estimate_shifts, take_stated_shifts
-from .estimate_support import estimate_field, estimate_field_of_path, estimate_material
+from .estimate_support import (
+    estimate_field,
+    estimate_field_of_path,
+    estimate_material,
+    name_incomplete_slices,
+)
 from .findings import Finding, Findings, Log
-from .fit_check import coarse_misfit, misfit_warning, rough_image
+from .fit_check import central_row_warning, coarse_misfit, misfit_warning, rough_image
 from .methods import Iterative
 from .options import FOUND, SETTINGS
 from .plan import Plan
@@ -116,7 +121,7 @@ def make_plan(
     """Return the plan with nothing left open, and the scan as it reads it. `source` must know its values."""
     findings = Findings(draft.findings, log)
     if not request.reused:
-        source = calibrated(source, has_starved_rays_mended=draft["metal"] is not None)
+        source = calibrated(source, names_starved_rays=draft["metal"] is None)
         findings.add("doubts", source.doubts)
     for key, value in source.metadata.stated().items():
         if findings.value(key) != value and key not in request.reused:
@@ -136,7 +141,8 @@ def make_plan(
             f"its libraries take about {LIBRARY_BYTES / 1e9:g} GB"
         )
     _warn(*unused_option_warnings(request.newly_stated, plan, source))
-    _warn(misfit_warning(coarse_misfit(plan, source, rows), plan))
+    misfit = coarse_misfit(plan, source, rows)
+    _warn(central_row_warning(misfit, plan, source) or misfit_warning(misfit, plan))
     if isinstance(plan.method, Iterative):
         _choose_weight(findings, source, rows, progress)
     plan = _plan_of(findings, source)
@@ -194,6 +200,8 @@ def _survey(findings: Findings, source: Source, is_new: bool) -> list[int]:
         estimate_field_of_path(findings, plan, source, stack)
     findings.assume("size", plan.size)
     findings.assume("pixel_size", plan.grid.pixel_size)
+    if plan["method"] == "fbp":
+        name_incomplete_slices(findings, _plan_of(findings, source), source, sinograms)
     if is_new and plan["metal"] == "auto":
         estimate_metal(findings, _plan_of(findings, source), source)
     return rows

@@ -21,29 +21,21 @@ from .source import TOLERATED, Source
 _LEAST_STARVED = 1e-4  # Of the rays.
 _LEAST_DRIFT = 2e-3  # Of the contrast: a smaller change of the air is left as it is.
 _LEAST_LEVEL = 5e-3  # The same, for its distance from the flat.
-_MOST_LEVEL = math.log(2)  # What is darker than half the flat is taken for an object.
-# A cylinder that is up to three times as wide as the detector slopes by more than this share of its depth.
-_SLOPE_OF_AN_OBJECT = 0.25
+_MOST_LEVEL = math.log(2)  # Air that is over twice as bright as the flat shows a wrong flat, and no drift.
 
 
-def calibrated(source: Source, has_starved_rays_mended: bool = False) -> Source:
+def calibrated(source: Source, names_starved_rays: bool = True) -> Source:
     """Return the scan with all that was found. The `source` must know its values."""
     views, rows = range(source.views), source.spread_rows
     if source.metadata.values == "counts":
         source = _with_flats_in_time(source)
-        counts, flat, dark = source.stored(views, rows)
+    counts, flat, dark = source.stored(views, rows)
+    if source.metadata.values == "counts":
         source = _with_limits(source, counts, flat)
-        if flat is not None and not has_starved_rays_mended:
-            level = 0 if dark is None else dark
-            beam = np.mean(np.atleast_2d(flat), axis=-2, keepdims=True) - level
-            beam = np.where(beam > (source.metadata.least_beam or 0), beam, np.nan)
-            if (share := starved_share(counts.astype(np.float32) - level, beam)) > _LEAST_STARVED:
-                source = source.with_doubt(
-                    f"almost no photons arrive along {share:.2%} of the rays, which gives streaks. The "
-                    "likely cause is metal, whose trace --metal auto fills; or the dark level is too high"
-                )
-        del counts, flat
-    block = source.read(views, rows)
+    if flat is not None and names_starved_rays:
+        source = _with_starved_rays(source, counts, flat, 0 if dark is None else dark)
+    block = source.as_integrals(views, rows, counts, flat, dark)
+    del counts
     is_usable = np.ones(block.sinogram.shape, bool) if block.weights is None else block.weights > 0
     has_rays = is_usable.any((1, 2))
     if not has_rays.any() or not is_attenuation(block.sinogram[:, :: source.views // 16 + 1]):
@@ -100,6 +92,17 @@ def _with_limits(source: Source, counts: Array, flat: Any) -> Source:
     return source
 
 
+def _with_starved_rays(source: Source, counts: Array, flat: Any, dark: Any) -> Source:
+    beam = np.mean(np.atleast_2d(flat), axis=-2, keepdims=True) - dark
+    beam = np.where(beam > (source.metadata.least_beam or 0), beam, np.nan)
+    if (share := starved_share(counts.astype(np.float32) - dark, beam)) <= _LEAST_STARVED:
+        return source
+    return source.with_doubt(
+        f"almost no photons arrive along {share:.2%} of the rays, which gives streaks. The likely cause is "
+        "metal, whose trace --metal auto fills; or the dark level is too high"
+    )
+
+
 def _with_open_beam(source: Source, sinogram: Array, usable_shares: Array) -> Source:
     """Find the views that are blank, and the source's brightness in each of the others."""
     known = source.metadata
@@ -125,9 +128,15 @@ def _with_open_beam(source: Source, sinogram: Array, usable_shares: Array) -> So
             "Give --flat; or if its numbers are not counts, --values line-integrals"
         )
     if air is not None:
-        levels, note = _from_air(air, source)
-        offsets = offsets + np.interp(np.arange(source.views), sound, levels)
-        notes += [note] if note else []
+        levels, cause = _from_air(air, source)
+        if cause and source.has_given("flat") and isinstance(known.flat, float) and known.air is None:
+            doubt = (
+                f"{cause}, but the flat that was given is kept; --air auto normalises each view on its air"
+            )
+            source = source.with_doubt(doubt)
+        elif cause:
+            offsets = offsets + np.interp(np.arange(source.views), sound, levels)
+            notes.append(f"{cause}, so each view was normalised on its own air (override with --air ignore)")
     if not offsets.any():
         return source
     drift = np.exp(-offsets) * (1 if known.drift is None else np.array(known.drift))
@@ -135,15 +144,14 @@ def _with_open_beam(source: Source, sinogram: Array, usable_shares: Array) -> So
 
 
 def _from_air(air: Air, source: Source) -> tuple[Array, str]:
-    """Return the part of the air's readings that is the source's doing, and a note on it."""
+    """Return the part of the air's readings that is the source's doing, and what that is."""
     level = float(np.median(air.levels))
     changes = air.levels - level
     # A wide plate is as even as air. It can only be scanned over a limited arc, or by laminography.
     arc = covered_arc(source.geometry.angles)[1]
     may_be_plate = arc < math.radians(170) or source.metadata.lamino_angle or source.metadata.vectors
     is_off = abs(level) > _LEAST_LEVEL * air.contrast + 4 * air.noise / math.sqrt(len(changes))
-    is_object = level > 0 and (may_be_plate or air.slope > _SLOPE_OF_AN_OBJECT * level)
-    if is_off and (is_object or abs(level) > _MOST_LEVEL):
+    if is_off and (air.may_be_object(level) or (level > 0 and may_be_plate) or level < -_MOST_LEVEL):
         if not source.has_guessed_flat:
             return 0 * changes, ""
         is_off = False
@@ -152,5 +160,4 @@ def _from_air(air: Air, source: Source) -> tuple[Array, str]:
     causes += [f"the air reads {math.exp(-level):.1%} of the open beam"] * bool(is_off)
     if not causes:
         return 0 * changes, ""
-    note = f"{' and '.join(causes)}, so each view was normalised on its own air (override with --air ignore)"
-    return drifts * changes + (drifts or is_off) * level, note
+    return drifts * changes + (drifts or is_off) * level, " and ".join(causes)

@@ -21,7 +21,7 @@ from .estimators.open_beam import air_level, find_air
 from .geometry.build import keys_of_vectors
 from .metadata import ScanMetadata, checked_vectors
 
-_LEAST_AIR = 0.9  # Of a scanner's white level. Below it, the brightest bins are in the object's shadow.
+_LEAST_AIR = 0.9  # Of a scanner's white level. Below it, the brightest bins must prove to be air.
 
 
 def with_listed_path(
@@ -152,8 +152,7 @@ def known_values(
         return replace(known, values="line-integrals"), ("the values were taken as line integrals",)
     level = air_level(sample)
     advice = "(override with --flat, --air-columns or --values)"
-    is_dim = white_level is not None and level < _LEAST_AIR * white_level and white_level <= largest
-    if is_dim and find_air(-np.log(np.maximum(sample, 1))) is None:
+    if white_level is not None and white_level <= largest and _is_shadow(sample, level / white_level):
         return replace(known, flat=white_level), (
             f"no air is in view, so the open beam was taken as the scanner's {white_level:g} {advice}",
         )
@@ -163,6 +162,14 @@ def known_values(
         known = replace(known, saturation=largest + 1.0)
         notes.append(f"the air is saturated at {largest}, so attenuation comes out too low")
     return known, tuple(notes)
+
+
+def _is_shadow(counts: Array, transmission: float) -> bool:
+    """Whether the brightest rays, which have this share of a scanner's white level, cross the object."""
+    if transmission >= _LEAST_AIR:
+        return False
+    air = find_air(-np.log(np.maximum(counts, 1))) if transmission > 0 else None
+    return air is None or air.may_be_object(-math.log(transmission))
 
 
 def chosen_slices(path: Path, slices: Any, count: int) -> range | int:

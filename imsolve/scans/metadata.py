@@ -215,7 +215,7 @@ class ScanMetadata:
     )
     air: str | None = _key(
         choice("auto", "ignore"),
-        "normalise each view on the air in it, where that differs from the flat (default: auto)",
+        "normalise each view on the air in it (default: auto, unless --flat is a number)",
         needs=_OF_COUNTS,
     )
     flat_views: tuple[float, ...] | None = _key(Kind(_numbers, {}), needs=_OF_COUNTS)

@@ -291,12 +291,12 @@ class Source:
 
     def read(self, views: range, rows: range) -> Block:
         """Return these rays as line integrals."""
-        return self._as_integrals(views, rows, *self.stored(views, rows))
+        return self.as_integrals(views, rows, *self.stored(views, rows))
 
     def read_with_digests(self, views: range, rows: range) -> tuple[Block, list[str]]:
         """Also return `digests` for all the views from the first of these to the last."""
         counts, flat, dark = arrays = self.stored(range(views[0], views[-1] + 1), rows)
-        return self._as_integrals(views, rows, counts[:, :: views.step], flat, dark), _digests(arrays)
+        return self.as_integrals(views, rows, counts[:, :: views.step], flat, dark), _digests(arrays)
 
     def digests(self, views: range, rows: range) -> list[str]:
         """Return for each of these rows a digest of its counts, its flat and its dark."""
@@ -304,7 +304,7 @@ class Source:
         pieces = (rows[first : first + step] for first in range(0, len(rows), step))
         return [digest for piece in pieces for digest in _digests(self.stored(views, piece))]
 
-    def _as_integrals(self, views: range, rows: range, stored: Any, flat: Any, dark: Any) -> Block:
+    def as_integrals(self, views: range, rows: range, stored: Any, flat: Any, dark: Any) -> Block:
         known = self.metadata
         weights: Any
         if known.values == "counts":

@@ -130,11 +130,20 @@ OTHER_VALUES = {
     "disc": (0, 0, 5),
     "confined_to": "slices",
     "typical_value": 3,
+    "shifts": np.full((len(DEGREES), 2), 0.5),
+    "flip": "columns",
+    "filling": True,
+    "row_gaps": [(5, 7)],
+    "view_shifts": [(1, 1)] * len(DEGREES),
+    "metal_mask": (1, 2, 3, 4),
+    "complete_slices": (1, 2),
+    "doubts": ("a doubt",),
 }
 #: These have tests of their own, or are another way to state one of those above.
 TESTED_ELSEWHERE = {
     *("method", "slab", "steps", "vectors", "beam", "unit", "values", "axis", "view_axis", "views"),
     *("angles", "arc", "angle_unit", "detector_offset", "drift", "bad_flats", "bad_darks"),
+    *("defects", "metal", "air", "flat_views", "least_beam", "bad_views"),
 }
 
 

@@ -204,13 +204,17 @@ def test_a_finished_volume_is_not_kept_for_a_changed_scan(tmp_path):
 
 def test_a_large_scan_is_read_once_and_a_damaged_slab_again(tmp_path, monkeypatch):
     monkeypatch.setattr(input_hash, "HASHED_VALUES", 0)
-    monkeypatch.setitem(FBP, "tilt", 0)  # Finding it reads up to 180 whole views.
+    for name in ("tilt", "defects", "stripes"):  # Finding these reads up to 180 whole views.
+        monkeypatch.setitem(FBP, name, 0)
     scan, read, counts = write_exchange(tmp_path / "s.h5", 80), [], Source._stored_counts
     imsolve.reconstruct(scan, tmp_path / "whole.npy", **FBP)
     monkeypatch.setattr(
         Source,
         "_stored_counts",
-        lambda source, views, rows: read.extend(range(80)[rows]) or counts(source, views, rows),
+        lambda source, views, rows: (
+            read.append(len(range(80)[rows]) * len(range(source.views)[views]) / source.views)
+            or counts(source, views, rows)
+        ),
     )
     stopped_after(30, monkeypatch, scan, tmp_path / "x.npy", **FBP)
     cut, flipped = (tmp_path / f"x.npy.partial/slab-{number}.npz" for number in (3, 4))
@@ -218,9 +222,8 @@ def test_a_large_scan_is_read_once_and_a_damaged_slab_again(tmp_path, monkeypatc
     flipped.write_bytes(flipped.read_bytes()[:3000] + b"!" * 8 + flipped.read_bytes()[3008:])
     imsolve.reconstruct(scan, tmp_path / "x.npy", resume=True, **FBP)
     assert np.array_equal(np.load(tmp_path / "x.npy"), np.load(tmp_path / "whole.npy"))
-    assert (
-        len(read) <= 80 + 4 + 20
-    )  # The two slabs, and the samples of planning, the fingerprint and the preview.
+    # The two slabs; the samples of planning, the fingerprint and the preview; and four views for gaps.
+    assert sum(read) <= 80 + 4 + 21 + 8
 
 
 @pytest.mark.parametrize("size", ["small", "large"])

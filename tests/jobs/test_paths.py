@@ -113,7 +113,7 @@ def test_nikons_object_tilt_is_read(cli, tmp_path):
     settings = write_maker(tmp_path / "scan", "nikon", "ObjectTilt=30\n", views=60)
     integrals = along(PLATE, laminography(np.arange(0, 361, 6.0), 30), (40, 40))
     for number, picture in enumerate(noisy(integrals, 50000), 1):
-        tifffile.imwrite(settings.with_name(f"scan_{number:04}.tif"), picture)
+        tifffile.imwrite(settings.with_name(f"scan_{number:04}.tif"), picture[:, ::-1])
     assert json.loads(cli("info", settings, "--json"))["lamino_angle"] == 30
     with warnings.catch_warnings(action="error"):
         image = volume(settings, "x.npy", depth=14, tv=0.02)

@@ -72,11 +72,11 @@ def test_nikons_angle_files_from_a_german_computer(tmp_path, encoding):
     (tmp_path / "_ctdata.txt").write_text(
         f"Projections\tFrames\n4\t1\nProjection\tAngle(deg)\tTime(s)\n{rows}\n", encoding
     )
-    assert np.rad2deg(read_scan(file).angles) == pytest.approx(-0.5 - 91 * np.arange(5))
+    assert np.rad2deg(read_scan(file).angles) == pytest.approx(0.5 + 91 * np.arange(5))
     (tmp_path / "scan.ang").write_text(
         "Proj\tAngle(deg)\n" + "".join(f"{n + 1}:\t-{89 * n:03}.0\n" for n in range(4)), encoding
     )
-    assert np.rad2deg(read_scan(tmp_path).angles) == pytest.approx(-89 * np.arange(4))
+    assert np.rad2deg(read_scan(tmp_path).angles) == pytest.approx(89 * np.arange(4))
     (tmp_path / "scan.ang").write_text("Proj\tAngle(deg)\n1:\t0\n3:\t9\n")
     with pytest.raises(ValueError, match="view 2 and its angle are due"):
         read_scan(file)
@@ -114,8 +114,8 @@ def test_zeiss(data, tmp_path):
         first = np.frombuffer(container.openstream("ImageData1/Image1").read(), "<u2").reshape(256, 256)
     scan = read_scan(tmp_path)
     assert scan.source_origin is None and scan.pixel_size == pytest.approx(0.15578948e-3)
-    assert np.rad2deg(scan.angles) == pytest.approx(np.arange(-45, 46, 15), abs=0.02)
-    assert np.corrcoef(scan.sinogram[:, 0].ravel(), -np.log(first).ravel())[0, 1] > 0.5
+    assert np.rad2deg(scan.angles) == pytest.approx(-np.arange(-45, 46, 15), abs=0.02)
+    assert np.corrcoef(scan.sinogram[:, 0].ravel(), -np.log(first[::-1]).ravel())[0, 1] > 0.5
 
     def change(**streams):
         with olefile.OleFileIO(path, write_mode=True) as container:

@@ -111,6 +111,15 @@ def axis_of(
         if is_in_clear_air(pictures.values.mean(1)):
             other, other_error = fit_tilt(pictures, sense, found, lean)
             share = error**2 / (error**2 + other_error**2) if math.isfinite(error) else 1.0
+            # The sums over planes hold in any cone. Opposite rays err for an object off the source's plane.
+            if abs(other - lean) > 3 * math.hypot(error, other_error):
+                if known is None:  # The wrong tilt has moved the offset too.
+                    found = rays_of(pictures, _width(pictures, _FINEST_WIDTH), sense).fit(
+                        found, other, False
+                    )[0]
+                    other, other_error = fit_tilt(pictures, sense, found, other)
+                # What is left of the cone's error in the offset is a share of the disagreement.
+                share, error = 1.0, max(other_error, abs(other - lean) / 16)
             lean, error = lean + share * (other - lean), min(error, other_error)
     if tilt is None:
         is_felt = (

@@ -21,6 +21,8 @@ _LEAST_OVERLAP = math.radians(25)  # Beyond a half turn, for opposite rays to be
 _MOST_VIEWS = 120
 _FARTHEST = 0.33  # Of the detector, from its middle to the axis of a half turn.
 _COARSE_BINS = 128
+_MOST_BINS_FOR_BOTH = 512  # With more, the centre of mass alone has little noise.
+_AGREEMENT = 0.3  # Bins.
 
 
 def find_offset(scan: Scan) -> float | None:
@@ -144,4 +146,10 @@ def _half_turn_offset(scan: Scan) -> float | None:
     mass = rows * shadow
     centres = mass @ np.arange(scan.bins) / np.maximum(mass.sum(1), 1e-30)
     sinusoid = np.column_stack([np.ones(len(rows)), np.cos(scan.angles), np.sin(scan.angles)])
-    return middle - float(np.linalg.lstsq(sinusoid, centres, rcond=None)[0][0])
+    offset = middle - float(np.linalg.lstsq(sinusoid, centres, rcond=None)[0][0])
+    # Noise moves the two estimates by about as much, and apart from each other.
+    pictures = Pictures(scan.sinogram[:, None], scan.angles - scan.angles[0], 1.0, 0.0, math.inf)
+    if not pictures.has_opposite_rays or scan.bins > _MOST_BINS_FOR_BOTH:
+        return offset
+    other = rays_of(pictures, 1.0).fit(offset, 0.0, False)[0]
+    return (offset + other) / 2 if abs(other - offset) < _AGREEMENT else offset

@@ -126,6 +126,9 @@ def _fit_cylinder(scan: Scan, seen: float) -> Extent:
     middle = max(middle, 1e-3 * scan.sinogram.max())
     farthest = 0.67 * (scan.source_origin or math.inf) / scan.pixel_size
     radii = [radius for radius in seen * _RADII if _MARGIN * radius < farthest] or [farthest / _MARGIN]
+    rim = float(scan.sinogram[:, places >= places.max() - 1].mean())
+    if rim > middle:
+        return _fit_shell(coarse, factor, [seen + 1, *radii[1:]], seen, rim)
     objectives: list[float] = []
     for radius in radii:
         side = 2 * math.ceil(_MARGIN * radius / factor)
@@ -148,3 +151,24 @@ def _fit_cylinder(scan: Scan, seen: float) -> Extent:
             break
     best = float(radii[int(np.argmin(objectives))])
     return Extent(_MARGIN * best, seen, middle / (2 * best))
+
+
+def _fit_shell(coarse: Scan, factor: int, radii: list[float], seen: float, rim: float) -> Extent:
+    """A shadow that is deepest at the `rim` is a hollow object's, which no full cylinder is like.
+
+    So the views are continued to whichever of the `radii` leaves the most even image, and the least
+    below zero.
+    """
+    side = 2 * math.floor(seen / factor) - 2
+    is_inside = np.hypot(*(np.indices((side - 1, side - 1)) - (side - 2) / 2)) < side / 2
+
+    def extent(radius: float) -> Extent:
+        return Extent(radius, seen, rim / (2 * math.sqrt(max(radius**2 - (seen - 0.5) ** 2, 1))))
+
+    def unevenness(radius: float) -> float:
+        wide = coarse.corrected(Truncation(radius / factor, extent(radius).attenuation * factor))
+        image = scipy.ndimage.gaussian_filter(wide.operator(side).fbp(wide.sinogram, "hann"), 1.5)
+        slopes = np.hypot(np.diff(image, axis=0)[:, 1:], np.diff(image, axis=1)[1:])
+        return float((slopes + np.maximum(-image[1:, 1:], 0))[is_inside].sum())
+
+    return extent(float(min(radii, key=unevenness)))

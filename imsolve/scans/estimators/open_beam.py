@@ -16,6 +16,9 @@ _STRIPS = 40  # The detector is cut into so many strips, each at least two bins 
 # may change by this share of that.
 _OF_A_CYLINDER = 0.15
 _DARKEST_AIR = 0.2  # Of the contrast, below the brightest part of a view. Beams are dimmer at their rims.
+_DEEPEST_AIR = math.log(2)  # What is darker than half the flat is taken for an object.
+# A cylinder that is up to three times as wide as the detector slopes by more than this share of its depth.
+_SLOPE_OF_AN_OBJECT = 0.25
 _LEAST_CHANGE = 0.01  # Two groups of flats whose levels differ by less are one.
 _MOST_CHANGE = 1.5  # If they differ by a larger factor, one group is faulty.
 
@@ -26,10 +29,14 @@ class Air(NamedTuple):
     #: In each view, and its noise.
     levels: Array
     noise: float
-    #: How much deeper it reads a whole detector's width further in, at least. Real air has no slope.
+    #: How much it changes over a whole detector's width, at least. Real air has no slope.
     slope: float
     #: The depth of the object's shadow.
     contrast: float
+
+    def may_be_object(self, depth: float) -> bool:
+        """Whether air that reads this line integral could be the inside of a wide object."""
+        return depth > _DEEPEST_AIR or self.slope > _SLOPE_OF_AN_OBJECT * depth > 0
 
 
 def air_level(counts: Array) -> float:
@@ -46,7 +53,7 @@ def find_air(sinogram: Array) -> Air | None:
     """
     _, views, bins = sinogram.shape
     width = max(2, bins // _STRIPS)
-    if bins < 6 * width or views < 3:
+    if bins < 8 * width or views < 3:
         return None
     strips = np.concatenate([binned(side, width, 2) for side in (sinogram, sinogram[..., ::-1])])
     ends, rises = strips[..., 0], strips[..., 1] - strips[..., 0]
@@ -78,7 +85,7 @@ def find_air(sinogram: Array) -> Air | None:
     own = np.ma.median(readings - np.ma.median(readings, axis=0), axis=1)[:, None]
     levels = np.ma.median(readings - own, axis=0).filled(0)
     usual_noise = 1.25 * float(np.median(noise)) / math.sqrt(is_free.sum(0)[is_seen].mean())
-    least_rise = max(float(np.median(usual_rise)) - 3 * usual_noise * math.sqrt(2 / views), 0)
+    least_rise = max(abs(float(np.median(usual_rise))) - 3 * usual_noise * math.sqrt(2 / views), 0)
     return Air(
         np.interp(np.arange(views), np.flatnonzero(is_seen), levels[is_seen]),
         usual_noise,

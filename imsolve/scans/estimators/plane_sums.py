@@ -20,7 +20,7 @@ from .opposite_rays import Pictures
 
 _SEPARATION = math.radians(80)
 _MOST_PAIRS, _MOST_ROWS = 40, 96
-_STEPS, _DEGREE_STEP = 2, 0.2
+_MOST_STEPS, _DEGREE_STEP = 12, 0.2
 
 
 def fit_tilt(pictures: Pictures, sense: int, offset: float, tilt: float) -> tuple[float, float]:
@@ -73,11 +73,14 @@ def fit_tilt(pictures: Pictures, sense: int, offset: float, tilt: float) -> tupl
         return float(residual @ slope), float(np.mean(residual**2) * (slope @ slope))
 
     # Noise in the slope makes Gauss-Newton steps too short, so the secant finds where the gradient is zero.
-    for _ in range(_STEPS):
+    for count in range(_MOST_STEPS):
         (low, _), (high, variance) = gradient(tilt - _DEGREE_STEP), gradient(tilt + _DEGREE_STEP)
         curvature = (high - low) / (2 * _DEGREE_STEP)
         if curvature <= 0:
             return tilt, math.inf
-        tilt -= min(max((low + high) / 2 / curvature, -1.0), 1.0)
+        change = (low + high) / 2 / curvature
+        tilt -= min(max(change, -1.0), 1.0)
+        if count and abs(change) < _DEGREE_STEP:
+            break
     # Smoothing makes about four neighbouring rows one.
     return tilt, math.sqrt(4 * variance) / curvature

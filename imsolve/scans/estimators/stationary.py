@@ -84,10 +84,11 @@ class Stationary:
         # Noise of the size s has a median curvature of 0.67 √6 s.
         usual = running_median(self._bends, max(3 * self._reach, 8) if sizes.shape[1] > 24 else 4) / 1.65
         is_sharp = (sizes > _SIGNIFICANT * usual) & (self._restlessness < 0.3 * sizes + 4 * usual)
-        is_alone = is_sharp & (sizes > self._mirrored(self._bends))
+        evidence = np.maximum(self._bends, 1.5 * sizes)
+        is_alone = is_sharp & (sizes > self._mirrored(evidence))
         # A strong fault does not vouch for a weak one that happens to lie opposite.
         is_taken = scipy.ndimage.maximum_filter1d(is_alone, 3, axis=1)
-        return is_sharp & (sizes > self._mirrored(np.where(is_taken, 0, self._bends)))
+        return is_sharp & (sizes > self._mirrored(np.where(is_taken, 0, evidence)))
 
     def _specks_on_axis(self, sizes: Array) -> Array:
         """On the axis, a pixel is its own mirror image. What is only two pixels wide and high is a fault."""
@@ -97,7 +98,7 @@ class Stationary:
             near = np.flatnonzero(np.abs(np.arange(2, sizes.shape[1] - 2) - self._centres[row]) <= 2) + 2
             around = [mean[row + down, near + right] for down, right in ((-2, 0), (2, 0), (0, -2), (0, 2))]
             heights = mean[row, near] - np.array(around)
-            is_speck = np.abs(heights - heights.mean(0)).max(0) < 0.2 * np.abs(heights.mean(0))
+            is_speck = np.abs(heights - heights.mean(0)).max(0) < 0.08 * np.abs(heights.mean(0))
             found[row, near] = is_speck & (sizes[row, near] > 0.7 * np.abs(heights.mean(0)))
         return found
 
@@ -113,6 +114,18 @@ class Stationary:
         lone = np.where(is_steady & self._stands_out(np.abs(ridges)), ridges, 0)
         return lone + self._faint_stripes(self._means - lone)
 
+    def _one_sided_variance(self, curvature: Array) -> Array:
+        """Return for each row the variance of stripes that would make it differ so from its mirror image."""
+        bins = np.arange(curvature.shape[1])
+        variances = np.full((len(curvature), 1), np.inf)
+        for row, centre in enumerate(self._centres):
+            mirrored = np.interp(2 * centre - bins, bins, curvature[row], np.nan, np.nan)
+            if len(differences := (curvature[row] - mirrored)[np.isfinite(mirrored)]) >= LEAST_BINS:
+                # Neighbouring second differences have a correlation of −2/3, so interpolation shrinks them.
+                share = 2 * centre % 1
+                variances[row] = spread(differences, about=0) ** 2 / (2 - 10 / 3 * share * (1 - share))
+        return variances
+
     def _faint_stripes(self, means: Array) -> Array:
         """Return the Wiener estimate of gains that differ at random from each pixel to the next.
 
@@ -125,7 +138,7 @@ class Stationary:
         # Two halves of the scan share the stripes, and nothing else that is so fine.
         early, late = (np.median(half, axis=0) for half in np.split(curvatures, 2))
         shared = (spread(early + late, axis=1) ** 2 - spread(early - late, axis=1) ** 2)[:, None] / 4
-        variance = np.maximum(shared / 6, 1e-12)
+        variance = np.maximum(np.minimum(shared, self._one_sided_variance(steady)) / 6, 1e-12)
         # What is far more curved than these stripes is the object's.
         size = np.abs(steady)
         real = np.maximum(size, np.minimum(self._mirrored(size), 3 * size)) ** 2 - 9 * (6 * variance + moving)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -24,6 +25,7 @@ from ...priors import TV, NonNegative
 from ...priors.base import Prior
 from ...run.driver import Run
 from ...run.progress import progress_bar
+from ...run.result import Status
 
 # Neighbouring weights on the path differ by the first ratio, or by the second if their scale is unknown.
 _RATIO, _WIDE_RATIO = 2.0, 4.0
@@ -140,16 +142,28 @@ class _Fold:
 
     def scores(self, weight: float) -> tuple[float, ...]:
         """Return the error in the held views, and `_residual_detail` of the seen ones."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* diverged after")
+            run = self._solved(weight)
+        # These runs do not watch their objective, so they cannot shorten their steps on the way.
+        if run.status == Status.DIVERGED:
+            run = self._solved(weight, run.solver.with_shorter_steps() or "auto", is_fresh=True)
+        tried = self._ends | {weight: run}
+        self._ends = {end: tried[end] for end in (min(tried), max(tried))}
+        return _filtered_error(self._unseen, run.x), *_residual_detail(run.problem.data, run.predictions)
+
+    def _solved(self, weight: float, solver: Any = "auto", is_fresh: bool = False) -> Run:
         nearest = min(self._ends, key=lambda end: abs(math.log(end / weight)), default=0.0)
         problem = self._problem.with_priors(self._priors(weight))
-        epochs = _EPOCHS if self._ends else _FIRST_EPOCHS
+        epochs = _EPOCHS if self._ends and not is_fresh else _FIRST_EPOCHS
         run = Run(
             problem,
             time.perf_counter(),
+            solver,
             subsets=self._subsets,
             epochs=epochs,
             tol=_TOLERANCE,
-            after=self._ends.get(nearest),
+            after=None if is_fresh else self._ends.get(nearest),
             record_every=0,
         )
         errors: list[float] = []
@@ -158,9 +172,7 @@ class _Fold:
             errors.append(_filtered_error(self._unseen, now.x))
             if len(errors) >= window and np.ptp(errors[-window:]) < _SETTLED * errors[-1]:
                 break
-        tried = self._ends | {weight: run}
-        self._ends = {end: tried[end] for end in (min(tried), max(tried))}
-        return _filtered_error(self._unseen, run.x), *_residual_detail(problem.data, run.predictions)
+        return run
 
 
 def _first_guess(data: DataTerm) -> float:

@@ -45,13 +45,13 @@ def declared(file: Path) -> Declared:
 
     notes = [f"the angles were taken from {table.name if table else 'InitialAngle and AngularStep'}"]
     if table and (initial := settings.number(key("InitialAngle"), 0)):
-        notes.append(f"its InitialAngle of {initial:g} degrees was not added; it only turns the volume")
+        notes.append(f"its InitialAngle of {initial:g} was not added; it only turns the volume")
     powers = [settings.number(key(f"CoefX{power}"), float(power == 1)) for power in range(5)]
     if powers != [0, 1, 0, 0, 0]:
         squared = powers[2] / powers[1] if powers[1] > 0 else 0
         cautions.append(
             f"its correction of beam hardening (CoefX0 to CoefX4: {', '.join(f'{one:g}' for one in powers)}) "
-            f"is not applied; give --beam-hardening {f'{squared:.3g}' if squared > 0 else 'auto'} for its like"
+            f"is not applied; --beam-hardening {f'{squared:.3g}' if squared > 0 else 'auto'} comes near it"
         )
 
     def degrees(count: int) -> Any:

@@ -40,6 +40,13 @@ class CircleGeometry(VolumeGeometry):
         share = min(radius / self.source_origin, 0.9)
         return 1 / (1 + share), 1 / (1 - share)
 
+    def complete_slices(self, grid: VoxelGrid) -> range:
+        """Return the slices that all views see, as far from the axis as the grid's sides."""
+        nearest = self._magnifications(grid.side * grid.pixel_size / 2)[1]
+        rows = np.array([-0.5, self.rows - 0.5]) - self.central_row
+        low, high = rows * self._slices_per_row(grid.pixel_size) / nearest + self.central_slice(grid)
+        return range(math.ceil(low), math.floor(high) + 1)
+
     def footprint(self, grid: VoxelGrid, slab: range, reach: int | None) -> Footprint:
         # FDK also computes the corners. A solver needs only the cylinder that all views see.
         radius = grid.side * grid.pixel_size / 2 * (math.sqrt(2) if reach is None else 1)

@@ -20,13 +20,21 @@ def stationary_pattern(block: Block, tilt: float, strength: float = 1.0) -> Stat
     return Stationary(block.sinogram, block.geometry.angles[block.views], centres, strength)
 
 
+class _StationaryStep(Step):
+    view_halo = None
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The tilt is a step of its own, and is shown there."""
+        return {key: value for key, value in super().parameters.items() if key != "tilt"}
+
+
 @dataclass(frozen=True)
-class Defects(Step):
+class Defects(_StationaryStep):
     """Give no weight to pixels that are far off their neighbours. `tilt` is the axis's, in degrees."""
 
     tilt: float = 0.0
     row_halo = SPECK_HALO
-    view_halo = None
 
     def apply(self, block: Block) -> Block:
         pattern = stationary_pattern(block, self.tilt)
@@ -41,7 +49,7 @@ class Defects(Step):
 
 
 @dataclass(frozen=True)
-class Stripes(Step):
+class Stripes(_StationaryStep):
     """Subtract what each pixel adds to all views. What shows on both sides of the axis is real, and stays.
 
     A higher `strength` takes out wider stripes too. `tilt` is the axis's, in degrees.
@@ -49,12 +57,8 @@ class Stripes(Step):
 
     strength: float = 1.0
     tilt: float = 0.0
-    view_halo = None
 
     def apply(self, block: Block) -> Block:
         if (pattern := stationary_pattern(block, self.tilt, self.strength)) is None:
             return block
         return replace(block, sinogram=block.sinogram - pattern.stripes().astype(np.float32)[:, None])
-
-    def _summary(self, masked: int) -> dict[str, Any]:
-        return {"strength": self.strength}

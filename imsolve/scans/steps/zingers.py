@@ -13,6 +13,7 @@ from .base import Block, Step
 
 _LEAST_DEPTH = 0.1  # In the line integral.
 _NOISES, _SPREADS = 6, 3
+_NEARBY, _OVER_STRUCTURE = 3, 3
 _RING = np.array([(view, bin_) for view in (-1, 0, 1) for bin_ in (-1, 0, 1) if view or bin_])
 
 
@@ -58,5 +59,19 @@ def find_zingers(sinogram: Array) -> Array:
         # Noise grows in a shadow, as one over the root of the count.
         noise = least * np.exp(np.clip(ring[:, 3] - np.median(plane[::4]), 0, 6) / 2)
         is_deep = ring[:, 2] - plane[views, bins] > np.maximum(noise, _SPREADS * (ring[:, 5] - ring[:, 2]))
-        marks[views[is_deep], bins[is_deep]] = True
+        views, bins = views[is_deep], bins[is_deep]
+        is_alone = (ring[is_deep, 2] - plane[views, bins]) > _OVER_STRUCTURE * _structure(plane, views, bins)
+        marks[views[is_alone], bins[is_alone]] = True
     return found
+
+
+def _structure(plane: Array, views: Array, bins: Array) -> Array:
+    """Return how sharply the views before and after these rays bend nearby.
+
+    A gap between two parts of the object may open for one view only, but their edges show in both of those.
+    """
+    reach = np.arange(-_NEARBY - 1, _NEARBY + 2)
+    others = np.abs(views[:, None] + (-1, 1))
+    others = np.where(others < len(plane), others, len(plane) - 2)
+    nearby = plane[others[..., None], np.clip(bins[:, None, None] + reach, 0, plane.shape[1] - 1)]
+    return np.diff(nearby, 2).max(2).min(1) / 2
