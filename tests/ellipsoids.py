@@ -56,7 +56,7 @@ def random_object(kind, reach, random):
     return outer + [(place, radius, 1.5 / reach) for place, radius in zip(places, radii, strict=True)]
 
 
-def write_maker(folder, maker, extra="", views=48, side=40, white=50000):
+def write_maker(folder, maker, extra="", views=48, side=40, white=50000, offset=0.0, tilt=0.0):
     """A scan of `BALLS`, with the first view taken again at the end. Returns its file of settings."""
     folder.mkdir(exist_ok=True)
     step, voxel = 360 / views, PITCH * SOURCE / DETECTOR
@@ -89,7 +89,11 @@ def write_maker(folder, maker, extra="", views=48, side=40, white=50000):
     }[maker]
     (folder / name).write_bytes((text + extra).replace("\n", "\r\n").encode())
     for number, picture in enumerate(
-        noisy(projections(BALLS, np.deg2rad(step * np.arange(views + 1)), (side, side)), white), 1
+        noisy(
+            projections(BALLS, np.deg2rad(step * np.arange(views + 1)), (side, side), SOURCE, offset, tilt),
+            white,
+        ),
+        1,
     ):
         tifffile.imwrite(folder / pattern.format(number), picture[:, ::-1] if maker == "nikon" else picture)
     return folder / name

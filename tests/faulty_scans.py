@@ -14,6 +14,7 @@ from cone_oracles import circle
 from ellipsoids import along
 
 import imsolve
+from imsolve.scans.estimators.alignment import without_translation
 
 DARK = 100
 #: A warning names a fault if it has one of these words.
@@ -32,6 +33,19 @@ CAUSES = {
     "jitter": "shifted",
     "metal": "metal",
 }
+
+
+def voxels(parts, shape):
+    """Return the mean of the ellipsoids over eight points in each voxel."""
+    total = np.zeros(shape)
+    for shift in np.ndindex(2, 2, 2):
+        z, y, x = np.ix_(*(np.arange(n) - n / 2 + 0.25 + d / 2 for n, d in zip(shape, shift, strict=True)))
+        for at, radii, attenuation in parts:
+            a, b, c = np.broadcast_to(radii, 3)
+            total += attenuation * (
+                ((x - at[0]) / a) ** 2 + ((y + at[1]) / b) ** 2 + ((z - at[2]) / c) ** 2 <= 1
+            )
+    return total / 8
 
 
 class Case:
@@ -173,18 +187,12 @@ class Case:
             "tilt": 0 if self.rows > 1 else None,
         }
 
-    def voxels(self, parts, shape):
-        total = np.zeros(shape)
-        for shift in np.ndindex(2, 2, 2):
-            z, y, x = np.ix_(
-                *(np.arange(n) - n / 2 + 0.25 + d / 2 for n, d in zip(shape, shift, strict=True))
-            )
-            for at, radii, attenuation in parts:
-                a, b, c = np.broadcast_to(radii, 3)
-                total += attenuation * (
-                    ((x - at[0]) / a) ** 2 + ((y + at[1]) / b) ** 2 + ((z - at[2]) / c) ** 2 <= 1
-                )
-        return total / 8
+    def shift_errors(self, plan):
+        """Return the root mean square error of a plan's shifts, across the axis and along it."""
+        geometry = plan.pipeline.geometries[0]
+        errors = np.array(plan["view_shifts"]) - self.shifts
+        errors[:, 0] -= geometry.detector_offset / geometry.detector_spacing - self.offset
+        return np.sqrt(np.mean(without_translation(errors, geometry) ** 2, axis=0))
 
     def error(self, volume):
         """Return the relative error within the field, away from the end slices and from any metal."""
@@ -193,8 +201,8 @@ class Case:
         inside = np.hypot(*(np.indices((side, side)) - (side - 1) / 2)) < 0.45 * self.bins
         inside = inside & (np.abs(np.arange(depth) - (depth - 1) / 2) <= 0.35 * depth + 0.5)[:, None, None]
         if "metal" in self.faults:
-            inside &= self.voxels([(at, radius + 3, 1) for at, radius, _ in self.metal], volume.shape) == 0
-        due = self.voxels(self.parts, volume.shape)
+            inside &= voxels([(at, radius + 3, 1) for at, radius, _ in self.metal], volume.shape) == 0
+        due = voxels(self.parts, volume.shape)
         return float(np.linalg.norm((volume - due)[inside]) / np.linalg.norm(due[inside]))
 
     def reconstruct(self, faults, **options):

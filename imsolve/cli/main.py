@@ -7,6 +7,7 @@ import importlib
 import logging
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -55,6 +56,8 @@ examples:
   imsolve sa matrix.npy --scheme interleaved contiguous --plot curve.png
   imsolve sa my_module:make_operator --json
 """
+
+_NUMERICAL_LIBRARIES = ("numpy", "scipy", "torch", "numba", "algotom")
 
 
 def _command(commands: Any, name: str, summary: str, examples: str) -> argparse.ArgumentParser:
@@ -230,6 +233,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, OSError, ImportError, MemoryError, ArithmeticError) as error:
         if os.environ.get("IMSOLVE_TRACEBACK"):
             raise
-        print(f"imsolve: error: {error or type(error).__name__}", file=sys.stderr)
+        print(f"imsolve: error: {_explained(error)}", file=sys.stderr)
         return 1
     return 0
+
+
+def _explained(error: BaseException) -> str:
+    """A library's message speaks of its own arguments. So say what imsolve was doing when it came."""
+    message = str(error) or type(error).__name__
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    library = modules[-1].partition(".")[0]
+    if library not in _NUMERICAL_LIBRARIES or isinstance(error, OSError | MemoryError):
+        return message
+    own = [name for name in modules if name.startswith("imsolve.")][-1]
+    return (
+        f"this input is one that imsolve does not handle: {library} refused what {own} gave it ({message}). "
+        "Check the scan with `imsolve info`, and report it with the output under IMSOLVE_TRACEBACK=1"
+    )

@@ -100,6 +100,10 @@ def _of_projections(
     plan: Plan, source: Source, rows: range, offset: float | None, tilt: float | None, finds_sense: bool
 ) -> Axis:
     geometry = plan.pipeline.geometries[0]
+    if plan["view_shifts"] is not None:  # In some views, the end rows were off the detector.
+        margin = math.ceil(np.percentile(np.abs(plan["view_shifts"])[:, 1], 95))
+        inner = range(max(rows.start, margin), min(rows.stop, source.rows - margin))
+        rows = inner if len(inner) >= LEAST_ROWS else rows
     views = range(0, source.views, math.ceil(source.views / _MOST_VIEWS))
     # The fit turns about the row in which the offset holds, or else about the middle of its rows.
     is_pinned = len(rows) == source.rows or offset is not None

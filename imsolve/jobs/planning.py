@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -220,18 +221,26 @@ def _find_axis_and_faults(
         estimate_axis(trial, _plan_of(findings, source), source, sinograms[:_FULLEST_ROWS])
         return {name: finding for name, finding in trial.items() if finding is not findings.get(name)}
 
-    stages = [estimate_detector]
-    if findings.value("shifts") == "auto":
-        stages += [estimate_shifts]
-    elif findings.value("shifts") is None:
-        stages += [check_scanners_shifts]
-    axis = axis_findings()
-    for stage in stages:
+    def after(
+        stage: Callable[[Findings, Plan, Source], None], axis: dict[str, Finding]
+    ) -> dict[str, Finding]:
+        nonlocal rows, sinograms
         before = [findings.value(name) for name in _MISLEADING]
         stage(findings, Plan(findings | axis, source.path, source.shape), source)
-        if before != [findings.value(name) for name in _MISLEADING]:
-            rows, sinograms = read_spread_rows(_plan_of(findings, source), source, among, count)
-            axis = axis_findings()
+        if before == [findings.value(name) for name in _MISLEADING]:
+            return axis
+        rows, sinograms = read_spread_rows(_plan_of(findings, source), source, among, count)
+        return axis_findings()
+
+    axis = after(estimate_detector, axis_findings())
+    if findings.value("shifts") is None:
+        axis = after(check_scanners_shifts, axis)
+    elif findings.value("shifts") == "auto":
+        # Shifted views show no tilt that can be trusted. Once they are aligned, they may show one.
+        first = {name: finding for name, finding in axis.items() if name != "tilt"}
+        axis = after(estimate_shifts, first)
+        if ("tilt" in axis and axis["tilt"].value) or axis.get("sense") != first.get("sense"):
+            axis = after(estimate_shifts, axis)
     for name, finding in axis.items():
         findings.add(name, finding.value, finding.evidence, finding.origin, finding.warning)
     return rows, sinograms

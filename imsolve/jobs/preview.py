@@ -34,9 +34,15 @@ class Sections:
 
 
 def write_preview(
-    path: Path, sections: Sections, fitted: Any, history: dict[str, Any] | None, quantity: str
+    path: Path,
+    sections: Sections,
+    fitted: Any,
+    history: dict[str, Any] | None,
+    quantity: str,
+    removed: Any = None,
 ) -> None:
-    """`fitted` is the middle slice's (operator, data, weights), if it has a sinogram of its own.
+    """`fitted` is the middle slice's (operator, data, weights), if it has a sinogram of its own. `removed`
+    is what was taken out of the middle row's sinogram as rings, if anything was.
 
     Matplotlib spends most of its time on ticks and on automatic layout, so the figure has few of the first
     and none of the second.
@@ -50,7 +56,7 @@ def write_preview(
             "Middle row": np.array(sections.rows),
             "Middle column": np.array(sections.columns),
         }
-    count = len(planes) + (fitted is not None) + bool(history)
+    count = len(planes) + (fitted is not None) + (removed is not None) + bool(history)
     columns = count if count <= 4 else 3
     rows = math.ceil(count / columns)
     figure = Figure(figsize=(_CELL * columns, _CELL * rows))
@@ -86,13 +92,27 @@ def write_preview(
             vmax=high,
             aspect=aspect,
         )
+
+    def draw_signed(number: int, title: str, values: Any, label: str) -> None:
+        reach = float(np.percentile(np.abs(values), 99.5)) or float(np.abs(values).max()) or 1.0
+        draw(
+            number,
+            f"{title}: views down, bins across",
+            values,
+            label,
+            cmap="RdBu_r",
+            vmin=-reach,
+            vmax=reach,
+            aspect="auto",
+        )
+
     if fitted is not None:
         operator, data, weights = fitted
         residual = operator(sections.across) - data[0]
         residual = residual if weights is None else np.where(weights[0] > 0, residual, 0)
-        reach = float(np.percentile(np.abs(residual), 99.5)) or 1.0
-        style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach, "aspect": "auto"}
-        draw(len(planes), "Residual: views down, bins across", residual, "projected minus measured", **style)
+        draw_signed(len(planes), "Residual", residual, "projected minus measured")
+    if removed is not None:
+        draw_signed(len(planes) + (fitted is not None), "Removed as rings", removed, "line integral")
     if history:
         excess, panel = np.array(history["objective"]) - min(history["objective"]), axes(count - 1, _CURVE)
         panel.plot(np.array(history["passes"])[excess > 0], np.log10(excess[excess > 0]))

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import time
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ..files.outputs import owning
 from ..files.volumes import write_volume
+from ..operators.arguments import Array
 from ..scans.corrected_rays import UNUSABLE
 from ..scans.counts import is_attenuation
 from ..scans.source import Source
+from ..scans.steps.base import Block
+from ..scans.steps.stripes import Defects, Stripes
 from .plan import Plan
 from .preview import Sections, write_preview
 from .record import Companions, companions, corrections, write_record
@@ -42,8 +46,8 @@ def write_results(
     """Return the record, which also holds the `outcome`, and the files beside the volume."""
     grid, middle = plan.output_grid, len(plan.slices) // 2
     rows = plan.pipeline.geometries[0].rows_to_survey(plan.slices)
-    stored = source.read(range(source.views), rows[len(rows) // 2 :][:1]).sinogram
-    quantity = f"attenuation per {grid.unit}" if is_attenuation(stored) else "arbitrary units"
+    stored = source.read(range(source.views), rows[len(rows) // 2 :][:1])
+    quantity = f"attenuation per {grid.unit}" if is_attenuation(stored.sinogram) else "arbitrary units"
     # The preview shows a residual where the middle slice alone explains a sinogram.
     is_whole = grid.shape[-2:] == (plan.grid.side,) * 2 and plan.method.padding is None
     fitted = None
@@ -80,20 +84,32 @@ def write_results(
     with owning(out.with_suffix(".json"), _RECORD_PATIENCE):
         paths = companions(out)
         history = workspace.report(middle // len(plan.slabs[0])).get("history")
-        write_preview(paths.preview, sections, fitted, history, quantity)
+        write_preview(paths.preview, sections, fitted, history, quantity, _removed_rings(plan, stored))
         return write_record(
             paths.record, asked, plan, outcome | {"seconds": time.perf_counter() - began}
         ), paths
 
 
+def _removed_rings(plan: Plan, row: Block) -> Array | None:
+    """Return what the plan takes out of one row's sinogram as defects and stripes, if it does so at all."""
+    steps = [step for step in plan.steps if isinstance(step, Defects | Stripes)]
+    cleaned = row = replace(row, geometry=plan.pipeline.geometries[0])
+    for step in steps:
+        cleaned = step.apply(cleaned)
+    return (row.sinogram - cleaned.sinogram)[0] if steps else None
+
+
 def summary_lines(record: dict[str, Any], out: Path, paths: Companions) -> list[str]:
     """Return what a run prints at its end. The last line has its time, its passes and its status."""
     lines = []
+    fate = "carried no weight"
+    if record["settings"]["method"] == "fbp":
+        fate += ", so they were filled in from their neighbours"
     if record[UNUSABLE]:
-        lines.append(f"{record[UNUSABLE]} rays were dead, saturated or NaN, and carried no weight")
+        lines.append(f"{record[UNUSABLE]} rays were dead, saturated or NaN, and {fate}")
     for correction in record["corrections"]:
         if correction["name"] == "zingers":
-            lines.append(f"{correction['count']} zinger(s) were taken out, and carried no weight")
+            lines.append(f"{correction['count']} zinger(s) were taken out, and {fate}")
     lines.append(f"wrote {out} ({record['image']['quantity']}), {paths.preview.name} and {paths.record.name}")
     last = f"finished in {record['seconds']:.1f} s"
     if solved := [slab for slab in record["slabs"] if "status" in slab]:

@@ -62,6 +62,11 @@ def stated_angles(metadata: ScanMetadata, views: int, memory_limit: float) -> tu
     return angles if unit == "radians" else np.deg2rad(angles), tuple(notes)
 
 
+def are_in_order(angles: Array) -> bool:
+    """Whether views that follow each other are alike. In a golden-angle scan they are not."""
+    return len(angles) > 1 and bool(np.median(np.abs(np.diff(np.unwrap(angles)))) < math.pi / 4)
+
+
 def covered_arc(angles: Array) -> tuple[float, float]:
     """Where the views start on the circle, and how far they reach: 2π if they leave no gap."""
     distinct = np.unique(np.round(angles % (2 * math.pi), 6))

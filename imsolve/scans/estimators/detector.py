@@ -9,6 +9,7 @@ import numpy as np
 import scipy.ndimage
 
 from ...operators.arguments import Array
+from ..angles import are_in_order
 from .robust import running_median, spread
 
 _LEAST_CLIPPED = 5e-3  # Of the rays.
@@ -82,8 +83,7 @@ def odd_views(sinogram: Array, is_lit: Array, angles: Array) -> OddViews:
     lit = np.flatnonzero(is_lit)
     if len(lit) < 12:
         return OddViews(tuple(np.flatnonzero(blank).tolist()), offsets)
-    steps = np.abs(np.diff(np.unwrap(angles[lit])))
-    if np.median(steps) > math.pi / 4:  # In a golden-angle scan, neighbours in time are none in angle.
+    if not are_in_order(angles[lit]):
         lit = lit[np.argsort(angles[lit] % (2 * math.pi))]
     masses = sinogram.mean((0, 2))[lit]
     jumps = masses - running_median(masses, min(5, len(lit) // 4))

@@ -15,13 +15,15 @@ import scipy.ndimage
 
 from ...operators.arguments import Array
 from ..geometry.base import Geometry
-from .robust import running_median, spread
+from .robust import spread
 
 _SECTORS = 8  # The views are averaged in so many ranges of angle.
 LEAST_VIEWS, LEAST_BINS = 2 * _SECTORS, 16
 _LEAST_DEFECT = 0.08  # In the line integral. A pixel that is off by less is corrected, and not dropped.
 SPECK_HALO = 2  # Rows.
-_SIGNIFICANT = 5  # Standard deviations.
+_INWARD = 3  # Bins.
+_LEAST_STRIPE = 0.005
+_SIGNIFICANT = 4  # Standard deviations.
 
 
 def axis_bins(geometry: Geometry, rows: range, tilt: float) -> Array:
@@ -42,20 +44,95 @@ class Stationary:
     """
 
     def __init__(self, sinogram: Array, angles: Array, centres: Array, strength: float = 1.0) -> None:
-        sectors = np.array_split(np.argsort(angles % (2 * math.pi), kind="stable"), _SECTORS)
-        self._means = np.stack([sinogram[:, views].mean(1) for views in sectors])  # (sectors, rows, bins)
+        count = _SECTORS * min(len(angles) // _SECTORS, 3)
+        groups = np.array_split(np.argsort(angles % (2 * math.pi), kind="stable"), count)
+        self._groups = np.stack([sinogram[:, views].mean(1) for views in groups])  # (groups, rows, bins)
         self._centres = centres
         bins = sinogram.shape[2]
-        self._reach = min(max(round(strength * max(3, bins / 100)), 1), bins // 4)
+        self._widest = min(max(round(strength * max(3, bins / 100)), 1), bins // 4)
         #: Stripes are told from the object above this frequency, in radians for each bin.
-        self._lowest_frequency = min(max(25 / bins, 0.1), 0.4) / strength
+        self._lowest_frequency = min(max(40 / bins, 0.1), 0.6) / strength
 
     @cached_property
-    def _ridges(self) -> Array:
-        """What is narrow in each sector. A median leaves out edges, and taking out the slope bares ridges."""
-        slopes = np.diff(self._means, prepend=self._means[..., :1])
-        level = np.cumsum(slopes - running_median(slopes, self._reach), axis=2)
-        return level - running_median(level, self._reach)
+    def _slopes(self) -> tuple[Array, Array]:
+        """The median step from each bin to the next, and how far the middle half of the groups spread.
+
+        An edge of the object passes a bin in few groups, so it shows in neither. The step into bin u is at
+        u + 2. Beyond each end stands a bin from a little further in, so that a run may lie at the very end.
+        """
+        ends = self._groups[..., [_INWARD] * 3], self._groups, self._groups[..., [-1 - _INWARD] * 3]
+        slopes = np.sort(np.diff(np.concatenate(ends, axis=2)), axis=0)
+        count = len(slopes)
+        return (slopes[count // 2 - 1] + slopes[count // 2]) / 2, slopes[-1 - count // 4] - slopes[count // 4]
+
+    @cached_property
+    def _lone_offsets(self) -> Array:
+        """What runs of faulty pixels add, as (rows, bins).
+
+        The sinogram steps up into such a run and back by as much, and goes on as smoothly as it came.
+        """
+        slopes, spreads = self._slopes
+        offsets = np.zeros(self._groups.shape[1:], np.float32)
+        # The slopes' own uncertainty, or the pixels' usual differences in gain if those are larger.
+        usual = spread(np.diff(slopes), axis=1, about=0)[:, None] / math.sqrt(3)
+        errors = np.maximum(scipy.ndimage.uniform_filter1d(spreads, 3) / math.sqrt(len(self._groups)), usual)
+        is_step = np.abs(np.diff(slopes)) > np.maximum(_SIGNIFICANT / 2 * errors[:, 1:], _LEAST_STRIPE)
+
+        def trend(places: Array, outwards: int) -> Array:
+            """Return the slope beside a run. Two that cancel belong to another faulty pixel."""
+            near, far = slopes[rows, places], slopes[rows, places + outwards]
+            return np.where(np.abs(near + far) < 0.3 * np.abs(near), (near + far) / 2, near)[:, None]
+
+        rows, firsts = np.nonzero(is_step[:, 1 : 1 + offsets.shape[1]])
+        for width in range(1, self._widest + 1):
+            fits = firsts + width <= offsets.shape[1]
+            rows, firsts = rows[fits], firsts[fits]
+            # These are the slopes before the run, into it, within it, out of it and after it.
+            around = rows[:, None], firsts[:, None] + 1 + np.arange(width + 3)
+            before, after = trend(firsts + 1, -1), trend(firsts + width + 3, 1)
+            heights = np.cumsum(
+                (slopes[around] - before - (after - before) * np.linspace(0, 1, width + 3))[:, 1:-1], axis=1
+            )
+            inside, misclosure = heights[:, :-1], np.abs(heights[:, -1])
+            size = np.maximum(inside.min(1), -inside.max(1))  # It is negative unless all have one sign.
+            error = errors[around][:, [1, -2]].mean(1)
+            roughness = np.maximum(misclosure, np.abs(after - before)[:, 0] / 2)
+            sway = spreads[around][:, [1, -2]].min(1) - 1.5 * np.median(spreads, axis=1)[rows]
+            is_run = (
+                (size > np.maximum(_SIGNIFICANT * error, _LEAST_STRIPE))
+                & (roughness < 0.5 * size + 2 * error)
+                & (sway < size)
+            )
+            for place in np.flatnonzero(is_run):
+                row, bins = rows[place], slice(firsts[place], firsts[place] + width)
+                if not (offsets[row, bins].any() or self._is_real(row, bins, inside[place])):
+                    offsets[row, bins] = inside[place]
+        return offsets
+
+    def _is_real(self, row: int, bins: slice, heights: Array) -> bool:
+        """Whether the other side of the axis shows this run too, at about its height."""
+        width, middle = len(heights), (bins.start + bins.stop - 1) / 2
+        if abs(middle - self._centres[row]) <= (width + 1) / 2:
+            return not self._is_speck(row, bins, heights)
+        profile = np.cumsum(self._slopes[0][row, 2:-3])
+        opposite = 2 * self._centres[row] - middle + np.arange(-1 - width // 2, 2 + width // 2)
+        left, there, right = (
+            np.interp(opposite + step, np.arange(len(profile)), profile)
+            for step in (-width - 1, 0, width + 1)
+        )
+        return bool(0.4 < ((there - (left + right) / 2) / heights.mean()).max() < 2.5)
+
+    def _is_speck(self, row: int, bins: slice, heights: Array) -> bool:
+        """On the axis, a run is its own mirror image. What is only two pixels wide and high is a fault."""
+        if len(heights) > 2 or not SPECK_HALO <= row < len(self._centres) - SPECK_HALO:
+            return False
+        near = self._groups[
+            :, row - SPECK_HALO : row + SPECK_HALO + 1, max(bins.start - 1, 0) : bins.stop + 1
+        ].mean(0)
+        ridges = (near[:, 1:-1].mean(1) - near[:, [0, -1]].mean(1)) / heights.mean()
+        # A bead tapers towards its poles, and its sides reach into the bins beside it.
+        is_cut = (np.abs(ridges) < 0.12) | (np.abs(ridges - 1) < 0.12)
+        return bool(is_cut.all() and ridges[[0, -1]].max() < 0.12 and ridges.sum() < 2.5)
 
     def _mirrored(self, sizes: Array) -> Array:
         """Return the largest of (rows, bins) near each bin's mirror image, or zero off the detector."""
@@ -65,54 +142,14 @@ class Stationary:
         found = np.take_along_axis(nearby, places.clip(0, bins - 1), axis=1)
         return np.where((places >= 0) & (places < bins), found, 0)
 
-    @cached_property
-    def _bends(self) -> Array:
-        """The size of the curvature that most sectors have."""
-        return np.median(np.abs(_curvature(self._means)), axis=0)
-
-    @cached_property
-    def _restlessness(self) -> Array:
-        """How much the ridges at and beside each bin change between sectors. An edge near the axis sways."""
-        ridges, means = (
-            np.ptp(np.sort(values, axis=0)[1:-1], axis=0) for values in (self._ridges, self._means)
-        )
-        # A pixel that ignores the beam stays as it is while its ridge changes.
-        return scipy.ndimage.maximum_filter1d(np.minimum(ridges, 2 * means), 3, axis=1)
-
-    def _stands_out(self, sizes: Array) -> Array:
-        """Mark the ridges of these sizes that neither their surroundings nor their mirror images explain."""
-        # Noise of the size s has a median curvature of 0.67 √6 s.
-        usual = running_median(self._bends, max(3 * self._reach, 8) if sizes.shape[1] > 24 else 4) / 1.65
-        is_sharp = (sizes > _SIGNIFICANT * usual) & (self._restlessness < 0.3 * sizes + 4 * usual)
-        evidence = np.maximum(self._bends, 1.5 * sizes)
-        is_alone = is_sharp & (sizes > self._mirrored(evidence))
-        # A strong fault does not vouch for a weak one that happens to lie opposite.
-        is_taken = scipy.ndimage.maximum_filter1d(is_alone, 3, axis=1)
-        return is_sharp & (sizes > self._mirrored(np.where(is_taken, 0, evidence)))
-
-    def _specks_on_axis(self, sizes: Array) -> Array:
-        """On the axis, a pixel is its own mirror image. What is only two pixels wide and high is a fault."""
-        found = np.zeros(sizes.shape, bool)
-        mean = self._means.mean(0)
-        for row in range(SPECK_HALO, len(sizes) - SPECK_HALO):
-            near = np.flatnonzero(np.abs(np.arange(2, sizes.shape[1] - 2) - self._centres[row]) <= 2) + 2
-            around = [mean[row + down, near + right] for down, right in ((-2, 0), (2, 0), (0, -2), (0, 2))]
-            heights = mean[row, near] - np.array(around)
-            is_speck = np.abs(heights - heights.mean(0)).max(0) < 0.08 * np.abs(heights.mean(0))
-            found[row, near] = is_speck & (sizes[row, near] > 0.7 * np.abs(heights.mean(0)))
-        return found
-
     def defects(self) -> Array:
-        """Mark the pixels of (rows, bins) that are far off their neighbours in nearly all sectors."""
-        sizes = np.sort(np.abs(self._ridges), axis=0)[_SECTORS // 4]
-        return (sizes > _LEAST_DEFECT) & (self._stands_out(sizes) | self._specks_on_axis(sizes))
+        """Mark the pixels of (rows, bins) that are far off their neighbours in most views."""
+        return np.abs(self._lone_offsets) > _LEAST_DEFECT
 
     def stripes(self) -> Array:
         """Return what each pixel of (rows, bins) adds to its line integrals."""
-        ridges = np.median(self._ridges, axis=0)
-        is_steady = np.abs(ridges) > 3 * spread(self._ridges, axis=0)
-        lone = np.where(is_steady & self._stands_out(np.abs(ridges)), ridges, 0)
-        return lone + self._faint_stripes(self._means - lone)
+        sectors = self._groups.reshape(_SECTORS, -1, *self._groups.shape[1:]).mean(1)
+        return self._lone_offsets + self._faint_stripes(sectors - self._lone_offsets)
 
     def _one_sided_variance(self, curvature: Array) -> Array:
         """Return for each row the variance of stripes that would make it differ so from its mirror image."""
@@ -134,7 +171,7 @@ class Stationary:
         """
         curvatures = _curvature(means)
         steady = np.sort(curvatures, axis=0)[_SECTORS // 4 : -_SECTORS // 4].mean(0)
-        moving = scipy.ndimage.uniform_filter1d(spread(curvatures, axis=0) ** 2, 3, axis=1) / (_SECTORS / 2)
+        moving = scipy.ndimage.uniform_filter1d(spread(curvatures, axis=0) ** 2, 3, axis=1) / (_SECTORS / 4)
         # Two halves of the scan share the stripes, and nothing else that is so fine.
         early, late = (np.median(half, axis=0) for half in np.split(curvatures, 2))
         shared = (spread(early + late, axis=1) ** 2 - spread(early - late, axis=1) ** 2)[:, None] / 4

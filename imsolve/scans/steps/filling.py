@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...operators.arguments import Array
+from ..angles import are_in_order
 from ..geometry.base import Geometry
 from .base import Block, Step
 
@@ -29,9 +30,7 @@ class Filling(Step):
         is_sound = block.weights > 0
         places = np.array(np.nonzero(~is_sound))
         total, shares = np.zeros((2, places.shape[1]), np.float32)
-        # In a golden-angle scan, neighbours in time show other things.
-        turns = np.abs(np.diff(np.unwrap(block.geometry.angles)))
-        view_reach = self.view_halo if len(turns) and np.median(turns) < np.pi / 4 else 0
+        view_reach = self.view_halo * are_in_order(block.geometry.angles)
         for axis, reach in enumerate((self.row_halo, view_reach, _REACH_IN_BINS)):
             (low, below), (high, above) = (
                 _nearest(block.sinogram, is_sound, places, axis, direction, reach) for direction in (-1, 1)

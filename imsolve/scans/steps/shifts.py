@@ -36,6 +36,11 @@ def _sampled(picture: Array, shift: float, axis: int, is_smooth: bool) -> Array:
     return sum(parts, np.zeros(picture.shape, np.float32))
 
 
+def _is_inside(numbers: range, shifts: Array, count: int) -> Array:
+    """Return for each view and each of these pixels whether it was measured."""
+    return np.abs(np.array(numbers) + shifts[:, None] - (count - 1) / 2) <= count / 2
+
+
 @dataclass(frozen=True)
 class Shifts(Step):
     """In each view, the shadow lay so many (bins, rows) towards higher numbers than it should."""
@@ -48,7 +53,10 @@ class Shifts(Step):
 
     def apply(self, block: Block) -> Block:
         shifts = self.shifts[block.views]
-        weights = None if block.weights is None else moved_back(block.weights, shifts, is_smooth=False)
+        weights = _is_inside(block.rows, shifts[:, 1], block.geometry.rows).T[:, :, None]
+        weights = weights & _is_inside(range(block.geometry.bins), shifts[:, 0], block.geometry.bins)
+        if block.weights is not None:
+            weights = weights * moved_back(block.weights, shifts, is_smooth=False)
         return replace(block, sinogram=moved_back(block.sinogram, shifts), weights=weights)
 
     def _summary(self, masked: int) -> dict[str, Any]:

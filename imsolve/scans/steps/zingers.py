@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from ...operators.arguments import Array
+from ..angles import are_in_order
 from ..counts import filled, is_attenuation
 from .base import Block, Step
 
 _LEAST_DEPTH = 0.1  # In the line integral.
 _NOISES, _SPREADS = 6, 3
-_NEARBY, _OVER_STRUCTURE = 3, 3
+_NEARBY, _OVER_STRUCTURE = 7, 2
 _RING = np.array([(view, bin_) for view in (-1, 0, 1) for bin_ in (-1, 0, 1) if view or bin_])
 
 
@@ -25,6 +26,9 @@ class Zingers(Step):
 
     def apply(self, block: Block) -> Block:
         found = find_zingers(block.sinogram)
+        if not are_in_order(block.geometry.angles):
+            # Then the views beside a ray show other things, and only the open beam can tell a zinger.
+            found &= block.sinogram < -_LEAST_DEPTH
         if not found.any():
             return block
         weights = np.where(found, 0, np.float32(1) if block.weights is None else block.weights)
@@ -61,17 +65,23 @@ def find_zingers(sinogram: Array) -> Array:
         is_deep = ring[:, 2] - plane[views, bins] > np.maximum(noise, _SPREADS * (ring[:, 5] - ring[:, 2]))
         views, bins = views[is_deep], bins[is_deep]
         is_alone = (ring[is_deep, 2] - plane[views, bins]) > _OVER_STRUCTURE * _structure(plane, views, bins)
+        # No gap in an object is brighter than the open beam.
+        is_alone |= plane[views, bins] < min(float(np.percentile(plane[::4], 1)), 0) - least
         marks[views[is_alone], bins[is_alone]] = True
     return found
 
 
 def _structure(plane: Array, views: Array, bins: Array) -> Array:
-    """Return how sharply the views before and after these rays bend nearby.
+    """Return how sharply the sinogram bends round these rays, apart from themselves.
 
-    A gap between two parts of the object may open for one view only, but their edges show in both of those.
+    A gap in the object may open for one view only, but the parts that form it show beside it.
     """
     reach = np.arange(-_NEARBY - 1, _NEARBY + 2)
-    others = np.abs(views[:, None] + (-1, 1))
-    others = np.where(others < len(plane), others, len(plane) - 2)
-    nearby = plane[others[..., None], np.clip(bins[:, None, None] + reach, 0, plane.shape[1] - 1)]
-    return np.diff(nearby, 2).max(2).min(1) / 2
+    nearby = plane[
+        np.clip(views[:, None] + (-1, 0, 1), 0, len(plane) - 1)[..., None],
+        np.clip(bins[:, None, None] + reach, 0, plane.shape[1] - 1),
+    ]
+    bends = np.abs(np.diff(nearby, 2))
+    is_own = (np.clip(views[:, None] + (-1, 0, 1), 0, len(plane) - 1) == views[:, None])[..., None]
+    bends = np.where(is_own & (np.abs(reach[1:-1]) <= 2), 0, bends).reshape(len(views), 3 * (2 * _NEARBY + 1))
+    return np.sort(bends)[:, -4]  # Another zinger would bend it in three places.
