@@ -31,7 +31,7 @@ _LEAST_COARSE_SHIFT = 0.2  # In the coarse grid's. Its own errors look like smal
 _SUSPICIOUS = 0.5  # From this alarm on, other geometries are tried.
 _BETTER = 0.85  # One of them fits better if its residual is under this share.
 _LEAST_DRIFT = 0.02
-_OF_EXCESS = 0.5  # A cause is named if it explains this share of what noise does not.
+_OF_EXCESS = 0.4  # A cause is named if it explains this share of what noise does not.
 
 
 class Misfit(NamedTuple):
@@ -51,11 +51,11 @@ class Misfit(NamedTuple):
 
     @property
     def has_shifts(self) -> bool:
-        return self.shift > _LEAST_SHIFT and self.by_shifts > _OF_EXCESS * max(self.excess, self.noise)
+        return self.shift > _LEAST_SHIFT and self.by_shifts > max(_OF_EXCESS * self.excess, self.noise / 2)
 
     @property
     def has_drift(self) -> bool:
-        is_large = self.by_brightness > max(_LEAST_DRIFT, self.noise, 2 * self.excess)
+        is_large = self.by_brightness > max(_LEAST_DRIFT, self.noise, self.excess)
         return is_large and self.data < LARGEST_LINE_INTEGRAL
 
     @property

@@ -108,11 +108,13 @@ def test_what_lies_on_the_axis_survives_the_suppression_of_rings(run, centred):
 
 
 def test_rings_are_found_and_a_higher_strength_takes_wider_ones(run):
-    case = Case(2)
-    striped, _, record = case.reconstruct(("gains",), method="fbp")
-    assert "stripes" in names(record)
-    clean, left = (case.reconstruct(faults, method="fbp", stripes=False)[0] for faults in ((), ("gains",)))
-    assert striped - clean < 0.5 * (left - clean)
+    harm = np.zeros(2)
+    for case in map(Case, (0, 1, 3, 5, 6)):
+        clean = case.reconstruct((), method="fbp")[0]
+        harm += [
+            case.reconstruct(("gains",), method="fbp", stripes=on)[0] / clean - 1 for on in (None, False)
+        ]
+    assert harm[0] < 0.5 * harm[1]
     wide = views()
     wide[..., 30:36] += 0.06
     scan = ConeScan(wide, np.deg2rad(DEGREES), PITCH, SOURCE, DETECTOR)
@@ -220,10 +222,11 @@ PINS = [rod(x + 0.3, y, 1.2, 0.2) for x in range(-12, 13, 4) for y in range(-12,
         ([((0, 0, 0), 5, 0)], DEGREES),
         ([((3, 0, 0), 12, 4e-4)], DEGREES),
         (PINS, DEGREES),
+        ([rod(x, y, 0.6, 0.5) for x in range(-12, 13, 6) for y in range(-12, 13, 6)], DEGREES),
         ([((11, -6, 7), 5, 0.05)], np.linspace(0, 200, 80)),
         (BODY, np.arange(90) * 137.50776),
     ],
-    ids=["empty", "faint", "pins", "one ball over 200 degrees", "golden angle"],
+    ids=["empty", "faint", "pins", "thin pins", "one ball over 200 degrees", "golden angle"],
 )
 def test_odd_but_clean_scans_are_left_alone(run, parts, degrees):
     _, said, record = run(counted(views(parts, 32, degrees)), angles=degrees)

@@ -65,7 +65,9 @@ def find_air(sinogram: Array) -> Air | None:
 
     tolerance = _OF_A_CYLINDER * 4 * width / bins * contrast
     usual_rise, shade = np.median(rises, axis=1), ends - brightest
-    is_clear = np.abs(usual_rise) <= tolerance + 5 * noise / math.sqrt(views)
+    # The pixels' gains make two strips differ in all views alike.
+    gains = float(spread(np.diff(sinogram.mean(1), 4), about=0)) / math.sqrt(70) * math.sqrt(2 / width)
+    is_clear = np.abs(usual_rise) <= tolerance + 5 * noise / math.sqrt(views) + 2 * gains
     is_clear &= np.median(shade, axis=1) <= _DARKEST_AIR * contrast + 3 * noise
     if not is_clear.any():
         return None
@@ -85,7 +87,9 @@ def find_air(sinogram: Array) -> Air | None:
     own = np.ma.median(readings - np.ma.median(readings, axis=0), axis=1)[:, None]
     levels = np.ma.median(readings - own, axis=0).filled(0)
     usual_noise = 1.25 * float(np.median(noise)) / math.sqrt(is_free.sum(0)[is_seen].mean())
-    least_rise = max(abs(float(np.median(usual_rise))) - 3 * usual_noise * math.sqrt(2 / views), 0)
+    least_rise = max(
+        abs(float(np.median(usual_rise))) - 3 * usual_noise * math.sqrt(2 / views) - 2 * gains, 0
+    )
     return Air(
         np.interp(np.arange(views), np.flatnonzero(is_seen), levels[is_seen]),
         usual_noise,

@@ -72,10 +72,13 @@ class Stationary:
         The sinogram steps up into such a run and back by as much, and goes on as smoothly as it came.
         """
         slopes, spreads = self._slopes
-        offsets = np.zeros(self._groups.shape[1:], np.float32)
+        offsets: Array = np.zeros_like(self._groups[0])
         # The slopes' own uncertainty, or the pixels' usual differences in gain if those are larger.
         usual = spread(np.diff(slopes), axis=1, about=0)[:, None] / math.sqrt(3)
-        errors = np.maximum(scipy.ndimage.uniform_filter1d(spreads, 3) / math.sqrt(len(self._groups)), usual)
+        # Edges make the groups' slopes far from Gaussian, hence the margin.
+        errors = np.maximum(
+            1.5 * scipy.ndimage.uniform_filter1d(spreads, 3) / math.sqrt(len(self._groups)), usual
+        )
         is_step = np.abs(np.diff(slopes)) > np.maximum(_SIGNIFICANT / 2 * errors[:, 1:], _LEAST_STRIPE)
 
         def trend(places: Array, outwards: int) -> Array:
@@ -115,12 +118,13 @@ class Stationary:
         if abs(middle - self._centres[row]) <= (width + 1) / 2:
             return not self._is_speck(row, bins, heights)
         profile = np.cumsum(self._slopes[0][row, 2:-3])
-        opposite = 2 * self._centres[row] - middle + np.arange(-1 - width // 2, 2 + width // 2)
-        left, there, right = (
-            np.interp(opposite + step, np.arange(len(profile)), profile)
-            for step in (-width - 1, 0, width + 1)
-        )
-        return bool(0.4 < ((there - (left + right) / 2) / heights.mean()).max() < 2.5)
+        opposite = 2 * self._centres[row] - middle + np.arange(-1.5, 2, 0.5)
+
+        def at(step: float) -> Array:
+            return np.interp(opposite + step, np.arange(len(profile)), profile)
+
+        ridges = np.array([at(0) - (at(-side) + at(side)) / 2 for side in ((width + 1) / 2, width + 1)])
+        return bool(0.4 < (ridges / heights.mean()).max() < 2.5)
 
     def _is_speck(self, row: int, bins: slice, heights: Array) -> bool:
         """On the axis, a run is its own mirror image. What is only two pixels wide and high is a fault."""

@@ -77,11 +77,12 @@ def _structure(plane: Array, views: Array, bins: Array) -> Array:
     A gap in the object may open for one view only, but the parts that form it show beside it.
     """
     reach = np.arange(-_NEARBY - 1, _NEARBY + 2)
+    three: Array = np.clip(views[:, None] + np.arange(-1, 2), 0, len(plane) - 1)
     nearby = plane[
-        np.clip(views[:, None] + (-1, 0, 1), 0, len(plane) - 1)[..., None],
+        three[..., None],
         np.clip(bins[:, None, None] + reach, 0, plane.shape[1] - 1),
     ]
     bends = np.abs(np.diff(nearby, 2))
-    is_own = (np.clip(views[:, None] + (-1, 0, 1), 0, len(plane) - 1) == views[:, None])[..., None]
+    is_own = (three == views[:, None])[..., None]
     bends = np.where(is_own & (np.abs(reach[1:-1]) <= 2), 0, bends).reshape(len(views), 3 * (2 * _NEARBY + 1))
     return np.sort(bends)[:, -4]  # Another zinger would bend it in three places.
