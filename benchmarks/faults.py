@@ -79,7 +79,7 @@ def cost() -> str:
     # With these, no fault is looked for and none is corrected.
     bare = "import imsolve.jobs.planning as p; p.calibrated = lambda source, **_: source; "
     bare += "p.estimate_detector = lambda *_: None"
-    seconds = {}
+    seconds: dict[str, tuple[float, str]] = {}
     with tempfile.TemporaryDirectory() as folder:
         for name, frame in (("clean", picture), ("faulty", picture * gains)):
             counts = frame + np.sqrt(frame) * random.standard_normal((views, side, side), np.float32)

@@ -15,7 +15,7 @@ from ..scans.geometry.build import describe_stored_offset, rows_as_fans
 from ..scans.geometry.path import PathGeometry
 from ..scans.scan import stack_of
 from ..scans.source import Source
-from .findings import Findings
+from .findings import Finding, Findings
 from .plan import Plan
 from .projections import read_projections
 
@@ -51,6 +51,14 @@ def estimate_axis(findings: Findings, plan: Plan, source: Source, sample: Array)
             fans = replace(stack_of(sample, geometry), detector_offset=offset)
             axis = axis_of_rows(fans, offset, finds_sense)._replace(tilt=axis.tilt)
     _record(findings, plan, axis, finds_tilt, finds_sense)
+
+
+def rough_axis(plan: Plan, sample: Array) -> dict[str, Finding]:
+    """Return the offset that a few rows show, if it is still open. That takes a small part of the time."""
+    if plan["detector_offset"] is not None:
+        return {}
+    offset = axis_of_rows(stack_of(sample, plan.pipeline.geometries[0]), finds_sense=False).offset
+    return {"detector_offset": Finding(plan.metadata.signs[1] * (offset or 0.0), "data")}
 
 
 def _record(findings: Findings, plan: Plan, axis: Axis, finds_tilt: bool, finds_sense: bool) -> None:

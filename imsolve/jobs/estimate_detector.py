@@ -23,7 +23,7 @@ _DEAD_ROW = 0.9  # Of a row's rays. With so many that have no weight, it is a ga
 # Stripes spoil an image about as much as noise of their size does. They count from this share of the noise,
 # or in data with hardly any, from this share of the data.
 _OF_NOISE, _OF_DATA = 0.35, 3e-3
-_STRONG = 0.025  # Of the data. About a third of the harm that stripes do is left.
+_STRONG = 0.02  # Of the data. About a third of the harm that stripes do is left.
 _IN_ONE_ROW = 3  # A row with so many times that is enough.
 
 
@@ -76,7 +76,7 @@ def _judge_stripes(findings: Findings, sizes: Array) -> None:
     if np.sqrt(np.mean(ratios**2)) > 1 or ratios.max() > _IN_ONE_ROW:
         told = f"found stripes of up to {stripes.max():.2g} beside noise of {np.median(noise):.2g}"
         warning = None
-        if np.median(stripes) > max(_STRONG * data.max(), np.median(noise)):
+        if np.median(stripes) > max(_STRONG * data.max(), 2 * _OF_NOISE * np.median(noise)):
             warning = (
                 "the stripes are so strong that some rings will remain; the likely cause is a flat that does "
                 "not fit the scan. Give a newer one with --flat, or raise --stripe-strength"

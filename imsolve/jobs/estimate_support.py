@@ -11,7 +11,6 @@ from ..scans.angles import covered_arc
 from ..scans.estimators.extent import cut_rows, find_extent
 from ..scans.estimators.hardening import fit_hardening
 from ..scans.estimators.outline import Disc, fit_disc, fit_material
-from ..scans.geometry.circle import CircleGeometry
 from ..scans.scan import Scan
 from ..scans.source import Source
 from .findings import Findings
@@ -147,8 +146,6 @@ def estimate_field_of_path(findings: Findings, plan: Plan, source: Source, rows:
 def name_incomplete_slices(findings: Findings, plan: Plan, source: Source, sinograms: Array) -> None:
     """Say which of FDK's slices some views miss, if the object goes on beyond the detector's end rows."""
     geometry, grid = plan.geometry, plan.grid
-    if not isinstance(geometry, CircleGeometry):
-        return
     complete, views = geometry.complete_slices(grid), range(0, source.views, source.views // 4 + 1)
     ends = (
         (range(min(complete.start, grid.depth)), 0),

@@ -172,8 +172,10 @@ def _explained_by_shifts(residual: Array, model: Array, weights: Array) -> tuple
 def central_row_warning(misfit: Misfit | None, plan: Plan, source: Source) -> str | None:
     """Try the source at other heights, if a cone's data fit poorly and nothing says where it is."""
     geometry = plan.geometry
-    is_cone = geometry.is_circular and not geometry.has_independent_rows and geometry.rows >= _LEAST_BINS // 2
-    if misfit is None or misfit.alarm < _SUSPICIOUS or not is_cone or plan["central_row"] is not None:
+    has_one_plane = (
+        geometry.is_circular and not geometry.has_independent_rows and geometry.rows >= _LEAST_BINS // 2
+    )
+    if misfit is None or misfit.alarm < _SUSPICIOUS or not has_one_plane or plan["central_row"] is not None:
         return None
     rows = np.linspace(0, source.rows - 1, 3)
     plan = plan.with_values(metal_mask=None)

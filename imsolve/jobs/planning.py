@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -22,7 +22,7 @@ from ..scans.scan import Scan, stack_of
 from ..scans.source import Source
 from ..scans.steps.pipeline import Pipeline, Window
 from ..scans.steps.zingers import Zingers
-from .estimate_axis import estimate_axis
+from .estimate_axis import estimate_axis, rough_axis
 from .estimate_detector import estimate_detector
 from .estimate_metal import estimate_metal
 from .estimate_shifts import check_scanners_shifts, estimate_shifts, take_stated_shifts
@@ -44,7 +44,12 @@ from .tiling import Resources, choose_slab_size, least_binning, solves_overlappi
 from .unused_options import unused_option_warnings
 
 _SPREAD_ROWS, _SPREAD_ROWS_FOR_DISC, _FULLEST_ROWS = 5, 25, 2
-_MISLEADING = ("defects", "row_gaps", "view_shifts")  # These faults mislead the search for the axis.
+_MISLEADING = (
+    "defects",
+    "stripes",
+    "row_gaps",
+    "view_shifts",
+)  # These faults mislead the search for the axis.
 _LIMITED_ARC = np.deg2rad(140)
 _DENOISER_TOLERANCE = 5e-3  # Its jumps keep the image from settling further.
 #: A user who states any of these has decided on the resolution, and never gets a coarser volume.
@@ -213,34 +218,39 @@ def _find_axis_and_faults(
 ) -> tuple[list[int], Array]:
     """Telling a fault from the object needs the axis, and faults mislead the search for the axis.
 
-    So the axis is found again after each kind of fault is mended. Return the spread rows as they are then.
+    So the detector is judged with a rough axis, and the axis is found anew whenever views have been moved.
+    Return the spread rows as they are once all is mended.
     """
 
-    def axis_findings() -> dict[str, Finding]:
+    def mend(stage: Callable[[Findings, Plan, Source], None], axis: Mapping[str, Finding]) -> bool:
+        """Run one stage of the search for faults, and return whether it found any."""
+        nonlocal rows, sinograms
+        before = [findings.value(name) for name in _MISLEADING]
+        stage(findings, Plan({**findings, **axis}, source.path, source.shape), source)
+        if before == [findings.value(name) for name in _MISLEADING]:
+            return False
+        rows, sinograms = read_spread_rows(_plan_of(findings, source), source, among, count)
+        return True
+
+    def found_axis() -> dict[str, Finding]:
         trial = Findings(findings, lambda line: None)
         estimate_axis(trial, _plan_of(findings, source), source, sinograms[:_FULLEST_ROWS])
         return {name: finding for name, finding in trial.items() if finding is not findings.get(name)}
 
-    def after(
-        stage: Callable[[Findings, Plan, Source], None], axis: dict[str, Finding]
-    ) -> dict[str, Finding]:
-        nonlocal rows, sinograms
-        before = [findings.value(name) for name in _MISLEADING]
-        stage(findings, Plan(findings | axis, source.path, source.shape), source)
-        if before == [findings.value(name) for name in _MISLEADING]:
-            return axis
-        rows, sinograms = read_spread_rows(_plan_of(findings, source), source, among, count)
-        return axis_findings()
-
-    axis = after(estimate_detector, axis_findings())
-    if findings.value("shifts") is None:
-        axis = after(check_scanners_shifts, axis)
+    plan = _plan_of(findings, source)
+    axis = rough_axis(plan, sinograms[:_FULLEST_ROWS]) if plan.geometry.is_circular else found_axis()
+    if mend(estimate_detector, axis) or plan.geometry.is_circular:
+        axis = found_axis()
+    if findings.value("shifts") is None and mend(check_scanners_shifts, axis):
+        axis = found_axis()
     elif findings.value("shifts") == "auto":
         # Shifted views show no tilt that can be trusted. Once they are aligned, they may show one.
         first = {name: finding for name, finding in axis.items() if name != "tilt"}
-        axis = after(estimate_shifts, first)
+        mend(estimate_shifts, first)
+        axis = found_axis()
         if ("tilt" in axis and axis["tilt"].value) or axis.get("sense") != first.get("sense"):
-            axis = after(estimate_shifts, axis)
+            mend(estimate_shifts, axis)
+            axis = found_axis()
     for name, finding in axis.items():
         findings.add(name, finding.value, finding.evidence, finding.origin, finding.warning)
     return rows, sinograms

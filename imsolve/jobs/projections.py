@@ -14,14 +14,16 @@ from ..scans.steps.filling import Filling, RowGaps
 from ..scans.steps.pipeline import Pipeline, Window
 from ..scans.steps.resampling import Binning, ViewStep, binned
 from ..scans.steps.shifts import Shifts
-from ..scans.steps.stripes import Defects
+from ..scans.steps.stripes import Defects, Stripes
 from ..scans.steps.zingers import Zingers
 from .plan import Plan
 
 
 def mending_steps(plan: Plan, view_step: int = 1) -> list[Step]:
     """Return the plan's steps that mend single rays or move whole views, for every so many views."""
-    steps: list[Step] = [step for step in plan.steps if isinstance(step, Defects | Filling | RowGaps)]
+    steps: list[Step] = [
+        step for step in plan.steps if isinstance(step, Defects | Filling | Stripes | RowGaps)
+    ]
     if plan["view_shifts"] is not None:
         steps.append(Shifts(np.array(plan["view_shifts"])[::view_step]))
     return steps

@@ -81,11 +81,24 @@ def _stuck(counts: Any) -> Array:
 def filled(sinogram: Array, good: Array) -> Array:
     """A copy with the rays that are not `good` interpolated, along their view or else from other views."""
     result = np.where(good, sinogram, 0).astype(np.float32, order="C")
-    for image, known in zip(*(part.reshape(-1, *result.shape[-2:]) for part in (result, good)), strict=True):
-        seen = known.any(axis=1)
-        for view in np.flatnonzero(seen & ~known.all(axis=1)):
-            mask = known[view]
-            image[view, ~mask] = np.interp(np.flatnonzero(~mask), np.flatnonzero(mask), image[view, mask])
-        for view in np.flatnonzero(~seen) if seen.any() else ():
-            image[view] = image[np.flatnonzero(seen)[np.abs(np.flatnonzero(seen) - view).argmin()]]
+    views, bins = result.shape[-2:]
+    values, bad = result.reshape(-1), np.flatnonzero(~np.broadcast_to(good, result.shape))
+    if not len(bad):
+        return result
+    # Each run of bad rays ends with its view at the latest.
+    starts = np.flatnonzero((np.diff(bad, prepend=-2) > 1) | (bad % bins == 0))
+    lengths = np.diff(starts, append=len(bad))
+    before, after = bad[starts] - 1, bad[starts] + lengths
+    has_before, has_after = (before + 1) % bins > 0, after % bins > 0
+    low = values[np.where(has_before, before, after % len(values))]
+    high = values[np.where(has_after, after, before)]
+    shares = (bad - np.repeat(before, lengths)) / np.repeat(lengths + 1, lengths)
+    values[bad] = np.repeat(low, lengths) + shares * np.repeat(high - low, lengths)
+
+    is_blank = np.zeros(len(values) // bins, bool)
+    is_blank[bad[starts[lengths == bins]] // bins] = True
+    for image, blank in zip(result.reshape(-1, views, bins), is_blank.reshape(-1, views), strict=True):
+        seen = np.flatnonzero(~blank)
+        for view in np.flatnonzero(blank):
+            image[view] = image[seen[np.abs(seen - view).argmin()]] if len(seen) else 0
     return result

@@ -28,6 +28,7 @@ def is_in_clear_air(rows: Array) -> bool:
     noise = np.median(np.abs(np.diff(rows[:, [0, -1]], axis=0))) / math.sqrt(3 * rim)
     is_still = np.percentile(rims, 90) < CLEAR_EDGE * above.max() + 3 * noise
     # A wide cylinder or pipe on the axis is still too, but its shadow slopes from the very rim.
-    inner = max(abs(np.median(above[:, rim : 2 * rim])), abs(np.median(above[:, -2 * rim : -rim])))
+    sides = np.median(above[:, rim : 2 * rim]), np.median(above[:, -2 * rim : -rim])
+    inner = abs(max(sides))  # A pipe's falls on both sides.
     slopes = inner > 0.005 * above.max() + 4 * noise / math.sqrt(len(rows))
     return bool(is_still and not (slopes and np.abs(air).max() > CLEAR_EDGE * above.max()))

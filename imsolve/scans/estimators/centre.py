@@ -23,6 +23,7 @@ _FARTHEST = 0.33  # Of the detector, from its middle to the axis of a half turn.
 _COARSE_BINS = 128
 _MOST_BINS_FOR_BOTH = 512  # With more, the centre of mass alone has little noise.
 _AGREEMENT = 0.3  # Bins.
+_CLEARLY_BETTER = 0.9
 
 
 def find_offset(scan: Scan) -> float | None:
@@ -139,17 +140,25 @@ def _half_turn_offset(scan: Scan) -> float | None:
     if not is_in_clear_air(rows):
         return _wedge_offset(scan)
     # A background that slopes would pull the centre of mass to one side.
-    rim, rows = max(1, scan.bins // RIMS), rows - background(rows)
-    # Whatever lies in the air, noise or a sloping background, would count with a long lever.
-    profile = scipy.ndimage.gaussian_filter1d(rows.mean(0), 1)
-    shadow = scipy.ndimage.maximum_filter1d(profile > 0.01 * profile.max(), 2 * rim + 1)
-    mass = rows * shadow
-    centres = mass @ np.arange(scan.bins) / np.maximum(mass.sum(1), 1e-30)
-    sinusoid = np.column_stack([np.ones(len(rows)), np.cos(scan.angles), np.sin(scan.angles)])
-    offset = middle - float(np.linalg.lstsq(sinusoid, centres, rcond=None)[0][0])
+    offset = middle - _centre_of_mass(rows - background(rows), scan.angles)
     # Noise moves the two estimates by about as much, and apart from each other.
     pictures = Pictures(scan.sinogram[:, None], scan.angles - scan.angles[0], 1.0, 0.0, math.inf)
     if not pictures.has_opposite_rays or scan.bins > _MOST_BINS_FOR_BOTH:
         return offset
-    other = rays_of(pictures, 1.0).fit(offset, 0.0, False)[0]
-    return (offset + other) / 2 if abs(other - offset) < _AGREEMENT else offset
+    rays = rays_of(pictures, 1.0)
+    other = rays.fit(offset, 0.0, False)[0]
+    if abs(other - offset) < _AGREEMENT:
+        return (offset + other) / 2
+    # The pixels' gains move the centre of mass in all views alike, which looks like an offset.
+    return other if rays.mismatch(other) < _CLEARLY_BETTER * rays.mismatch(offset) else offset
+
+
+def _centre_of_mass(rows: Array, angles: Array) -> float:
+    """Return the bin about which the views' centres of mass swing."""
+    bins = rows.shape[1]
+    # Whatever lies in the air, noise or a sloping background, would count with a long lever.
+    profile = scipy.ndimage.gaussian_filter1d(rows.mean(0), 1)
+    mass = rows * scipy.ndimage.maximum_filter1d(profile > 0.01 * profile.max(), 2 * max(1, bins // RIMS) + 1)
+    centres = mass @ np.arange(bins) / np.maximum(mass.sum(1), 1e-30)
+    sinusoid = np.column_stack([np.ones(len(rows)), np.cos(angles), np.sin(angles)])
+    return float(np.linalg.lstsq(sinusoid, centres, rcond=None)[0][0])

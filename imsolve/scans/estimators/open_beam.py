@@ -17,8 +17,8 @@ _STRIPS = 40  # The detector is cut into so many strips, each at least two bins 
 _OF_A_CYLINDER = 0.15
 _DARKEST_AIR = 0.2  # Of the contrast, below the brightest part of a view. Beams are dimmer at their rims.
 _DEEPEST_AIR = math.log(2)  # What is darker than half the flat is taken for an object.
-# A cylinder that is up to three times as wide as the detector slopes by more than this share of its depth.
-_SLOPE_OF_AN_OBJECT = 0.25
+# A cylinder that is up to about four times as wide as the detector slopes by more than this share of its depth.
+_SLOPE_OF_AN_OBJECT = 0.15
 _LEAST_CHANGE = 0.01  # Two groups of flats whose levels differ by less are one.
 _MOST_CHANGE = 1.5  # If they differ by a larger factor, one group is faulty.
 
@@ -87,9 +87,8 @@ def find_air(sinogram: Array) -> Air | None:
     own = np.ma.median(readings - np.ma.median(readings, axis=0), axis=1)[:, None]
     levels = np.ma.median(readings - own, axis=0).filled(0)
     usual_noise = 1.25 * float(np.median(noise)) / math.sqrt(is_free.sum(0)[is_seen].mean())
-    least_rise = max(
-        abs(float(np.median(usual_rise))) - 3 * usual_noise * math.sqrt(2 / views) - 2 * gains, 0
-    )
+    unsure = max(3 * usual_noise * math.sqrt(2 / views), 1.5 * gains)
+    least_rise = max(abs(float(np.median(usual_rise))) - unsure, 0)
     return Air(
         np.interp(np.arange(views), np.flatnonzero(is_seen), levels[is_seen]),
         usual_noise,

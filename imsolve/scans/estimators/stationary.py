@@ -40,14 +40,14 @@ def _curvature(profiles: Array) -> Array:
 class Stationary:
     """The pattern that a `sinogram` of (rows, views, bins) keeps over its views.
 
-    `centres` has the axis's bin in each row. `strength` widens what may be taken for a stripe.
+    `centres` has the axis's bin in each row. With more `strength`, wider and deeper things count as stripes.
     """
 
     def __init__(self, sinogram: Array, angles: Array, centres: Array, strength: float = 1.0) -> None:
         count = _SECTORS * min(len(angles) // _SECTORS, 3)
         groups = np.array_split(np.argsort(angles % (2 * math.pi), kind="stable"), count)
         self._groups = np.stack([sinogram[:, views].mean(1) for views in groups])  # (groups, rows, bins)
-        self._centres = centres
+        self._centres, self._strength = centres, strength
         bins = sinogram.shape[2]
         self._widest = min(max(round(strength * max(3, bins / 100)), 1), bins // 4)
         #: Stripes are told from the object above this frequency, in radians for each bin.
@@ -93,10 +93,10 @@ class Stationary:
             # These are the slopes before the run, into it, within it, out of it and after it.
             around = rows[:, None], firsts[:, None] + 1 + np.arange(width + 3)
             before, after = trend(firsts + 1, -1), trend(firsts + width + 3, 1)
-            heights = np.cumsum(
-                (slopes[around] - before - (after - before) * np.linspace(0, 1, width + 3))[:, 1:-1], axis=1
-            )
-            inside, misclosure = heights[:, :-1], np.abs(heights[:, -1])
+            steps = slopes[around][:, 1:-1]
+            # The heights are over the straight line between the run's two neighbours.
+            inside = np.cumsum(steps - steps.mean(1, keepdims=True), axis=1)[:, :-1]
+            misclosure = np.abs((steps - (before + after) / 2).sum(1))
             size = np.maximum(inside.min(1), -inside.max(1))  # It is negative unless all have one sign.
             error = errors[around][:, [1, -2]].mean(1)
             roughness = np.maximum(misclosure, np.abs(after - before)[:, 0] / 2)
@@ -123,7 +123,7 @@ class Stationary:
         def at(step: float) -> Array:
             return np.interp(opposite + step, np.arange(len(profile)), profile)
 
-        ridges = np.array([at(0) - (at(-side) + at(side)) / 2 for side in ((width + 1) / 2, width + 1)])
+        ridges = np.array([at(0) - (at(-side) + at(side)) / 2 for side in ((width + 1) / 2, (width + 3) / 2)])
         return bool(0.4 < (ridges / heights.mean()).max() < 2.5)
 
     def _is_speck(self, row: int, bins: slice, heights: Array) -> bool:
@@ -179,7 +179,11 @@ class Stationary:
         # Two halves of the scan share the stripes, and nothing else that is so fine.
         early, late = (np.median(half, axis=0) for half in np.split(curvatures, 2))
         shared = (spread(early + late, axis=1) ** 2 - spread(early - late, axis=1) ** 2)[:, None] / 4
-        variance = np.maximum(np.minimum(shared, self._one_sided_variance(steady)) / 6, 1e-12)
+        # Noise leaves stripes of its own in the mean of the views.
+        least = np.median(moving, axis=1, keepdims=True) / 4 + 1e-12
+        variance = (
+            self._strength * np.maximum(np.minimum(shared, self._one_sided_variance(steady)), least) / 6
+        )
         # What is far more curved than these stripes is the object's.
         size = np.abs(steady)
         real = np.maximum(size, np.minimum(self._mirrored(size), 3 * size)) ** 2 - 9 * (6 * variance + moving)

@@ -197,6 +197,10 @@ class Geometry(abc.ABC):
     def arranged(self, stack: Array) -> Array:
         """Return (rows, views, bins) with its axes in the operator's order."""
 
+    def complete_slices(self, grid: VoxelGrid) -> range:
+        """Return the slices that filtered back projection gets from all the views that it needs."""
+        return range(grid.depth)
+
     def check_invertible(self, grid: VoxelGrid) -> None:  # noqa: B027
         """Refuse a scan that filtered back projection does not hold for."""
 
