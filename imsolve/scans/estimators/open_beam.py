@@ -17,7 +17,7 @@ _STRIPS = 40  # The detector is cut into so many strips, each at least two bins 
 _OF_A_CYLINDER = 0.15
 _DARKEST_AIR = 0.2  # Of the contrast, below the brightest part of a view. Beams are dimmer at their rims.
 _DEEPEST_AIR = math.log(2)  # What is darker than half the flat is taken for an object.
-# A cylinder that is up to about four times as wide as the detector slopes by more than this share of its depth.
+# A cylinder of up to about four detectors' widths slopes by more than this share of its depth.
 _SLOPE_OF_AN_OBJECT = 0.15
 _LEAST_CHANGE = 0.01  # Two groups of flats whose levels differ by less are one.
 _MOST_CHANGE = 1.5  # If they differ by a larger factor, one group is faulty.
