@@ -70,6 +70,18 @@ def read_column(path: str | os.PathLike[str], pattern: str, what: str) -> tuple[
         ]
 
 
+def read_named_columns(path: str | os.PathLike[str], *patterns: str) -> Array | None:
+    """Return for each pattern the one column whose name matches it, or None if the names do not tell."""
+    with reading(path, "a table of numbers") as file:
+        rows, names = _rows(file, vector=False)
+        found = [
+            [at for at, name in enumerate(names) if re.search(one, name, re.IGNORECASE)] for one in patterns
+        ]
+        if any(len(columns) != 1 for columns in found):
+            return None
+        return _values(file, [(line, [cells[at] for (at,) in found]) for line, cells in rows], False)
+
+
 def _rows(file: Path, vector: bool) -> tuple[list[Row], list[str]]:
     """The rows of data, and the columns' names, each with its unit if a row gives those."""
     text = unicodedata.normalize("NFKC", read_text(file)).translate(_PLAIN)

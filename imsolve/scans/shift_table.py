@@ -10,8 +10,11 @@ import numpy as np
 from ..files.errors import FileError, reading
 from ..files.limits import LISTED_NUMBER_BYTES, MEMORY_LIMIT, check_memory
 from ..files.matrices import load_numpy
-from ..files.tables import read_table
+from ..files.tables import read_named_columns, read_table
 from ..operators.arguments import Array
+
+_ACROSS = r"(?<![a-z])(d?[xu]|bins?|columns?|horizontal)(?![a-z])"
+_ALONG = r"(?<![a-z])(d?[yv]|rows?|vertical)(?![a-z])"
 
 
 def checked_shifts(table: Any) -> Array:
@@ -31,7 +34,10 @@ def checked_shifts(table: Any) -> Array:
 def read_shifts(path: str) -> Array:
     with reading(path, "a table of shifts") as file:
         check_memory(LISTED_NUMBER_BYTES * file.stat().st_size / 4, MEMORY_LIMIT, f"{file}: reading it")
-        table = load_numpy(file, math.inf) if file.suffix.lower() == ".npy" else read_table(file)
+        if file.suffix.lower() == ".npy":
+            table = load_numpy(file, math.inf)
+        elif (table := read_named_columns(file, _ACROSS, _ALONG)) is None:
+            table = read_table(file)
         try:
             return checked_shifts(table)
         except ValueError as error:

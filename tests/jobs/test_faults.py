@@ -271,8 +271,8 @@ def test_a_table_of_shifts_as_a_file_an_array_or_in_a_record(run, tmp_path):
     assert "--shifts auto" in run(scan)[1]
     volume, said, _ = run(scan, shifts=shifts)
     assert error(volume) < 1.15 * error(run(counted(views()))[0]) and not said
-    rows = "".join(f"{view};{across!r};{along!r}\r\n" for view, (across, along) in enumerate(shifts.tolist()))
-    (table := tmp_path / "shifts.csv").write_text("view;x;y\r\n" + rows.replace(".", ","), "utf-8-sig")
+    rows = "".join(f"{view};{along!r};{across!r}\r\n" for view, (across, along) in enumerate(shifts.tolist()))
+    (table := tmp_path / "shifts.csv").write_text("view;y;x\r\n" + rows.replace(".", ","), "utf-8-sig")
     assert distance(volume, volume := run(scan, shifts=table, slab=5)[0]) < 1e-5
     assert json.loads((tmp_path / "x.json").read_text())["settings"]["shifts"] == str(table)
     imsolve.reconstruct(tmp_path / "x.json", tmp_path / "again.npy", quiet=True)
