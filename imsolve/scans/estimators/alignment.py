@@ -1,6 +1,6 @@
 """Find how far each projection is shifted, by matching it with the projection of an image of all of them.
 
-The image x and the shifts s minimise ‖A x − T(s) b‖², where T moves each view back (Gürsoy et al., 2017).
+The image x and the shifts s minimise ‖A x − T(s) b‖², where T moves each view back.
 Each iteration takes an accelerated SIRT step in x and a Gauss-Newton step in s. Early images are smooth, and
 coarse grids come first, so large shifts are found before small ones.
 """
