@@ -68,7 +68,7 @@ def test_each_fault_is_mended_or_named(seed, fault):
 
 
 def test_the_population_in_short():
-    """`imperfect.population` in benchmarks/ runs 300 others. The helices are left to it, for their time."""
+    """`faults.population` in benchmarks/ runs 300 others. The helices are left to it, for their time."""
     outcomes = [outcome(seed) for seed in range(500, 530) if seed % 5 != 4]
     assert {len(one.faults) for one in outcomes} == {0, 1, 2}
     assert [one for one in outcomes if not one.holds] == []

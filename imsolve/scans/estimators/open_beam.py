@@ -19,6 +19,7 @@ _DARKEST_AIR = 0.2  # Of the contrast, below the brightest part of a view. Beams
 _DEEPEST_AIR = math.log(2)  # What is darker than half the flat is taken for an object.
 # A cylinder of up to about four detectors' widths slopes by more than this share of its depth.
 _SLOPE_OF_AN_OBJECT = 0.15
+_STRIPS_OF_A_FALL = 3
 _LEAST_CHANGE = 0.01  # Two groups of flats whose levels differ by less are one.
 _MOST_CHANGE = 1.5  # If they differ by a larger factor, one group is faulty.
 
@@ -88,7 +89,9 @@ def find_air(sinogram: Array) -> Air | None:
     levels = np.ma.median(readings - own, axis=0).filled(0)
     usual_noise = 1.25 * float(np.median(noise)) / math.sqrt(is_free.sum(0)[is_seen].mean())
     unsure = max(3 * usual_noise * math.sqrt(2 / views), 1.5 * gains)
-    least_rise = max(abs(float(np.median(usual_rise))) - unsure, 0)
+    # A pipe's shadow fades inwards. No smaller object can feign that, so it is measured over more strips.
+    fall = float(np.median(strips[is_clear, :, 0] - strips[is_clear, :, _STRIPS_OF_A_FALL]))
+    least_rise = max(abs(float(np.median(usual_rise))) - unsure, (fall - unsure) / _STRIPS_OF_A_FALL, 0)
     return Air(
         np.interp(np.arange(views), np.flatnonzero(is_seen), levels[is_seen]),
         usual_noise,

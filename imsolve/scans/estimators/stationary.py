@@ -180,10 +180,10 @@ class Stationary:
         early, late = (np.median(half, axis=0) for half in np.split(curvatures, 2))
         shared = (spread(early + late, axis=1) ** 2 - spread(early - late, axis=1) ** 2)[:, None] / 4
         # Noise leaves stripes of its own in the mean of the views.
-        least = np.median(moving, axis=1, keepdims=True) / 4 + 1e-12
-        variance = (
-            self._strength * np.maximum(np.minimum(shared, self._one_sided_variance(steady)), least) / 6
-        )
+        least = np.median(moving, axis=1, keepdims=True) / 4
+        # Dense parts that move raise that too. But no stripes are larger than the two sides' difference.
+        curved = np.minimum(np.maximum(shared, least), self._one_sided_variance(steady))
+        variance = self._strength * (curved + 1e-12) / 6
         # What is far more curved than these stripes is the object's.
         size = np.abs(steady)
         real = np.maximum(size, np.minimum(self._mirrored(size), 3 * size)) ** 2 - 9 * (6 * variance + moving)
