@@ -19,7 +19,7 @@ import imsolve
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 from faulty_scans import CAUSES, Case, outcome
 
-_SEEDS = range(2000, 2300)  # The product was calibrated on seeds under 1000.
+_SEEDS = range(3000, 3300)  # The product was calibrated and mended on seeds under 3000.
 
 
 def population() -> str:

@@ -12,6 +12,7 @@ from oracles import distance
 import imsolve
 from imsolve.scans import ConeScan, Scan
 from imsolve.scans.estimators.alignment import without_translation
+from imsolve.scans.estimators.detector import clipping_level
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_preview")]
 
@@ -173,6 +174,14 @@ def test_clipping_is_named_at_any_level_but_not_in_data_without_noise(run):
     assert run(np.minimum(counted(views()), 17000))[2]["geometry"]["saturation"] == 17000
     assert not run(np.round(FLAT * np.exp(-views())).astype("u2"))[1]
     assert not run(np.minimum(counted(views()), int(FLAT)))[1]  # A scanner's white level does no harm.
+
+
+@pytest.mark.parametrize("other", ["borders", "gaps", "metal"])
+def test_clipping_is_found_beside_rays_that_have_no_beam(other):
+    for seed in (0, 1, 3, 4, 5, 13, 14, 19):
+        counts = Case(seed).frames(("clipping", other))[0].swapaxes(0, 1)
+        assert clipping_level(counts) == counts[counts < 65535].max(), seed
+        assert clipping_level(Case(seed).frames((other,))[0].swapaxes(0, 1)) is None, seed
 
 
 def test_flats_from_before_and_after_are_interpolated_even_with_no_air(run):

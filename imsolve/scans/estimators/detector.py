@@ -33,7 +33,10 @@ def clipping_level(counts: Array) -> float | None:
     is_stretch = scipy.ndimage.minimum_filter1d(is_top, 5, axis=2, mode="nearest")
     if is_top.mean() < _LEAST_CLIPPED or is_stretch.sum() < 0.25 * is_top.sum() or min(counts.shape[1:]) < 8:
         return None
-    is_free = scipy.ndimage.minimum_filter(np.isfinite(values) & ~is_top, (1, 3, 3))[:, 1:-1, 1:-1]
+    # Rays without beam have only the detector's own noise, which is far less than the others'.
+    darkest = values[np.isfinite(values)].min()
+    has_beam = values > darkest + _LEAST_BEAM * (level - darkest)
+    is_free = scipy.ndimage.minimum_filter(has_beam & ~is_top, (1, 3, 3))[:, 1:-1, 1:-1]
     if is_free.sum() < 100:
         return None
     # White noise keeps its size in this difference. Gains, drift and what is smooth either way drop out.
