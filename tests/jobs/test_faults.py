@@ -260,7 +260,7 @@ def test_fdk_says_which_slices_of_a_long_object_are_incomplete(run):
     assert run(counted(views(rows=SIDE)))[2]["settings"]["complete_slices"] is None
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 3019])  # In the last, one view shows only a plain tube.
 def test_shifts_are_found_to_a_fifth_of_a_pixel(seed):
     case = Case(seed, ("jitter",))
     data, flat, dark = case.frames(case.faults)

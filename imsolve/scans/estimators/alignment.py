@@ -95,6 +95,8 @@ def _aligned(stack: Array, geometry: Geometry, field: float, shifts: Array, iter
     per_ray, per_voxel = (1 / np.maximum(sums, 0.05 * sums.max()) for sums in (chords, coverage))
     image = ahead = 0 * ones
     guess = shifts
+    # A view with few edges fits ever better as it slides off the detector, so half of it must stay on.
+    most = np.array([geometry.bins, geometry.rows]) / 2
     for iteration in range(iterations):
         model, is_measured = project(ahead), _was_on_detector(guess, stack.shape)
         residual = (model - moved_back(stack, guess)) * is_measured
@@ -102,7 +104,7 @@ def _aligned(stack: Array, geometry: Geometry, field: float, shifts: Array, iter
         change = 0 * guess
         if iteration >= 8:  # Before that, the image has no edges to match.
             change = shifts_that_explain(residual, model, is_measured)[0].clip(-0.5, 0.5)
-        better = without_translation(guess + 0.7 * change, geometry)
+        better = without_translation((guess + 0.7 * change).clip(-most, most), geometry)
         momentum = iteration / (iteration + 3)
         ahead, guess = newer + momentum * (newer - image), better + min(momentum, 0.7) * (better - shifts)
         image, shifts = newer, better
