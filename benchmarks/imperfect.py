@@ -33,7 +33,7 @@ def _alarm(path: Any, geometry: str | None, keys: dict[str, Any], change: Any = 
         keys = keys | {"angles": change(angles), "angle_unit": "radians"}
     with (
         warnings.catch_warnings(action="ignore"),
-        planned(make_request(path, keys | {"binning": 1})) as (plan, source),
+        planned(make_request(path, {"binning": 1} | keys)) as (plan, source),
     ):
         misfit = coarse_misfit(plan, source, read_spread_rows(plan, source, range(source.rows), 5)[0])
     return "" if misfit is None else f"{misfit.alarm:.2f}"
@@ -48,7 +48,7 @@ def misfits() -> str:
         "Neutrons": ("beamline/sinogram_360_neutron_image.tif", "neutron", {}),
         "Diamond's 26 bins": ("beamline/k11-18014.nxs", None, {}),
         "Walnut, cone": ("cone/walnut.npz", "walnut_cone", {}),
-        "Nikon balls": ("cone/nikon_balls", None, {}),
+        "Nikon balls": ("cone/nikon_balls", None, {"binning": 8}),  # Unbinned, its TV would need 121 GB.
     }
     changes = (
         None,

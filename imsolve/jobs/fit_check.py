@@ -28,7 +28,7 @@ _OF_NOISE, _OF_MOTION, _OF_DATA = 1.0, 0.15, 0.01
 
 _LEAST_SHIFT = 0.35  # In the detector's pixels.
 _LEAST_COARSE_SHIFT = 0.2  # In the coarse grid's. Its own errors look like smaller ones.
-_SUSPICIOUS = 0.5  # From this alarm on, other geometries are tried.
+_SUSPICIOUS = 0.5  # From this alarm on, another solver and other geometries are tried.
 _BETTER = 0.85  # One of them fits better if its residual is under this share.
 _LEAST_DRIFT = 0.02
 _OF_EXCESS = 0.4  # A cause is named if it explains this share of what noise does not.
@@ -93,21 +93,22 @@ def coarsened(plan: Plan, most_bins: int, most_views: int) -> Plan:
     )
 
 
-def rough_image(sample: Sample, non_negative: bool) -> Array:
+def rough_image(sample: Sample, non_negative: bool, solver: str = "auto") -> Array:
     """Return a few passes' fit to the sample, with no prior, and with all usable rays weighted alike."""
     operator, data, weights = sample
     is_usable = None if weights is None or weights.all() else (weights > 0).astype(np.float32)
     priors = [NonNegative()] if non_negative else []
     problem = Problem(operator, data, priors, is_usable, crop=(slice(None),) * len(operator.in_shape))
-    return finish(Run(problem, time.perf_counter(), epochs=_PASSES, tol=0, record_every=0), None, False).x
+    run = Run(problem, time.perf_counter(), solver, epochs=_PASSES, tol=0, record_every=0)
+    return finish(run, None, False).x
 
 
-def _residual(plan: Plan, sample: Sample) -> Array | None:
+def _residual(plan: Plan, sample: Sample, solver: str = "auto") -> Array | None:
     """Return the residual of the rough image, or None if there are no data to fit."""
     operator, data, weights = sample
     if not np.any(data) or (weights is not None and not weights.any()):
         return None
-    return (operator(rough_image(sample, plan["non_negative"])) - data) * (
+    return (operator(rough_image(sample, plan["non_negative"], solver)) - data) * (
         1 if weights is None else weights > 0
     )
 
@@ -129,7 +130,16 @@ def coarse_misfit(plan: Plan, source: Source, rows: list[int]) -> Misfit | None:
         return None
     coarse = coarsened(plan, _MOST_BINS if plan.geometry.is_circular else _LEAST_BINS, _MOST_VIEWS)
     sample = read_sample(coarse, source, sample_footprints(coarse, rows[:1]))
-    if (residual := _residual(coarse, sample)) is None:
+    first = _misfit(plan, coarse, sample, "auto")
+    if first is None or (first.alarm < _SUSPICIOUS and not first.has_drift):
+        return first
+    # The solver may be to blame: on a limited arc, the start and the filter that `auto` takes settle slowly.
+    second = _misfit(plan, coarse, sample, "spdhg")
+    return second if second is not None and second.excess < _BETTER * first.excess else first
+
+
+def _misfit(plan: Plan, coarse: Plan, sample: Sample, solver: str) -> Misfit | None:
+    if (residual := _residual(coarse, sample, solver)) is None:
         return None
 
     def changes(values: Array) -> Array:

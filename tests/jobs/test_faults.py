@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -293,6 +294,15 @@ def test_a_table_of_shifts_as_a_file_an_array_or_in_a_record(run, tmp_path):
     ):
         with pytest.raises(ValueError, match=cause):
             run(scan, shifts=wrong)
+
+
+@pytest.mark.parametrize(("first", "count"), [(0, 121), (100, 81), (300, 81), (500, 61)])
+def test_a_limited_arc_of_a_measured_scan_draws_no_warning(data, first, count):
+    whole, kept = imsolve.read_scan(data / "htc2022/htc2022_ta_full.mat"), slice(first, first + count)
+    part = replace(whole, sinogram=whole.sinogram[..., kept, :], angles=whole.angles[kept], weights=None)
+    with warnings.catch_warnings(record=True, action="always") as said:
+        imsolve.plan(part, tv=1)
+    assert [str(one.message) for one in said] == []
 
 
 def test_moving_the_whole_object_is_no_shift():
