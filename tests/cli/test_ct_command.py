@@ -113,6 +113,7 @@ def test_help_needs_no_torch():
     assert "torch" not in done.stderr
 
 
+@pytest.mark.slow
 def test_the_sparse_htc_scan(cli, data):
     cli("ct", data / "htc2022/htc2022_ta_full.mat", "--out", "x.npy", "--view-step", 20, "--size", 512)
     image = np.load("x.npy")

@@ -106,7 +106,8 @@ def test_the_docs_correction_appears_in_the_plan_the_record_and_the_sweep(cli, s
 )
 def test_each_panel_of_a_sweep_is_the_slice_of_that_run(cli, panels, flag, values):
     degrees = np.arange(0, 360, 6.0)
-    np.save("scan.npy", noisy(projections(BALLS, np.deg2rad(degrees), (40, 40), tilt=3), 2e4))
+    stripes = np.random.default_rng(0).normal(0, 0.01, (40, 40))
+    np.save("scan.npy", noisy(projections(BALLS, np.deg2rad(degrees), (40, 40), tilt=3) + stripes, 2e4))
     known = [f"--{key.replace('_', '-')}={value}" for key, value in LENGTHS.items()]
     known += ["--arc", 0, 354, "--flat", 2e4, "--centre", 19.5, "--slices", 12, "--method", "fbp"]
     cli("sweep", "scan.npy", "--out", "sheet.png", flag, *values, *known)

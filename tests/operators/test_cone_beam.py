@@ -42,6 +42,7 @@ def test_the_random_scans_reach_every_kernel():
     assert {getattr(backend, "_levels", 0) for backend in backends} == set(range(6))
 
 
+@pytest.mark.slow
 def test_no_kernel_leaves_its_arrays(tmp_path):
     code = f"""
         import sys

@@ -95,6 +95,7 @@ def test_each_makers_voxel_size_is_ours(cli, data):
         assert facts["runs"]["tv"]["binned"]["fits"]
 
 
+@pytest.mark.slow
 def test_the_nikon_balls_are_round_and_in_focus(cli, data):
     said = cli("ct", data / "cone/nikon_balls", "--out", "x.npy", "--bin", 20, "--tv", 0.003, "--epochs", 25)
     assert "sense of rotation is as stated" in said
