@@ -44,12 +44,8 @@ from .tiling import Resources, choose_slab_size, least_binning, solves_overlappi
 from .unused_options import unused_option_warnings
 
 _SPREAD_ROWS, _SPREAD_ROWS_FOR_DISC, _FULLEST_ROWS = 5, 25, 2
-_MISLEADING = (
-    "defects",
-    "stripes",
-    "row_gaps",
-    "view_shifts",
-)  # These faults mislead the search for the axis.
+#: These faults mislead the search for the axis.
+_MISLEADING = ("defects", "stripes", "row_gaps", "view_shifts")
 _LIMITED_ARC = np.deg2rad(140)
 _DENOISER_TOLERANCE = 5e-3  # Its jumps keep the image from settling further.
 #: A user who states any of these has decided on the resolution, and never gets a coarser volume.

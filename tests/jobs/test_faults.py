@@ -56,17 +56,24 @@ def run(tmp_path):
     return reconstructed
 
 
+def shortfall(reason):
+    """Mark a bound that the product misses. Once it is met, the test fails until the mark is taken off."""
+    return pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True)
+
+
 def names(record):
     return [correction["name"] for correction in record["corrections"]]
 
 
 @pytest.mark.parametrize("fault", CAUSES)
 @pytest.mark.parametrize("seed", [6, 12])  # FBP of a fan, and of a cone.
-def test_each_fault_is_mended_or_named(seed, fault):
+def test_each_fault_is_mended_or_named(request, seed, fault):
     found = outcome(seed, (fault,))
     assert found.holds, found
-    if fault not in ("clipping", "jitter", "metal", "gaps", "gains"):
-        assert found.ratio < 1.3 and not found.warnings
+    if (seed, fault) == (6, "gains"):
+        request.applymarker(shortfall("these rings are named, but leave 1.43 times the clean error"))
+    if fault not in ("clipping", "jitter", "metal", "gaps"):
+        assert found.ratio < 1.3 and len(found.warnings) <= (fault == "gains")
 
 
 def test_the_population_in_short():
@@ -107,6 +114,24 @@ def test_what_lies_on_the_axis_survives_the_suppression_of_rings(run, centred):
     plain, _, record = run(data)
     assert names(record) == []
     assert error(run(data, stripes=True, defects=True)[0], parts) < 1.03 * error(plain, parts)
+
+
+def test_half_the_harm_of_a_cones_rings_is_taken_out(request):
+    case = Case(2)
+    striped, _, record = case.reconstruct(("gains",), method="fbp")
+    assert "stripes" in names(record)
+    clean, left = (case.reconstruct(faults, method="fbp", stripes=False)[0] for faults in ((), ("gains",)))
+    request.applymarker(shortfall("81% of the harm is left"))
+    assert striped - clean < 0.5 * (left - clean)
+
+
+@shortfall("a stripe six bins wide and 0.06 deep is taken for a part of the object")
+def test_a_higher_strength_takes_a_faint_wide_stripe():
+    wide = views()
+    wide[..., 30:36] += 0.06
+    scan = ConeScan(wide, np.deg2rad(DEGREES), PITCH, SOURCE, DETECTOR)
+    left = [distance(scan.without_stripes(strength).sinogram, views()) for strength in (1, 3)]
+    assert left[1] < 0.5 * left[0]
 
 
 def test_rings_are_found_and_a_higher_strength_takes_wider_ones(run):

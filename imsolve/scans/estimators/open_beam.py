@@ -19,7 +19,7 @@ _DARKEST_AIR = 0.2  # Of the contrast, below the brightest part of a view. Beams
 _DEEPEST_AIR = math.log(2)  # What is darker than half the flat is taken for an object.
 # A cylinder of up to about four detectors' widths slopes by more than this share of its depth.
 _SLOPE_OF_AN_OBJECT = 0.15
-_STRIPS_OF_A_FALL = 3
+_STRIPS_OF_A_FALL = 3  # The fading of a pipe's shadow is measured over so many strips.
 _LEAST_CHANGE = 0.01  # Two groups of flats whose levels differ by less are one.
 _MOST_CHANGE = 1.5  # If they differ by a larger factor, one group is faulty.
 
