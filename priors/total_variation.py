@@ -111,7 +111,7 @@ class TV(Weighted, CompositePrior):
             return None
         if x.is_cpu:
             return axes if kernels_apply(*values) and (axes == 3 or self.spacing is None) else None
-        return axes if triton_applies(*values) and has_triton_tv(x.device.type) else None
+        return axes if triton_applies(*values) and has_triton_tv(str(x.device)) else None
 
     def is_compiled(self, x: Tensor, y: Tensor) -> bool:
         return self.compiled_axes(x, y) is not None
@@ -127,7 +127,9 @@ class TV(Weighted, CompositePrior):
     def _value(self, x: Tensor) -> Tensor | float:
         if isinstance(self.weight, tuple):
             return sum(tv._value(x[index]) for index, tv in self.members(x))
-        axes = self.compiled_axes(x) if x.is_cpu else None
+        axes = self.compiled_axes(x)
+        if axes is not None and not x.is_cpu:
+            return self._triton_value(x)
         if axes == 2:
             return self.weight * tv_kernels.total_variation(host_array(x).reshape(-1, *x.shape[-2:]))
         if axes == 3:
@@ -199,6 +201,12 @@ class TV(Weighted, CompositePrior):
         )
         return torch.from_numpy(new.reshape(y.shape)), torch.from_numpy(adjoint.reshape(x.shape))
 
+    def _triton_value(self, x: Tensor) -> Tensor:
+        from .kernels.tv_triton import variation_by_block
+
+        stack = x.detach().reshape(-1, *x.shape[-self._axes(x.ndim) :]).contiguous()
+        return self.weight * wide_sum(variation_by_block(stack, self.kernel_numbers(x, 0)[6:].tolist()))
+
     def _triton_dual_update(self, y: Tensor, x: Tensor, step: float) -> tuple[Tensor, Tensor]:
         from .kernels.tv_triton import advance
 
@@ -217,12 +225,25 @@ class TV(Weighted, CompositePrior):
 
 @functools.cache
 def has_triton_tv(device: str) -> bool:
+    """Return whether TV's value, its dual step and SPDHG's step are right on this device."""
+
     def pairs() -> Iterator[tuple[Tensor, Tensor]]:
+        from .kernels.tv_triton import advance
+
         for tv in (TV(0.5, 2), TV(0.5, 3, 2.0)):
-            y = tv.transform(x := probe(device, 3, 4, 5))
-            yield from zip(
-                tv._triton_dual_update(y, x, 0.3), CompositePrior.dual_update(tv, y, x, 0.3), strict=True
-            )
+            x, z, change, adjoint = probe(device, 4, 3, 4, 5)
+            y = tv.transform(x)
+            yield tv._triton_value(x), tv.weight * wide_sum(tv._squared_lengths(y).sqrt())
+            new_y, new_adjoint = CompositePrior.dual_update(tv, y, x, 0.3)
+            yield from zip(tv._triton_dual_update(y, x, 0.3), (new_y, new_adjoint), strict=True)
+
+            numbers = tv.kernel_numbers(x, 0.3, 0.2, (-0.5, 0.7))
+            numbers[1] = 2  # The extrapolation.
+            new_z = z + change
+            new_x = (x - 0.2 * (new_z + 2 * change + 2 * new_adjoint - adjoint)).clamp(-0.5, 0.7)
+            stacks = (v.view(-1, *x.shape[-tv._axes(3) :]) for v in (x, z, change, adjoint))
+            advance(y, *stacks, numbers.tolist())
+            yield from ((x, new_x), (z, new_z), (y, new_y), (adjoint, new_adjoint))
 
     return passes_check("TV step", pairs)
 

@@ -5,6 +5,7 @@ import itertools
 import sys
 import warnings
 from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,25 +19,16 @@ from imsolve import solve
 from imsolve.operators import ConeBeam, FanBeam, ParallelBeam
 from imsolve.operators.compiled import triton_use
 from imsolve.operators.tomography.backends import choice
-from imsolve.operators.tomography.backends.triton import analytic, cone, lines
-from imsolve.priors import TV, Box, NonNegative
+from imsolve.operators.tomography.backends.triton import cone, lines, upright
+from imsolve.priors import TV, Box, NonNegative, total_variation
 from imsolve.priors.kernels import tv_triton
 from imsolve.priors.regulariser import Regulariser
 from imsolve.solvers.fused.registry import stepper_for
 from imsolve.solvers.fused.spdhg_tv import TritonTVStepper
 from imsolve.solvers.fused.stepper import Stepper
 
-#: With how many of their first arguments are arrays.
-KERNELS = {
-    lines.project: 3,
-    lines.back_project: 4,
-    cone.project: 4,
-    cone.back_project: 4,
-    analytic.fbp: 3,
-    analytic.fdk: 3,
-    tv_triton.dual_step: 2,
-    tv_triton.primal_step: 5,
-}
+sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
+from machine_code import KERNELS, compiled, counted_kernels
 
 
 def random_slice(seed):
@@ -52,15 +44,28 @@ def random_slice(seed):
     return FanBeam(*layout, 30, 50, 1, offset) if seed % 2 else ParallelBeam(*layout, 1, offset)
 
 
+def check_pair(A, kind, members, bound):
+    x, y = (
+        torch.randn(members, *shape, generator=torch.Generator().manual_seed(0))
+        for shape in (A.in_shape, A.out_shape)
+    )
+    assert distance(kind(A.geometry).project(x), A(x.double())) < bound, (A.geometry, kind)
+    assert distance(kind(A.geometry).back_project(y), A.adjoint(y.double())) < bound, (A.geometry, kind)
+
+
 def agree():
     for seed in range(6):
-        for A, kind in ((random_slice(seed), lines.TritonLines), (random_scan(seed, 5), cone.TritonCone)):
-            x, y = (
-                torch.randn(1, *shape, generator=torch.Generator().manual_seed(0))
-                for shape in (A.in_shape, A.out_shape)
-            )
-            assert distance(kind(A.geometry).project(x), A(x)) < 1e-4, (seed, kind)
-            assert distance(kind(A.geometry).back_project(y), A.adjoint(y)) < 1e-4, (seed, kind)
+        check_pair(random_slice(seed), lines.TritonLines, (1, 3, 9)[seed % 3], 1e-4)
+        check_pair(random_scan(seed, 5), cone.TritonCone, 1, 1e-4)
+    uprights = [A for seed in range(24) if (A := random_scan(seed, 12)).geometry.is_upright]
+    assert len(uprights) >= 8
+    for A in uprights:
+        check_pair(A, upright.TritonUprightCone, 1, 1e-4)
+    # The second has more slices, rows and columns than one block holds.
+    for shape, detector in (((6, 7, 8), (7, 11)), ((70, 9, 18), (140, 9))):
+        far = ConeBeam(shape, [0.3, 2.0, np.pi / 4], detector, (0.55, 1.1), 1e5, 1.1e5)
+        check_pair(far, upright.TritonUprightCone, 1, 1e-5)
+        check_pair(far, cone.TritonCone, 1, 1e-5)
     with SimulatedDevice(copies=True):
         on_a_simulated_device()
 
@@ -102,6 +107,8 @@ def on_a_simulated_device():
     assert distance(solve(A, b.to(DEVICE), *options).x.cpu(), solve(A, b, *options).x) < 1e-4
     A = random_slice(1)
     A(torch.ones(A.in_shape).to(DEVICE))
+    tilted = random_scan(3, 4)
+    tilted(torch.ones(tilted.in_shape).to(DEVICE))
     assert set(launches) == set(KERNELS)
 
     lines.TritonLines.back_project = lambda self, y: y.new_zeros(len(y), 5, 6)
@@ -110,51 +117,32 @@ def on_a_simulated_device():
     with pytest.warns(RuntimeWarning, match="differs"):
         assert distance(A.adjoint(b.to(DEVICE)).cpu(), A.adjoint(b)) < 1e-5
 
+    # A fault in the half of the TV kernel that only SPDHG runs is found too.
+    right = tv_triton.advance
+    tv_triton.advance = lambda *arguments, descends=True: right(*arguments, descends=False)
+    total_variation.has_triton_tv.cache_clear()
+    with pytest.warns(RuntimeWarning, match="TV step cannot be used"):
+        assert TV(0.1).compiled_axes(torch.ones(3, 4).to(DEVICE)) is None
+
 
 def launch(kernel, run, launches, *arguments, **options):
     """The interpreter works on the host."""
     launches[kernel] += 1
+    assert len(options["grid"]) == 1  # CUDA's other axes end at 65,535.
     with torch._C.DisableTorchFunction():
         return run(*(v.as_subclass(torch.Tensor) if torch.is_tensor(v) else v for v in arguments), **options)
 
 
 def build():
-    import triton
-    from triton.backends.compiler import GPUTarget
-    from triton.compiler import ASTSource
-
-    floats = {
-        "per_slice",
-        "per_row",
-        "per_column",
-        "inverse_weight",
-        "tau",
-        "extrapolation",
-        "lower",
-        "upper",
-    }
-    for (kernel, pointers), architecture in itertools.product(KERNELS.items(), (80, 90)):
-        names = kernel.arg_names
-        signature = {
-            name: "*fp32"
-            if at < pointers
-            else "constexpr"
-            if name.isupper()
-            else "fp32"
-            if name in floats
-            else "i32"
-            for at, name in enumerate(names)
-        }
-        variants = [{"BLOCK": 128, "AXES": 3, "DESCENDS": True}]
-        variants += [{"BLOCK": 128, "AXES": 2, "DESCENDS": False}] * ("AXES" in names)
+    for kernel, architecture in itertools.product(KERNELS, (80, 90)):
+        assert compiled(kernel, architecture).asm["cubin"]
+    for kernel in KERNELS:
         # A launch turns a size of one into a constant.
-        variants += [variants[0] | {name: 1 for name in names if signature[name] == "i32"}] * (
-            architecture == 90
-        )
-        for variant in variants:
-            constants = {name: value for name, value in variant.items() if name in names}
-            source = ASTSource(kernel, signature | dict.fromkeys(constants, "constexpr"), constants)
-            assert triton.compile(source, target=GPUTarget("cuda", architecture, 32)).asm["cubin"]
+        assert compiled(kernel, 90, sizes=1, AXES=2, DESCENDS=False).asm["cubin"]
+    counts = {name: (instructions, spills) for name, instructions, _, _, spills in counted_kernels()}
+    assert counts["Upright cone, projection"][0] + counts["Upright cone, adjoint"][0] <= 250
+    assert counts["FDK"][0] <= 60
+    assert not any(spills for _, spills in counts.values())
 
 
 if __name__ == "__main__":

@@ -103,8 +103,8 @@ def relative_gap(problem: Problem, x: Tensor) -> float:
     z, members = problem.data.predict(x), x.reshape(-1, *A.in_shape)
     gradient = A.adjoint(loss.gradient(z))
     shrink = (float(norm.weight) / in_double(norm.dual_norms(gradient.reshape(members.shape)))).clamp(max=1)
-    penalty = torch.tensor([norm.value(member) for member in members], dtype=torch.float64, device=x.device)
     misfit = sums(loss.weighted(loss.terms(z)), A.out_shape)
+    penalty = misfit.new_tensor([norm.value(member) for member in members])
     if loss.function.form == "squares":
         loss_gap = (1 - shrink) ** 2 * misfit
     else:

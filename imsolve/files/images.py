@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 import h5py
-import imagecodecs
 import numpy as np
 import PIL.Image
 import tifffile
@@ -91,6 +90,8 @@ def decode(
             return _decode_tiff(file, memory_limit, pixel_bytes)
         orientation, profile = picture.getexif().get(ORIENTATION_TAG, 1), picture.info.get("icc_profile")
         if picture.format == "PNG":  # Pillow would cut 16-bit colour to 8 bits.
+            import imagecodecs
+
             array = imagecodecs.png_decode(file.read_bytes())
         elif picture.mode in ("L", "LA", "RGB", "RGBA", "F"):
             array = np.asarray(picture)
@@ -219,4 +220,6 @@ def write_photograph(path: Path, photograph: Photograph) -> None:
         elif dtype == np.uint8:
             PIL.Image.fromarray(array).save(draft, quality=95, icc_profile=photograph.profile)
         else:
+            import imagecodecs
+
             draft.write_bytes(imagecodecs.png_encode(array))

@@ -146,7 +146,7 @@ def make_plan(
     misfit = coarse_misfit(plan, source, rows)
     _warn(central_row_warning(misfit, plan, source) or misfit_warning(misfit, plan))
     if isinstance(plan.method, Iterative):
-        _choose_weight(findings, source, rows, progress)
+        _choose_weight(findings, source, rows, resources.device, progress)
     plan = _plan_of(findings, source)
     log(plan.describe_work()[0])
     return plan, source
@@ -300,13 +300,15 @@ def _cut_into_slabs(findings: Findings, source: Source, resources: Resources) ->
         findings.add("field", field, warning=warning)
 
 
-def _choose_weight(findings: Findings, source: Source, rows: list[int], progress: bool | None) -> None:
+def _choose_weight(
+    findings: Findings, source: Source, rows: list[int], device: str, progress: bool | None
+) -> None:
     plan = _plan_of(findings, source)
     assert isinstance(plan.method, Iterative)
     needs_value = plan.method.prior.needs_typical_value and findings.is_open("typical_value")
     if not (needs_value or findings.is_open("tv")):
         return
-    operator, data, weights = sample = read_sample(plan, source, sample_footprints(plan, rows))
+    operator, data, weights = sample = read_sample(plan, source, sample_footprints(plan, rows), device)
     if needs_value:
         findings.add("typical_value", _typical_value(sample))
         plan = _plan_of(findings, source)

@@ -106,7 +106,8 @@ class _Run:
             device_bytes = cluster.bytes_for_each(self._device, workers)
             if asked == "auto":
                 self._log(f"solving on the device {self._device}")
-        self.resources = Resources(self._request.memory_limit, workers, device_bytes)
+        own_device = self._device if client is None else "cpu"
+        self.resources = Resources(self._request.memory_limit, workers, device_bytes, own_device)
 
     @contextlib.contextmanager
     def leaving_no_empty_workspace(self) -> Iterator[None]:

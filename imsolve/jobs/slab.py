@@ -124,13 +124,13 @@ class Sample(NamedTuple):
     weights: Array | None
 
 
-def read_sample(plan: Plan, source: Source, footprints: list[Footprint]) -> Sample:
+def read_sample(plan: Plan, source: Source, footprints: list[Footprint], device: str = "cpu") -> Sample:
     """Read footprints that share one operator, through all of the plan's steps."""
     parts = [
         CorrectedRays(source, plan.pipeline, Window(footprint.rows, footprint.views)).for_operator()
         for footprint in footprints
     ]
-    return Sample(plan.geometry.operator(plan.grid, footprints[0]), *joined(parts))
+    return Sample(plan.geometry.operator(plan.grid, footprints[0], device), *joined(parts))
 
 
 def sample_footprints(plan: Plan, stored_rows: list[int]) -> list[Footprint]:

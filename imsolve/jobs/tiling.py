@@ -26,6 +26,8 @@ class Resources(NamedTuple):
     memory_limit: float
     workers: int = 1
     device_bytes: float = math.inf
+    #: Where this process may solve the samples that planning takes.
+    device: str = "cpu"
 
     @property
     def slab_budget(self) -> float:

@@ -100,6 +100,11 @@ class ConeGeometry:
         )
         return bool(np.all(steepest < np.abs(ways[..., 1:]).max(-1)))
 
+    @property
+    def is_upright(self) -> bool:
+        """Whether all rays of a detector column share their steps, which the fast kernels need."""
+        return self.has_upright_rows and self.is_shallow
+
     def crossings(
         self, views: Rows, rows: Rows, columns: Rows, margin: float = 0.0
     ) -> tuple[Floats, Floats, Floats]:

@@ -37,7 +37,7 @@ def filtered_back_projection(geometry: Geometry, sinograms: Tensor, window: str)
     )
     maps /= (ray_coefficients[:, 1] @ middle)[:, None, None]
     rows, columns = geometry.image_shape
-    if triton_applies(filtered) and not is_followed(filtered) and has_triton_fbp(filtered.device.type):
+    if triton_applies(filtered) and not is_followed(filtered) and has_triton_fbp(str(filtered.device)):
         from .backends.triton.analytic import interpolate_back
 
         return interpolate_back(filtered, maps, rows, columns)

@@ -149,7 +149,7 @@ def fdk(geometry: ConeGeometry, projections: Any, window: str, extends_rows: boo
     groups = view_groups(len(geometry), 4 * math.prod(shape))
     if not is_compiled:
         add, volume = _plain_add_views, like.new_zeros(geometry.volume_shape)
-        if triton_applies(like) and not is_followed(first) and has_triton_fdk(like.device.type):
+        if triton_applies(like) and not is_followed(first) and has_triton_fdk(str(like.device)):
             from .backends.triton.analytic import add_views as add
         for group in groups:
             volume = add(filtered(group), rays[group], axis_depths[group], volume)

@@ -28,17 +28,17 @@ class ViewOperator(Operator):
 
     def _backend(self) -> Backend:
         """The one for NumPy input."""
-        return self._backends.get(self.device.type, self.precision or torch.float32)
+        return self._backends.get(str(self.device), self.precision or torch.float32)
 
     def forward(self, x: Tensor) -> Tensor:
         if x.is_cpu:
             return self._backends.get("cpu", x.dtype).project(x)
-        return self._backends.get(x.device.type, x.dtype).project(x).to(x.device)
+        return self._backends.get(str(x.device), x.dtype).project(x).to(x.device)
 
     def adjoint(self, y: Tensor) -> Tensor:
         if y.is_cpu:
             return self._backends.get("cpu", y.dtype).back_project(y)
-        return self._backends.get(y.device.type, y.dtype).back_project(y).to(y.device)
+        return self._backends.get(str(y.device), y.dtype).back_project(y).to(y.device)
 
     @property
     def row_shape(self) -> Shape:

@@ -9,39 +9,50 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-BLOCK = 256
+BLOCK = 512
 
 
 @triton.jit
-def _place(size, depth, height, width, AXES: tl.constexpr, BLOCK: tl.constexpr):
-    """Some voxels of the stack, where their last two duals begin, and their slices, rows and columns."""
-    voxel = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
-    line = voxel // width
-    return (
-        voxel,
-        voxel + (voxel // size * (AXES - 1) + AXES - 2) * size,
-        line // height % depth,
-        line % height,
-        voxel % width,
-    )
+def _place(depth, height, width, AXES: tl.constexpr, BLOCK: tl.constexpr):
+    """Return some voxels of one slice, where their last two duals begin, their slice, rows and columns."""
+    blocks = tl.cdiv(height * width, BLOCK)
+    plane, pixel = tl.program_id(0) // blocks, tl.program_id(0) % blocks * BLOCK + tl.arange(0, BLOCK)
+    voxel = plane.to(tl.int64) * (height * width) + pixel
+    planes_before = (plane // depth * (AXES - 1) + AXES - 2).to(tl.int64) * depth
+    return voxel, voxel + planes_before * (height * width), plane % depth, pixel // width, pixel % width
+
+
+@triton.jit
+def _differences(x, voxel, level, row, column, depth, height, width):
+    """Return the steps to the next slice, row and column, which are zero at the ends."""
+    is_on = row < height
+    here = tl.load(x + voxel, is_on, 0.0)
+    above = tl.load(x + voxel + height * width, is_on & (level + 1 < depth), here)
+    below = tl.load(x + voxel + width, row + 1 < height, here)
+    beside = tl.load(x + voxel + 1, is_on & (column + 1 < width), here)
+    return above - here, below - here, beside - here
+
+
+@triton.jit
+def variation(x, sums, depth, height, width, per_slice, per_row, per_column, BLOCK: tl.constexpr):
+    voxel, _, level, row, column = _place(depth, height, width, 3, BLOCK)
+    up, down, right = _differences(x, voxel, level, row, column, depth, height, width)
+    up, down, right = per_slice * up, per_row * down, per_column * right
+    tl.store(sums + tl.program_id(0), tl.sum(tl.sqrt(up * up + down * down + right * right), 0))
 
 
 @triton.jit
 def dual_step(
-    y, x, total, size, depth, height, width, per_slice, per_row, per_column, inverse_weight,
+    y, x, size, depth, height, width, per_slice, per_row, per_column, inverse_weight,
     AXES: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
-    voxel, at, level, row, column = _place(size, depth, height, width, AXES, BLOCK)
-    is_on = voxel < total
-    here = tl.load(x + voxel, is_on, 0.0)
-    below = tl.load(x + voxel + width, is_on & (row + 1 < height), here)
-    beside = tl.load(x + voxel + 1, is_on & (column + 1 < width), here)
-    down = tl.load(y + at, is_on, 0.0) + per_row * (below - here)
-    right = tl.load(y + at + size, is_on, 0.0) + per_column * (beside - here)
-    up = tl.zeros([BLOCK], tl.float32)
+    voxel, at, level, row, column = _place(depth, height, width, AXES, BLOCK)
+    is_on = row < height
+    up, down, right = _differences(x, voxel, level, row, column, depth, height, width)
+    down = tl.load(y + at, is_on, 0.0) + per_row * down
+    right = tl.load(y + at + size, is_on, 0.0) + per_column * right
     if AXES == 3:
-        above = tl.load(x + voxel + height * width, is_on & (level + 1 < depth), here)
-        up = tl.load(y + at - size, is_on, 0.0) + per_slice * (above - here)
+        up = tl.load(y + at - size, is_on, 0.0) + per_slice * up
     p, q, r = up * inverse_weight, down * inverse_weight, right * inverse_weight
     shrink = 1 / tl.sqrt(tl.minimum(tl.maximum(p * p + q * q + r * r, 1.0), 1e37))
     if AXES == 3:
@@ -52,11 +63,11 @@ def dual_step(
 
 @triton.jit
 def primal_step(
-    y, x, z, change, adjoint, total, size, depth, height, width, per_slice, per_row, per_column,
+    y, x, z, change, adjoint, size, depth, height, width, per_slice, per_row, per_column,
     tau, extrapolation, lower, upper, DESCENDS: tl.constexpr, AXES: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
-    voxel, at, level, row, column = _place(size, depth, height, width, AXES, BLOCK)
-    is_on = voxel < total
+    voxel, at, level, row, column = _place(depth, height, width, AXES, BLOCK)
+    is_on = row < height
     new = per_row * (tl.load(y + at - width, is_on & (row > 0), 0.0) - tl.load(y + at, is_on, 0.0))
     new += per_column * (
         tl.load(y + at + size - 1, is_on & (column > 0), 0.0) - tl.load(y + at + size, is_on, 0.0)
@@ -75,6 +86,19 @@ def primal_step(
     tl.store(adjoint + voxel, new, is_on)
 
 
+def _grid(x: Tensor) -> tuple[int]:
+    pixels = x.shape[-2] * x.shape[-1]
+    return (x.numel() // pixels * triton.cdiv(pixels, BLOCK),)
+
+
+def variation_by_block(x: Tensor, scales: Sequence[float]) -> Tensor:
+    """Return partial sums of the gradient's lengths, for a contiguous stack of images or volumes."""
+    sums = x.new_empty(_grid(x))
+    with torch.cuda.device_of(x):
+        variation[_grid(x)](x, sums, *(1, *x.shape[1:])[-3:], *[1.0, *scales][-3:], BLOCK)
+    return sums
+
+
 def advance(
     y: Tensor,
     x: Tensor,
@@ -86,8 +110,8 @@ def advance(
 ) -> None:
     """As `tv_volume.advance`, on contiguous stacks of images or volumes."""
     axes, (tau, extrapolation, lower, upper, step, inverse_weight, *scales) = x.ndim - 1, map(float, numbers)
-    sizes, scales = (x.numel(), x[0].numel(), *(1, *x.shape[1:])[-3:]), [1.0, 1.0, 1.0, *scales][-3:]
-    grid = (triton.cdiv(x.numel(), BLOCK),)
+    sizes, scales = (x[0].numel(), *(1, *x.shape[1:])[-3:]), [1.0, 1.0, 1.0, *scales][-3:]
+    grid = _grid(x)
     with torch.cuda.device_of(x):
         dual_step[grid](y, x, *sizes, *(step * scale for scale in scales), inverse_weight, axes, BLOCK)
         primal_step[grid](

@@ -17,7 +17,7 @@ from ...core.data_term import DataTerm
 from ...core.noise import estimate_noise
 from ...core.problem import Problem
 from ...losses import Loss
-from ...operators.arguments import Values
+from ...operators.arguments import Values, in_double
 from ...operators.linalg import dot
 from ...operators.partitions import Rows
 from ...operators.tomography.filters import ramp_filter
@@ -225,16 +225,16 @@ def _bends(b: Tensor, view_axis: int) -> Tensor:
 
 @torch.no_grad()
 def _filtered_error(data: DataTerm, x: Tensor) -> float:
-    residual = (data.operator(x) - data.loss.b).double().cpu()
+    residual = in_double(data.operator(x) - data.loss.b)
     if data.loss.weights is not None:
-        residual = residual * (data.loss.weights > 0).cpu()
+        residual = residual * (data.loss.weights > 0)
     return float((residual * ramp_filter(residual, 0, "ramp", 1.0)).sum())
 
 
 @torch.no_grad()
 def _residual_detail(data: DataTerm, predictions: Tensor) -> tuple[float, float]:
     """Return the residual's correlation from one view to the next, and the white noise that is as rough."""
-    residual = (predictions - data.loss.b).double()
+    residual = in_double(predictions - data.loss.b)
     if data.loss.weights is not None:
         residual = residual * data.loss.weights.sqrt()
     detail = residual.diff(dim=-1)

@@ -69,34 +69,34 @@ class Preference:
 def cone_backend(geometry: ConeGeometry, device: str, dtype: torch.dtype) -> Backend:
     if device != "cpu":
         return _on_device(geometry, device, dtype)
-    is_upright = dtype == torch.float32 and geometry.has_upright_rows and geometry.is_shallow
-    return UprightCone(geometry) if is_upright else GeneralCone(geometry)
+    return UprightCone(geometry) if dtype == torch.float32 and geometry.is_upright else GeneralCone(geometry)
 
 
 def _on_device(geometry: Geometry | ConeGeometry, device: str, dtype: torch.dtype) -> Backend:
-    is_cone = isinstance(geometry, ConeGeometry)
-    if device in triton_use.DEVICES and dtype == torch.float32 and has_triton_projector(is_cone, device):
-        return _triton(is_cone)(geometry)
-    return (PlainCone if is_cone else PlainLines)(geometry)  # type: ignore[arg-type]
+    plain = PlainCone(geometry) if isinstance(geometry, ConeGeometry) else PlainLines(geometry)
+    if torch.device(device).type not in triton_use.DEVICES or dtype != torch.float32:
+        return plain
+    kind = "lines" if isinstance(geometry, Geometry) else "upright" if geometry.is_upright else "cone"
+    return _triton(kind)(geometry) if has_triton_projector(kind, device) else plain
 
 
-def _triton(is_cone: bool) -> Callable[[Any], Backend]:
-    from .triton import cone, lines
+def _triton(kind: str) -> Callable[[Any], Backend]:
+    from .triton import cone, lines, upright
 
-    return cone.TritonCone if is_cone else lines.TritonLines
+    return {"lines": lines.TritonLines, "cone": cone.TritonCone, "upright": upright.TritonUprightCone}[kind]
 
 
 @functools.cache
-def has_triton_projector(is_cone: bool, device: str) -> bool:
+def has_triton_projector(kind: str, device: str) -> bool:
+    """Return whether the kernels for "lines", any "cone" or an "upright" one are right on this device."""
+
     def pairs() -> Iterator[tuple[Tensor, Tensor]]:
         angles, shape = [0.3, 1.4, 4.0], (4, 5, 6)
-        tiny: Any = (
-            ConeGeometry.of(shape, circular_vectors(angles, 1.5, (20, 35), (0.3, 0.2)), (5, 9), 1, "")
-            if is_cone
-            else circular_scan(shape[1:], angles, 9, 1.5, 1, 0.2, (20, 35))
-        )
-        ours, plain = _triton(is_cone)(tiny), PlainCone(tiny) if is_cone else PlainLines(tiny)
-        images = triton_use.probe(device, *[1] * is_cone, *shape)
+        fan = circular_scan(shape[1:], angles, 9, 1.5, 1, 0.2, (20, 35))
+        cone = ConeGeometry.of(shape, circular_vectors(angles, 1.5, (20, 35), (0.3, 0.2)), (5, 9), 1, "")
+        plain = PlainLines(fan) if kind == "lines" else PlainCone(cone)
+        ours = _triton(kind)(fan if kind == "lines" else cone)
+        images = triton_use.probe(device, *(shape if kind == "lines" else (1, *shape)))
         yield ours.project(images), (views := plain.project(images))
         yield ours.back_project(views), plain.back_project(views)
 

@@ -9,49 +9,76 @@ import triton.language as tl
 from torch import Tensor
 
 from ...geometry import Floats
+from .blocks import clamp, gather, patch_count, stack_block, voxel_columns
+from .cone_views import (
+    COLUMN,
+    DEPTH,
+    ROW,
+    VIEW_SIZE,
+    middle,
+    of_point,
+    view_table,
+)
 
-BLOCK = 128
+FDK_BLOCK = {"SLICES": 16, "THREADS": 128, "WIDE": 16}
 
 
 @triton.jit
-def fbp(filtered, maps, out, rows, columns, views, bins, BLOCK: tl.constexpr):
-    pixel, member = tl.program_id(0) * BLOCK + tl.arange(0, BLOCK), tl.program_id(1).to(tl.int64)
-    y, x = (pixel // columns).to(tl.float32) + 0.5, (pixel % columns).to(tl.float32) + 0.5
-    total, row = tl.zeros([BLOCK], tl.float32), filtered + member * views * bins
+def fbp(
+    filtered, maps, out, members, rows, columns, views, bins,
+    SLICES: tl.constexpr, THREADS: tl.constexpr, WIDE: tl.constexpr,
+):  # fmt: skip
+    """Each row of `filtered` ends in a spare zero, which `bins` counts."""
+    member, row, column = voxel_columns(rows, columns, SLICES, THREADS, WIDE)
+    y, x = row + 0.5, column + 0.5
+    total = tl.zeros([SLICES, THREADS], tl.float32)
+    sinograms = filtered + tl.minimum(member, members - 1).to(tl.int64) * views * bins
     for view in range(views):
         at = maps + 6 * view
         closeness = 1 / tl.maximum(tl.load(at + 3) * x + tl.load(at + 4) * y + tl.load(at + 5), 1e-3)
         position = (tl.load(at) * x + tl.load(at + 1) * y + tl.load(at + 2)) * closeness
-        position = tl.minimum(tl.maximum(position, 0.0), bins - 1.0)
+        position = clamp(position, 0.0, bins - 2.0)
         left = position.to(tl.int32)
-        low, high = tl.load(row + left), tl.load(row + left + 1, left + 1 < bins, 0.0)
-        total += closeness * closeness * (low + (position - left) * (high - low))
-        row += bins
-    tl.store(out + member * rows * columns + pixel, total, pixel < rows * columns)
+        weight = closeness * closeness
+        share = weight * (position - left)
+        low = sinograms + (view * bins + left)
+        total += (weight - share) * gather(low) + share * gather(low + 1)
+    is_on = (member < members) & (row < rows) & (column < columns)
+    tl.store(out + (member.to(tl.int64) * rows + row) * columns + column, total, is_on)
 
 
 @triton.jit
-def fdk(filtered, views, volume, depth, height, width, count, rows, columns, BLOCK: tl.constexpr):
-    voxel = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
-    is_on, picture = voxel // width // height < depth, filtered
-    at_z = (voxel // width // height).to(tl.float32)
-    at_y, at_x = (voxel // width % height).to(tl.float32), (voxel % width).to(tl.float32)
-    total = tl.load(volume + voxel, is_on, 0.0)
+def fdk(
+    filtered, views, axis_depths, volume, depth, height, width, count, rows, columns,
+    SLICES: tl.constexpr, THREADS: tl.constexpr, WIDE: tl.constexpr,
+):  # fmt: skip
+    """Each filtered view has two rows and columns of zeros all round, which `rows` and `columns` count."""
+    slices, voxel_row, voxel_column = voxel_columns(height, width, SLICES, THREADS, WIDE)
+    z, y, x = slices - middle(depth), voxel_row - middle(height), voxel_column - middle(width)
+    total = tl.zeros([SLICES, THREADS], tl.float32)
+    view, picture = views, filtered
     for number in range(count):
-        view = views + 13 * number
-        z, y, x = at_z - tl.load(view), at_y - tl.load(view + 1), at_x - tl.load(view + 2)
-        t = tl.load(view + 3) * z + tl.load(view + 4) * y + tl.load(view + 5) * x
+        # The rows are upright, so the voxels above each other share their depth and their column.
+        t = of_point(view + DEPTH, y, x)
         inverse = tl.where(t > 1e-6, 1 / tl.maximum(t, 1e-6), 0.0)
-        column = (tl.load(view + 6) * z + tl.load(view + 7) * y + tl.load(view + 8) * x) * inverse
-        row = (tl.load(view + 9) * z + tl.load(view + 10) * y + tl.load(view + 11) * x) * inverse
-        weight = tl.load(view + 12) * inverse
-        for corner in tl.static_range(4):
-            i, j = tl.floor(row) + corner // 2, tl.floor(column) + corner % 2
-            is_inside = is_on & (i >= 0) & (i < rows) & (j >= 0) & (j < columns)
-            value = tl.load(picture + i.to(tl.int32) * columns + j.to(tl.int32), is_inside, 0.0)
-            total += weight * weight * value * (1 - tl.abs(row - i)) * (1 - tl.abs(column - j))
+        column = clamp(of_point(view + COLUMN, y, x) * inverse + middle(columns), 0.0, columns - 2.0)
+        left = column.to(tl.int32)
+        closeness = tl.load(axis_depths + number) * inverse
+        right_share = closeness * closeness * (column - left)
+        left_share = closeness * closeness - right_share
+        row = (of_point(view + ROW, y, x) * inverse + middle(rows)) + (tl.load(view + ROW) * inverse) * z
+        row = clamp(row, 0.0, rows - 2.0)
+        low = row.to(tl.int32)
+        offset = low * columns + left
+        below = left_share * gather(picture + offset) + right_share * gather(picture + offset + 1)
+        next_row = picture + columns
+        above = left_share * gather(next_row + offset) + right_share * gather(next_row + offset + 1)
+        total += below + (row - low) * (above - below)
+        view += VIEW_SIZE
         picture += rows * columns
-    tl.store(volume + voxel, total, is_on)
+    is_on = (slices < depth) & (voxel_row < height) & (voxel_column < width)
+    at = volume + (slices.to(tl.int64) * height + voxel_row) * width + voxel_column
+    tl.store(at, tl.load(at, is_on) + total, is_on)
 
 
 def _table(values: Floats, like: Tensor) -> Tensor:
@@ -59,21 +86,23 @@ def _table(values: Floats, like: Tensor) -> Tensor:
 
 
 def interpolate_back(filtered: Tensor, maps: Floats, rows: int, columns: int) -> Tensor:
-    """As `fbp._plain_interpolate_back`."""
-    out = filtered.new_empty(len(filtered), rows, columns)
+    """Do what `fbp._plain_interpolate_back` does."""
+    padded = torch.nn.functional.pad(filtered, (0, 1)).contiguous()
+    out, block = filtered.new_empty(len(filtered), rows, columns), stack_block(len(filtered))
     with torch.cuda.device_of(filtered):
-        fbp[triton.cdiv(rows * columns, BLOCK), len(filtered)](
-            filtered.contiguous(), _table(maps, filtered), out, rows, columns, *filtered.shape[1:], BLOCK
+        fbp[(patch_count(out.shape, **block),)](
+            padded, _table(maps, filtered), out, *out.shape, *padded.shape[1:], **block
         )
     return out
 
 
 def add_views(filtered: Tensor, rays: Floats, axis_depths: Floats, volume: Tensor) -> Tensor:
-    """As `fdk._plain_add_views`, in place."""
-    inverses = np.linalg.inv(rays[:, 1:].swapaxes(1, 2)).reshape(-1, 9)
-    views = _table(np.column_stack([rays[:, 0], inverses, axis_depths]), filtered)
+    """Do what `fdk._plain_add_views` does, in place."""
+    padded = torch.nn.functional.pad(filtered, (2, 2, 2, 2)).contiguous()
+    views = view_table(rays, tuple(volume.shape), tuple(filtered.shape[1:]), filtered.device)
+    arguments = padded, views, _table(axis_depths, filtered), volume, *volume.shape, *padded.shape
     with torch.cuda.device_of(filtered):
-        fdk[(triton.cdiv(volume.numel(), BLOCK),)](
-            filtered.contiguous(), views, volume, *volume.shape, *filtered.shape, BLOCK
+        fdk[(patch_count(volume.shape, **FDK_BLOCK),)](
+            *arguments, **FDK_BLOCK, num_warps=FDK_BLOCK["THREADS"] // 32
         )
     return volume

@@ -1,4 +1,7 @@
-"""Fan and parallel beams: the length of each ray in each pixel."""
+"""Fan and parallel beams: the length of each ray in each pixel.
+
+The members of a stack are the first axis of a block, so each thread traces its ray once for several of them.
+"""
 
 from __future__ import annotations
 
@@ -11,8 +14,7 @@ from torch import Tensor
 from ....partitions import Rows
 from ...geometry import Geometry
 from ..plain import ray_table
-
-BLOCK = 128
+from .blocks import clamp, gather, patch_count, stack_block, voxel_columns
 
 
 @triton.jit
@@ -33,36 +35,46 @@ def _left_of(edge, position, steepness):
 
 
 @triton.jit
-def project(images, table, out, rows, columns, rays, BLOCK: tl.constexpr):
-    ray, member = tl.program_id(0) * BLOCK + tl.arange(0, BLOCK), tl.program_id(1).to(tl.int64)
+def project(
+    images, transposes, table, out, members, rows, columns, rays, SLICES: tl.constexpr, THREADS: tl.constexpr
+):
+    blocks = tl.cdiv(rays, THREADS)
+    ray = tl.program_id(0) % blocks * THREADS + tl.arange(0, THREADS)
+    member = (tl.program_id(0) // blocks * SLICES + tl.arange(0, SLICES)[:, None]).to(tl.int64)
     centre, slope, steepness, length, transposed = _ray(table, ray, ray < rays)
     height, width = tl.where(transposed, columns, rows), tl.where(transposed, rows, columns)
-    row_stride, stride = tl.where(transposed, 1, columns), tl.where(transposed, columns, 1)
-    total = tl.zeros([BLOCK], tl.float32)
+    # Neighbouring rays then read neighbouring pixels, whichever way they run.
+    image = tl.where(transposed, transposes, images) + tl.minimum(member, members - 1) * rows * columns
+    total = tl.zeros([SLICES, THREADS], tl.float32)
     for row in range(tl.maximum(rows, columns)):
         position = centre + row * slope
         edge = tl.floor(position + 0.5)
         left, column = _left_of(edge, position, steepness), edge.to(tl.int32)
-        at, is_on = (
-            images + member * rows * columns + row * row_stride + column * stride,
-            (ray < rays) & (row < height),
-        )
-        total += left * tl.load(at - stride, is_on & (column >= 1) & (column <= width), 0.0)
-        total += (1 - left) * tl.load(at, is_on & (column >= 0) & (column < width), 0.0)
-    tl.store(out + member * rays + ray, total * length, ray < rays)
+        line = image + tl.minimum(row, height - 1) * width
+        for side in tl.static_range(2):
+            pixel = column - 1 + side
+            is_inside = (row < height) & (pixel >= 0) & (pixel < width)
+            share = tl.where(is_inside, 1 - left if side else left, 0.0)
+            total += share * gather(line + clamp(pixel, 0, width - 1))
+    tl.store(out + member * rays + ray, total * length, (ray < rays) & (member < members))
 
 
 @triton.jit
-def back_project(sinograms, table, lines, out, rows, columns, views, bins, BLOCK: tl.constexpr):
-    pixel, member = tl.program_id(0) * BLOCK + tl.arange(0, BLOCK), tl.program_id(1).to(tl.int64)
-    is_on, y, x = pixel < rows * columns, (pixel // columns).to(tl.float32), (pixel % columns).to(tl.float32)
-    total = tl.zeros([BLOCK], tl.float32)
+def back_project(
+    sinograms, table, lines, out, members, rows, columns, views, bins,
+    SLICES: tl.constexpr, THREADS: tl.constexpr, WIDE: tl.constexpr,
+):  # fmt: skip
+    member, pixel_row, pixel_column = voxel_columns(rows, columns, SLICES, THREADS, WIDE)
+    is_on = (pixel_row < rows) & (pixel_column < columns)
+    y, x = pixel_row.to(tl.float32), pixel_column.to(tl.float32)
+    sinogram = sinograms + tl.minimum(member, members - 1).to(tl.int64) * views * bins
+    total = tl.zeros([SLICES, THREADS], tl.float32)
     for view in range(views):
         # The bins between those whose rays pass the pixel's corners.
         line, least, most = (
             lines + 6 * view,
-            tl.full([BLOCK], 1e9, tl.float32),
-            tl.full([BLOCK], -1e9, tl.float32),
+            tl.full([THREADS], 1e9, tl.float32),
+            tl.full([THREADS], -1e9, tl.float32),
         )
         for corner in tl.static_range(4):
             u, v = x + corner % 2, y + corner // 2
@@ -78,8 +90,9 @@ def back_project(sinograms, table, lines, out, rows, columns, views, bins, BLOCK
             centre, slope, steepness, length, transposed = _ray(table, ray, meets)
             position, column = centre + tl.where(transposed, x, y) * slope, tl.where(transposed, y, x)
             share = _left_of(column + 1, position, steepness) - _left_of(column, position, steepness)
-            total += share * length * tl.load(sinograms + member * views * bins + ray, meets, 0.0)
-    tl.store(out + member * rows * columns + pixel, total, is_on)
+            total += share * length * gather(sinogram + tl.where(meets, ray, 0))
+    at = out + (member.to(tl.int64) * rows + pixel_row) * columns + pixel_column
+    tl.store(at, total, is_on & (member < members))
 
 
 class TritonLines:
@@ -103,24 +116,19 @@ class TritonLines:
     def project(self, images: Tensor) -> Tensor:
         scan, rays = self._geometry, len(self._geometry) * self._geometry.bins
         out = images.new_empty(len(images), len(scan), scan.bins)
+        block = stack_block(len(images))
+        grid = (triton.cdiv(rays, block["THREADS"]) * triton.cdiv(len(images), block["SLICES"]),)
+        arrays = images.contiguous(), images.mT.contiguous(), self._on(images.device)[0], out
         with torch.cuda.device_of(images):
-            project[triton.cdiv(rays, BLOCK), len(images)](
-                images.contiguous(), self._on(images.device)[0], out, *scan.image_shape, rays, BLOCK
-            )
+            project[grid](*arrays, *images.shape, rays, block["SLICES"], block["THREADS"])
         return out
 
     def back_project(self, sinograms: Tensor) -> Tensor:
-        scan, (rows, columns) = self._geometry, self._geometry.image_shape
-        out = sinograms.new_empty(len(sinograms), rows, columns)
+        out = sinograms.new_empty(len(sinograms), *self._geometry.image_shape)
+        block = stack_block(len(sinograms))
+        arrays = sinograms.contiguous(), *self._on(sinograms.device), out
         with torch.cuda.device_of(sinograms):
-            back_project[triton.cdiv(rows * columns, BLOCK), len(sinograms)](
-                sinograms.contiguous(),
-                *self._on(sinograms.device),
-                out,
-                rows,
-                columns,
-                len(scan),
-                scan.bins,
-                BLOCK,
+            back_project[(patch_count(out.shape, **block),)](
+                *arrays, *out.shape, *sinograms.shape[1:], **block
             )
         return out
