@@ -1,8 +1,12 @@
-"""Filtered back-projection for fan and parallel beams (Kak and Slaney, chapter 3)."""
+"""Filtered back-projection for fan and parallel beams (Kak and Slaney, chapter 3).
+
+The direct form adds each filtered view to each pixel. The Fourier form is in `gridding`.
+"""
 
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,18 +20,59 @@ from ..compiled.simd import LANES, WINDOW
 from ..compiled.tasks import launcher, run
 from ..compiled.triton_use import passes_check, probe, triton_applies
 from ..transforms import is_followed
-from .filters import ramp_filter, ray_weights
+from .filters import RayWeights, ramp_filter, ramp_response, ray_weights
 from .geometry import Geometry
+from .gridding import Spokes, back_project_by_gridding
+from .rebinning import Rebinning, can_rebin
+
+# These are nanoseconds of one core: in the direct form for a pixel and a view; and in the Fourier form for a
+# wave, for a cell of its grid, and for a call. They come from `real_sizes.fourier` in benchmarks/.
+_PER_PIXEL_AND_VIEW, _PER_WAVE, _PER_CELL, _PER_CALL = 0.6, 30, 8, 4e7
 
 
 def filtered_back_projection(geometry: Geometry, sinograms: Tensor, window: str) -> Tensor:
-    """(slices, views, bins) to (slices, rows, columns)."""
+    """Take (slices, views, bins) to (slices, rows, columns), in the form that is faster."""
+    rays = ray_weights(geometry)
+    takes_gridding = sinograms.is_cpu and sinograms.dtype == torch.float32 and not is_followed(sinograms)
+    if takes_gridding and gridding_pays(geometry, rays):
+        return fourier_form(geometry, rays, sinograms, window)
+    return direct_form(geometry, rays, sinograms, window)
+
+
+def gridding_pays(geometry: Geometry, rays: RayWeights) -> bool:
+    """The geometry alone decides, so that a slice is the same in any stack."""
+    direct = _PER_PIXEL_AND_VIEW * math.prod(geometry.image_shape) * len(geometry)
+    if direct < _PER_CALL or (geometry.is_fan and not can_rebin(geometry, rays)):
+        return False
+    spokes = Spokes.of(Rebinning(geometry, rays).parallel if geometry.is_fan else geometry)
+    waves = len(spokes.places) * spokes.length / 2
+    return _PER_WAVE * waves + _PER_CELL * math.prod(spokes.grid_shape) + _PER_CALL < direct
+
+
+def _cutoff(geometry: Geometry, rays: RayWeights) -> float:
+    """Return the highest frequency that the image can hold, over the detector's."""
+    return min(1.0, float(rays.bin_at_axis.mean()) / geometry.pixel_size)
+
+
+def fourier_form(geometry: Geometry, rays: RayWeights, sinograms: Tensor, window: str) -> Tensor:
+    rebinning = Rebinning(geometry, rays) if geometry.is_fan else None
+    spokes = Spokes.of(geometry if rebinning is None else rebinning.parallel)
+    response = ramp_response(spokes.length, window, _cutoff(geometry, rays), torch.float64)
+    if rebinning is not None:
+        return back_project_by_gridding(spokes, rebinning.weighted_views(sinograms), np.ones(1), response)
+    # A window shall mean the same in both forms. The direct one's interpolation damps by sinc², and
+    # rebinning by about as much.
+    damping = torch.sinc(torch.fft.rfftfreq(spokes.length, dtype=torch.float64)) ** 2
+    return back_project_by_gridding(spokes, sinograms, rays.weights, response * damping)
+
+
+def direct_form(geometry: Geometry, rays: RayWeights, sinograms: Tensor, window: str) -> Tensor:
     bins, ray_coefficients = geometry.bins, geometry.ray_coefficients()
-    weights, from_axis, bin_at_axis = ray_weights(geometry)
+    weights, from_axis, bin_at_axis, _ = rays
     # The filtered rows reach beyond the detector, and an offset detector needs that part.
     margin = bins // 2 + int(np.abs(from_axis[:, 0] + from_axis[:, -1]).max() / bin_at_axis.min() / 2)
     margin = min(margin, 2 * bins)
-    cutoff = min(1.0, float(bin_at_axis.mean()) / geometry.pixel_size)
+    cutoff = _cutoff(geometry, rays)
     filtered = ramp_filter(sinograms * torch.tensor(weights).to(sinograms), margin, window, cutoff)
 
     # As functions of (column, row, 1): the position in a filtered row, times the relative depth.

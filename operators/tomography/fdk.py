@@ -103,7 +103,7 @@ def fdk(geometry: ConeGeometry, projections: Any, window: str, extends_rows: boo
         _central_fan(geometry),
         geometry.vectors.reshape(-1, 4, 3),
     )
-    weights, from_axis, bin_at_axis = ray_weights(fan)
+    weights, from_axis, bin_at_axis, _ = ray_weights(fan)
     # The filtered rows reach beyond the detector. Corners of the volume need that, and an offset detector.
     offset = int(np.abs(from_axis[:, 0] + from_axis[:, -1]).max() / bin_at_axis.min())
     more_rows, margin = np.minimum(

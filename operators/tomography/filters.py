@@ -65,7 +65,7 @@ def coverage_weights(angles: Floats, from_axis: Floats, half_turn: Floats) -> Fl
 
 
 @functools.lru_cache(maxsize=8)
-def _ramp_response(size: int, window: str, cutoff: float, dtype: torch.dtype) -> Tensor:
+def ramp_response(size: int, window: str, cutoff: float, dtype: torch.dtype) -> Tensor:
     # Sampling the ramp in space, not in frequency, keeps the image's mean right.
     with torch.inference_mode(False):
         lag = torch.fft.fftfreq(size, 1 / size, dtype=torch.float64).round()
@@ -80,7 +80,7 @@ def ramp_filter(rows: Tensor, margin: int, window: str, cutoff: float) -> Tensor
     bins = rows.shape[-1]
     size = scipy.fft.next_fast_len(2 * (bins + margin), real=True)
     spectrum = torch.fft.rfft(torch.nn.functional.pad(rows, (margin, size - bins - margin)))
-    spectrum = spectrum * _ramp_response(size, window, cutoff, spectrum.dtype).to(rows.device)
+    spectrum = spectrum * ramp_response(size, window, cutoff, spectrum.dtype).to(rows.device)
     return torch.fft.irfft(spectrum, size)[..., : bins + 2 * margin]
 
 
@@ -90,6 +90,7 @@ class RayWeights(NamedTuple):
     weights: Floats  # (views, bins), to apply before the ramp filter.
     from_axis: Floats  # Each ray's signed distance from the axis.
     bin_at_axis: Floats  # The width of a bin there.
+    coverage: Floats  # The weights without the Jacobian.
 
 
 def ray_weights(geometry: Geometry) -> RayWeights:
@@ -121,9 +122,8 @@ def ray_weights(geometry: Geometry) -> RayWeights:
         from_axis = _cross(direction, centre)[:, None] + along * across[:, None]
         bin_at_axis = np.abs(across)
         jacobian, half_turn = 1 / bin_at_axis[:, None], np.full((1, 1), math.pi)
-    return RayWeights(
-        jacobian * coverage_weights(geometry.angles, from_axis, half_turn), from_axis, bin_at_axis
-    )
+    coverage = coverage_weights(geometry.angles, from_axis, half_turn)
+    return RayWeights(jacobian * coverage, from_axis, bin_at_axis, coverage)
 
 
 def _cross(a: Floats, b: Floats) -> Floats:

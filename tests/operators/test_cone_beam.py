@@ -50,7 +50,7 @@ def test_no_kernel_leaves_its_arrays(tmp_path):
         sys.path.insert(0, r"{Path(__file__).parents[1]}")
         from cone_oracles import random_scan
         from imsolve.operators import ConeBeam
-        from imsolve.operators.compiled import jit, octets
+        from imsolve.operators.compiled import jit, lanes
 
         jit._Pool.usable = False  # An error in a parallel loop may be lost.
         for seed in range(300):
@@ -59,7 +59,7 @@ def test_no_kernel_leaves_its_arrays(tmp_path):
             if seed % 2 == 0:
                 A.approximate_inverse(jit.torch.ones(A.out_shape))
         try:
-            jit.numba.njit(lambda array: octets.store(array, 0, octets.load(array, 3)))(np.zeros(10, "f4"))
+            jit.numba.njit(lambda array: lanes.store(array, 0, lanes.load(array, 3)))(np.zeros(10, "f4"))
         except IndexError:
             print("checked")
     """

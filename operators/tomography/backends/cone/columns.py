@@ -1,6 +1,6 @@
-"""Resample one column of values into another at an even stride, eight at a time and with no gather.
+"""Resample one column of values into another at an even stride, a vector at a time and with no gather.
 
-Eight neighbours lie within a short window, which is loaded and permuted. Columns lie in flat float32 arrays,
+Neighbours lie within a short window, which is loaded and permuted. Columns lie in flat float32 arrays,
 with `GAP` zeros between them, so that a vector may overhang either end.
 """
 
@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from ....compiled import octets, simd
+from ....compiled import lanes, simd
 from ....compiled.jit import inlined
-from ....compiled.octets import BITS, ONE
+from ....compiled.lanes import BITS, ONE
+from ....compiled.simd import LANES
 
-GAP = 24
-SLACK = 48  # Before an array's first column and after its last, for windows whose far lanes are not used.
+GAP = 3 * LANES
+SLACK = 2 * GAP  # Before the first column and after the last, for windows whose far lanes are not used.
 
 
 @inlined
@@ -57,58 +58,66 @@ def interpolate(
             above = a * source[one + low + 1] + b * source[other + low + 1]
             out[at + i] += below + (position - low) * (above - below)
         return
-    first &= -8
-    position, advance = _fixed(start + first * stride), _fixed(8 * stride)
-    lanes, here, onward = (
-        octets.lane_offsets(np.float32(stride)),
-        octets.same_fraction(position),
-        octets.same_fraction(advance),
+    first &= -LANES
+    position, advance = _fixed(start + first * stride), _fixed(LANES * stride)
+    offsets, here, onward = (
+        lanes.lane_offsets(np.float32(stride)),
+        lanes.same_fraction(position),
+        lanes.same_fraction(advance),
     )
-    if stride <= 1:
-        for place in range(at + first, at + end, 8):
-            base, places = position >> BITS, here + lanes
-            indices = octets.whole(places)
-            below = octets.permute(_blend(source, one + base, other + base, a, b), indices)
-            above = octets.permute(_blend(source, one + base + 1, other + base + 1, a, b), indices)
+    if stride * (LANES - 1) < LANES - 2:  # One vector then holds all that is needed.
+        for place in range(at + first, at + end, LANES):
+            base, places = position >> BITS, here + offsets
+            indices, window = lanes.whole(places), _blend(source, one + base, other + base, a, b)
+            _add_between(
+                out, place, lanes.permute(window, indices), lanes.permute(window, indices + 1), places
+            )
+            position, here = position + advance, lanes.fraction(here + onward)
+    elif stride <= 1:
+        for place in range(at + first, at + end, LANES):
+            base, places = position >> BITS, here + offsets
+            indices = lanes.whole(places)
+            below = lanes.permute(_blend(source, one + base, other + base, a, b), indices)
+            above = lanes.permute(_blend(source, one + base + 1, other + base + 1, a, b), indices)
             _add_between(out, place, below, above, places)
-            position, here = position + advance, octets.fraction(here + onward)
+            position, here = position + advance, lanes.fraction(here + onward)
     else:
-        for place in range(at + first, at + end, 8):
-            base, places = position >> BITS, here + lanes
-            indices = octets.whole(places)
+        for place in range(at + first, at + end, LANES):
+            base, places = position >> BITS, here + offsets
+            indices = lanes.whole(places)
             low, high = (
                 _blend(source, one + base, other + base, a, b),
-                _blend(source, one + base + 8, other + base + 8, a, b),
+                _blend(source, one + base + LANES, other + base + LANES, a, b),
             )
             _add_between(
                 out,
                 place,
-                octets.permute_two(low, high, indices),
-                octets.permute_two(low, high, indices + 1),
+                lanes.permute_two(low, high, indices),
+                lanes.permute_two(low, high, indices + 1),
                 places,
             )
-            position, here = position + advance, octets.fraction(here + onward)
+            position, here = position + advance, lanes.fraction(here + onward)
 
 
 @inlined
 def _blend(source: Any, one: int, other: int, a: Any, b: Any) -> Any:
-    return simd.multiply_add(octets.load(source, one), a, octets.load(source, other) * b)
+    return simd.multiply_add(lanes.load(source, one), a, lanes.load(source, other) * b)
 
 
 @inlined
 def _add_between(out: Any, place: int, below: Any, above: Any, places: Any) -> None:
-    share = octets.one_plus_fraction(places) - 1
-    octets.store(out, place, simd.multiply_add(share, above - below, below + octets.load(out, place)))
+    share = lanes.one_plus_fraction(places) - 1
+    lanes.store(out, place, simd.multiply_add(share, above - below, below + lanes.load(out, place)))
 
 
 @inlined
 def _hats(source: Any, at: int, places: Any, spacing: Any) -> Any:
     """Σ value · max(0, 1 − distance) over the two values round each place, which lie `spacing` ≥ 1 apart."""
-    indices, offset = octets.whole(places), octets.one_plus_fraction(places) - 1
+    indices, offset = lanes.whole(places), lanes.one_plus_fraction(places) - 1
     below = simd.maximum(simd.multiply_add(offset, -spacing, 1), 0)
     above = simd.maximum(simd.multiply_add(offset, spacing, np.float32(1) - spacing), 0)
-    next_ones = octets.permute(octets.load(source, at + 1), indices)
-    return simd.multiply_add(octets.permute(octets.load(source, at), indices), below, next_ones * above)
+    next_ones = lanes.permute(lanes.load(source, at + 1), indices)
+    return simd.multiply_add(lanes.permute(lanes.load(source, at), indices), below, next_ones * above)
 
 
 @inlined
@@ -134,42 +143,42 @@ def spread(
     first, end = max(start - 1, -1.0), min(start + (count - 0.5) * spacing + 1, length)
     if first >= end:
         return
-    first, end, inverse = int(first + 1) & -8, math.ceil(end), 1 / spacing
+    first, end, inverse = int(first + 1) & -LANES, math.ceil(end), 1 / spacing
     a, b, gap = np.float32(shares[0]), np.float32(shares[1]), np.float32(spacing)
-    position, advance = _fixed((first - start) * inverse), _fixed(8 * inverse)
-    lanes, here, onward = (
-        octets.lane_offsets(np.float32(inverse)),
-        octets.same_fraction(position),
-        octets.same_fraction(advance),
+    position, advance = _fixed((first - start) * inverse), _fixed(LANES * inverse)
+    offsets, here, onward = (
+        lanes.lane_offsets(np.float32(inverse)),
+        lanes.same_fraction(position),
+        lanes.same_fraction(advance),
     )
     if not twin:
-        for place in range(first, end, 8):
+        for place in range(first, end, LANES):
             _add_to_both(
                 out,
                 one + place,
                 other + place,
                 a,
                 b,
-                _hats(source, at + (position >> BITS), here + lanes, gap),
+                _hats(source, at + (position >> BITS), here + offsets, gap),
             )
-            position, here = position + advance, octets.fraction(here + onward)
+            position, here = position + advance, lanes.fraction(here + onward)
     else:
-        there = octets.same_fraction(position - ONE // 2)
-        for place in range(first, end, 8):
-            values = _hats(source, at + (position >> BITS), here + lanes, gap)
-            values = values + _hats(source, at + twin + ((position - ONE // 2) >> BITS), there + lanes, gap)
+        there = lanes.same_fraction(position - ONE // 2)
+        for place in range(first, end, LANES):
+            values = _hats(source, at + (position >> BITS), here + offsets, gap)
+            values = values + _hats(source, at + twin + ((position - ONE // 2) >> BITS), there + offsets, gap)
             _add_to_both(out, one + place, other + place, a, b, values)
             position, here, there = (
                 position + advance,
-                octets.fraction(here + onward),
-                octets.fraction(there + onward),
+                lanes.fraction(here + onward),
+                lanes.fraction(there + onward),
             )
 
 
 @inlined
 def _add_to_both(out: Any, one: int, other: int, a: Any, b: Any, values: Any) -> None:
-    octets.store(out, one, simd.multiply_add(values, a, octets.load(out, one)))
-    octets.store(out, other, simd.multiply_add(values, b, octets.load(out, other)))
+    lanes.store(out, one, simd.multiply_add(values, a, lanes.load(out, one)))
+    lanes.store(out, other, simd.multiply_add(values, b, lanes.load(out, other)))
 
 
 @inlined

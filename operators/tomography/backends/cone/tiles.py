@@ -11,15 +11,16 @@ from typing import Any
 import numpy as np
 
 from ....arguments import Array, Shape
-from ....compiled import octets, simd
+from ....compiled import lanes, simd
 from ....compiled.jit import exact, inlined
+from ....compiled.simd import LANES
 from .columns import GAP, SLACK
 
-_SIDES = 256, 32, 32
+_SIDES = 512, 32, 32
 
 
 def rounded_up(size: int) -> int:
-    return size + -size % 8
+    return size + -size % LANES
 
 
 def boxes(shape: Shape) -> Array:
@@ -40,8 +41,8 @@ def share(boxes: Any, part: int, parts: int) -> Any:
 @inlined
 def pitches(box: Any) -> tuple[int, int, int]:
     """The offsets between a tile's rows and between its columns, and that of its first voxel."""
-    column = box[3] + -box[3] % 8 + GAP
-    row = column * (box[5] + 2) | 8  # An odd number of vectors, so that rows do not compete for cache sets.
+    column = box[3] + -box[3] % LANES + GAP
+    row = column * (box[5] + 2) | LANES  # With an odd number of vectors, rows use other cache sets.
     return row, column, SLACK + row + column
 
 
@@ -51,7 +52,7 @@ def buffer(boxes: Any) -> Any:
     size = 0
     for box in boxes:
         size = max(size, pitches(box)[0] * (box[4] + 2))
-    return simd.aligned(np.zeros(size + 2 * SLACK + simd.LANES, np.float32))
+    return simd.aligned(np.zeros(size + 2 * SLACK + LANES, np.float32))
 
 
 @exact
@@ -70,8 +71,8 @@ def transpose(
         for j in range(0, whole_columns, 8):
             here, there = at + i * pitch + j, to + j * target_pitch + i
             for step in (0, 7):
-                octets.within(source, here + step * pitch)
-                octets.within(target, there + step * target_pitch)
+                lanes.within(source, here + step * pitch)
+                lanes.within(target, there + step * target_pitch)
             simd.transpose_octets(source, here, pitch, target, there, target_pitch)
     for i in range(0 if whole_columns < columns else whole_rows, rows):
         for j in range(whole_columns if i < whole_rows else 0, columns):

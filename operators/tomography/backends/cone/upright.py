@@ -16,7 +16,9 @@ import torch
 from numba import prange
 from torch import Tensor
 
+from ....arguments import Array
 from ....compiled.jit import exact, host_array, inlined, serial, threaded
+from ....compiled.simd import LANES
 from ....partitions import Rows
 from ...cone_geometry import TIE, ConeGeometry
 from . import columns, tiles
@@ -30,6 +32,11 @@ _MOST_LEVELS = 5  # Rows that lie closer still, near the source, are spread one 
 def view_groups(views: int, view_bytes: int) -> list[slice]:
     count = -(-views // max(_GROUP_BYTES // view_bytes, _LEAST_GROUP))
     return [slice(views * part // count, views * (part + 1) // count) for part in range(count)]
+
+
+def aligned_empty(rows: int, columns: int) -> Array:
+    """Return float32 in which no vector straddles two cache lines. torch aligns its memory so."""
+    return torch.empty(rows, columns, dtype=torch.float32, device="cpu").numpy()
 
 
 class UprightCone:
@@ -59,11 +66,11 @@ class UprightCone:
     def project(self, images: Tensor) -> Tensor:
         scan, parts = self._geometry, min(torch.get_num_threads(), len(self._boxes))
         rows, count = scan.detector_shape
-        pitch = tiles.rounded_up(rows) | 8
+        pitch = tiles.rounded_up(rows) | LANES
         groups = view_groups(len(scan), 4 * count * pitch)
         # NumPy asks for huge pages, where torch does not, so that its fresh arrays fill several times sooner.
         out = np.empty((len(images), len(scan), rows, count), np.float32)
-        sums = np.empty((parts, (groups[-1].stop - groups[-1].start) * count * pitch), np.float32)
+        sums = aligned_empty(parts, (groups[-1].stop - groups[-1].start) * count * pitch)
         for volume, projections in zip(host_array(images), out, strict=True):
             for group in groups:
                 rays = self._rays[group]

@@ -1,4 +1,4 @@
-"""Vectors of eight float32 on any processor, with positions in fixed point, for resampling at an even stride.
+"""The processor's vectors of float32, with positions in fixed point, for resampling at an even stride.
 
 A position has `BITS` bits after the point, as many as a float32 has, so its fraction becomes one without
 rounding. With NUMBA_BOUNDSCHECK=1, loads and stores are checked too.
@@ -13,20 +13,20 @@ from numba import types
 from numba.core import cgutils, config
 from numba.extending import intrinsic
 
-from .simd import HAS_PERMUTE, OCTET, Vector, _address, _broadcast, _call, _load
+from .simd import _AVX512, HAS_PERMUTE, LANES, OCTET, Vector, _address, _broadcast, _call, _load
 
 BITS = 23
 ONE = 1 << BITS
 _FLOAT_ONE = 0x3F800000
 _INT, _FLOAT = ir.IntType(32), ir.FloatType()
-_INTS, _FLOATS = ir.VectorType(_INT, OCTET), ir.VectorType(_FLOAT, OCTET)
-Positions, Values = Vector(types.int32, OCTET), Vector(types.float32, OCTET)
+_INTS, _FLOATS = ir.VectorType(_INT, LANES), ir.VectorType(_FLOAT, LANES)
+Positions, Values = Vector(types.int32, LANES), Vector(types.float32, LANES)
 
 
-def _check(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> None:
+def _check(context: Any, builder: Any, kind: Any, array: Any, offset: Any, count: Any = LANES) -> None:
     if config.BOUNDSCHECK:
         size = context.make_array(kind)(context, builder, array).nitems
-        for index in (offset, builder.add(offset, offset.type(OCTET - 1))):
+        for index in (offset, builder.add(offset, offset.type(count - 1))):
             cgutils.do_boundscheck(context, builder, index, size, 0)
 
 
@@ -35,7 +35,7 @@ def within(typing: Any, array: Any, offset: Any) -> Any:
     """Under bounds checking, raise unless eight elements from `offset` on exist."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        _check(context, builder, array, *values)
+        _check(context, builder, array, values[0], values[1], OCTET)
 
     return types.none(array, types.intp), generate
 
@@ -44,7 +44,7 @@ def within(typing: Any, array: Any, offset: Any) -> Any:
 def load(typing: Any, array: Any, offset: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         _check(context, builder, array, *values)
-        return _load(builder, _address(context, builder, array, *values), _FLOAT, OCTET)
+        return _load(builder, _address(context, builder, array, *values), _FLOAT, LANES)
 
     return Values(array, types.intp), generate
 
@@ -61,11 +61,11 @@ def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 @intrinsic
 def lane_offsets(typing: Any, stride: Any) -> Any:
-    """0, stride, ..., 7 stride, as positions."""
+    """Return 0, stride, 2 stride and so on, as positions."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        lanes = _FLOATS([float(lane * ONE) for lane in range(OCTET)])
-        return builder.fptosi(builder.fmul(_broadcast(builder, values[0], OCTET), lanes), _INTS)
+        lanes = _FLOATS([float(lane * ONE) for lane in range(LANES)])
+        return builder.fptosi(builder.fmul(_broadcast(builder, values[0], LANES), lanes), _INTS)
 
     return Positions(types.float32), generate
 
@@ -75,7 +75,7 @@ def same_fraction(typing: Any, position: Any) -> Any:
     """The fraction of one position, in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _broadcast(builder, builder.and_(builder.trunc(values[0], _INT), _INT(ONE - 1)), OCTET)
+        return _broadcast(builder, builder.and_(builder.trunc(values[0], _INT), _INT(ONE - 1)), LANES)
 
     return Positions(types.int64), generate
 
@@ -90,24 +90,25 @@ def _on_positions(returns: Any, build: Any) -> Any:
 
 
 def _fraction(builder: Any, positions: Any) -> Any:
-    return builder.and_(positions, _INTS([ONE - 1] * OCTET))
+    return builder.and_(positions, _INTS([ONE - 1] * LANES))
 
 
 fraction = _on_positions(Positions, _fraction)
-whole = _on_positions(Positions, lambda builder, positions: builder.lshr(positions, _INTS([BITS] * OCTET)))
+whole = _on_positions(Positions, lambda builder, positions: builder.lshr(positions, _INTS([BITS] * LANES)))
 one_plus_fraction = _on_positions(
     Values,
     lambda builder, positions: builder.bitcast(
-        builder.or_(_fraction(builder, positions), _INTS([_FLOAT_ONE] * OCTET)), _FLOATS
+        builder.or_(_fraction(builder, positions), _INTS([_FLOAT_ONE] * LANES)), _FLOATS
     ),
 )
 
 
 def _permute(builder: Any, vector: Any, indices: Any) -> Any:
     if HAS_PERMUTE:
-        return _call(builder, "llvm.x86.avx2.permps", _FLOATS, [vector, indices])
-    result, indices = ir.Constant(_FLOATS, ir.Undefined), builder.and_(indices, _INTS([OCTET - 1] * OCTET))
-    for lane in map(_INT, range(OCTET)):
+        name = "avx512.permvar.sf.512" if _AVX512 else "avx2.permps"
+        return _call(builder, f"llvm.x86.{name}", _FLOATS, [vector, indices])
+    result, indices = ir.Constant(_FLOATS, ir.Undefined), builder.and_(indices, _INTS([LANES - 1] * LANES))
+    for lane in map(_INT, range(LANES)):
         result = builder.insert_element(
             result, builder.extract_element(vector, builder.extract_element(indices, lane)), lane
         )
@@ -116,16 +117,20 @@ def _permute(builder: Any, vector: Any, indices: Any) -> Any:
 
 @intrinsic
 def permute(typing: Any, vector: Any, indices: Any) -> Any:
-    """vector[indices], for indices from 0 to 7."""
+    """vector[indices], for indices under `LANES`."""
     return Values(Values, Positions), lambda _, builder, __, values: _permute(builder, *values)
 
 
 @intrinsic
 def permute_two(typing: Any, low: Any, high: Any, indices: Any) -> Any:
-    """The same over two vectors, for indices from 0 to 15."""
+    """The same over two vectors, for indices under twice `LANES`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        is_high = builder.icmp_signed(">", values[2], _INTS([OCTET - 1] * OCTET))
+        if _AVX512:
+            return _call(
+                builder, "llvm.x86.avx512.vpermi2var.ps.512", _FLOATS, [values[0], values[2], values[1]]
+            )
+        is_high = builder.icmp_signed(">", values[2], _INTS([LANES - 1] * LANES))
         return builder.select(is_high, *(_permute(builder, half, values[2]) for half in values[1::-1]))
 
     return Values(Values, Values, Positions), generate
