@@ -241,8 +241,10 @@ def has_triton_tv(device: str) -> bool:
             numbers[1] = 2  # The extrapolation.
             new_z = z + change
             new_x = (x - 0.2 * (new_z + 2 * change + 2 * new_adjoint - adjoint)).clamp(-0.5, 0.7)
-            stacks = (v.view(-1, *x.shape[-tv._axes(3) :]) for v in (x, z, change, adjoint))
-            advance(y, *stacks, numbers.tolist())
+            shape = -1, *x.shape[-tv._axes(3) :]
+            advance(
+                y, x.view(shape), z.view(shape), change.view(shape), adjoint.view(shape), numbers.tolist()
+            )
             yield from ((x, new_x), (z, new_z), (y, new_y), (adjoint, new_adjoint))
 
     return passes_check("TV step", pairs)

@@ -76,20 +76,25 @@ def is_decided_by_cost(operator: Operator, preconditioner: MeasuredPreconditione
     return bool(preconditioner and preconditioner.filter) or (operator.spatial_axes == 3 and has_views)
 
 
-def choose_subsets(problem: Problem, preconditioner: MeasuredPreconditioner | None) -> Subsets:
-    """Return a number of interleaved subsets, which is one for full gradients."""
-    A, rows = problem.operator, problem.operator.row_count
+def epoch_prices(A: Operator) -> dict[int, float]:
+    """Return the cost of an epoch for each number of subsets that is worth a look."""
+    rows = A.row_count
     # Of the counts whose largest block has one size, the least loses nothing.
     even = {math.ceil(rows / max(round(rows / count), 1)) for count in POLICY.candidates}
     counts = sorted({A.preferred_subsets(count) for count in even})
-    counts = [count for count in counts if 2 < count <= rows and not _aliases(A, count)]
-    if not counts:
-        return Subsets(1, f"the operator has only {rows} {A.row_name}")
     prices: dict[int, float] = {}
-    for count in counts:
+    for count in (count for count in counts if 2 < count <= rows and not _aliases(A, count)):
         prices[count] = costs.epoch_cost(A, A.select(slice(0, None, count)), count)
         if prices[count] > math.sqrt(count):  # Not even an SA factor of K would repay more subsets.
             break
+    return prices
+
+
+def choose_subsets(problem: Problem, preconditioner: MeasuredPreconditioner | None) -> Subsets:
+    """Return a number of interleaved subsets, which is one for full gradients."""
+    A = problem.operator
+    if not (prices := epoch_prices(A)):
+        return Subsets(1, f"the operator has only {A.row_count} {A.row_name}")
     if is_decided_by_cost(A, preconditioner):
         count = costs.most_cheap_count(prices)
         return Subsets(

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+from collections.abc import Iterator
 
 import torch
 
@@ -26,14 +28,30 @@ def checked_device(name: str) -> str:
     return str(device)
 
 
+@contextlib.contextmanager
+def naming_lack_of_memory() -> Iterator[None]:
+    """Turn a device's lack of memory, which torch reports in a paragraph, into one line."""
+    try:
+        yield
+    except torch.cuda.OutOfMemoryError as error:
+        raise MemoryError(
+            "the GPU ran out of memory, perhaps because another program has taken some; free it, make the "
+            "job smaller, or take --device cpu"
+        ) from error
+
+
 def free_bytes(device: str) -> float:
-    """Infinite where the device shares the host's memory, which has its own limit."""
-    if torch.device(device).type != "cuda":
+    """Return infinity where the device shares the host's memory, which has its own limit."""
+    if torch.device(checked_device(device)).type != "cuda":
         return math.inf
     return _USABLE_SHARE * torch.cuda.mem_get_info(torch.device(device).index)[0]
 
 
 def own_device(device: str, place: int) -> str:
-    """For the worker at this `place` among its machine's: plain "cuda" goes round the GPUs."""
-    device = checked_device(device)
-    return f"cuda:{place % torch.cuda.device_count()}" if device == "cuda" else device
+    """Return the device of the worker at this `place` among its machine's, without touching any GPU.
+
+    Plain "cuda" goes round the GPUs.
+    """
+    if device == "auto":
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+    return f"cuda:{place % max(torch.cuda.device_count(), 1)}" if device == "cuda" else device

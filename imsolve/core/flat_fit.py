@@ -23,10 +23,14 @@ class FlatFit(NamedTuple):
     misfit: float
 
 
+def fitted_views(shape: Shape) -> slice:
+    return slice(None, None, max(shape[0] // _MOST_VIEWS, 1) if is_large(shape) else 1)
+
+
 @torch.no_grad()
 def fit_flat_image(loss: Misfit, response: Tensor, shape: Shape, is_complex: bool) -> FlatFit:
     """Fit by weighted least squares. `response` is A1, and `shape` that of one member's measurements."""
-    stride = max(shape[0] // _MOST_VIEWS, 1) if is_large(shape) else 1
+    stride = fitted_views(shape).step
     if stride > 1:
         views: tuple[Any, ...] = (..., slice(0, None, stride), *[slice(None)] * len(shape[1:]))
         loss = loss.restricted(lambda values: values[views])

@@ -42,7 +42,7 @@ from .plug_and_play import PlugIn
 from .reader import Reader
 
 _BLOCK_TOLERANCE = 0.15  # One step of a block's bound usually gets this close.
-_FILTERED_STEPS, _FILTERED_SHARE = 4, 0.55  # Of Lanczos, and of its estimate.
+FILTERED_STEPS, FILTERED_SHARE = 4, 0.55  # Of Lanczos, and of its estimate.
 _ALL_FLAT, _MOSTLY_FLAT = 0.01, 0.5  # The loss of the best constant image, over that of zero.
 _GROUP_RATIO = 10  # Members of a stack whose contrasts lie within this factor can share their steps.
 Value = TypeVar("Value")
@@ -285,8 +285,8 @@ class Problem:
             0.0 if block.loss.weights is None else float(block.loss.weights.detach().mean())
             for block in blocks
         ]
-        *_, estimate = itertools.islice(brackets[weights.index(max(weights))], _FILTERED_STEPS)
-        return [_FILTERED_SHARE * estimate.lower] * len(blocks)
+        *_, estimate = itertools.islice(brackets[weights.index(max(weights))], FILTERED_STEPS)
+        return [FILTERED_SHARE * estimate.lower] * len(blocks)
 
     @torch.no_grad()
     def block_norms(

@@ -17,22 +17,42 @@ def replacing(path: str | os.PathLike[str], drafts: Path | None = None) -> Itera
     The draft is beside `path`, or in the folder `drafts`. It may be made a folder itself.
     """
     target = Path(path)
-    draft, old = (
-        (drafts or target.parent) / f".{target.stem}.{secrets.token_hex(4)}.draft{target.suffix}"
-        for _ in range(2)
-    )
+    draft = _hidden_name(drafts or target.parent, target)
     try:
-        yield draft
+        with writing(target):
+            yield draft
+        put_in_place(draft, target)
+    finally:
+        _remove(draft)
+
+
+def put_in_place(draft: Path, target: Path) -> None:
+    """Let a finished file or folder take the place of `target`, once it is safely on the disk."""
+    old = _hidden_name(draft.parent, target)
+    with writing(target):
         for file in filter(Path.is_file, [draft, *draft.rglob("*")]):
             with open(file, "rb+") as written:
                 os.fsync(written.fileno())
         if draft.is_dir() and target.is_dir():
             os.replace(target, old)
         os.replace(draft, target)
+    _remove(old)
+
+
+@contextlib.contextmanager
+def writing(target: Path) -> Iterator[None]:
+    """Name `target` in the block's errors."""
+    try:
+        yield
     except OSError as error:
         raise OSError(error.errno, f"cannot write {target}: {error.strerror or error}") from error
-    finally:
-        for leftover in (draft, old):
-            shutil.rmtree(leftover, ignore_errors=True)
-            with contextlib.suppress(OSError):
-                leftover.unlink()
+
+
+def _hidden_name(folder: Path, target: Path) -> Path:
+    return folder / f".{target.stem}.{secrets.token_hex(4)}.draft{target.suffix}"
+
+
+def _remove(leftover: Path) -> None:
+    shutil.rmtree(leftover, ignore_errors=True)
+    with contextlib.suppress(OSError):
+        leftover.unlink()

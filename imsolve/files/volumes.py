@@ -1,10 +1,9 @@
-"""Write an image or a volume in physical units, one slab after another."""
+"""The formats of an image or a volume in physical units."""
 
 from __future__ import annotations
 
 import json
 import math
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -66,47 +65,43 @@ class Grid(NamedTuple):
         return "ZYX"[-len(self.shape) :]
 
 
-def write_volume(path: Path, grid: Grid, slabs: Iterable[Any], drafts: Path) -> None:
-    """`slabs` are float32 (slices, rows, columns). The file grows in the folder `drafts`, on the
-    same disk."""
-    planes, shape = (np.asarray(plane, "<f4") for slab in slabs for plane in slab), grid.shape
-    places: Any = [()] if len(shape) == 2 else range(shape[0])
+def write_picture(path: Path, image: Array) -> None:
+    """Write a PNG of 8 bits."""
+    with replacing(path) as draft:
+        PIL.Image.fromarray(np.rint(np.interp(image, window(image), (0, 255))).astype(np.uint8)).save(draft)
+
+
+def create_volume(path: Path, grid: Grid, is_ome: bool) -> int:
+    """Write all but the values, and return the byte at which those start, as little-endian float32.
+
+    Zarr has a file for each slice instead.
+    """
     notes: dict[str, Any] = {
         "format": FORMAT,
         "version": VERSION,
         "pixel_size": grid.pixel_size,
         "unit": grid.unit,
     }
-    suffix, is_ome = path.suffix.lower(), path.stem.lower().endswith(".ome")
-    with replacing(path, drafts) as draft:
-        if suffix == ".png":
-            image = next(planes)
-            PIL.Image.fromarray(np.rint(np.interp(image, window(image), (0, 255))).astype(np.uint8)).save(
-                draft
-            )
-        elif suffix == ".npy":
-            with open(draft, "wb") as opened:
-                np.lib.format.write_array_header_1_0(
-                    opened, {"descr": "<f4", "fortran_order": False, "shape": shape}
-                )
-                opened.writelines(plane.tobytes() for plane in planes)
-        elif suffix.startswith(".tif"):
-            _write_tiff(draft, grid, planes, notes, is_ome)
-        elif suffix == ".zarr":
-            array = _create_zarr(draft, grid, notes | {"voxel_size": grid.voxel_size}, is_ome)
-            for place, plane in zip(places, planes, strict=True):
-                array[place] = plane
-        else:
-            # Through a Python file, a full disk raises. HDF5's own driver can crash on closing.
-            with open(draft, "w+b") as handle, h5py.File(handle, "w") as container:
-                dataset = container.create_dataset("image", shape, "<f4")
-                dataset.attrs.update(notes | {"voxel_size": grid.voxel_size})
-                if grid.unit in MILLIMETRES:  # What Fiji's and ilastik's HDF5 readers look for.
-                    dataset.attrs["element_size_um"] = (
-                        1e3 * MILLIMETRES[grid.unit] * np.array(grid.voxel_size)
-                    )
-                for place, plane in zip(places, planes, strict=True):
-                    dataset[place] = plane
+    suffix = path.suffix.lower()
+    if suffix == ".npy":
+        with open(path, "wb") as opened:
+            header = {"descr": "<f4", "fortran_order": False, "shape": grid.shape}
+            np.lib.format.write_array_header_1_0(opened, header)
+            opened.truncate(opened.tell() + 4 * math.prod(grid.shape))
+            return opened.tell()
+    if suffix.startswith(".tif"):
+        return _create_tiff(path, grid, notes, is_ome)
+    if suffix == ".zarr":
+        _create_zarr(path, grid, notes | {"voxel_size": grid.voxel_size}, is_ome)
+        return 0
+    # Through a Python file, a full disk raises. HDF5's own driver can crash on closing.
+    with open(path, "w+b") as handle, h5py.File(handle, "w") as container:
+        dataset = container.create_dataset("image", grid.shape, "<f4")
+        dataset.attrs.update(notes | {"voxel_size": grid.voxel_size})
+        if grid.unit in MILLIMETRES:  # What Fiji's and ilastik's HDF5 readers look for.
+            dataset.attrs["element_size_um"] = 1e3 * MILLIMETRES[grid.unit] * np.array(grid.voxel_size)
+        dataset[(-1,) * len(grid.shape)] = 0  # HDF5 gives the values their place once one is written.
+        return dataset.id.get_offset()
 
 
 def _create_zarr(path: Path, grid: Grid, notes: dict[str, Any], is_ome: bool) -> Any:
@@ -127,7 +122,7 @@ def _create_zarr(path: Path, grid: Grid, notes: dict[str, Any], is_ome: bool) ->
     return group.create_array("0", **layout)
 
 
-def _write_tiff(path: Path, grid: Grid, planes: Iterable[Any], notes: dict[str, Any], is_ome: bool) -> None:
+def _create_tiff(path: Path, grid: Grid, notes: dict[str, Any], is_ome: bool) -> int:
     """Write OME-TIFF, or else as ImageJ does: beyond 4 GB, with one header for all planes."""
     is_big = 4 * math.prod(grid.shape) > _LARGEST_CLASSIC_TIFF
     # ITK and 3D Slicer read a size only in centimetres. ImageJ takes the same tag to be in its own unit.
@@ -144,9 +139,10 @@ def _write_tiff(path: Path, grid: Grid, planes: Iterable[Any], notes: dict[str, 
             for letter in grid.unit
         )
         metadata = notes | {"unit": unit} | ({"spacing": grid.slice_spacing} if len(grid.shape) == 3 else {})
-    tifffile.imwrite(
+    place = tifffile.imwrite(
         path,
-        iter(planes),
+        returnoffset=True,
+        byteorder="<",
         shape=grid.shape,
         dtype=np.float32,
         bigtiff=is_big and is_ome,
@@ -158,3 +154,5 @@ def _write_tiff(path: Path, grid: Grid, planes: Iterable[Any], notes: dict[str, 
         resolutionunit="CENTIMETER" if in_centimetres else "NONE",
         metadata=metadata | {"axes": grid.axes},
     )
+    assert place is not None
+    return place[0]

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import math
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
 import torch
 
-from ..core.devices import free_bytes, own_device
+from ..core.devices import checked_device, free_bytes, own_device
 from ..files.limits import usable_cores
 from ..operators.arguments import whole_number
 from ..operators.optional import require
@@ -41,7 +42,12 @@ def connected(workers: int | None, scheduler: str | None) -> Iterator[Any]:
             )
         )
         try:
-            client = dask.Client(place, timeout=_CONNECT_SECONDS, set_as_default=False)
+            client = dask.Client(
+                place,
+                timeout=_CONNECT_SECONDS,
+                set_as_default=False,
+                direct_to_workers=None if scheduler else True,
+            )
         except OSError as error:
             raise OSError(f"cannot reach the Dask scheduler at {scheduler}: {error}") from error
         with client:
@@ -53,10 +59,37 @@ def busiest_machine(client: Any) -> int:
     return max(_slots(client).values(), default=1)
 
 
-def bytes_for_each(device: str, workers: int) -> float:
-    """Return the share of their GPUs' memory that each of so many workers on this machine gets."""
-    taken = Counter(own_device(device, place) for place in range(workers))
-    return min(free_bytes(name) / count for name, count in taken.items())
+def bytes_for_each(device: str, tasks: int, place: int = 0, places: int = 1) -> float:
+    """Return the share of a GPU's memory for each of a process's `tasks`. It asks no other GPU.
+
+    The process has this `place` among so many on its machine, which take the GPUs in turn.
+    """
+    own = own_device(device, place)
+    return free_bytes(own) / (tasks * sum(own_device(device, other) == own for other in range(places)))
+
+
+def bytes_on_workers(client: Any, device: str) -> float:
+    """Return the least share of a GPU's memory that any task gets."""
+    shares = client.run(_bytes_on_worker, device, sorted(client.nthreads()))
+    return min(shares.values(), default=math.inf)
+
+
+def _bytes_on_worker(device: str, addresses: list[str], dask_worker: Any) -> float:
+    neighbours = [other for other in addresses if _host(other) == _host(dask_worker.address)]
+    place = sum(other < dask_worker.address for other in neighbours)
+    return bytes_for_each(device, dask_worker.state.nthreads, place, max(len(neighbours), place + 1))
+
+
+def chosen_workers(client: Any, most_on_a_machine: int) -> tuple[list[str], dict[str, int]]:
+    """Return the addresses of up to so many workers of each machine, and their count on each."""
+    client.wait_for_workers(1)
+    addresses: list[str] = []
+    sharing: Counter[str] = Counter()
+    for address in sorted(client.nthreads()):
+        if sharing[_host(address)] < most_on_a_machine:
+            addresses.append(address)
+            sharing[_host(address)] += 1
+    return addresses, dict(sharing)
 
 
 def _slots(client: Any) -> Counter[str]:
@@ -109,9 +142,17 @@ def _host(address: str) -> str:
 def _on_worker(
     plan: Plan, workplace: Workplace, number: int, sharing: dict[str, int], addresses: list[str]
 ) -> Slab:
-    """`sharing` is how many tasks run at once on each machine, and `addresses` are all workers'."""
+    device = settle_on_worker(workplace.device, sharing, addresses)
+    return reconstruct_slab(plan, workplace._replace(device=device), number)
+
+
+def settle_on_worker(device: str, sharing: dict[str, int], addresses: list[str]) -> str:
+    """Take this worker's share of the cores, and return its device.
+
+    `sharing` is how many tasks run at once on each machine, and `addresses` are all workers'.
+    """
     cores, address = usable_cores(), import_dask().get_worker().address
     # A machine that has just joined is not listed, and is modest until the next slab.
     torch.set_num_threads(max(1, cores // sharing.get(_host(address), cores)))
     place = sum(other < address and _host(other) == _host(address) for other in addresses)
-    return reconstruct_slab(plan, workplace._replace(device=own_device(workplace.device, place)), number)
+    return checked_device(own_device(device, place))

@@ -8,6 +8,8 @@ import shutil
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from ..run.progress import progress_bar
 from ..scans.formats.raw_scan import decoded_extent
 from ..scans.source import Source
@@ -29,7 +31,9 @@ class DecodedCopy(NamedTuple):
         """Return the source, reading from the copy. A worker that cannot see it decodes the scan itself."""
         if not self.path.exists():
             return source
-        return source.with_data(Staged(source.data, self.path, self.rows, source.row_axis))
+        return source.with_data(
+            Staged(source.data, np.load(self.path, mmap_mode="r"), self.rows, source.row_axis)
+        )
 
 
 def make_decoded_copy(

@@ -30,7 +30,6 @@ _DIRECTIONAL_SUBSETS = 15  # Directional TV has no fused step, so fewer steps pa
 # `cone_beam.sizes` and `lab_scans.large` in benchmarks/.
 _FBP_SECONDS, _PASS_SECONDS = 0.5e-9, 1.5e-9
 _USUAL_PASSES = 50
-_DEVICE_BYTES_PER_RAY = 40
 
 
 class Task(NamedTuple):
@@ -63,11 +62,10 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def bytes(self, geometry: Geometry, voxels: int, rays: int) -> float:
-        """Return the peak memory for a slab, without the rays that it can take a few views at a time."""
+        """Return the peak memory for a slab, without the rays that it can take a few views at a time.
 
-    @abc.abstractmethod
-    def device_bytes(self, voxels: int, rays: int) -> float:
-        """Return a GPU's peak memory for a slab, as counted for the plain torch forms."""
+        A GPU needs about as much as the CPU.
+        """
 
     @abc.abstractmethod
     def seconds(self, voxels: int, views: int) -> float:
@@ -115,9 +113,6 @@ class Analytic(Method):
     def bytes(self, geometry: Geometry, voxels: int, rays: int) -> float:
         return geometry.analytic_bytes(voxels, rays)
 
-    def device_bytes(self, voxels: int, rays: int) -> float:
-        return 60 * voxels + _DEVICE_BYTES_PER_RAY * rays
-
     def seconds(self, voxels: int, views: int) -> float:
         return _FBP_SECONDS * voxels * views
 
@@ -153,12 +148,18 @@ class Iterative(Method):
     def usual_subsets(self, views: int) -> int | None:
         return min(_DIRECTIONAL_SUBSETS, views) if self.prior.direction else None
 
+    def starts_from_fbp(self, geometry: Geometry) -> bool:
+        """The solver's own start would take the edges of truncated views for the object's. It would also take
+        rays of no weight for zeros, whose streaks cost a volume passes."""
+        is_one_circle = geometry.is_circular and not geometry.has_independent_rows
+        return self.padding is not None or (is_one_circle and self.solver == "auto")
+
+    def start(self, task: Task, rays: Any) -> Any:
+        return self._back_projected(task, rays, "shepp-logan", as_start=True)
+
     def reconstruct(self, task: Task, rays: CorrectedRays) -> tuple[Array, dict[str, Any]]:
         assert self.weight is not None
-        # The solver's own start would take the edges of truncated views for the object's.
-        start = (
-            None if self.padding is None else self._back_projected(task, rays, "shepp-logan", as_start=True)
-        )
+        start = self.start(task, rays) if self.starts_from_fbp(task.geometry) else None
         data, weights = rays.for_operator()
         rays.release()
         if weights is not None and not weights.any():
@@ -172,7 +173,10 @@ class Iterative(Method):
         problem = Problem(
             operator, data, priors, self.data_weights(weights), self.seed, self.loss, crop=task.crop[stacked:]
         )
-        result = finish(self._run(problem, began, start, task.checkpoint), None, task.progress)
+        del data, weights
+        run = self._run(problem, began, start, task.checkpoint)
+        del start
+        result = finish(run, None, task.progress)
         if result.status == Status.DIVERGED:
             raise ArithmeticError(f"{result.solver.name} diverged; try --solver auto")
         return result.x[task.crop[:stacked]], {
@@ -199,9 +203,6 @@ class Iterative(Method):
     def bytes(self, geometry: Geometry, voxels: int, rays: int) -> float:
         may_work_in_place = self.solver in ("auto", "spdhg") and self.prior.is_plain_tv
         return geometry.solving_bytes(round(self.prior.memory_factor * voxels), rays, may_work_in_place)
-
-    def device_bytes(self, voxels: int, rays: int) -> float:
-        return 130 * self.prior.memory_factor * voxels + _DEVICE_BYTES_PER_RAY * rays
 
     def seconds(self, voxels: int, views: int) -> float:
         return _USUAL_PASSES * _PASS_SECONDS * voxels * views

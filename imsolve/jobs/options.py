@@ -107,6 +107,12 @@ METHOD = {
         Effect.NONE,
         ("analytic",),
     ),
+    "corners": Option(
+        SWITCH,
+        "let FDK compute the voxels that some views miss sideways (default: in slices under 512 wide)",
+        effect=Effect.NONE,
+        needs=("analytic", "shared_rays"),
+    ),
     "prior": Option(_NAMED_PRIORS._replace(check=_prior), "default: tv", None, "tv", needs=_ITERATIVE),
     "tv": Option(
         _WEIGHT,
@@ -216,6 +222,7 @@ FOUND = {
         "view_shifts",  # The (bins, rows) by which each view is moved back.
         "metal_mask",  # The fields of the step `Metal`.
         "complete_slices",  # The (first, end) of those that FDK sees in all views, if the others suffer.
+        "slabwise",  # Where the solver's state is kept by slabs, the fewest subsets that fit the memory.
         "doubts",  # The warnings from measuring the counts.
     )
 }

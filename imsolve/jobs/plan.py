@@ -142,6 +142,7 @@ class Plan:
         """The grid that is computed. A solver needs the whole object, so it may be wider than the image."""
         side = max(self["field"] or 0, self.size) if self["method"] == "tv" else self.size
         grid = self.geometry.grid(side, self["pixel_size"] or self.geometry.pixel_size, self["depth"])
+        grid = grid._replace(has_corners=self["method"] == "tv" or self["corners"] is not False)
         if self["confined_to"] == "slices":
             return grid._replace(bounds=as_range(chosen_slices(self.scan, self["slices"], grid.depth)))
         return grid._replace(bounds=range(grid.depth)) if self["confined_to"] == "depth" else grid

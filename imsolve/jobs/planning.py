@@ -40,12 +40,20 @@ from .plan import Plan
 from .projections import mending_steps
 from .request import Request
 from .slab import Sample, read_sample, sample_footprints
-from .tiling import Resources, choose_slab_size, least_binning, solves_overlapping_slabs
+from .tiling import (
+    Resources,
+    choose_slab_size,
+    choose_slabwise,
+    disk_remedy,
+    least_binning,
+    solves_overlapping_slabs,
+)
 from .unused_options import unused_option_warnings
 
 _SPREAD_ROWS, _SPREAD_ROWS_FOR_DISC, _FULLEST_ROWS = 5, 25, 2
 #: These faults mislead the search for the axis.
 _MISLEADING = ("defects", "stripes", "row_gaps", "view_shifts")
+_LEAST_SIDE_WITHOUT_CORNERS = 512  # They take a fifth of FDK's time, which is nothing in a smaller volume.
 _LIMITED_ARC = np.deg2rad(140)
 _DENOISER_TOLERANCE = 5e-3  # Its jumps keep the image from settling further.
 #: A user who states any of these has decided on the resolution, and never gets a coarser volume.
@@ -110,6 +118,8 @@ def _bin_to_fit(findings: Findings, source: Source, resources: Resources) -> Non
         room = f"the memory limit of {resources.memory_limit:g} GB"
         room += " or the GPU" if resources.device_bytes < math.inf else ""
         advice = "; --method fbp keeps the full resolution" if plan.geometry.is_circular else ""
+        if remedy := disk_remedy(plan, source, resources):
+            advice += f"; or {remedy}to solve it unbinned"
         warning = (
             f"TV of the whole scan does not fit {room}, so it is binned by {binning} "
             f"(override with --bin or --memory-limit){advice}"
@@ -203,6 +213,9 @@ def _survey(findings: Findings, source: Source, is_new: bool) -> list[int]:
     findings.assume("size", plan.size)
     findings.assume("pixel_size", plan.grid.pixel_size)
     if plan["method"] == "fbp":
+        if is_new and plan.geometry.spatial_axes == 3 and plan.size >= _LEAST_SIDE_WITHOUT_CORNERS:
+            told = "the corners that some views miss are left at zero (override with --corners)"
+            findings.assume("corners", False, told)
         name_incomplete_slices(findings, _plan_of(findings, source), source, sinograms)
     if is_new and plan["metal"] == "auto":
         estimate_metal(findings, _plan_of(findings, source), source)
@@ -278,6 +291,7 @@ def read_spread_rows(plan: Plan, source: Source, among: range, count: int) -> tu
 
 def _cut_into_slabs(findings: Findings, source: Source, resources: Resources) -> None:
     """Choose the slab size; if need be, for a narrower field than the object has."""
+    findings.pop("slabwise", None)  # That depends on today's memory.
     plan = _plan_of(findings, source)
     wanted = field = plan["field"] or 0
     while True:
@@ -292,6 +306,12 @@ def _cut_into_slabs(findings: Findings, source: Source, resources: Resources) ->
             else:
                 field -= 2 * max(field // 20, 1)
     findings["slab"] = findings.get("slab", Finding(size, "default"))._replace(value=size)
+    if sizes := choose_slabwise(plan.with_values(field=field), source, resources):
+        place = "on disk" if sizes.is_on_disk else "in memory"
+        told = (
+            f"the solver's state is kept by slabs {place}, and takes {sizes.disk_bytes / 1e9:.3g} GB of disk"
+        )
+        findings.add("slabwise", sizes.least_subsets, told, "default")
     if field < wanted:
         warning = (
             f"the object is larger than the image, and its {wanted} x {wanted} pixels do not fit the memory "

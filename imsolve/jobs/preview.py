@@ -5,43 +5,38 @@ from __future__ import annotations
 import math
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..files.atomic import replacing
 from ..files.volumes import Grid, window
+from ..operators.arguments import Array
+from ..scans.steps.resampling import binned
 
+_MOST_PIXELS = 512  # A panel shows fewer along a side.
 _CELL = 5.4  # Inches for each panel.
 _PICTURE, _BAR, _CURVE = (0.09, 0.11, 0.82, 0.82), (0.09, 0.07, 0.82, 0.025), (0.16, 0.11, 0.78, 0.82)
 
 
-class Sections:
-    """The three middle planes of a volume, gathered as its slabs pass by."""
+class Sections(NamedTuple):
+    """The three middle planes of a volume."""
 
-    def __init__(self, grid: Grid) -> None:
-        self.grid, self._depth = grid, grid.shape[0] if len(grid.shape) == 3 else 1
-        self.across: Any = None
-        self.rows: list[Any] = []
-        self.columns: list[Any] = []
-
-    def take(self, slab: Any) -> Any:
-        if 0 <= (middle := self._depth // 2 - len(self.rows)) < len(slab):
-            self.across = slab[middle].copy()
-        self.rows.extend(slab[:, slab.shape[1] // 2].copy())
-        self.columns.extend(slab[:, :, slab.shape[2] // 2].copy())
-        return slab
+    across: Array
+    rows: Array
+    columns: Array
 
 
 def write_preview(
     path: Path,
+    grid: Grid,
     sections: Sections,
-    fitted: Any,
+    residual: Array | None,
     history: dict[str, Any] | None,
     quantity: str,
     removed: Any = None,
 ) -> None:
-    """`fitted` is the middle slice's (operator, data, weights), if it has a sinogram of its own. `removed`
+    """`residual` is the middle slice's projection less its data, if it has a sinogram of its own. `removed`
     is what was taken out of the middle row's sinogram as rings, if anything was.
 
     Matplotlib spends most of its time on ticks and on automatic layout, so the figure has few of the first
@@ -49,14 +44,14 @@ def write_preview(
     """
     from matplotlib.figure import Figure
 
-    grid, planes = sections.grid, {"Image": sections.across}
+    planes = {"Image": sections.across}
     if len(sections.rows) > 1:
         planes = {
             "Middle slice": sections.across,
-            "Middle row": np.array(sections.rows),
-            "Middle column": np.array(sections.columns),
+            "Middle row": sections.rows,
+            "Middle column": sections.columns,
         }
-    count = len(planes) + (fitted is not None) + (removed is not None) + bool(history)
+    count = len(planes) + (residual is not None) + (removed is not None) + bool(history)
     columns = count if count <= 4 else 3
     rows = math.ceil(count / columns)
     figure = Figure(figsize=(_CELL * columns, _CELL * rows))
@@ -68,7 +63,7 @@ def write_preview(
 
     def draw(number: int, title: str, values: Any, label: str | None, **style: Any) -> None:
         panel = axes(number, _PICTURE)
-        shown = panel.imshow(values, **style)
+        shown = panel.imshow(_shrunk(values), extent=(0, values.shape[1], len(values), 0), **style)
         panel.set_axis_off()
         panel.set_title(title, parse_math=False, y=1)
         if label is not None:
@@ -76,7 +71,7 @@ def write_preview(
             bar.set_ticks(limits := shown.get_clim(), labels=[f"{limit:.3g}" for limit in limits])
             bar.set_label(label, parse_math=False, labelpad=-10)
 
-    low, high = window(np.concatenate([plane.ravel() for plane in planes.values()]))
+    low, high = window(np.concatenate([_shrunk(plane).ravel() for plane in planes.values()]))
     for number, (name, plane) in enumerate(planes.items()):
         spacing = grid.slice_spacing if number else grid.pixel_size
         width, height = plane.shape[1] * grid.pixel_size, len(plane) * spacing
@@ -94,6 +89,7 @@ def write_preview(
         )
 
     def draw_signed(number: int, title: str, values: Any, label: str) -> None:
+        values = _shrunk(values)
         reach = float(np.percentile(np.abs(values), 99.5)) or float(np.abs(values).max()) or 1.0
         draw(
             number,
@@ -106,13 +102,10 @@ def write_preview(
             aspect="auto",
         )
 
-    if fitted is not None:
-        operator, data, weights = fitted
-        residual = operator(sections.across) - data[0]
-        residual = residual if weights is None else np.where(weights[0] > 0, residual, 0)
+    if residual is not None:
         draw_signed(len(planes), "Residual", residual, "projected minus measured")
     if removed is not None:
-        draw_signed(len(planes) + (fitted is not None), "Removed as rings", removed, "line integral")
+        draw_signed(len(planes) + (residual is not None), "Removed as rings", removed, "line integral")
     if history:
         excess, panel = np.array(history["objective"]) - min(history["objective"]), axes(count - 1, _CURVE)
         panel.plot(np.array(history["passes"])[excess > 0], np.log10(excess[excess > 0]))
@@ -122,3 +115,9 @@ def write_preview(
     with replacing(path) as draft, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(draft, dpi=100, pil_kwargs={"compress_level": 1})
+
+
+def _shrunk(values: Array) -> Array:
+    for axis, size in enumerate(values.shape):
+        values = binned(values, max(size // _MOST_PIXELS, 1), axis)
+    return values

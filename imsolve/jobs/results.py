@@ -9,20 +9,21 @@ from pathlib import Path
 from typing import Any
 
 from ..files.outputs import owning
-from ..files.volumes import write_volume
 from ..operators.arguments import Array
-from ..scans.corrected_rays import UNUSABLE
+from ..scans.corrected_rays import UNUSABLE, CorrectedRays
 from ..scans.counts import is_attenuation
 from ..scans.source import Source
 from ..scans.steps.base import Block
+from ..scans.steps.pipeline import Window
+from ..scans.steps.resampling import binned
 from ..scans.steps.stripes import Defects, Stripes
 from .plan import Plan
-from .preview import Sections, write_preview
+from .preview import write_preview
 from .record import Companions, companions, corrections, write_record
-from .slab import read_sample
 from .stored_job import StoredJob
 from .workspace import Workspace
 
+_PREVIEW_SIDE = 400
 _RECORD_PATIENCE = 60  # Seconds. x.tif and x.npy may finish at once, and only one can have x.json.
 _FOR_THE_WORKSPACE = (
     "history",
@@ -48,17 +49,9 @@ def write_results(
     rows = plan.pipeline.geometries[0].rows_to_survey(plan.slices)
     stored = source.read(range(source.views), rows[len(rows) // 2 :][:1])
     quantity = f"attenuation per {grid.unit}" if is_attenuation(stored.sinogram) else "arbitrary units"
-    # The preview shows a residual where the middle slice alone explains a sinogram.
-    is_whole = grid.shape[-2:] == (plan.grid.side,) * 2 and plan.method.padding is None
-    fitted = None
-    if is_whole and plan.geometry.has_independent_rows:
-        fitted = read_sample(
-            plan, source, [plan.geometry.footprint(plan.grid, plan.slices[middle:][:1], None)]
-        )
-
-    numbers = range(len(plan.slabs))
-    sections = Sections(grid)
-    write_volume(out, grid, map(sections.take, map(workspace.images, numbers)), workspace.folder)
+    sections, numbers = workspace.sections(), range(len(plan.slabs))
+    residual = _residual(plan, source, sections.across)
+    workspace.volume.publish()
     reports = [
         {key: value for key, value in workspace.report(number).items() if key not in _FOR_THE_WORKSPACE}
         for number in numbers
@@ -84,10 +77,33 @@ def write_results(
     with owning(out.with_suffix(".json"), _RECORD_PATIENCE):
         paths = companions(out)
         history = workspace.report(middle // len(plan.slabs[0])).get("history")
-        write_preview(paths.preview, sections, fitted, history, quantity, _removed_rings(plan, stored))
+        write_preview(
+            paths.preview, grid, sections, residual, history, quantity, _removed_rings(plan, stored)
+        )
         return write_record(
             paths.record, asked, plan, outcome | {"seconds": time.perf_counter() - began}
         ), paths
+
+
+def _residual(plan: Plan, source: Source, image: Array) -> Array | None:
+    """Return the middle slice's projection less its data, where it alone explains a sinogram.
+
+    A large slice is binned first, and projected in some of the views, since the preview could show no more.
+    """
+    geometry, side = plan.geometry, plan.grid.side
+    if image.shape != (side, side) or plan.method.padding is not None or not geometry.has_independent_rows:
+        return None
+    row = plan.slices[len(plan.slices) // 2 :][:1]
+    block = CorrectedRays(source, plan.pipeline, Window(row, range(geometry.views))).take(slice(None))
+    views = slice(None, None, max(geometry.views // _PREVIEW_SIDE, 1))
+    most = max(min(side, geometry.bins) // _PREVIEW_SIDE, 1)
+    factor = max(one for one in range(1, most + 1) if side % one == 0)
+    coarse = plan.grid._replace(side=side // factor, pixel_size=plan.grid.pixel_size * factor)
+    operator = geometry.with_views(views).binned(factor).operator(coarse)
+    residual = operator(binned(binned(image, factor, 0), factor, 1)) - binned(
+        block.sinogram[0, views], factor, 1
+    )
+    return residual if block.weights is None else residual * (binned(block.weights[0, views], factor, 1) > 0)
 
 
 def _removed_rings(plan: Plan, row: Block) -> Array | None:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 import os
+import shutil
 import time
 import warnings
 from collections.abc import Iterator
@@ -14,15 +16,15 @@ from typing import Any
 
 import torch
 
-from ..core.devices import checked_device
+from ..core.devices import checked_device, naming_lack_of_memory
 from ..files.limits import check_disk, library_bytes, usable_cores
 from ..files.outputs import check_destination, check_replaceable, owning, with_linked_files
-from ..files.volumes import check_volume_format, write_volume
+from ..files.volumes import check_volume_format
 from ..run.progress import progress_bar
 from ..run.result import Status
 from ..scans.metadata import ScanMetadata
 from ..scans.source import Source, open_source
-from . import cluster, input_hash
+from . import cluster, input_hash, streaming
 from .decoded_copy import make_decoded_copy
 from .findings import Log
 from .legacy import unflipped
@@ -31,14 +33,17 @@ from .planning import draft_plan, make_plan
 from .record import Record, companions
 from .request import Request, with_users_code
 from .results import summary_lines, write_results
-from .slab import Slab, Workplace, reconstruct_slab
+from .slab import Slab, Workplace
 from .stored_job import difference, store_findings, stored_findings, with_paths
-from .tiling import Resources, affordable, choose_slab_size
+from .tiling import Resources, affordable, choose_slab_size, solves_overlapping_slabs
 from .warning_log import WarningLog
+from .whole_volume import WholeVolume
+from .worker_shards import WorkerShards
 from .workspace import SavedRun, Workspace
 
 #: The findings that decide which rows a run's proof of its scan covers.
 _ROW_FINDINGS = ("beam", "binning", "confined_to")
+_USABLE_DISK = 0.9  # Of what is free, for the solver's state. The volume needs some too.
 
 
 def printer(request: Request) -> tuple[Log, bool | None]:
@@ -62,6 +67,7 @@ def run_request(request: Request, out: Path) -> dict[str, Any]:
     with contextlib.ExitStack() as stack:
         stack.enter_context(owning(out))
         stack.enter_context(_within_cpu_quota())
+        stack.enter_context(naming_lack_of_memory())
         if workers is not None:
             cluster.import_dask()
         client = None if scheduler is None else stack.enter_context(cluster.connected(None, scheduler))
@@ -69,7 +75,7 @@ def run_request(request: Request, out: Path) -> dict[str, Any]:
         with run.leaving_no_empty_workspace():
             record = run.prepare()
         if record is None:
-            if workers is not None and run.left:
+            if workers is not None and run.needs_workers:
                 client = stack.enter_context(cluster.connected(run.resources.workers, None))
             with run.leaving_no_empty_workspace():
                 run.compute_slabs(client)
@@ -100,14 +106,19 @@ class _Run:
         asked = self._device = self._request.run_options.get("device", "cpu")
         device_bytes = math.inf
         if asked != "cpu" and client is not None:
-            device_bytes = min(client.run(cluster.bytes_for_each, asked, workers).values(), default=math.inf)
+            device_bytes = cluster.bytes_on_workers(client, asked)
         elif asked != "cpu":
             self._device = checked_device(asked)
-            device_bytes = cluster.bytes_for_each(self._device, workers)
+            device_bytes = cluster.bytes_for_each(self._device, 1, 0, workers)
             if asked == "auto":
                 self._log(f"solving on the device {self._device}")
         own_device = self._device if client is None else "cpu"
         self.resources = Resources(self._request.memory_limit, workers, device_bytes, own_device)
+
+    @property
+    def needs_workers(self) -> bool:
+        """A solve by slabs that has room for only one worker does without."""
+        return bool(self.left) and not (self._plan["slabwise"] and self.resources.workers == 1)
 
     @contextlib.contextmanager
     def leaving_no_empty_workspace(self) -> Iterator[None]:
@@ -130,6 +141,9 @@ class _Run:
             saved = saved._replace(planned=unflipped(saved.planned))
             request = request.with_geometry(ScanMetadata(flip="none"))
         with self.warnings.collecting(), open_request(request) as opened:
+            if not workspace.holds_work:  # Its files would count against the disk.
+                free = shutil.disk_usage(self._out.absolute().parent).free
+                self.resources = self.resources._replace(disk_bytes=_USABLE_DISK * free)
             draft = self._check_resources(opened, saved)
             source = self._read_proof(opened, draft)
             if earlier is not None and self._is_finished(earlier):
@@ -148,6 +162,7 @@ class _Run:
             planned = store_findings(self._asked["scan"], self._plan.findings)
             proof = self._fingerprint, self._evidence, self._stamp
             workspace.begin(SavedRun(self._asked, planned, *proof, self.warnings.messages))
+            workspace.open_volume(self._plan)
         slabs = self._plan.slabs
         self.left = [number for number in range(len(slabs)) if not workspace.has(number)]
         if self.resources.workers < wanted:
@@ -174,7 +189,7 @@ class _Run:
         if not self._workspace.holds_work:
             task = f"{self._out}: writing {len(draft.slices)} slice(s)"
             remedy = "pick fewer with --slices, or raise --bin"
-            check_disk(8 * math.prod(draft.output_grid.shape), self._out.absolute().parent, task, remedy)
+            check_disk(4 * math.prod(draft.output_grid.shape), self._out.absolute().parent, task, remedy)
         return draft
 
     def _read_proof(self, source: Source, draft: Plan) -> Source:
@@ -214,8 +229,11 @@ class _Run:
         planned = with_paths(saved.planned, lambda key, path: places.get(key, path))
         plan = Plan(with_users_code(stored_findings(planned), self._request), source.path, source.shape)
         source = source.with_keys("", **vars(plan.metadata))
-        choose_slab_size(plan, source, self.resources._replace(workers=1))  # It must fit today's limit too.
-        if damaged := workspace.drop_damaged():
+        # It must fit today's limit too, in the way in which it was begun.
+        choose_slab_size(
+            plan.with_values(slabwise=plan["slabwise"] or False), source, self.resources._replace(workers=1)
+        )
+        if damaged := workspace.open_volume(plan):
             self._log(
                 f"{damaged} file(s) in {workspace.folder} were damaged or cut short, and are done again"
             )
@@ -249,35 +267,50 @@ class _Run:
 
     def compute_slabs(self, client: Any) -> None:
         plan, workspace = self._plan, self._workspace
-        is_volume = len(plan.slabs) > 1
         workplace = Workplace(self._request.scan, self.resources.slab_budget, self._copy, self._device)
+        try:
+            if not plan["slabwise"]:
+                self._compute_apart(client, workplace)
+            elif self.left:
+                self._compute_together(client, workplace)
+        except KeyboardInterrupt as interrupt:
+            kept = "--resume goes on from here"
+            if len(plan.slabs) == 1 and interrupt.args and isinstance(interrupt.args[0], Slab):
+                # An earlier image is finished, and so worth more than this one.
+                place = workspace.folder / self._out.name if self._out.exists() else self._out
+                workspace.volume.write(0, interrupt.args[0].images)
+                workspace.volume.publish(place)
+                kept = f"{place} holds the image so far, and {kept}"
+            raise KeyboardInterrupt(kept) from None
+
+    def _compute_together(self, client: Any, workplace: Workplace) -> None:
+        resources, make_shards = self.resources, None
+        if client is not None:
+            make_shards = functools.partial(WorkerShards, client, resources.workers, self._device)
+            resources = resources._replace(device="cpu")
+        with self.warnings.collecting(), workplace.open(self._plan) as source:
+            job = WholeVolume(self._plan, source, resources, self._workspace.state, self._progress)
+        self._workspace.put(0, job.solve(make_shards))
+
+    def _compute_apart(self, client: Any, workplace: Workplace) -> None:
+        plan, workspace = self._plan, self._workspace
+        is_volume = len(plan.slabs) > 1
         if client is not None:
             # A copy of the plan leaves behind the arrays that this one has worked out.
             finished = cluster.run_slabs(client, replace(plan), workplace, self.left, self.resources.workers)
         else:
             each = False if is_volume else self._progress
-            finished = (
-                (number, reconstruct_slab(plan, workplace, number, workspace.checkpoint(number), each))
-                for number in self.left
-            )
-        try:
-            with progress_bar(
-                self._progress if is_volume else False, "volume", " slabs", len(self.left)
-            ) as bar:
-                for number, slab in finished:
-                    if slab.report.get("status") == Status.INTERRUPTED:
-                        raise KeyboardInterrupt(slab)
-                    workspace.put(number, slab)
-                    bar.update()
-                    del slab  # It is freed before the next is made.
-        except KeyboardInterrupt as interrupt:
-            kept = "--resume goes on from here"
-            if not is_volume and interrupt.args and isinstance(interrupt.args[0], Slab):
-                # An earlier image is finished, and so worth more than this one.
-                place = workspace.folder / self._out.name if self._out.exists() else self._out
-                write_volume(place, plan.output_grid, [interrupt.args[0].images], workspace.folder)
-                kept = f"{place} holds the image so far, and {kept}"
-            raise KeyboardInterrupt(kept) from None
+            finished = streaming.slabs_read_ahead(plan, workplace, self.left, workspace.checkpoint, each)
+        # Only a solve in a cone beam has no memory to spare for the slab before it.
+        writing = streaming.writing_behind(workspace.put, not solves_overlapping_slabs(plan))
+        progress = self._progress if is_volume else False
+        with progress_bar(progress, "volume", " slabs", len(self.left)) as bar, writing as put:
+            for number, slab in finished:
+                if slab.report.get("status") == Status.INTERRUPTED:
+                    raise KeyboardInterrupt(slab)
+                put(number, slab)
+                bar.update()
+                del slab  # It is freed before the next is made.
 
     def finish(self) -> dict[str, Any]:
         """Write the results, once it is sure that the slabs were made from the scan as it is."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from ..operators.arguments import Array
 from ..scans.corrected_rays import UNUSABLE, CorrectedRays, joined
 from ..scans.formats.raw_scan import RawScan
 from ..scans.geometry.base import Footprint
-from ..scans.source import Source, open_source
+from ..scans.source import HeldRows, Source, open_source
 from ..scans.steps.pipeline import Window
 from . import input_hash
 from .decoded_copy import DecodedCopy
@@ -28,8 +28,13 @@ _FULL_END = 0.5  # An end slice with this share of the fullest slice's attenuati
 
 
 class Slab(NamedTuple):
-    images: Any  # (slices, rows, columns)
+    #: An array of (slices, rows, columns); or if that would not fit the memory, an iterator over its parts.
+    images: Any
     report: dict[str, Any]
+
+    @property
+    def pieces(self) -> Iterable[Array]:
+        return [self.images] if isinstance(self.images, np.ndarray) else self.images
 
 
 class Workplace(NamedTuple):
@@ -52,12 +57,18 @@ def reconstruct_slab(
     number: int,
     checkpoint: Path | None = None,
     progress: bool | None = False,
+    held: HeldRows | None = None,
 ) -> Slab:
-    """Open the scan, and return one of the plan's slabs. Its warnings go into its report."""
+    """Open the scan, and return one of the plan's slabs. Its warnings go into its report.
+
+    Its rows may be `held` already.
+    """
     log = WarningLog()
     with log.collecting(raises_them=False), workplace.open(plan) as source:
         stamp = input_hash.stamps_digest(source.files)
-        images, report = compute_slab(plan, source, number, workplace, checkpoint, progress)
+        images, report = compute_slab(
+            plan, source if held is None else source.with_held(held), number, workplace, checkpoint, progress
+        )
         is_steady = input_hash.stamps_digest(source.files) == stamp
     return Slab(images, report | {"stamp": stamp if is_steady else "changing", "warnings": log.messages})
 
@@ -75,19 +86,53 @@ def compute_slab(
     if not footprint.views:
         warnings.warn("no view sees some of the slices, so they are zero; lower --depth", stacklevel=2)
         return Slab(np.zeros((len(slab), *plan.output_grid.shape[-2:]), np.float32), {UNUSABLE: 0})
-    spills = slab_memory(plan, source, slab, workplace.budget).spills
+    memory = slab_memory(plan, source, slab, workplace.budget)
     folder = Path(tempfile.gettempdir()) if checkpoint is None else checkpoint.parent
-    # Slabs share rays. Each counts only the bad ones that the slab before it did not read.
     before = plan.footprint(plan.slabs[number - 1]) if number else None
-    rays = CorrectedRays(
+    spill = folder if memory.spills else None
+    rays = corrected_rays(plan, source, footprint, before, memory.spare_for_reading, spill)
+    report = report_of(rays)
+    crop = plan.crop(slab, footprint)
+    task = Task(plan.geometry, plan.grid, footprint, crop, workplace.device, checkpoint, progress)
+    images, outcome = plan.method.reconstruct(task, rays)
+    if plan.metal is not None:
+        plan.metal.paint(images, plan.geometry, plan.grid, slab, crop[1:])
+    if plan["confined_to"] == "depth" and (message := end_slices_warning(plan, images.sum((1, 2)), slab)):
+        warnings.warn(message, stacklevel=2)
+    return Slab(images, report | outcome)
+
+
+def rows_to_hold(plan: Plan, source: Source, footprint: Footprint, spare_bytes: float) -> range | None:
+    """Return a footprint's stored rows if they should be read in one go, so that each file opens once."""
+    if footprint.rows.step > 1 or len(footprint.views) < plan.geometry.views:
+        return None
+    rows = plan.pipeline.input_rows(footprint.rows)
+    return rows if source.gains_by_holding and 2 * source.stored_bytes(len(rows)) <= spare_bytes else None
+
+
+def corrected_rays(
+    plan: Plan,
+    source: Source,
+    footprint: Footprint,
+    before: Footprint | None,
+    spare_bytes: float,
+    spill: Path | None = None,
+) -> CorrectedRays:
+    """Slabs share rays. Each counts only the bad ones that the footprint `before` it did not read."""
+    if (rows := rows_to_hold(plan, source, footprint, spare_bytes)) is not None:
+        source = source.with_held(source.read_rows(rows))
+    return CorrectedRays(
         source,
         plan.pipeline,
         Window(footprint.rows, footprint.views),
         keeps_weights=plan.method.reach is not None,
-        spill=folder if spills else None,
+        spill=spill,
         counted=None if before is None else Window(before.rows, before.views),
     )
-    report = {
+
+
+def report_of(rays: CorrectedRays) -> dict[str, Any]:
+    return {
         UNUSABLE: 0,
         "zingers": 0,
         **rays.masked,
@@ -95,25 +140,20 @@ def compute_slab(
         "rows": [[window.rows.start, window.rows.stop, window.rows.step] for window in rays.stored],
         "views": [rays.stored[0].views.start, rays.stored[0].views.stop],
     }
-    crop = plan.crop(slab, footprint)
-    task = Task(plan.geometry, plan.grid, footprint, crop, workplace.device, checkpoint, progress)
-    images, outcome = plan.method.reconstruct(task, rays)
-    if plan.metal is not None:
-        plan.metal.paint(images, plan.geometry, plan.grid, slab, crop[1:])
-    if plan["confined_to"] == "depth":
-        _check_ends(images, slab, plan.grid.depth)
-    return Slab(images, report | outcome)
 
 
-def _check_ends(images: Array, slab: range, depth: int) -> None:
+def end_slices_warning(plan: Plan, masses: Array, slab: range) -> str | None:
     """A solver puts what lies beyond the volume into its end slices. The plan can miss a thin layer of it."""
-    masses = images.sum((1, 2))
-    ends = [masses[slab.index(end)] for end in (0, depth - 1) if end in slab]
-    if len(slab) > 2 and max(ends, default=0) > _FULL_END * masses.max() > 0:
-        warnings.warn(
-            "the object reaches the volume's first or last slice, which may spoil the others; raise --depth",
-            stacklevel=2,
+    ends = [masses[slab.index(end)] for end in (0, plan.grid.depth - 1) if end in slab]
+    if (
+        plan["confined_to"] == "depth"
+        and len(slab) > 2
+        and max(ends, default=0) > _FULL_END * masses.max() > 0
+    ):
+        return (
+            "the object reaches the volume's first or last slice, which may spoil the others; raise --depth"
         )
+    return None
 
 
 class Sample(NamedTuple):

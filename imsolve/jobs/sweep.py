@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 import statistics
+import tempfile
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,6 +27,7 @@ from .request import Request
 from .runner import open_request, printer
 from .slab import Workplace, compute_slab
 from .tiling import Resources
+from .whole_volume import WholeVolume
 
 _SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 _PANEL, _LARGEST_PANEL = 320, 1200  # Pixels.
@@ -129,8 +131,12 @@ def _varied_image(plan: Plan, source: Source, request: Request, name: str) -> Ar
 
 
 def _image(plan: Plan, source: Source, request: Request) -> Array:
-    workplace = Workplace(request.scan, Resources(request.memory_limit).slab_budget)
-    return compute_slab(plan, source, 0, workplace).images[0]
+    resources = Resources(request.memory_limit)
+    if plan["slabwise"]:
+        with tempfile.TemporaryDirectory() as folder:
+            (images,) = WholeVolume(plan, source, resources, Path(folder), False).solve().pieces
+            return images[0]
+    return compute_slab(plan, source, 0, Workplace(request.scan, resources.slab_budget)).images[0]
 
 
 def draw_sheet(out: Path, panels: list[Panel]) -> None:

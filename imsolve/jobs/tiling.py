@@ -12,6 +12,7 @@ from ..scans.corrected_rays import VALUES_AT_ONCE
 from ..scans.source import Source
 from ..scans.steps.pipeline import Window
 from .plan import Plan
+from .slabwise_sizing import Sizes, has_slabwise_solver, slabwise_sizes
 
 _PER_SLICE = 4000  # These bytes are for the list of slabs and for the record.
 _BINNINGS = (2, 3, 4, 6, 8)
@@ -26,8 +27,9 @@ class Resources(NamedTuple):
     memory_limit: float
     workers: int = 1
     device_bytes: float = math.inf
-    #: Where this process may solve the samples that planning takes.
+    #: Where this process may solve: the samples that planning takes, and a volume by slabs.
     device: str = "cpu"
+    disk_bytes: float = math.inf
 
     @property
     def slab_budget(self) -> float:
@@ -41,6 +43,8 @@ class SlabMemory(NamedTuple):
     peak_bytes: float
     #: Whether the slab's rays must wait on disk for that.
     spills: bool
+    #: What is left of the budget while they are read.
+    spare_for_reading: float = 0
 
 
 def slab_memory(plan: Plan, source: Source, slab: range, budget: float) -> SlabMemory:
@@ -59,9 +63,12 @@ def slab_memory(plan: Plan, source: Source, slab: range, budget: float) -> SlabM
     voxels = len(footprint.slices) * plan.grid.side**2
     computing = plan.method.bytes(plan.geometry, voxels, footprint.rays(plan.geometry.bins))
     if plan.method.reach is not None:  # A solver gets a copy of the rays and of their weights.
-        return SlabMemory(source.held_bytes + max(computing, 8 * held + max(reading, correcting)), False)
+        while_reading = source.held_bytes + 8 * held + max(reading, correcting)
+        return SlabMemory(max(source.held_bytes + computing, while_reading), False, budget - while_reading)
     least = source.held_bytes + max(reading, computing + correcting)
-    return SlabMemory(least, True) if least + 4 * held > budget else SlabMemory(least + 4 * held, False)
+    spills = least + 4 * held > budget
+    in_memory = 0 if spills else 4 * held
+    return SlabMemory(least + in_memory, spills, budget - source.held_bytes - reading - in_memory)
 
 
 def _some_slabs(plan: Plan, size: int) -> list[range]:
@@ -77,17 +84,46 @@ def peak_bytes(plan: Plan, source: Source, size: int, budget: float) -> float:
 
 def _device_bytes(plan: Plan, size: int) -> float:
     return max(
-        plan.method.device_bytes(
-            len(footprint.slices) * plan.grid.side**2, footprint.rays(plan.geometry.bins)
+        plan.method.bytes(
+            plan.geometry, len(footprint.slices) * plan.grid.side**2, footprint.rays(plan.geometry.bins)
         )
         for footprint in map(plan.footprint, _some_slabs(plan, size))
     )
 
 
+def _fits(plan: Plan, source: Source, size: int, resources: Resources) -> bool:
+    fits_device = resources.device_bytes == math.inf or _device_bytes(plan, size) <= resources.device_bytes
+    return fits_device and peak_bytes(plan, source, size, resources.slab_budget) <= resources.slab_budget
+
+
+def slabwise_sizes_for(plan: Plan, resources: Resources, subsets: int | None = None) -> Sizes | None:
+    """With workers, the client needs a share of the memory too, for the rays."""
+    workers, is_device = resources.workers, resources.device_bytes < math.inf
+    budget = resources.slab_budget * (workers / (workers + 1) if workers > 1 else 1)
+    return slabwise_sizes(plan, resources.device_bytes if is_device else budget, workers, subsets, is_device)
+
+
+def choose_slabwise(plan: Plan, source: Source, resources: Resources) -> Sizes | None:
+    """Return the sizes if the solver's state should be kept by slabs, and can be."""
+    if not has_slabwise_solver(plan):
+        return None
+    resources = affordable(plan.with_values(slabwise=1), source, 1, resources)
+    if resources.workers == 1 and not plan["slabwise"] and _fits(plan, source, len(plan.slices), resources):
+        return None
+    sizes = slabwise_sizes_for(plan, resources)
+    can_read = source.held_bytes + source.reading_bytes(1, source.views) <= resources.slab_budget
+    return sizes if sizes and can_read and sizes.disk_bytes <= resources.disk_bytes else None
+
+
 def affordable(plan: Plan, source: Source, size: int, resources: Resources) -> Resources:
     """Return the resources with only as many workers as slabs of this size leave room for."""
     while resources.workers > 1:
-        if peak_bytes(plan, source, size, resources.slab_budget) <= resources.slab_budget:
+        budget = resources.slab_budget
+        if plan["slabwise"]:
+            is_enough = budget > 0 and slabwise_sizes_for(plan, resources) is not None
+        else:
+            is_enough = peak_bytes(plan, source, size, budget) <= budget
+        if is_enough:
             break
         resources = resources._replace(workers=resources.workers - 1)
     return resources
@@ -101,17 +137,13 @@ def choose_slab_size(plan: Plan, source: Source, resources: Resources) -> int:
     count, limit = len(plan.slices), resources.memory_limit
     tracking = f"{source.path}: keeping track of {count:.3g} slices"
     check_memory(_PER_SLICE * count, limit, tracking, "pick some with --slices, or ")
+    if choose_slabwise(plan, source, resources):
+        return count
+    plan = plan.with_values(slabwise=False)
     resources = affordable(plan, source, min(plan["slab"] or 1, count), resources)
     budget = resources.slab_budget
-
-    def fits_device(size: int) -> bool:
-        return resources.device_bytes == math.inf or _device_bytes(plan, size) <= resources.device_bytes
-
     sizes = [min(plan["slab"], count)] if plan["slab"] else plan.geometry.slab_sizes(count, resources.workers)
-    fitting = (
-        size for size in sizes if fits_device(size) and peak_bytes(plan, source, size, budget) <= budget
-    )
-    if (size := next(fitting, None)) is not None:
+    if (size := next((size for size in sizes if _fits(plan, source, size, resources)), None)) is not None:
         return size
     size, side = sizes[-1], plan.grid.side
     task = (
@@ -121,11 +153,18 @@ def choose_slab_size(plan: Plan, source: Source, resources: Resources) -> int:
     if solves_overlapping_slabs(plan):
         task += ", with all the slices that their rays cross,"
         remedy = f"take --method fbp, {remedy}" if plan.geometry.is_circular else remedy
+        remedy = disk_remedy(plan.with_values(slabwise=None), source, resources) + remedy
     check_memory(peak_bytes(plan, source, size, budget), limit, task, remedy, library_bytes(limit))
     raise MemoryError(
         f"{task} needs about {_device_bytes(plan, size) / 1e9:.3g} GB of the GPU's memory, which has "
         f"{resources.device_bytes / 1e9:.3g} GB to spare; {remedy}take --device cpu"
     )
+
+
+def disk_remedy(plan: Plan, source: Source, resources: Resources) -> str:
+    """Return the start of a list of remedies, if a larger disk would let the solver's state wait there."""
+    sizes = choose_slabwise(plan, source, resources._replace(disk_bytes=math.inf))
+    return f"put the output on a disk with {sizes.disk_bytes / 1e9:.3g} GB to spare, " if sizes else ""
 
 
 def solves_overlapping_slabs(plan: Plan) -> bool:

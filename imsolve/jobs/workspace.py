@@ -1,4 +1,8 @@
-"""The folder beside the output that holds a job's finished slabs until all are there."""
+"""The folder beside the output in which a job's volume grows until all its slabs are there.
+
+Once a slab's slices are in the volume, a small file says so. It has their checksum, the slab's report, and
+its part of the preview.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +12,7 @@ import math
 import shutil
 import warnings
 import zipfile
+import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,13 +21,19 @@ import numpy as np
 from ..files.atomic import replacing
 from ..files.errors import FileError, check_version, reading
 from ..files.matrices import load_numpy
+from ..files.volume_file import VolumeFile
+from ..operators.arguments import Array
 from .decoded_copy import PATTERN as DECODED_COPY
 from .input_hash import angles_digest, change
 from .legacy import migrated
+from .plan import Plan
+from .preview import Sections
 from .slab import Slab
 from .stored_job import StoredJob, difference, stored_findings
 
-FORMAT, VERSION = "imsolve-partial", 2
+FORMAT, VERSION = "imsolve-partial", 3
+#: What a job puts there, beside its plan and an image that was saved on Ctrl-C.
+_WORK = ("slab-*.npz", "checkpoint-*.npz", ".*.draft*", VolumeFile.PATTERN, "state")
 
 
 class SavedRun(NamedTuple):
@@ -44,13 +55,16 @@ class Workspace:
     def __init__(self, out: Path) -> None:
         self.folder = out.with_name(out.name + ".partial")
         self._plan = self.folder / "plan.json"
+        self._out = out
+        #: The folder of a solver whose state is kept by slabs.
+        self.state = self.folder / "state"
 
     @property
     def holds_work(self) -> bool:
-        return self._plan.exists() and any(self.folder.glob("[!.]*.npz"))
+        return self._plan.exists() and (any(self.folder.glob("[!.]*.npz")) or any(self.state.glob("saved-*")))
 
     def begin(self, run: SavedRun) -> None:
-        self._remove("slab-*.npz", "checkpoint-*.npz", ".*.draft*", glob.escape(self.folder.stem))
+        self._remove(*_WORK, glob.escape(self.folder.stem))
         self.folder.mkdir(exist_ok=True)
         with replacing(self._plan) as draft:
             draft.write_text(
@@ -96,8 +110,8 @@ class Workspace:
     def refusal(self, reason: str) -> FileError:
         return FileError(self.folder, f"it belongs to another job: {reason}; delete it, or change --out")
 
-    def drop_damaged(self) -> int:
-        """Remove the slabs and checkpoints that fail their checksums, so that they are done again."""
+    def open_volume(self, plan: Plan) -> int:
+        """Make the volume ready for slabs, and return how many damaged ones had to be dropped."""
         damaged = [
             path
             for kind in ("slab", "checkpoint")
@@ -106,7 +120,29 @@ class Workspace:
         ]
         for path in damaged:
             path.unlink()
+        self._slabs = plan.slabs
+        finished = list(filter(self.has, range(len(plan.slabs))))
+        if len(finished) == len(plan.slabs):
+            VolumeFile.recover(self._out, self.folder)
+        self.volume = VolumeFile(self._out, plan.output_grid, self.folder)
+        for number in finished:
+            if (images := self._member(number, "images")) is not None:  # Before version 3, they were here.
+                self.put(number, Slab(images, self.report(number)))
+            elif not self._is_in_volume(number):
+                damaged.append(self._slab(number))
+                self.drop(number)
         return len(damaged)
+
+    def _levels(self, number: int) -> range:
+        first = number * len(self._slabs[0])
+        return range(first, first + len(self._slabs[number]))
+
+    def _is_in_volume(self, number: int) -> bool:
+        try:
+            checksums = [_checksum(self.volume.read(level)) for level in self._levels(number)]
+        except (ValueError, RuntimeError):  # A damaged chunk of Zarr cannot be decoded.
+            return False
+        return checksums == self._member(number, "checksums").tolist()
 
     def _slab(self, number: int) -> Path:
         return self.folder / f"slab-{number}.npz"
@@ -118,10 +154,18 @@ class Workspace:
         return self._slab(number).exists()
 
     def put(self, number: int, slab: Slab) -> None:
+        checksums: list[int] = []
+        rows: list[Array] = []
+        columns: list[Array] = []
+        for images in slab.pieces:
+            self.volume.write(self._levels(number)[len(checksums)], images)
+            checksums += map(_checksum, images)
+            rows.extend(images[:, images.shape[1] // 2].copy())
+            columns.extend(images[:, :, images.shape[2] // 2].copy())
+            del images  # It is freed before the next is made.
+        report = np.frombuffer(json.dumps(slab.report).encode(), np.uint8)
         with replacing(self._slab(number)) as draft, open(draft, "wb") as opened:
-            np.savez(
-                opened, images=slab.images, report=np.frombuffer(json.dumps(slab.report).encode(), np.uint8)
-            )
+            np.savez(opened, checksums=checksums, rows=rows, columns=columns, report=report)
         self.checkpoint(number).unlink(missing_ok=True)
 
     def drop(self, number: int) -> None:
@@ -129,30 +173,31 @@ class Workspace:
 
     def _member(self, number: int, name: str) -> Any:
         with reading(self._slab(number), "a finished slab") as file, load_numpy(file, math.inf) as archive:
-            return archive[name]
+            return archive.get(name)
 
-    def images(self, number: int) -> Any:
-        return self._member(number, "images")
+    def sections(self) -> Sections:
+        rows, columns = (
+            np.concatenate([self._member(number, name) for number in range(len(self._slabs))])
+            for name in ("rows", "columns")
+        )
+        return Sections(self.volume.read(len(rows) // 2), rows, columns)
 
     def report(self, number: int) -> dict[str, Any]:
         return json.loads(self._member(number, "report").tobytes())
 
     def clear(self) -> None:
         """Only what a job puts there is removed. The plan goes last, since slabs mean nothing without it."""
-        self._remove(
-            "slab-*.npz",
-            "checkpoint-*.npz",
-            ".*.draft*",
-            glob.escape(self.folder.stem),
-            DECODED_COPY,
-            "plan.json",
-        )
+        self._remove(*_WORK, glob.escape(self.folder.stem), DECODED_COPY, "plan.json")
         if self.folder.is_dir() and not any(self.folder.iterdir()):
             self.folder.rmdir()
 
     def _remove(self, *patterns: str) -> None:
         for path in (path for pattern in patterns for path in self.folder.glob(pattern)):
             shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+
+def _checksum(image: Array) -> int:
+    return zlib.crc32(np.ascontiguousarray(image, "<f4").data)
 
 
 def _is_whole(path: Path) -> bool:

@@ -27,7 +27,15 @@ from ..solvers.groups import ByGroups
 from .auto import Choice, choose
 from .position import Position
 from .result import History, Progress, Result, Status
-from .stopping import Climb, StoppingRule, default_limits, gap_and_allowance, misfit_scale, tolerance_after
+from .stopping import (
+    Climb,
+    StoppingRule,
+    default_limits,
+    gap_and_allowance,
+    misfit_scale,
+    share_done,
+    tolerance_after,
+)
 
 _BLOW_UP = 1e6  # A misfit this many times the start's objective has diverged.
 _MOST_SHORTENINGS = 4
@@ -144,11 +152,7 @@ class Run:
         """How far the run is on its way to its tolerance, or to the end of its budget if that is nearer."""
         if self.status is not None:
             return 1.0
-        spent, moved = self.problem.passes / (self.budget or 1), self._at.stopping.moved
-        if not (moved and 0 < self._tolerance < 1):
-            return spent
-        # The change falls about as the square of the passes. The duality gap may hold the run longer.
-        return max(spent, min(math.sqrt(self._tolerance / moved), 0.95))
+        return share_done(self.problem.passes / (self.budget or 1), self._at.stopping.moved, self._tolerance)
 
     def __iter__(self) -> Generator[Progress, None, None]:
         try:

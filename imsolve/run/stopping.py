@@ -31,6 +31,18 @@ _PATIENCE, _MOST_GROWTH, _EXACT_CHANGE = 0.75, 40, 1e-3
 _ROUNDING = 8  # Times the precision: an image that moves by less has stopped.
 
 
+def is_check_due(last_step: int, step: int) -> bool:
+    return step >= max(1.25 * last_step, last_step + 4)
+
+
+def share_done(spent: float, moved: float | None, tolerance: float) -> float:
+    """Return how far a run is on its way to its tolerance, or the share of its budget that is `spent`."""
+    if not (moved and 0 < tolerance < 1):
+        return spent
+    # The change falls about as the square of the passes. The duality gap may hold the run longer.
+    return max(spent, min(math.sqrt(tolerance / moved), 0.95))
+
+
 class StoppingRule(NamedTuple):
     """A run has converged when its image has stopped changing and its duality gap is small.
 
@@ -44,7 +56,7 @@ class StoppingRule(NamedTuple):
     moved: float | None = None
 
     def is_due(self, step: int) -> bool:
-        return step >= max(1.25 * self.step, self.step + 4)
+        return is_check_due(self.step, step)
 
     def movement(self, problem: Problem, x: Tensor) -> Scalar:
         """Return ‖x − anchor‖ over the image's contrast, at its largest over a stack."""
@@ -116,16 +128,20 @@ def _sizes(image: Tensor) -> tuple[Scalar, Scalar]:
     return size, contrast
 
 
-def _squared_scale(image: Tensor, least_contrast: float) -> tuple[Any, Any]:
-    """Return the square of the image's contrast, and of its length.
+def squared_scale(contrast: Any, size: Any, least: float) -> Any:
+    """Return the scale of an image from ‖x − mean‖² and ‖x‖².
 
-    An image that a strong prior has flattened is judged by the contrast in its data.
+    An image that a strong prior has flattened is judged by the `least` that its data show.
     """
-    size, contrast = _sizes(image)
-    least = least_contrast**2 * image.numel()
     if isinstance(contrast, Tensor):
-        return contrast.clamp(min=least).minimum(torch.as_tensor(size)), size
-    return min(max(contrast, least), size), size
+        return contrast.clamp(min=least).minimum(torch.as_tensor(size))
+    return min(max(contrast, least), size)
+
+
+def _squared_scale(image: Tensor, least_contrast: float) -> tuple[Any, Any]:
+    """Return the square of the image's scale, and of its length."""
+    size, contrast = _sizes(image)
+    return squared_scale(contrast, size, least_contrast**2 * image.numel()), size
 
 
 def _moved_share(image: Tensor, anchor: Tensor, least_contrast: float) -> Scalar:
@@ -133,8 +149,12 @@ def _moved_share(image: Tensor, anchor: Tensor, least_contrast: float) -> Scalar
     for piece in pieces(image.shape):
         change = image[piece] - anchor[piece]
         moved += inner(change, change)
-    scale, size = _squared_scale(image, least_contrast)
-    is_rounding = moved <= (_ROUNDING * torch.finfo(image.dtype).eps) ** 2 * size
+    return moved_share(moved, *_squared_scale(image, least_contrast), image.dtype)
+
+
+def moved_share(moved: Any, scale: Any, size: Any, dtype: torch.dtype) -> Any:
+    """Return an image's change over its scale, from the squares of both and of its length."""
+    is_rounding = moved <= (_ROUNDING * torch.finfo(dtype).eps) ** 2 * size
     if isinstance(moved, Tensor):
         return torch.where(is_rounding, 0, moved / scale).sqrt()
     return 0.0 if is_rounding else math.sqrt(moved / scale) if scale else math.inf
@@ -152,12 +172,7 @@ def misfit_scale(problem: Problem) -> float:
 def gap_and_allowance(
     problem: Problem, x: Tensor, duals: Callable[[], DualPoint], tolerance: float
 ) -> tuple[float, float]:
-    """Return a bound on how far the objective is above its minimum, and how far it may be.
-
-    That is √tolerance of the objective, so 1% at the default of 1e-4. Under a weak prior the objective is
-    nearly all misfit that no image can remove, while the prior alone decides what the data leave open.
-    There the gap is held against the prior's part instead.
-    """
+    """Return a bound on how far the objective is above its minimum, and how far it may be."""
     loss, priors, z = problem.data.loss, problem.regulariser, problem.data.predict(x)
     precision = torch.finfo(x.dtype).eps
     tolerance = max(tolerance, precision)
@@ -167,17 +182,9 @@ def gap_and_allowance(
     if priors.infeasibility(x) > math.sqrt(tolerance) / 10 * radius:
         return math.inf, 0.0
 
-    def tempered(part: Misfit, at: Tensor) -> Tensor:
-        return part.terms(at) * (
-            1 if part.weights is None else part.weights.clamp(max=_HEAVIEST * loss.typical_weight)
-        )
-
-    misfit, penalty = loss.total(tempered, z), priors.value(x)
-    at_zero = abs(loss.total(tempered, z.new_zeros(()).expand(z.shape)))
-    at_zero = at_zero if math.isfinite(at_zero) else 0.0
-    negligible = (_ROUNDING * precision) ** 2 * at_zero
-    if penalty == 0:  # Data without noise may then have a minimum of zero, which no share of it can show.
-        negligible += min(tolerance / 100, 10 * _NEGLIGIBLE) * min(at_zero, misfit_scale(problem))
+    misfit, penalty = loss.total(tempered_terms, z), priors.value(x)
+    at_zero = abs(loss.total(tempered_terms, z.new_zeros(()).expand(z.shape)))
+    negligible = negligible_gap(at_zero, misfit_scale(problem), penalty, precision, tolerance)
     if 0 <= (objective := loss.value(z) + penalty) <= negligible:  # The minimum is not below zero.
         return objective, negligible
     del z
@@ -188,10 +195,36 @@ def gap_and_allowance(
         else priors.adjoint(point.duals)
     )
     pull = priors.add_gradient(0 * x if pull is None else pull, x) if priors.smooth else pull
-    of_priors = 3 * abs(penalty) + (0 if pull is None else radius * math.sqrt(dot(pull, pull)))
-    share = math.sqrt(tolerance) / (1 + math.sqrt(tolerance))
-    allowance = max(share * min(abs(misfit + penalty), of_priors if penalty else math.inf), negligible)
+    reach = 0 if pull is None else radius * math.sqrt(dot(pull, pull))
+    allowance = max(allowed_gap(misfit, penalty, reach, tolerance), negligible)
     return restricted_gap(problem, x, point, allowance, radius) if allowance > 0 else math.inf, allowance
+
+
+def tempered_terms(loss: Misfit, z: Tensor) -> Tensor:
+    """Return each row's loss, with the heaviest weights cut down."""
+    return loss.terms(z) * (
+        1 if loss.weights is None else loss.weights.clamp(max=_HEAVIEST * loss.typical_weight)
+    )
+
+
+def negligible_gap(at_zero: float, scale: float, penalty: float, precision: float, tolerance: float) -> float:
+    """Return the gap that counts as none, from the loss of zero and the `misfit_scale`."""
+    at_zero = at_zero if math.isfinite(at_zero) else 0.0
+    negligible = (_ROUNDING * precision) ** 2 * at_zero
+    if penalty == 0:  # Data without noise may then have a minimum of zero, which no share of it can show.
+        negligible += min(tolerance / 100, 10 * _NEGLIGIBLE) * min(at_zero, scale)
+    return negligible
+
+
+def allowed_gap(misfit: float, penalty: float, reach: float, tolerance: float) -> float:
+    """Return √tolerance of the objective, so 1% at the default of 1e-4.
+
+    Under a weak prior the objective is nearly all misfit that no image can remove, while the prior alone
+    decides what the data leave open. There the gap is held against the prior's part instead. That includes
+    its `reach`, which is the length of its subgradient times the image's contrast.
+    """
+    share = math.sqrt(tolerance) / (1 + math.sqrt(tolerance))
+    return share * min(abs(misfit + penalty), 3 * abs(penalty) + reach if penalty else math.inf)
 
 
 class Climb(NamedTuple):

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 import scipy.ndimage
 
 from ..operators.arguments import Array
+from ..operators.threads import map_on_threads
 
 LARGEST_LINE_INTEGRAL = 20
 _DEAD_FLAT = 1e-4  # Of the mean flat.
 _LEAST_VIEWS_TO_BE_STUCK = 16
+_CACHED_VALUES = 2**18
 _MOST_STUCK = 3  # Bins side by side.
 
 
@@ -37,22 +40,66 @@ def line_integrals(
     counts = np.asarray(counts)
     if saturation is None:
         saturation = np.iinfo(counts.dtype).max if counts.dtype.kind in "iu" else np.inf
+    if air_columns and abs(air_columns) >= counts.shape[-1]:
+        raise ValueError(f"air_columns is {air_columns}, but there are only {counts.shape[-1]} bins")
     level = np.asarray(0 if dark is None else dark, np.float32)
     with np.errstate(all="ignore"):
-        signal = counts.astype(np.float32) - level
         beam = np.ones((1, 1), np.float32) if flat is None else np.asarray(flat, np.float32) - level
-        beam = np.broadcast_to(beam, signal.shape)
-        good = np.isfinite(signal) & (signal > 0) & (counts < saturation) & ~_stuck(counts)
-        good &= np.isfinite(beam) & (beam > _DEAD_FLAT * _mean(beam, np.isfinite(beam), (-2, -1)))
-        if air_columns:
-            if abs(air_columns) >= counts.shape[-1]:
-                raise ValueError(f"air_columns is {air_columns}, but there are only {counts.shape[-1]} bins")
-            air = np.s_[..., :air_columns] if air_columns > 0 else np.s_[..., air_columns:]
-            beam = beam * _mean(signal[air] / beam[air], good[air], (-1,))
-            good &= beam > 0
-        integrals = np.where(good, np.log(beam / signal), 0)
-        weights = np.where(good, signal / _mean(beam, good, (-2, -1)), 0)
-    return filled(integrals, good), weights.astype(np.float32)
+    integrals, weights = np.empty(counts.shape, np.float32), np.empty(counts.shape, np.float32)
+    # The flat and the dark keep a single row where all views share it.
+    level, beam = (
+        np.broadcast_to(frames, (*counts.shape[:-2], np.atleast_2d(frames).shape[-2], counts.shape[-1]))
+        for frames in (level, beam)
+    )
+
+    def convert(part: tuple[slice, ...]) -> None:
+        with np.errstate(all="ignore"):
+            _convert(
+                counts[part], level[part], beam[part], air_columns, saturation, integrals[part], weights[part]
+            )
+
+    map_on_threads(convert, row_groups(counts.shape), counts.size)
+    return integrals, weights
+
+
+def row_groups(shape: tuple[int, ...]) -> list[tuple[slice, ...]]:
+    """Return indices that cut (..., views, bins) into whole sinograms, so few that they stay in the cache."""
+    if len(shape) < 3:
+        return [()]
+    step = max(_CACHED_VALUES // max(math.prod(shape[1:]), 1), 1)
+    return [(slice(first, first + step),) for first in range(0, shape[0], step)]
+
+
+def _convert(
+    counts: Any,
+    dark: Array,
+    beam: Array,
+    air_columns: int | None,
+    saturation: float,
+    integrals: Array,
+    weights: Array,
+) -> None:
+    """Fill the `integrals` and the `weights`. No other array of floats is as large as the counts."""
+    signal = np.subtract(counts, dark, out=weights, dtype=np.float32)
+    is_lit = np.isfinite(beam) & (beam > _DEAD_FLAT * _mean(beam, np.isfinite(beam), (-2, -1)))
+    good = (signal > 0) & (counts < saturation) & (is_lit & ~_stuck(counts))
+    if air_columns:
+        air = np.s_[..., :air_columns] if air_columns > 0 else np.s_[..., air_columns:]
+        beam = beam * _mean(signal[air] / beam[air], good[air], (-1,))
+        good &= beam > 0
+    if counts.dtype.kind == "f":
+        good &= np.isfinite(signal)
+    np.log(np.divide(beam, signal, out=integrals), out=integrals)
+    if good.all():
+        weights /= beam.mean((-2, -1), np.float64, keepdims=True).astype(np.float32)
+        return
+    if beam.shape[-2] == 1:
+        uses = good.sum(-2, np.int32, keepdims=True)
+        weights /= _mean(uses * beam.astype(float), uses > 0, (-2, -1)) / _mean(uses, uses > 0, (-2, -1))
+    else:
+        weights /= _mean(beam, good, (-2, -1))
+    weights[~good] = 0
+    fill(integrals, good)
 
 
 def is_attenuation(sinogram: Array) -> bool:
@@ -80,11 +127,18 @@ def _stuck(counts: Any) -> Array:
 
 def filled(sinogram: Array, good: Array) -> Array:
     """A copy with the rays that are not `good` interpolated, along their view or else from other views."""
-    result = np.where(good, sinogram, 0).astype(np.float32, order="C")
+    result = np.array(sinogram, np.float32, order="C")
+    fill(result, good)
+    return result
+
+
+def fill(result: Array, good: Array) -> None:
+    """Do what `filled` does, in a contiguous array itself."""
     views, bins = result.shape[-2:]
-    values, bad = result.reshape(-1), np.flatnonzero(~np.broadcast_to(good, result.shape))
+    values, bad = result.reshape(-1), np.flatnonzero(np.broadcast_to(~good, result.shape))
     if not len(bad):
-        return result
+        return
+    values[bad] = 0
     # Each run of bad rays ends with its view at the latest.
     starts = np.flatnonzero((np.diff(bad, prepend=-2) > 1) | (bad % bins == 0))
     lengths = np.diff(starts, append=len(bad))
@@ -101,4 +155,3 @@ def filled(sinogram: Array, good: Array) -> Array:
         seen = np.flatnonzero(~blank)
         for view in np.flatnonzero(blank):
             image[view] = image[seen[np.abs(seen - view).argmin()]] if len(seen) else 0
-    return result

@@ -9,20 +9,22 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ..files.errors import FileError, reading
 from ..files.limits import LISTED_NUMBER_BYTES, MEMORY_LIMIT, check_memory, data_bytes
+from ..operators.threads import map_on_threads
 from .counts import filled, line_integrals
-from .formats.raw_scan import RawScan, on_its_side, read_part
+from .formats.raw_scan import RawScan, Whole, on_its_side, read_part
 from .formats.registry import open_raw
 from .geometry.base import as_slice
 from .geometry.build import check_possible, geometry_of
 from .inference import completed_metadata, known_values, value_cautions, view_axis, with_listed_path
 from .metadata import ScanMetadata
 from .references import Reference, flat_of_views, odd_frames
+from .staging import Staged
 from .steps.base import Block
 
 _AIR_ROWS = 7
@@ -39,6 +41,11 @@ def open_source(
     """Open a scan with the `given` keys in place of its own. Reading leaves `reserved_bytes` of the limit."""
     with contextlib.ExitStack() as files:
         yield Source(scan, given, memory_limit, reserved_bytes, files)
+
+
+class HeldRows(NamedTuple):
+    values: Any
+    rows: range
 
 
 class Source:
@@ -160,6 +167,27 @@ class Source:
         other.data = data
         return other
 
+    @property
+    def gains_by_holding(self) -> bool:
+        """Whether the rows must come from a file, and have not been read yet."""
+        is_held = isinstance(self.data, Whole) or (isinstance(self.data, Staged) and self.data.is_in_memory)
+        return bool(self.files) and len(self.data.shape) == 3 and not is_held
+
+    def read_rows(self, rows: range) -> HeldRows:
+        """Read these neighbouring rows of all views, as they are stored."""
+        rows = self._as_stored(rows)
+        with reading(self.path, "a scan"):
+            return HeldRows(read_part(self.data, (slice(None),) * self.row_axis + (as_slice(rows),)), rows)
+
+    def with_held(self, held: HeldRows) -> Self:
+        return self.with_data(Staged(self.data, held.values, held.rows, self.row_axis))
+
+    def stored_bytes(self, rows: int) -> int:
+        return rows * self.views * self.bins * self.data.dtype.itemsize
+
+    def _as_stored(self, rows: range) -> range:
+        return range(self.rows - 1 - rows[-1], self.rows - rows[0], rows.step) if self.flips[0] else rows
+
     def with_keys(self, note: str, **keys: Any) -> Self:
         """Return this scan with keys that were found of its values, and a note on them."""
         other = copy.copy(self)
@@ -273,8 +301,7 @@ class Source:
         """Return the counts, the flat and the dark of these rows, the right way round."""
         self._check_memory(len(rows), len(views))
         is_upside_down, is_mirrored = self.flips
-        if is_upside_down:
-            rows = range(self.rows - 1 - rows[-1], self.rows - rows[0], rows.step)
+        rows = self._as_stored(rows)
         part = slice(rows[0], rows[-1] + 1, rows.step)
         arrays: list[Any] = [self._stored_counts(as_slice(views), part), None, None]
         if self.metadata.values == "counts":
@@ -350,9 +377,13 @@ def _upright(path: Path, raw: RawScan, given: ScanMetadata) -> RawScan:
 
 
 def _digests(arrays: list[Any]) -> list[str]:
-    hashers = [hashlib.sha256() for _ in arrays[0]]
-    for number, hasher in enumerate(hashers):
+    def of_row(number: int) -> str:
+        hasher = hashlib.sha256()
         for array in arrays:
             part = array[number] if np.ndim(array) == 3 else array
-            hasher.update(b"-" if part is None else np.ascontiguousarray(part).tobytes())
-    return [hasher.hexdigest()[:16] for hasher in hashers]
+            hasher.update(
+                b"-" if part is None else np.ascontiguousarray(part).reshape(-1).view(np.uint8).data
+            )
+        return hasher.hexdigest()[:16]
+
+    return map_on_threads(of_row, range(len(arrays[0])), arrays[0].size)

@@ -43,22 +43,25 @@ def write_copy(
 
 
 class Staged:
-    """`original`, of which `part` along `axis` is read from the copy at `path`."""
+    """`original`, of which `part` along `axis` is read from a `copy` in memory or in a mapped file."""
 
-    def __init__(self, original: Any, path: Path, part: range, axis: int) -> None:
-        self._original, self._copy, self._part, self._axis = (
-            original,
-            np.load(path, mmap_mode="r"),
-            part,
-            axis,
-        )
+    def __init__(self, original: Any, copy: Any, part: range, axis: int) -> None:
+        self._original = original
+        self._copy = copy
+        self._part = part
+        self._axis = axis
         self.shape, self.dtype = original.shape, original.dtype
         self.held_bytes = 0 if len(part) == self.shape[axis] else getattr(original, "held_bytes", 0)
 
+    @property
+    def is_in_memory(self) -> bool:
+        return not isinstance(self._copy, np.memmap)
+
     def __getitem__(self, index: tuple[slice, ...]) -> Any:
+        index = (*index, slice(None))[:2]
         wanted, start = range(self.shape[self._axis])[index[self._axis]], self._part.start
         if wanted[0] not in self._part or wanted[-1] not in self._part:
-            return self._original[index]
+            return read_part(self._original, index)
         within = list(index)
         within[self._axis] = slice(wanted[0] - start, wanted[-1] + 1 - start, wanted.step)
         return read_part(self._copy, tuple(within))

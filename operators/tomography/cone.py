@@ -26,7 +26,6 @@ from ..partitions import Rows
 from . import fdk, long_objects
 from .astra_geometry import cone_from_astra
 from .backends.choice import Backends, cone_backend
-from .backends.cone.upright import UprightCone
 from .cone_geometry import ConeGeometry, Lengths, circular_vectors
 from .filters import FILTERS
 from .views import ViewOperator
@@ -100,7 +99,7 @@ class ConeBeam(ViewOperator):
     @property
     def cost(self) -> float:
         steps = math.prod(self.out_shape) * max(self.in_shape[1:])
-        if isinstance(self._backend(), UprightCone):
+        if self.precision != torch.float64 and self.geometry.is_upright:
             return _UPRIGHT_COST * steps + _LAYOUT_COST * math.prod(self.in_shape)
         return _GENERAL_COST * steps
 

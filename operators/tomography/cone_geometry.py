@@ -100,7 +100,7 @@ class ConeGeometry:
         )
         return bool(np.all(steepest < np.abs(ways[..., 1:]).max(-1)))
 
-    @property
+    @cached_property
     def is_upright(self) -> bool:
         """Whether all rays of a detector column share their steps, which the fast kernels need."""
         return self.has_upright_rows and self.is_shallow

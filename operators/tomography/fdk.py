@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..compiled.jit import host_array
+from ..arguments import Array
 from ..compiled.triton_use import passes_check, probe, triton_applies
+from ..large import LARGE, zeros
 from ..transforms import is_followed
 from .backends.cone.upright import view_groups
 from .backends.cone.voxel_driven import add_views
@@ -92,11 +93,28 @@ def _overhang(geometry: ConeGeometry) -> tuple[int, int]:
     return math.ceil(beyond[0]), math.ceil(beyond[1])
 
 
-def fdk(geometry: ConeGeometry, projections: Any, window: str, extends_rows: bool = False) -> Tensor:
+def _within(geometry: ConeGeometry, radius: float) -> Array:
+    """Mark the pixels of a slice that lie within `radius` of the axis."""
+    y, x = (
+        (np.arange(count) - (count - 1) / 2) * size
+        for count, size in zip(geometry.volume_shape[1:], geometry.voxel_size[1:], strict=True)
+    )
+    axis = _axis(geometry)
+    return np.hypot(x - axis[0], y[:, None] + axis[1]) <= radius
+
+
+def fdk(
+    geometry: ConeGeometry,
+    projections: Any,
+    window: str,
+    extends_rows: bool = False,
+    has_corners: bool = True,
+) -> Tensor:
     """(views, rows, columns) to a volume on their device. `projections` is only asked for slices of views,
     in order.
 
-    With `extends_rows`, the object is taken to go on beyond the first and the last row.
+    With `extends_rows`, the object is taken to go on beyond the first and the last row. Unless it
+    `has_corners`, the volume is zero further from the axis than any ray passes.
     """
     (rows, count), fan, vectors = (
         geometry.detector_shape,
@@ -106,9 +124,9 @@ def fdk(geometry: ConeGeometry, projections: Any, window: str, extends_rows: boo
     weights, from_axis, bin_at_axis, _ = ray_weights(fan)
     # The filtered rows reach beyond the detector. Corners of the volume need that, and an offset detector.
     offset = int(np.abs(from_axis[:, 0] + from_axis[:, -1]).max() / bin_at_axis.min())
-    more_rows, margin = np.minimum(
-        _overhang(geometry), (rows * extends_rows, min(count // 2 + offset, 2 * count))
-    ).tolist()
+    most = rows * extends_rows, min((count // 2 if has_corners else 2) + offset, 2 * count)
+    more_rows, margin = np.minimum(_overhang(geometry), most).tolist()
+    is_wanted = _within(geometry, math.inf if has_corners else np.abs(from_axis).max())
     cutoff = min(1.0, float(bin_at_axis.mean()) / fan.pixel_size)
     source, centre, step = fan.vectors.reshape(-1, 3, 2).transpose(1, 0, 2)
     normal = step[:, ::-1] * (1, -1)
@@ -147,25 +165,28 @@ def fdk(geometry: ConeGeometry, projections: Any, window: str, extends_rows: boo
 
     shape = rows + 2 * more_rows, count + 2 * margin
     groups = view_groups(len(geometry), 4 * math.prod(shape))
-    if not is_compiled:
-        add, volume = _plain_add_views, like.new_zeros(geometry.volume_shape)
-        if triton_applies(like) and not is_followed(first) and has_triton_fdk(str(like.device)):
-            from .backends.triton.analytic import add_views as add
+    takes_triton = triton_applies(like) and not is_followed(first) and has_triton_fdk(str(like.device))
+    if not (is_compiled or takes_triton):
+        volume = like.new_zeros(geometry.volume_shape)
         for group in groups:
-            volume = add(filtered(group), rays[group], axis_depths[group], volume)
-        return volume
-    values, at_once = (
-        np.empty(geometry.volume_shape, np.float32),
-        max(1, _FILTERED_AT_ONCE // math.prod(shape)),
-    )
+            volume = _plain_add_views(filtered(group), rays[group], axis_depths[group], volume)
+        return volume if has_corners else volume * torch.from_numpy(is_wanted).to(like)
+
+    volume = zeros(like, geometry.volume_shape)
+    held = zeros(like, (max(group.stop - group.start for group in groups), *shape))
+    at_once = max(1, (_FILTERED_AT_ONCE if is_compiled else LARGE) // math.prod(shape))
     for group in groups:
-        held = like.new_empty(group.stop - group.start, *shape)
-        for at in range(0, len(held), at_once):
-            held[at : at + at_once] = filtered(
-                slice(group.start + at, min(group.start + at + at_once, group.stop))
-            )
-        add_views(host_array(held), rays[group], axis_depths[group], group.start > 0, values)
-    return torch.from_numpy(values)
+        pictures = held[: group.stop - group.start]
+        for at in range(group.start, group.stop, at_once):
+            part = slice(at, min(at + at_once, group.stop))
+            pictures[at - group.start :][:at_once] = filtered(part)
+        if is_compiled:
+            add_views(pictures.numpy(), rays[group], axis_depths[group], is_wanted, volume.numpy())
+        else:
+            from .backends.triton import analytic
+
+            analytic.add_views(pictures, rays[group], axis_depths[group], volume)
+    return volume if has_corners or is_compiled else volume.mul_(torch.from_numpy(is_wanted).to(like))
 
 
 @functools.cache

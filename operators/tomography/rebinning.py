@@ -7,6 +7,7 @@ the parallel view at θ = β − asin(s / R). So each bin's series of views is s
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -58,7 +59,7 @@ class Rebinning:
         out = sinograms.new_zeros(len(sinograms), self.parallel.bins, views)
         for sinogram, series in zip(sinograms, out, strict=True):
             by_bin = (sinogram * weights).T.contiguous()
-            moved = sum(
+            moved: Any = sum(
                 shares * by_bin[places.clamp(0, len(by_bin) - 1)] for places, shares in _cubic(self._bins)
             )
             padded = torch.nn.functional.pad(moved, (2 * self._margin,) * 2)

@@ -17,7 +17,7 @@ from processes import finished, wait_for
 from simulated import IMAGE, write_exchange
 
 import imsolve
-from imsolve.jobs import methods, runner, slab
+from imsolve.jobs import methods, slab, streaming
 from imsolve.solving import finish
 
 pytestmark = pytest.mark.slow
@@ -94,7 +94,7 @@ def test_a_full_disk_loses_no_slab(scan, unbroken, tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", full_after_four)
-        with pytest.raises(OSError, match=r"cannot write .*slab-4.*No space"):
+        with pytest.raises(OSError, match=r"cannot write .*v.npy.*No space"):
             imsolve.reconstruct(scan, out, **SETTINGS)
     assert (len(finished(out)), out.exists()) == (4, False)
     with pytest.raises(ValueError, match="unfinished run; go on with --resume"):
@@ -103,7 +103,7 @@ def test_a_full_disk_loses_no_slab(scan, unbroken, tmp_path, monkeypatch):
         imsolve.reconstruct(scan, out, resume=True, **SETTINGS | {"tv": 1})
     solved = []
     monkeypatch.setattr(
-        runner, "reconstruct_slab", lambda *task: solved.append(task) or slab.reconstruct_slab(*task)
+        streaming, "reconstruct_slab", lambda *task: solved.append(task) or slab.reconstruct_slab(*task)
     )
     for _ in range(2):  # The second finds nothing left to do.
         imsolve.reconstruct(scan, out, resume=True, **SETTINGS)
@@ -124,7 +124,8 @@ def test_no_room_for_the_volume_itself(scan, tmp_path, name):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         signal.signal(signal.SIGXFSZ, handler)
-    assert (len(finished(tmp_path / name)), (tmp_path / name).exists()) == (SLICES // 2, False)
+    # The volume gets its length before any slab is computed, so no work is wasted.
+    assert (len(finished(tmp_path / name)), (tmp_path / name).exists()) == (0, False)
 
 
 def test_ctrl_c_keeps_the_image_and_resume_finishes_it(cli, scan, monkeypatch):

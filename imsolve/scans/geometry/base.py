@@ -26,6 +26,8 @@ class VoxelGrid(NamedTuple):
     slice_spacing: float
     #: The slices that may hold the object, which can reach beyond the depth. None stands for all.
     bounds: range | None = None
+    #: Whether FDK computes the voxels outside the cylinder that the detector's width covers.
+    has_corners: bool = True
 
 
 class Footprint(NamedTuple):

@@ -48,7 +48,7 @@ class CircleGeometry(VolumeGeometry):
         return range(math.ceil(low), math.floor(high) + 1)
 
     def footprint(self, grid: VoxelGrid, slab: range, reach: int | None) -> Footprint:
-        # FDK also computes the corners. A solver needs only the cylinder that all views see.
+        # FDK may also compute the corners. A solver needs only the cylinder that all views see.
         radius = grid.side * grid.pixel_size / 2 * (math.sqrt(2) if reach is None else 1)
         margin = 1 + (reach or 0)
         heights = np.array([slab[0] - margin, slab[-1] + margin]) - self.central_slice(grid)
@@ -86,7 +86,9 @@ class CircleGeometry(VolumeGeometry):
         as_start: bool = False,
     ) -> Any:
         scan = self.operator(grid, footprint).geometry
-        return fdk.fdk(scan, _Projections(data, device), window, extends_rows=as_start)
+        return fdk.fdk(
+            scan, _Projections(data, device), window, extends_rows=as_start, has_corners=grid.has_corners
+        )
 
 
 class _Projections:

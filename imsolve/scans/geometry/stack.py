@@ -17,6 +17,7 @@ _LANES = 8  # The projector serves so many slices in one sweep.
 _AMPLE_RAYS = 50_000  # With so many, one slice shows the best weight as well as two.
 # These are the bytes at the peak: of the solver's state and its temporaries, and of the traced rays.
 _PER_PIXEL, _PER_RAY, _PER_TRACED_RAY = 110, 90, 120
+_PER_FBP_PIXEL = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +82,7 @@ class StackGeometry(Geometry):
         return self.operator(grid, footprint, device).fbp(sinogram, window)
 
     def analytic_bytes(self, voxels: int, rays: int) -> float:
-        return self.solving_bytes(voxels, rays, False)
+        return _PER_FBP_PIXEL * voxels + self.solving_bytes(0, rays, False)
 
     def solving_bytes(self, voxels: int, rays: int, may_work_in_place: bool) -> float:
         return _PER_PIXEL * voxels + _PER_RAY * rays + _PER_TRACED_RAY * self.views * self.bins

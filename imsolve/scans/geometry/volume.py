@@ -16,7 +16,8 @@ from .base import Footprint, Geometry, VoxelGrid, as_slice
 # These are the bytes at the peak. TV works in place on a large volume. Two of FDK's slabs are held while the
 # volume is written.
 _PER_VOXEL_IN_PLACE, _PER_VOXEL, _PER_RAY, _PER_FDK_VOXEL = 40, 110, 36, 10
-_FDK_BUFFERS, _PER_FILTERED_RAY = 0.3e9, 24
+# FDK filters a group of views at a time, or as many as hold so many rays.
+_PER_FILTERED_RAY, _FILTERED_VIEWS, _FILTERED_RAYS = 24, 24, 2**23
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,8 @@ class VolumeGeometry(Geometry):
         return stack.swapaxes(0, 1)
 
     def analytic_bytes(self, voxels: int, rays: int) -> float:
-        return _PER_FDK_VOXEL * voxels + min(_FDK_BUFFERS, _PER_FILTERED_RAY * rays)
+        filtered = min(rays, max(_FILTERED_RAYS, _FILTERED_VIEWS * rays / self.views))
+        return _PER_FDK_VOXEL * voxels + _PER_FILTERED_RAY * filtered
 
     def solving_bytes(self, voxels: int, rays: int, may_work_in_place: bool) -> float:
         is_in_place = may_work_in_place and voxels >= LARGE

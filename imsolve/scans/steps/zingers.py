@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ...operators.arguments import Array
+from ...operators.threads import map_on_threads
 from ..angles import are_in_order
-from ..counts import filled, is_attenuation
+from ..counts import LARGEST_LINE_INTEGRAL, filled, is_attenuation
 from .base import Block, Step
 
 _LEAST_DEPTH = 0.1  # In the line integral.
@@ -47,28 +48,53 @@ def find_zingers(sinogram: Array) -> Array:
     found = np.zeros(sinogram.shape, bool)
     if min(sinogram.shape[-2:]) < 3:
         return found
-    for plane, marks in zip(
-        *(array.reshape(-1, *sinogram.shape[-2:]) for array in (sinogram, found)), strict=True
-    ):
-        if not is_attenuation(plane[:: len(plane) // 16 + 1]):  # Its depths mean nothing.
-            continue
-        padded = np.pad(plane, 1, "reflect")
-        steps = np.diff(plane[:: len(plane) // 16 + 1], 2)
-        least = max(_LEAST_DEPTH, _NOISES * float(np.median(np.abs(steps))) / 1.65)
-        around = np.minimum(
-            np.minimum(padded[:-2, 1:-1], padded[2:, 1:-1]), np.maximum(padded[1:-1, :-2], padded[1:-1, 2:])
-        )
-        views, bins = np.nonzero(around - plane > least)
-        ring = np.sort(padded[views[:, None] + 1 + _RING[:, 0], bins[:, None] + 1 + _RING[:, 1]], axis=1)
-        # Noise grows in a shadow, as one over the root of the count.
-        noise = least * np.exp(np.clip(ring[:, 3] - np.median(plane[::4]), 0, 6) / 2)
-        is_deep = ring[:, 2] - plane[views, bins] > np.maximum(noise, _SPREADS * (ring[:, 5] - ring[:, 2]))
-        views, bins = views[is_deep], bins[is_deep]
-        is_alone = (ring[is_deep, 2] - plane[views, bins]) > _OVER_STRUCTURE * _structure(plane, views, bins)
-        # No gap in an object is brighter than the open beam.
-        is_alone |= plane[views, bins] < min(float(np.percentile(plane[::4], 1)), 0) - least
-        marks[views[is_alone], bins[is_alone]] = True
+    planes, marks = (array.reshape(-1, *sinogram.shape[-2:]) for array in (sinogram, found))
+    map_on_threads(lambda row: _mark_zingers(planes[row], marks[row]), range(len(planes)), sinogram.size)
     return found
+
+
+def _mark_zingers(plane: Array, marks: Array) -> None:
+    some = plane[:: len(plane) // 16 + 1]
+    if np.abs(some).max() > LARGEST_LINE_INTEGRAL and not is_attenuation(some):  # Its depths mean nothing.
+        return
+    views, bins = _dips(plane, _LEAST_DEPTH)
+    if not len(views):
+        return
+    least = max(_LEAST_DEPTH, _NOISES * float(np.median(np.abs(np.diff(some, 2)))) / 1.65)
+    if least > _LEAST_DEPTH:
+        views, bins = _dips(plane, least)
+    around = (
+        _reflected(views[:, None] + _RING[:, 0], len(plane)),
+        _reflected(bins[:, None] + _RING[:, 1], plane.shape[1]),
+    )
+    ring = np.sort(plane[around], axis=1)
+    depths = ring[:, 2] - plane[views, bins]
+    is_deep = depths > np.maximum(least, _SPREADS * (ring[:, 5] - ring[:, 2]))
+    if not is_deep.any():
+        return
+    # Noise grows in a shadow, as one over the root of the count.
+    is_deep &= depths > least * np.exp(np.clip(ring[:, 3] - np.median(plane[::4]), 0, 6) / 2)
+    views, bins = views[is_deep], bins[is_deep]
+    is_alone = depths[is_deep] > _OVER_STRUCTURE * _structure(plane, views, bins)
+    if not is_alone.all():  # No gap in an object is brighter than the open beam.
+        is_alone |= plane[views, bins] < min(float(np.percentile(plane[::4], 1)), 0) - least
+    marks[views[is_alone], bins[is_alone]] = True
+
+
+def _reflected(places: Array, count: int) -> Array:
+    return count - 1 - np.abs(count - 1 - np.abs(places))
+
+
+def _dips(plane: Array, depth: float) -> tuple[Array, Array]:
+    """Return the views and bins of the rays so far below both neighbouring views and a neighbouring bin."""
+    lower = np.empty_like(plane)
+    np.minimum(plane[:-2], plane[2:], out=lower[1:-1])
+    lower[0], lower[-1] = plane[1], plane[-2]
+    lower -= plane
+    views, bins = np.divmod(np.flatnonzero(lower > depth), plane.shape[1])
+    left, right = (plane[views, _reflected(bins + step, plane.shape[1])] for step in (-1, 1))
+    is_dip = np.maximum(left, right) - plane[views, bins] > depth
+    return views[is_dip], bins[is_dip]
 
 
 def _structure(plane: Array, views: Array, bins: Array) -> Array:

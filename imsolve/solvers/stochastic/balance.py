@@ -10,8 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...core.dual_steps import DualSteps, FilteredSteps
+from ...core.dual_steps import DualSteps
 from ...core.problem import Problem, step_for
+from ...operators.arguments import Shape
 from ...operators.large import is_large
 from ...operators.linalg import inner
 from ...operators.scalars import Scalar
@@ -72,15 +73,16 @@ def first_alphas(count: int, sigma: float, smoothness: float) -> tuple[float, ..
 
 
 def adapted_steps(
-    problem: Problem, sigma: float, alphas: Sequence[float], smoothness: float, subsets: int, scale: float
+    of_smooth: float, sigma: float, alphas: Sequence[float], smoothness: float, subsets: int, scale: float
 ) -> Steps:
     """Return the longest steps that keep the dual steps `sigma` and `alphas`.
+
+    `of_smooth` is the Lipschitz constant of the smooth priors' gradient.
 
     Where the priors would take most of the step condition, they step several times for each block. The block
     is then drawn so much more rarely, which gives the data half of the condition again.
     """
     of_data, of_priors = 1 / step_for(sigma * smoothness), sum(alphas)
-    of_smooth = problem.regulariser.smoothness
     most = max(POLICY.most_prior_steps // subsets, 1)
     repeats = max(round(min((of_priors + of_smooth) / of_data, most)), 1)
     of_data *= repeats
@@ -90,17 +92,27 @@ def adapted_steps(
     return Steps(scale / (needed + of_smooth), tuple(spare * alpha / of_priors for alpha in alphas), repeats)
 
 
-def is_due(anchor: Anchor, epoch: int) -> bool:
-    return epoch >= POLICY.growth * anchor.epoch
+def is_due(last_epoch: int, epoch: int) -> bool:
+    return epoch >= POLICY.growth * last_epoch
+
+
+def sample_stride(shape: Shape, out_shape: Shape) -> int:
+    """Return one; or for a large image a prime that lines up with no axis."""
+    if not is_large(shape):
+        return 1
+    sizes = (*shape, *out_shape)
+    return next((prime for prime in (61, 67, 71, 73, 79, 83) if all(size % prime for size in sizes)), 89)
 
 
 def sample(values: Tensor, problem: Problem) -> Tensor:
-    """Return `values`; or for a large image every nth of them, for a prime n that lines up with no axis."""
-    if not is_large(problem.shape):
-        return values.detach()
-    sizes = (*problem.shape, *problem.operator.out_shape)
-    stride = next((prime for prime in (61, 67, 71, 73, 79, 83) if all(size % prime for size in sizes)), 89)
-    return values.detach().reshape(-1)[::stride].clone()
+    """Return `values`, or for a large image every nth of them."""
+    stride = sample_stride(problem.shape, problem.operator.out_shape)
+    return values.detach() if stride == 1 else values.detach().reshape(-1)[::stride].clone()
+
+
+def squared_distance(change: Tensor, steps: Tensor | None) -> Scalar:
+    """Return Σ |change|² / steps, where the steps are not zero."""
+    return inner(change, change if steps is None else torch.where(steps > 0, change / steps, 0))
 
 
 @torch.no_grad()
@@ -113,10 +125,7 @@ def distances(
     """
 
     def squared(change: Tensor, steps: Tensor | None) -> Scalar:
-        if steps is None:
-            return inner(change, change)
-        steps = sample(steps, problem)
-        return inner(change, torch.where(steps > 0, change / steps, 0))
+        return squared_distance(change, None if steps is None else sample(steps, problem))
 
     assert old.x is not None and new.x is not None
     of_y: Scalar = 0.0
@@ -143,26 +152,30 @@ def prior_terms(prior: CompositePrior, x: Tensor, dual: Tensor, adjoint: Tensor 
 
 
 def next_sigma(
-    problem: Problem,
     sigma: float,
     squares: Sequence[float],
     block_norm: float,
-    blocks: Sequence[DualSteps],
-    anchor: Anchor,
+    subsets: int,
+    last_epoch: int,
+    *,
+    is_smooth: bool,
+    is_filtered: bool,
 ) -> float:
-    """Move σ towards ‖Δy‖ / (‖Aₖ‖ ‖Δx‖). `squares` are from `distances`, and `block_norm` is ‖Aₖ‖²."""
+    """Move σ towards ‖Δy‖ / (‖Aₖ‖ ‖Δx‖).
+
+    `squares` are from `distances`, since the `last_epoch` at which σ was set. `block_norm` is ‖Aₖ‖².
+    """
     of_x, of_y, of_predictions = squares[:3]
-    target, loss = POLICY.of_duals * math.sqrt(of_y / of_x / block_norm), problem.data.loss
-    if loss.function.can("curvature") or loss.usual_curvature is not None:
+    target = POLICY.of_duals * math.sqrt(of_y / of_x / block_norm)
+    if is_smooth:
         # The dual of a smooth loss follows Ax. The rest of its motion is its start, which says nothing of x.
-        if not anchor.predictions:
+        if not last_epoch:
             return sigma
-        is_filtered, has_subsets = isinstance(blocks[0], FilteredSteps), len(blocks) > 1
-        factor = POLICY.of_predictions[is_filtered and has_subsets]
+        factor = POLICY.of_predictions[is_filtered and subsets > 1]
         target = min(target, factor * math.sqrt(of_predictions / of_x / block_norm))
-        if has_subsets and not is_filtered:
+        if subsets > 1 and not is_filtered:
             # The blocks jolt x to and fro, which looks like a call for damping but is none.
-            target = min(target, POLICY.most_damping / math.sqrt(anchor.epoch + 1))
+            target = min(target, POLICY.most_damping / math.sqrt(last_epoch + 1))
     return _towards(sigma, target, POLICY.most_change[0])
 
 

@@ -112,11 +112,16 @@ class SPDHG(MinibatchSolver):
             steps = balance.fixed_steps(problem, sigma, state.smoothness, self.step_scale)
         else:
             steps = balance.adapted_steps(
-                problem, sigma, state.alphas, state.smoothness, len(blocks), self.step_scale
+                problem.regulariser.smoothness,
+                sigma,
+                state.alphas,
+                state.smoothness,
+                len(blocks),
+                self.step_scale,
             )
             if state.anchor.x is None:
                 state = state._replace(anchor=_anchor(problem, state, ()))
-        adapts = not self.balance and balance.is_due(state.anchor, state.epoch + 1)
+        adapts = not self.balance and balance.is_due(state.anchor.epoch, state.epoch + 1)
         in_place = self.works_in_place(problem, state.x)
         now = stepper_for(
             problem.regulariser,
@@ -190,8 +195,15 @@ class SPDHG(MinibatchSolver):
                 priors, state.alphas, squares[3:], terms[::2], terms[1::2], strict=False
             )
         )
+        loss = problem.data.loss
         sigma = balance.next_sigma(
-            problem, state.sigma, squares, state.smoothness / count, self._dual_steps(problem), old
+            state.sigma,
+            squares,
+            state.smoothness / count,
+            count,
+            old.epoch if old.predictions else 0,
+            is_smooth=loss.function.can("curvature") or loss.usual_curvature is not None,
+            is_filtered=isinstance(self._dual_steps(problem)[0], FilteredSteps),
         )
         return state._replace(sigma=sigma, alphas=tuple(alphas))
 

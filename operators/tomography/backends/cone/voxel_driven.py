@@ -15,8 +15,8 @@ from . import columns, tiles
 from .columns import GAP, SLACK
 
 
-def add_views(filtered: Array, rays: Array, axis_depths: Array, adds: bool, volume: Array) -> None:
-    """Write the views' sum into the float32 `volume`, or add it. Their rows must run upwards.
+def add_views(filtered: Array, rays: Array, axis_depths: Array, is_wanted: Array, volume: Array) -> None:
+    """Add the views to the float32 `volume`, in the pixels that are wanted. Their rows must run upwards.
 
     `axis_depths` is the share of the way from the source to the detector at which the weight is one.
     """
@@ -24,7 +24,9 @@ def add_views(filtered: Array, rays: Array, axis_depths: Array, adds: bool, volu
     values = np.zeros(views * (count + 2) * (rows + GAP) + 2 * SLACK, np.float32)
     _lay_out(filtered, values)
     parts = min(torch.get_num_threads(), len(boxes))
-    _add_tiles(values, rays, axis_depths, (rows, count), boxes, parts, adds, volume.shape, volume.reshape(-1))
+    _add_tiles(
+        values, rays, axis_depths, (rows, count), boxes, parts, is_wanted, volume.shape, volume.reshape(-1)
+    )
 
 
 @exact
@@ -50,7 +52,9 @@ def _lay_out(filtered: Any, values: Any) -> None:
 
 
 @exact
-def _add_tile(values: Any, rays: Any, axis_depths: Any, detector: Any, box: Any, tile: Any) -> None:
+def _add_tile(
+    values: Any, rays: Any, axis_depths: Any, detector: Any, box: Any, wanted: Any, tile: Any
+) -> None:
     (row_pitch, column_pitch, origin), (rows, count), depth = tiles.pitches(box), detector, box[3]
     pitch = rows + GAP
     for view in range(len(rays)):
@@ -63,7 +67,7 @@ def _add_tile(values: Any, rays: Any, axis_depths: Any, detector: Any, box: Any,
                 y, x = box[1] + row - source_y, box[2] + place - source_x
                 inverse = facing / (y * step_x - x * step_y)
                 column = (x * first_y - y * first_x) * inverse / facing
-                if 0 < inverse < 1e6 and -1 < column < count:
+                if wanted[row, place] and 0 < inverse < 1e6 and -1 < column < count:
                     near, weight = int(column + 1) - 1, (axis_depths[view] * inverse) ** 2
                     shares = weight * (1 - (column - near)), weight * (column - near)
                     start = ((box[0] - source_z) * inverse - first_z - column * step_z) * per_row
@@ -78,14 +82,23 @@ def _add_tile(values: Any, rays: Any, axis_depths: Any, detector: Any, box: Any,
 
 @exact
 def _add_some_tiles(
-    values: Any, rays: Any, axis_depths: Any, detector: Any, boxes: Any, adds: bool, shape: Any, volume: Any
+    values: Any,
+    rays: Any,
+    axis_depths: Any,
+    detector: Any,
+    boxes: Any,
+    is_wanted: Any,
+    shape: Any,
+    volume: Any,
 ) -> None:
     tile = tiles.buffer(boxes)
     for box in boxes:
+        wanted = is_wanted[box[1] : box[1] + box[4], box[2] : box[2] + box[5]]
+        if not wanted.any():
+            continue
         tiles.clear(tile)
-        if adds:
-            tiles.exchange(volume, shape, box, tile, True)
-        _add_tile(values, rays, axis_depths, detector, box, tile)
+        tiles.exchange(volume, shape, box, tile, True)
+        _add_tile(values, rays, axis_depths, detector, box, wanted, tile)
         tiles.exchange(volume, shape, box, tile, False)
 
 
@@ -97,7 +110,7 @@ def _add_tiles(
     detector: Any,
     boxes: Any,
     parts: int,
-    adds: bool,
+    is_wanted: Any,
     shape: Any,
     volume: Any,
 ) -> None:
@@ -108,7 +121,7 @@ def _add_tiles(
             axis_depths,
             detector,
             tiles.share(boxes, np.int64(part), parts),
-            adds,
+            is_wanted,
             shape,
             volume,
         )
