@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import importlib
 import logging
 import os
@@ -214,6 +215,18 @@ def _limit_spinning() -> None:
         os.environ.setdefault("KMP_BLOCKTIME", "0")
 
 
+def _import_command(name: str) -> Any:
+    """The libraries make a million objects that live to the end. The collector need never walk them."""
+    if "numpy" in sys.modules:  # This is a program that has called `main`, whose collector is its own.
+        return importlib.import_module(f".{name}", __package__)
+    gc.disable()
+    try:
+        return importlib.import_module(f".{name}", __package__)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     _limit_spinning()
@@ -223,7 +236,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            importlib.import_module(f".{options.command}", __package__).run(options)
+            _import_command(options.command).run(options)
     except KeyboardInterrupt as interrupt:
         print(f"imsolve: interrupted{'; ' if interrupt.args else ''}{interrupt}", file=sys.stderr)
         return 130

@@ -33,7 +33,7 @@ from .planning import draft_plan, make_plan
 from .record import Record, companions
 from .request import Request, with_users_code
 from .results import summary_lines, write_results
-from .slab import Slab, Workplace
+from .slab import Slab, Workplace, reconstruct_slab
 from .stored_job import difference, store_findings, stored_findings, with_paths
 from .tiling import Resources, affordable, choose_slab_size, solves_overlapping_slabs
 from .warning_log import WarningLog
@@ -300,7 +300,11 @@ class _Run:
             finished = cluster.run_slabs(client, replace(plan), workplace, self.left, self.resources.workers)
         else:
             each = False if is_volume else self._progress
-            finished = streaming.slabs_read_ahead(plan, workplace, self.left, workspace.checkpoint, each)
+            ahead = streaming.ReadAhead(plan, self.left, workplace.budget)
+            finished = (
+                (number, reconstruct_slab(plan, workplace, number, workspace.checkpoint(number), each, ahead))
+                for number in self.left
+            )
         # Only a solve in a cone beam has no memory to spare for the slab before it.
         writing = streaming.writing_behind(workspace.put, not solves_overlapping_slabs(plan))
         progress = self._progress if is_volume else False

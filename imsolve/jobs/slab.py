@@ -15,13 +15,14 @@ from ..operators.arguments import Array
 from ..scans.corrected_rays import UNUSABLE, CorrectedRays, joined
 from ..scans.formats.raw_scan import RawScan
 from ..scans.geometry.base import Footprint
-from ..scans.source import HeldRows, Source, open_source
+from ..scans.source import Source, open_source
 from ..scans.steps.pipeline import Window
 from . import input_hash
 from .decoded_copy import DecodedCopy
 from .methods import Task
 from .plan import Plan
-from .tiling import slab_memory
+from .streaming import ReadAhead
+from .tiling import rows_to_hold, slab_memory
 from .warning_log import WarningLog
 
 _FULL_END = 0.5  # An end slice with this share of the fullest slice's attenuation holds part of the object.
@@ -57,18 +58,14 @@ def reconstruct_slab(
     number: int,
     checkpoint: Path | None = None,
     progress: bool | None = False,
-    held: HeldRows | None = None,
+    ahead: ReadAhead | None = None,
 ) -> Slab:
-    """Open the scan, and return one of the plan's slabs. Its warnings go into its report.
-
-    Its rows may be `held` already.
-    """
+    """Open the scan, and return one of the plan's slabs. Its warnings go into its report."""
     log = WarningLog()
     with log.collecting(raises_them=False), workplace.open(plan) as source:
         stamp = input_hash.stamps_digest(source.files)
-        images, report = compute_slab(
-            plan, source if held is None else source.with_held(held), number, workplace, checkpoint, progress
-        )
+        with contextlib.nullcontext(source) if ahead is None else ahead.during(number, source) as held:
+            images, report = compute_slab(plan, held, number, workplace, checkpoint, progress)
         is_steady = input_hash.stamps_digest(source.files) == stamp
     return Slab(images, report | {"stamp": stamp if is_steady else "changing", "warnings": log.messages})
 
@@ -100,14 +97,6 @@ def compute_slab(
     if plan["confined_to"] == "depth" and (message := end_slices_warning(plan, images.sum((1, 2)), slab)):
         warnings.warn(message, stacklevel=2)
     return Slab(images, report | outcome)
-
-
-def rows_to_hold(plan: Plan, source: Source, footprint: Footprint, spare_bytes: float) -> range | None:
-    """Return a footprint's stored rows if they should be read in one go, so that each file opens once."""
-    if footprint.rows.step > 1 or len(footprint.views) < plan.geometry.views:
-        return None
-    rows = plan.pipeline.input_rows(footprint.rows)
-    return rows if source.gains_by_holding and 2 * source.stored_bytes(len(rows)) <= spare_bytes else None
 
 
 def corrected_rays(

@@ -3,49 +3,50 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
+from typing import Any
 
-from ..scans.source import HeldRows
+from ..scans.source import HeldRows, Source
 from .plan import Plan
-from .slab import Slab, Workplace, reconstruct_slab, rows_to_hold
-from .tiling import slab_memory
-from .warning_log import WarningLog
+from .tiling import rows_to_hold, slab_memory
 
 
-def slabs_read_ahead(
-    plan: Plan,
-    workplace: Workplace,
-    numbers: list[int],
-    checkpoint: Callable[[int], Path],
-    progress: bool | None,
-) -> Iterator[tuple[int, Slab]]:
-    """Yield these slabs. Rows are read ahead only where the memory has room for them beside a slab."""
-    with contextlib.ExitStack() as stack:
-        with WarningLog().collecting(raises_them=False):  # Each slab opens the scan too, and reports those.
-            source = stack.enter_context(workplace.open(plan))
-        reader = stack.enter_context(ThreadPoolExecutor(1))
+class ReadAhead:
+    """For slabs that are computed in the order of these `numbers`, within `budget` bytes."""
 
-        def start_reading(number: int) -> Future[HeldRows] | None:
-            slab = plan.slabs[number]
-            spare = workplace.budget - slab_memory(plan, source, slab, workplace.budget).peak_bytes
-            rows = rows_to_hold(plan, source, plan.footprint(slab), spare / 2)
-            return None if rows is None else reader.submit(source.read_rows, rows)
+    def __init__(self, plan: Plan, numbers: list[int], budget: float) -> None:
+        self._plan = plan
+        self._following = dict(itertools.pairwise(numbers))
+        self._budget = budget
+        self._held: HeldRows | None = None
 
-        reading = None
-        for place, number in enumerate(numbers):
-            held = None if reading is None else reading.result()
-            reading = start_reading(numbers[place + 1]) if place + 1 < len(numbers) else None
-            yield number, reconstruct_slab(plan, workplace, number, checkpoint(number), progress, held)
+    def _rows_after(self, number: int, source: Source) -> range | None:
+        """Return the next slab's stored rows, if the memory has room for them and for this slab's."""
+        if number not in self._following:
+            return None
+        plan, slab = self._plan, self._plan.slabs[self._following[number]]
+        spare = self._budget - slab_memory(plan, source, plan.slabs[number], self._budget).peak_bytes
+        return rows_to_hold(plan, source, plan.footprint(slab), spare / 2)
+
+    @contextlib.contextmanager
+    def during(self, number: int, source: Source) -> Iterator[Source]:
+        """Yield the source with this slab's rows if they were read, and read the next one's meanwhile."""
+        rows = self._rows_after(number, source)
+        with ThreadPoolExecutor(1) as reader:
+            reading = None if rows is None else reader.submit(source.read_rows, rows)
+            yield source if self._held is None else source.with_held(self._held)
+            # Rows that cannot be read fail again in their own slab, so this one is not lost.
+            self._held = None if reading is None or reading.exception() else reading.result()
 
 
 @contextlib.contextmanager
-def writing_behind(put: Callable[[int, Slab], None], has_room: bool) -> Iterator[Callable[[int, Slab], None]]:
+def writing_behind(put: Callable[[int, Any], None], has_room: bool) -> Iterator[Callable[[int, Any], None]]:
     """Yield a `put` that returns as soon as the slab before is written, if the memory `has_room` for that."""
     pending: list[Future[None]] = []
 
-    def put_later(number: int, slab: Slab) -> None:
+    def put_later(number: int, slab: Any) -> None:
         while pending:
             pending.pop().result()
         pending.append(writer.submit(put, number, slab))

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..files.limits import PROCESS_BYTES, check_memory, data_bytes, library_bytes, usable_bytes, usable_cores
 from ..scans.corrected_rays import VALUES_AT_ONCE
+from ..scans.geometry.base import Footprint
 from ..scans.source import Source
 from ..scans.steps.pipeline import Window
 from .plan import Plan
@@ -69,6 +70,14 @@ def slab_memory(plan: Plan, source: Source, slab: range, budget: float) -> SlabM
     spills = least + 4 * held > budget
     in_memory = 0 if spills else 4 * held
     return SlabMemory(least + in_memory, spills, budget - source.held_bytes - reading - in_memory)
+
+
+def rows_to_hold(plan: Plan, source: Source, footprint: Footprint, spare_bytes: float) -> range | None:
+    """Return a footprint's stored rows if they should be read in one go, so that each file opens once."""
+    if footprint.rows.step > 1 or len(footprint.views) < plan.geometry.views:
+        return None
+    rows = plan.pipeline.input_rows(footprint.rows)
+    return rows if source.gains_by_holding and 2 * source.stored_bytes(len(rows)) <= spare_bytes else None
 
 
 def _some_slabs(plan: Plan, size: int) -> list[range]:

@@ -14,7 +14,7 @@ from oracles import distance
 from processes import finished, wait_for
 
 import imsolve
-from imsolve.jobs import planning, request, streaming
+from imsolve.jobs import planning, request, runner
 from imsolve.scans.corrected_rays import CorrectedRays
 from imsolve.scans.formats import plain
 from imsolve.scans.metadata import ScanMetadata
@@ -183,7 +183,7 @@ def test_a_killed_run_and_a_killed_worker_lose_no_slab(scan, tmp_path):
 
 
 def test_a_resumed_run_notices_a_changed_row(scan, tmp_path, monkeypatch):
-    path, solve = tmp_path / "scan.h5", streaming.reconstruct_slab
+    path, solve = tmp_path / "scan.h5", runner.reconstruct_slab
     path.write_bytes(scan.read_bytes())
 
     def three_slabs(plan, workplace, number, *rest):
@@ -192,7 +192,7 @@ def test_a_resumed_run_notices_a_changed_row(scan, tmp_path, monkeypatch):
         return solve(plan, workplace, number, *rest)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(streaming, "reconstruct_slab", three_slabs)
+        patch.setattr(runner, "reconstruct_slab", three_slabs)
         volume(path, tmp_path / "x.npy", method="fbp", slab=4)
     with h5py.File(path, "r+") as file:
         file["exchange/data"][3, 13, 5] += 1

@@ -30,7 +30,7 @@ from simulated import (
 import imsolve
 from imsolve.files import limits, volumes
 from imsolve.files.outputs import owning
-from imsolve.jobs import cluster, input_hash, runner, slab, streaming
+from imsolve.jobs import cluster, input_hash, runner, slab
 from imsolve.scans.source import Source
 
 FBP = {"method": "fbp", "quiet": True, "slab": 2}
@@ -121,7 +121,7 @@ def stopped_after(count, monkeypatch, *arguments, **options):
         return slab.reconstruct_slab(*task)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(streaming, "reconstruct_slab", solve)
+        patch.setattr(runner, "reconstruct_slab", solve)
         imsolve.reconstruct(*arguments, **options)
 
 
@@ -169,7 +169,7 @@ def test_slabs_of_a_projection_that_changed_and_was_put_back_are_done_again(tmp_
         return slab.reconstruct_slab(plan, workplace, number, *more)
 
     with monkeypatch.context() as patch, pytest.raises(ValueError, match="changed during the run"):
-        patch.setattr(streaming, "reconstruct_slab", solve)
+        patch.setattr(runner, "reconstruct_slab", solve)
         imsolve.reconstruct(scan, out, **FBP)
     shift_a_projection(scan, -3000)
     if size == "large":  # Its proof is its time, which `cp -p` from a backup restores.
@@ -337,8 +337,8 @@ def test_the_memory_limit_holds_for_all_workers_together(cli, tmp_path, monkeypa
         write_exchange(tmp_path / "s.h5", 16),
         "--out",
         "x.npy",
-        "--method",
-        "fbp",
+        "--tv",
+        0.01,
         "--size",
         1000,
         "--workers",

@@ -17,7 +17,7 @@ from processes import finished, wait_for
 from simulated import IMAGE, write_exchange
 
 import imsolve
-from imsolve.jobs import methods, slab, streaming
+from imsolve.jobs import methods, runner, slab
 from imsolve.solving import finish
 
 pytestmark = pytest.mark.slow
@@ -103,7 +103,7 @@ def test_a_full_disk_loses_no_slab(scan, unbroken, tmp_path, monkeypatch):
         imsolve.reconstruct(scan, out, resume=True, **SETTINGS | {"tv": 1})
     solved = []
     monkeypatch.setattr(
-        streaming, "reconstruct_slab", lambda *task: solved.append(task) or slab.reconstruct_slab(*task)
+        runner, "reconstruct_slab", lambda *task: solved.append(task) or slab.reconstruct_slab(*task)
     )
     for _ in range(2):  # The second finds nothing left to do.
         imsolve.reconstruct(scan, out, resume=True, **SETTINGS)
