@@ -97,6 +97,15 @@ def maximum(typing: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def square_root(typing: Any, a: Any) -> Any:
+    def build(builder: Any, operand: Any) -> Any:
+        bits = 32 if isinstance(operand.type.element, ir.FloatType) else 64
+        return _call(builder, f"llvm.sqrt.v{operand.type.count}f{bits}", operand.type, [operand])
+
+    return _lanewise(build, a)
+
+
+@intrinsic
 def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
     def build(builder: Any, *operands: Any) -> Any:
         kind = operands[0].type
@@ -214,7 +223,18 @@ def _loader(lanes: int) -> Any:
     return load
 
 
-load, load_octet, load_quad = map(_loader, (LANES, OCTET, QUAD))
+load, load_octet, load_quad, load_lane = map(_loader, (LANES, OCTET, QUAD, 1))
+
+
+@intrinsic
+def load_like(typing: Any, like: Any, array: Any, offset: Any) -> Any:
+    """Load as many lanes as the vector `like` has, so that one function serves a row and its remainder."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, array, *values[1:])
+        return _load(builder, address, context.get_value_type(array.dtype), like.lanes)
+
+    return Vector(array.dtype, like.lanes)(like, array, types.intp), generate
 
 
 @intrinsic

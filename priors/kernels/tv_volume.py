@@ -10,78 +10,115 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from ...operators.compiled.jit import serial, threaded
-from .tv import LARGEST, copy_row, descend_row
+from ...operators.compiled import simd
+from ...operators.compiled.jit import exact, helper, inlined, serial, threaded
+from ...operators.compiled.simd import LANES, load_like, multiply_add
+from .tv import LARGEST
+
+_shifted = simd.shuffler([*range(1, LANES), LANES - 1])
 
 
-@serial
-def _dual_row(here: Any, above: Any, below: Any, numbers: Any, up: Any, down: Any, right: Any) -> None:
-    """The dual step of a row, from its neighbours in the next slice and the next row."""
-    one, most, last, inverse_weight = here.dtype.type(1), here.dtype.type(LARGEST), len(here) - 1, numbers[5]
-    up_step, down_step, right_step = numbers[4] * numbers[6], numbers[4] * numbers[7], numbers[4] * numbers[8]
-    for i in range(last):
-        a = up[i] + up_step * (above[i] - here[i])
-        b = down[i] + down_step * (below[i] - here[i])
-        c = right[i] + right_step * (here[i + 1] - here[i])
-        p, q, r = a * inverse_weight, b * inverse_weight, c * inverse_weight
-        shrink = one / np.sqrt(min(max(p * p + q * q + r * r, one), most))
-        up[i], down[i], right[i] = a * shrink, b * shrink, c * shrink
-    a, b = (
-        up[last] + up_step * (above[last] - here[last]),
-        down[last] + down_step * (below[last] - here[last]),
-    )
-    shrink = one / np.sqrt(min(max((a * inverse_weight) ** 2 + (b * inverse_weight) ** 2, one), most))
-    up[last], down[last] = a * shrink, b * shrink
+@inlined
+def _shifted_last(x: Any, at: int) -> Any:
+    """Return the next voxels of a row's last vector. Its last voxel is its own neighbour."""
+    here = simd.load(x, at)
+    return _shifted(here, here)
 
 
-@serial
-def _adjoint_row(under: Any, up: Any, before: Any, down: Any, right: Any, numbers: Any, out: Any) -> None:
-    per_slice, per_row, per_column = numbers[6], numbers[7], numbers[8]
-    out[0] = per_slice * (under[0] - up[0]) + per_row * (before[0] - down[0]) - per_column * right[0]
-    for i in range(len(out) - 1):
-        out[i + 1] = (
-            per_slice * (under[i + 1] - up[i + 1])
-            + per_row * (before[i + 1] - down[i + 1])
-            + per_column * (right[i] - right[i + 1])
-        )
+@inlined
+def _dual_step(y: Any, x: Any, at: int, above: Any, beside: Any, offsets: Any, numbers: Any) -> Any:
+    """Return the new duals of the voxels from `at` on. `offsets` lead to the next dual and the next row."""
+    field, row = offsets
+    here, below = load_like(above, x, at), load_like(above, x, at + row)
+    up = multiply_add(above - here, numbers[4] * numbers[6], load_like(here, y, at))
+    down = multiply_add(below - here, numbers[4] * numbers[7], load_like(here, y, at + field))
+    right = multiply_add(beside - here, numbers[4] * numbers[8], load_like(here, y, at + 2 * field))
+    p, q, r = up * numbers[5], down * numbers[5], right * numbers[5]
+    square = multiply_add(p, p, multiply_add(q, q, r * r))
+    shrink = 1 / simd.square_root(simd.minimum(simd.maximum(square, 1), LARGEST))
+    return up * shrink, down * shrink, right * shrink
 
 
-@serial
+@inlined
+def _store_duals(out: Any, at: int, field: int, duals: Any) -> None:
+    simd.store(out, at, duals[0])
+    simd.store(out, at + field, duals[1])
+    simd.store(out, at + 2 * field, duals[2])
+
+
+@helper
+def _dual_row(y: Any, x: Any, level: int, row: int, above: Any, numbers: Any, out: Any, to: int) -> None:
+    """Write a row's new duals into the three arrays of `out`, from `to` on. `above` is the next slice."""
+    _, rows, width = x.shape
+    pixel, start, whole = row * width, (level * rows + row) * width, width // LANES * LANES
+    offsets, field = (x.size, width * (row + 1 < rows)), out.size // 3
+    for i in range(0, whole, LANES):
+        beside = simd.load(x, start + i + 1) if i + LANES < width else _shifted_last(x, start + i)
+        duals = _dual_step(y, x, start + i, simd.load(above, pixel + i), beside, offsets, numbers)
+        _store_duals(out, to + i, field, duals)
+    for i in range(whole, width):
+        next_one = simd.load_lane(x, start + min(i + 1, width - 1))
+        lanes = _dual_step(y, x, start + i, simd.load_lane(above, pixel + i), next_one, offsets, numbers)
+        _store_duals(out, to + i, field, lanes)
+
+
+@inlined
+def _dual_adjoint(under: Any, y: Any, at: int, offsets: Any, numbers: Any) -> Any:
+    """Return Dᵀy, where `under` is the dual of the slice below.
+
+    `offsets` lead to the next dual, and back to the last row. The second is zero in a first row.
+    """
+    field, row = offsets
+    before = load_like(under, y, at + field - row) * (row > 0)
+    new = (under - load_like(under, y, at)) * numbers[6]
+    new = multiply_add(before - load_like(under, y, at + field), numbers[7], new)
+    # Before a row's first voxel lies the last of the row before, whose dual is zero.
+    left = load_like(under, y, at + 2 * field - 1)
+    return multiply_add(left - load_like(under, y, at + 2 * field), numbers[8], new)
+
+
+@inlined
+def _descend(new: Any, x: Any, z: Any, change: Any, adjoint: Any, at: int, numbers: Any) -> None:
+    """Take the primal step of `Stepper`, where Dᵀy has just moved from `adjoint` to `new`."""
+    added = load_like(new, change, at)
+    summed = load_like(new, z, at) + added
+    direction = multiply_add(added, numbers[1], summed) + (new + new - load_like(new, adjoint, at))
+    moved = multiply_add(direction, -numbers[0], load_like(new, x, at))
+    simd.store(z, at, summed)
+    simd.store(x, at, simd.minimum(numbers[3], simd.maximum(numbers[2], moved)))  # This order keeps a NaN.
+
+
+@exact
 def _find_seam(y: Any, x: Any, numbers: Any, first: int, seam: Any) -> None:
-    """What two slabs need of each other: the upper one's old first slice, and the new dual just under it."""
-    rows, spare = x.shape[1], np.empty((2, x.shape[2]), x.dtype)
-    for row in range(rows):
-        for i in range(x.shape[2]):
-            seam[0, row, i], seam[1, row, i] = x[first, row, i], y[0, first - 1, row, i]
-            spare[0, i], spare[1, i] = y[1, first - 1, row, i], y[2, first - 1, row, i]
-        _dual_row(
-            x[first - 1, row],
-            x[first, row],
-            x[first - 1, min(row + 1, rows - 1)],
-            numbers,
-            seam[1, row],
-            spare[0],
-            spare[1],
-        )
+    """Save what two slabs need of each other: the upper one's old first slice, and the new duals under it."""
+    simd.copy(x[first], 0, seam, 0, seam[0].size)
+    for row in range(x.shape[1]):
+        _dual_row(y, x, first - 1, row, x[first], numbers, seam[1:], row * x.shape[2])
 
 
-@serial
+@exact
 def _sweep_slab(
     y: Any, x: Any, z: Any, change: Any, adjoint: Any, numbers: Any, seams: Any, part: int, descends: bool
 ) -> None:
-    parts, rows = len(seams), x.shape[1]
-    first, end = len(x) * part // parts, len(x) * (part + 1) // parts
-    zeros, new = np.zeros(x.shape[2], x.dtype), np.empty(x.shape[2], x.dtype)
+    parts, (depth, rows, width) = len(seams), x.shape
+    first, end, area = depth * part // parts, depth * (part + 1) // parts, rows * width
     for level in range(first, end):
         above = x[level + 1] if level + 1 < end else seams[part + 1, 0] if part + 1 < parts else x[level]
         under = y[0, level - 1] if level > first else seams[part, 1]
         for row in range(rows):
-            here, up, down, right = x[level, row], y[0, level, row], y[1, level, row], y[2, level, row]
-            _dual_row(here, above[row], x[level, min(row + 1, rows - 1)], numbers, up, down, right)
-            _adjoint_row(under[row], up, y[1, level, row - 1] if row else zeros, down, right, numbers, new)
-            if descends:
-                descend_row(here, z[level, row], change[level, row], new, adjoint[level, row], numbers)
-            copy_row(new, adjoint[level, row])
+            pixel, start = row * width, level * area + row * width
+            _dual_row(y, x, level, row, above, numbers, y, start)
+            offsets, whole = (x.size, width * (row > 0)), width // LANES * LANES
+            for i in range(0, whole, LANES):
+                vector = _dual_adjoint(simd.load(under, pixel + i), y, start + i, offsets, numbers)
+                if descends:
+                    _descend(vector, x, z, change, adjoint, start + i, numbers)
+                simd.store(adjoint, start + i, vector)
+            for i in range(whole, width):
+                lane = _dual_adjoint(simd.load_lane(under, pixel + i), y, start + i, offsets, numbers)
+                if descends:
+                    _descend(lane, x, z, change, adjoint, start + i, numbers)
+                simd.store(adjoint, start + i, lane)
 
 
 @threaded
@@ -98,9 +135,10 @@ def advance(
     y: Any, x: Any, z: Any, change: Any, adjoint: Any, numbers: Any, threads: int, descends: bool = True
 ) -> None:
     """`Stepper.step` on a stack of volumes; without `descends`, only the dual step and its adjoint."""
-    seams = np.zeros((min(threads, x.shape[1]), 2, *x.shape[2:]), x.dtype)
+    seams = np.zeros((min(threads, x.shape[1]), 4, *x.shape[2:]), x.dtype)
     for arrays in zip(y, x, z, change, adjoint, strict=True):
-        _sweep(*arrays, numbers, seams, descends)
+        # In a tuple, the numbers stay in registers.
+        _sweep(*arrays, tuple(numbers), seams, descends)
 
 
 @serial
