@@ -41,7 +41,7 @@ _MODEL_ERROR, _NOISE_SLACK = 2.5, 1.15
 _SMOOTH_SHARE = 0.3  # Of the rays, in which the noise is measured.
 _LEAST_NOISE = 3e-3  # Of the data's root mean square: no projector matches a scanner better.
 # A run ends once the held views' error stays within this share while so many views are visited.
-_SETTLED, _SETTLING_VIEWS, _LEAST_WINDOW = 3e-3, 650, 4
+_SETTLED, _SETTLING_VIEWS, _LEAST_WINDOW = 3e-3, 250, 4
 _FIRST_EPOCHS, _EPOCHS, _TOLERANCE = 80, 40, 3e-3
 
 
