@@ -18,10 +18,10 @@ from timing import table
 import imsolve
 from imsolve.data import head_slice
 from imsolve.jobs.api import planned
+from imsolve.jobs.drafting import open_request
 from imsolve.jobs.fit_check import coarse_misfit
 from imsolve.jobs.planning import read_spread_rows
 from imsolve.jobs.request import make_request
-from imsolve.jobs.runner import open_request
 from imsolve.operators import ParallelBeam
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..files.dicom import WATER_PER_MM, read_dicom
 from ..operators import FanBeam
-from ..operators.arguments import Array, finite_number, whole_number
+from ..operators.primitives import Array, finite_number, whole_number
 
 _FIELD_OF_VIEW_MM = 220.7
 _THESIS_LOG_SNR = 3.16

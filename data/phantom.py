@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..operators import ConeBeam
-from ..operators.arguments import Array, finite_number, whole_number
+from ..operators.primitives import Array, finite_number, whole_number
 
 # Centre (x, y, z) and half axes, over the volume's half side; then the attenuation that it adds, for each
 # side.

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ..files.images import read_photograph
-from ..operators.arguments import Array, whole_number
+from ..operators.primitives import Array, whole_number
 
 
 def photograph(size: int = 512, path: str | os.PathLike[str] | None = None) -> Array:

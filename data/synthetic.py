@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..operators.arguments import Array, finite_number, whole_number
+from ..operators.primitives import Array, finite_number, whole_number
 
 
 def sparse_signal(size: int, nonzeros: int, seed: int = 0) -> Array:

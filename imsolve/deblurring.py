@@ -13,14 +13,8 @@ from .core.noise import estimate_noise, noise_under_blur
 from .core.plug_and_play import strength_for
 from .losses import EmissionPoisson
 from .operators import Operator
-from .operators.arguments import (
-    Values,
-    as_tensor,
-    batch_shape,
-    finite_number,
-    like_input,
-    one_of,
-)
+from .operators.arguments import Values, as_tensor, batch_shape, like_input
+from .operators.primitives import finite_number, one_of
 from .priors import BM3D, TV, NonNegative
 from .solving import solve
 

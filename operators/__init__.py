@@ -1,21 +1,47 @@
 """Linear operators: torch modules with an adjoint, whose rows can be partitioned into minibatches."""
 
-from . import algebra as algebra
-from .adapters import as_operator
-from .base import Operator
-from .blur.space_varying import SpaceVaryingBlur
-from .checks import check_operator
-from .convolution import Convolution, Downsample
-from .diagonal import Diagonal, Mask
-from .differences import FiniteDifferences
-from .fourier import FFT, Sense
-from .matrix import Matrix
-from .random_matrices import random_matrix
-from .stacking import Stack
-from .tomography.cone import ConeBeam
-from .tomography.projector import FanBeam, ParallelBeam
-from .wavelets import Haar
+from __future__ import annotations
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .adapters import as_operator
+    from .base import Operator
+    from .blur.space_varying import SpaceVaryingBlur
+    from .checks import check_operator
+    from .convolution import Convolution, Downsample
+    from .diagonal import Diagonal, Mask
+    from .differences import FiniteDifferences
+    from .fourier import FFT, Sense
+    from .matrix import Matrix
+    from .random_matrices import random_matrix
+    from .stacking import Stack
+    from .tomography.cone import ConeBeam
+    from .tomography.projector import FanBeam, ParallelBeam
+    from .wavelets import Haar
+
+# These are loaded on first use, so that a command loads only the operators that it needs.
+_HOMES = {
+    "as_operator": "adapters",
+    "Operator": "base",
+    "SpaceVaryingBlur": "blur.space_varying",
+    "check_operator": "checks",
+    "Convolution": "convolution",
+    "Downsample": "convolution",
+    "Diagonal": "diagonal",
+    "Mask": "diagonal",
+    "FiniteDifferences": "differences",
+    "FFT": "fourier",
+    "Sense": "fourier",
+    "Matrix": "matrix",
+    "random_matrix": "random_matrices",
+    "Stack": "stacking",
+    "ConeBeam": "tomography.cone",
+    "FanBeam": "tomography.projector",
+    "ParallelBeam": "tomography.projector",
+    "Haar": "wavelets",
+}
 __all__ = [
     "FFT",
     "ConeBeam",
@@ -36,3 +62,13 @@ __all__ = [
     "check_operator",
     "random_matrix",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

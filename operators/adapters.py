@@ -14,11 +14,12 @@ import torch
 from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 
-from .arguments import Array, Shape, ShapeLike, Values, as_shape, as_values, number_type
+from .arguments import Values, as_values, number_type
 from .base import Operator
 from .checks import adjoint_error, require_linear
 from .evaluation import evaluating
 from .matrix import Matrix
+from .primitives import Array, Shape, ShapeLike, as_shape
 
 _FOR_EACH_SAMPLE = (
     "If it has a filter or a mask for each sample, make the whole batch the unknown: "

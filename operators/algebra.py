@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .arguments import Shape, finite_number
 from .base import Operator
-from .partitions import Rows, as_slice
+from .partitions import as_slice
+from .primitives import Rows, Shape, finite_number
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -1,24 +1,19 @@
-"""Turn what callers pass into clean tensors and numbers, or say what is wrong with it."""
+"""Turn what callers pass into clean tensors, or say what is wrong with it."""
 
 from __future__ import annotations
 
-import math
-import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from torch import Tensor
 
-Shape = tuple[int, ...]
-Array = NDArray[Any]
+from .primitives import Shape, as_numbers, not_finite
+
 #: What callers may pass as an image or as measurements.
 Values = Tensor | ArrayLike
-#: An operator and its adjoint.
-ArrayMaps = tuple[Callable[[Array], Array], Callable[[Array], Array]]
-ShapeLike = int | Iterable[int]
 _DOUBLE = (torch.float64, torch.complex128)
 
 
@@ -48,11 +43,7 @@ def as_values(value: Values, name: str, dtype: torch.dtype | None = None) -> Ten
     """
     if isinstance(value, Tensor):
         return value.to(number_type(value.dtype if value.dtype in _DOUBLE else dtype, value.is_complex()))
-    if np.ma.is_masked(value):
-        raise TypeError(f"{name} has masked entries; fill them, and give them zero `weights`")
-    array = np.asarray(value)
-    if array.dtype.kind not in "biufc":
-        raise TypeError(f"{name} must be an array of numbers, not {type(value).__name__} of {array.dtype}")
+    array = as_numbers(value, name)
     is_complex = array.dtype.kind == "c"
     precise = dtype in _DOUBLE if dtype else array.dtype.kind in "fc" and array.itemsize > 4 << is_complex
     array = np.require(array, (("f4", "f8"), ("c8", "c16"))[is_complex][precise], ["C", "W", "A", "E"])
@@ -66,11 +57,6 @@ def as_tensor(value: Values, name: str, dtype: torch.dtype | None = None) -> Ten
     if tensor.is_complex():
         raise TypeError(f"{name} is complex, but must be real")
     return tensor
-
-
-def refuse_gradient(value: object, name: str) -> None:
-    if isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled():
-        raise ValueError(f"no gradient can reach {name}; pass it detached")
 
 
 def like_input(result: Tensor, original: object) -> Any:
@@ -106,40 +92,4 @@ def require_finite(value: Tensor, name: str, remedy: str = "replace them") -> No
         return
     bad = ~torch.isfinite(value)
     if bad.any():
-        first = tuple(bad.nonzero()[0].tolist())
-        raise ValueError(
-            f"{name} has {int(bad.sum())} NaN or infinite values, the first at {first}; {remedy}"
-        )
-
-
-def finite_number(value: Any, name: str, *, above: float = -math.inf, at_least: float = -math.inf) -> float:
-    try:
-        number = float(value.detach() if isinstance(value, Tensor) else value)
-    except (TypeError, ValueError, RuntimeError):
-        number = math.nan
-    if isinstance(value, str) or not (math.isfinite(number) and number > above and number >= at_least):
-        bound = f" above {above:g}" if above > -math.inf else ""
-        bound += f" of at least {at_least:g}" if at_least > -math.inf else ""
-        raise ValueError(f"{name} must be a finite number{bound}, not {value!r}")
-    return number
-
-
-def whole_number(value: object, name: str, at_least: int = 1) -> int:
-    if isinstance(value, np.ndarray | Tensor) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < at_least:
-        raise ValueError(f"{name} must be a whole number of at least {at_least}, not {value!r}")
-    return int(value)
-
-
-def as_shape(value: ShapeLike, name: str, axes: int | None = None) -> Shape:
-    sizes = tuple(value) if isinstance(value, Iterable) else (value,) * (axes or 1)
-    if axes is not None and len(sizes) != axes:
-        raise ValueError(f"{name} must have {axes} sizes, not {value!r}")
-    return tuple(whole_number(size, f"each size in {name}") for size in sizes)
-
-
-def one_of(value: object, name: str, choices: Iterable[str]) -> str:
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
-    return value
+        raise not_finite(name, int(bad.sum()), bad.nonzero()[0].tolist(), remedy)

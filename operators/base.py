@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -11,10 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .arguments import ArrayMaps, Shape, ShapeLike, as_shape, number_type, whole_number
+from .arguments import number_type
 from .calling import public
 from .linalg import Bracket, lanczos_brackets, perron_brackets, squared_norm, upper_bound
-from .partitions import Partition, Rows, RowsLike, Subsets, as_rows
+from .partitions import Partition, RowsLike, Subsets, as_rows
+from .primitives import ArrayMaps, Rows, Shape, ShapeLike, as_shape, whole_number
 from .transforms import OPERATORS
 
 if TYPE_CHECKING:
@@ -92,6 +94,12 @@ class Operator(nn.Module):
             if direction in vars(cls):
                 setattr(cls, direction, public(vars(cls)[direction], direction == "adjoint"))
 
+    @staticmethod
+    def _derived(role: str) -> Callable[..., Operator]:
+        if role not in Operator._algebra:
+            importlib.import_module(".algebra", __package__)
+        return Operator._algebra[role]
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """`.to()` and `.double()` change the precision of real and complex buffers alike, and
         never their kind."""
@@ -145,17 +153,17 @@ class Operator(nn.Module):
     @property
     def T(self) -> Operator:
         """The adjoint. For a complex operator it is the conjugate transpose, as `H` is."""
-        return self._algebra["adjoint"](self)
+        return self._derived("adjoint")(self)
 
     @property
     def H(self) -> Operator:
         return self.T
 
     def __matmul__(self, other: Any) -> Any:
-        return self._algebra["composition"](self, other) if isinstance(other, Operator) else self(other)
+        return self._derived("composition")(self, other) if isinstance(other, Operator) else self(other)
 
     def __mul__(self, factor: complex) -> Operator:
-        return self._algebra["scaled"](self, factor)
+        return self._derived("scaled")(self, factor)
 
     __rmul__ = __mul__
     __array_ufunc__ = None  # Lets a NumPy scalar on the left reach __rmul__.
@@ -164,7 +172,7 @@ class Operator(nn.Module):
         return self * (1 / divisor)
 
     def __add__(self, other: Operator) -> Operator:
-        return self._algebra["sum"](self, other) if isinstance(other, Operator) else NotImplemented
+        return self._derived("sum")(self, other) if isinstance(other, Operator) else NotImplemented
 
     def __sub__(self, other: Operator) -> Operator:
         return self + -other if isinstance(other, Operator) else NotImplemented
@@ -272,7 +280,7 @@ class Operator(nn.Module):
 
     def _select(self, rows: Rows) -> Operator:
         """Override this where some of the rows cost less than all."""
-        return self._algebra["masked"](self, rows)
+        return self._derived("masked")(self, rows)
 
     def take_rows(self, y: Tensor, rows: Rows | Tensor) -> Tensor:
         """The part of the measurements `y` that `select(rows)` yields."""

@@ -12,7 +12,8 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from .arguments import Shape, Values, as_values, batch_shape, like_input, number_type, on_parts
+from .arguments import Values, as_values, batch_shape, like_input, number_type, on_parts
+from .primitives import Shape
 from .transforms import Linear, compiled, is_followed, is_transforming, learns
 
 

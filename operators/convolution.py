@@ -9,8 +9,9 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from .arguments import ShapeLike, Values, as_shape, as_tensor, one_of, require_finite
+from .arguments import Values, as_tensor, require_finite
 from .base import Operator
+from .primitives import ShapeLike, as_shape, one_of
 from .transforms import own_tensor
 
 _NUMPY_MODES = {"reflect": "symmetric", "wrap": "wrap"}

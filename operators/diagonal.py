@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .arguments import Shape, Values, as_values, require_finite
+from .arguments import Values, as_values, require_finite
 from .base import Operator
-from .partitions import Rows
+from .primitives import Rows, Shape
 from .transforms import own_tensor
 
 
@@ -65,7 +65,7 @@ class _Weighted(Operator):
     batched = True
 
     def __init__(self, diagonal: Diagonal, inner: Operator) -> None:
-        whole = self._algebra["composition"](diagonal, inner)
+        whole = self._derived("composition")(diagonal, inner)
         super().__init__(whole.in_shape, whole.out_shape, spatial_axes=whole.spatial_axes)
         self.whole, self.diagonal, self.inner = whole, diagonal, inner
         self.is_complex, self.is_nonnegative = whole.is_complex, whole.is_nonnegative

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .arguments import Shape, ShapeLike, as_shape
 from .base import Operator
+from .primitives import Shape, ShapeLike, as_shape
 
 
 def differences(x: Tensor, axes: int, spacing: Sequence[float] | None = None) -> Tensor:

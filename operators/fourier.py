@@ -7,9 +7,9 @@ import math
 import torch
 from torch import Tensor
 
-from .arguments import Shape, ShapeLike, Values, as_shape, as_values, number_type, require_finite
+from .arguments import Values, as_values, number_type, require_finite
 from .base import Operator
-from .partitions import Rows
+from .primitives import Rows, Shape, ShapeLike, as_shape
 
 _FFT_COST = 1.5  # In stored entries, for each value and each doubling of their number.
 

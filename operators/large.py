@@ -9,9 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arguments import Shape
-
-LARGE = 2**22  # Values.
+from .primitives import LARGE, Shape
 
 
 def is_large(shape: Shape | torch.Size) -> bool:

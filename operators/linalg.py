@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arguments import Array, ArrayMaps, in_double, number_type
+from .arguments import in_double, number_type
 from .calling import LinearMap
 from .large import is_large, pieces
+from .primitives import Array, ArrayMaps
 from .scalars import Scalar
 
 _LEAST_STEPS = 4  # For an estimate: a lone large eigenvalue hides behind a flat bulk at first.

@@ -10,20 +10,10 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .arguments import (
-    Shape,
-    ShapeLike,
-    Values,
-    as_shape,
-    as_values,
-    number_type,
-    on_parts,
-    refuse_gradient,
-    require_finite,
-)
+from .arguments import Values, as_values, number_type, on_parts, require_finite
 from .base import Operator
 from .compiled.sparse_rows import SparseRows
-from .partitions import Rows
+from .primitives import Rows, Shape, ShapeLike, as_shape, refuse_gradient
 
 
 class Matrix(Operator):

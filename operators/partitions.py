@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .arguments import Shape, Values, as_values, batch_shape, like_input, one_of, whole_number
+from .arguments import Values, as_values, batch_shape, like_input
+from .primitives import Rows, Shape, one_of, whole_number
 
-Rows = NDArray[np.int64]
 RowsLike = slice | Sequence[int] | NDArray[np.integer[Any] | np.bool_] | Tensor
 SCHEMES = ("interleaved", "contiguous", "random")
 

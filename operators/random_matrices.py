@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .arguments import as_shape, finite_number, one_of
 from .matrix import Matrix
+from .primitives import as_shape, finite_number, one_of
 
 
 def random_matrix(

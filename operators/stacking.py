@@ -9,9 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .arguments import Shape
 from .base import Operator
-from .partitions import Rows
+from .primitives import Rows, Shape
 
 
 class _Several(Operator):

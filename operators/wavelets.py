@@ -14,9 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arguments import Shape, ShapeLike, as_shape, on_parts, whole_number
+from .arguments import on_parts
 from .base import Operator
 from .compiled.jit import host_array, kernels_apply, serial
+from .primitives import Shape, ShapeLike, as_shape, whole_number
 
 _ROOT_HALF = math.sqrt(0.5)
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..operators import Operator
-from ..operators.arguments import Shape
+from ..operators.primitives import Shape
 from ..operators.scalars import Scalar
 from .base import CompositePrior, Prior, ProxPrior, SmoothPrior, Step
 

@@ -8,7 +8,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..operators.arguments import Shape, Values, as_values, finite_number, like_input
+from ..operators.arguments import Values, as_values, like_input
+from ..operators.primitives import Shape, finite_number
 from ..operators.scalars import Scalar, scalar
 
 #: A tensor with no axes lets gradients reach the weight.

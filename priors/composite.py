@@ -9,7 +9,7 @@ from typing import Self
 from torch import Tensor
 
 from ..operators import Operator
-from ..operators.arguments import Shape, whole_number
+from ..operators.primitives import Shape, whole_number
 from .base import CompositePrior, ProxPrior
 
 

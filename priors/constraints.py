@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..operators.arguments import Shape, as_tensor, finite_number, in_double
+from ..operators.arguments import as_tensor, in_double
+from ..operators.primitives import Shape, finite_number
 from ..operators.scalars import Scalar, indicator
 from .base import Constraint, Weight
 

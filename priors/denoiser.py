@@ -11,8 +11,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..operators.arguments import Values, as_tensor, as_values, finite_number, like_input
+from ..operators.arguments import Values, as_tensor, as_values, like_input
 from ..operators.evaluation import evaluating
+from ..operators.primitives import finite_number
 from .base import Weight, checked_weight
 
 

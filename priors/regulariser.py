@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..operators.arguments import Shape
 from ..operators.linalg import dot
+from ..operators.primitives import Shape
 from ..operators.scalars import Scalar
 from .base import CompositePrior, Norm, Prior, ProxPrior, SmoothPrior, Step, descend, largest
 from .composite import Composite

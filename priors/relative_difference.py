@@ -9,7 +9,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..operators.arguments import Shape, finite_number, wide_sum
+from ..operators.arguments import wide_sum
+from ..operators.primitives import Shape, finite_number
 from ..operators.scalars import Scalar, scalar
 from .base import CompositePrior, Weight, Weighted
 

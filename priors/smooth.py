@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..operators import Operator
-from ..operators.arguments import Shape, squared_modulus, wide_sum
+from ..operators.arguments import squared_modulus, wide_sum
+from ..operators.primitives import Shape
 from .base import SmoothPrior, Weight, Weighted
 
 

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..operators.arguments import Shape, Values, squared_modulus, whole_number, wide_sum
+from ..operators.arguments import Values, squared_modulus, wide_sum
+from ..operators.primitives import Shape, whole_number
 from ..operators.wavelets import haar
 from .base import Norm, Step, Weight, Weighted
 

@@ -9,8 +9,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..operators.arguments import Shape, finite_number, squared_modulus, wide_sum
+from ..operators.arguments import squared_modulus, wide_sum
 from ..operators.differences import differences, differences_adjoint
+from ..operators.primitives import Shape, finite_number
 from .base import CompositePrior, Weight, Weighted
 
 _VALUE_ITERATIONS = 1000

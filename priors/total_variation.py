@@ -11,22 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..operators.arguments import (
-    Array,
-    Shape,
-    Values,
-    as_values,
-    finite_number,
-    like_input,
-    squared_modulus,
-    whole_number,
-    wide_sum,
-)
+from ..operators.arguments import Values, as_values, like_input, squared_modulus, wide_sum
 from ..operators.compiled.jit import host_array, kernels_apply
 from ..operators.compiled.triton_use import passes_check, probe, triton_applies
 from ..operators.differences import differences, differences_adjoint, differences_norm
 from ..operators.large import zeros
 from ..operators.linalg import inner
+from ..operators.primitives import Array, Shape, finite_number, whole_number
 from ..operators.scalars import Scalar
 from .base import CompositePrior, Weighted, checked_weight
 from .kernels import tv as tv_kernels

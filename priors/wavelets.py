@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from ..operators import Operator
-from ..operators.arguments import Shape, whole_number, wide_sum
+from ..operators.arguments import wide_sum
+from ..operators.primitives import Shape, whole_number
 from .base import Norm, Weight, Weighted
 from .composite import Composite
 from .sparsity import L1, soft_threshold

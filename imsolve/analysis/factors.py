@@ -12,9 +12,10 @@ from ..core.data_term import DataTerm
 from ..core.preconditioners import MeasuredPreconditioner
 from ..core.problem import Priors, Problem, sorted_priors
 from ..operators import Operator, as_operator
-from ..operators.arguments import in_double, number_type, one_of, whole_number
+from ..operators.arguments import in_double, number_type
 from ..operators.linalg import squared_norm
 from ..operators.partitions import SCHEMES, Subsets, checked_subsets
+from ..operators.primitives import one_of, whole_number
 from . import costs
 from .advice import choose_subsets, find_preconditioner, is_decided_by_cost
 from .report import Curve, SAReport

@@ -11,15 +11,14 @@ from typing import Any
 from ..files.atomic import replacing
 from ..files.limits import LIBRARY_BYTES
 from ..files.outputs import check_destination, check_replaceable, with_linked_files
-from ..jobs.api import planned
+from ..jobs.drafting import draft_plan, open_request
 from ..jobs.plan import Plan
-from ..jobs.planning import draft_plan
 from ..jobs.request import make_request
-from ..jobs.runner import open_request
 from ..jobs.stored_job import as_json, store_findings
 from ..jobs.tiling import (
     Resources,
     choose_slab_size,
+    choose_slabwise,
     estimated_seconds,
     least_binning,
     peak_bytes,
@@ -31,6 +30,7 @@ from ..scans.source import Source
 from .stated import stated_options
 
 FORMAT, VERSION = "imsolve-info", 1
+_SLOWER_BY_SLABS = 1.7  # From `real_sizes.beyond_memory` in benchmarks/.
 _LENGTHS = ("detector_spacing", "row_spacing", "source_origin", "source_detector", "detector_offset")
 _FOUND_FROM_DATA = {
     "values": "what the values are",
@@ -53,6 +53,8 @@ def run(options: argparse.Namespace) -> None:
         facts = _facts(plan, source, resources)
         plan = plan.with_values(slab=math.ceil(len(plan.slices) / facts["runs"][plan["method"]]["slabs"]))
     if options.measure:
+        from ..jobs.api import planned  # It brings torch, which the headers do not need.
+
         log = WarningLog()
         with log.collecting(raises_them=False), planned(request) as (plan, source):
             facts |= {"notes": list(source.notes), "warnings": log.messages}
@@ -100,19 +102,22 @@ def _run_facts(plan: Plan, source: Source, resources: Resources) -> dict[str, An
         size, fits = choose_slab_size(plan, source, resources), True
     except MemoryError:
         size, fits = 1, False
+    slabwise = choose_slabwise(plan, source, resources)
+    peak = resources.slab_budget if slabwise else peak_bytes(plan, source, size, resources.slab_budget)
+    seconds = estimated_seconds(plan.with_values(slab=size if fits else None), source)
     facts: dict[str, Any] = {
         "fits": fits,
         "slabs": math.ceil(len(plan.slices) / size),
-        "memory_gb": (peak_bytes(plan, source, size, resources.slab_budget) + LIBRARY_BYTES) / 1e9,
-        "seconds": estimated_seconds(plan.with_values(slab=size if fits else None), source),
+        "memory_gb": (peak + LIBRARY_BYTES) / 1e9,
+        "seconds": seconds * (_SLOWER_BY_SLABS if slabwise else 1),
+        "state_on_disk_gb": slabwise.disk_bytes / 1e9 if slabwise else 0.0,
     }
-    if (
-        not fits
-        and solves_overlapping_slabs(plan)
-        and (binning := least_binning(plan, source, resources)) > 1
-    ):
+    # Binning is the way to a quicker look, also where the whole scan can be solved by slabs.
+    in_memory = plan.with_values(slabwise=False)
+    is_large = (slabwise or not fits) and solves_overlapping_slabs(plan)
+    if is_large and (binning := least_binning(in_memory, source, resources)) > 1:
         facts["binned"] = {"binning": binning} | _run_facts(
-            plan.with_values(binning=binning), source, resources
+            in_memory.with_values(binning=binning), source, resources
         )
     return facts
 
@@ -169,7 +174,9 @@ def _cost(run: dict[str, Any], limit: float) -> str:
         for size, name in ((3600, "hours"), (60, "minutes"), (0.5, "seconds"))
         if seconds >= 2 * size
     )
+    disk = run["state_on_disk_gb"]
+    room = f"and {disk:.3g} GB of disk for the solver's state" if disk else f"in {run['slabs']} slab(s)"
     return (
-        f"{run['memory_gb']:.2g} GB of memory in {run['slabs']} slab(s), and roughly "
+        f"{run['memory_gb']:.2g} GB of memory {room}, and roughly "
         f"{seconds / max(size, 1):.0f} {name} on this machine"
     )

@@ -13,9 +13,8 @@ from ..files.atomic import replacing
 from ..files.limits import check_memory
 from ..files.matrices import read_matrix
 from ..files.outputs import check_destination, check_replaceable, with_linked_files
-from ..jobs.planning import draft_plan
+from ..jobs.drafting import draft_plan, open_request
 from ..jobs.request import Request, make_request
-from ..jobs.runner import open_request
 from ..jobs.tiling import Resources
 from ..priors import TV
 from ..scans.formats.registry import is_scanners_file

@@ -16,7 +16,8 @@ from ..operators.base import NORM_TOLERANCE
 from ..operators.calling import metered
 from ..operators.large import is_large
 from ..operators.linalg import Bracket, upper_bound
-from ..operators.partitions import Rows, as_slice
+from ..operators.partitions import as_slice
+from ..operators.primitives import Rows
 from .dual_steps import for_one_member
 from .misfit import Misfit
 

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..operators.arguments import Shape, squared_modulus, wide_sum
+from ..operators.arguments import squared_modulus, wide_sum
 from ..operators.large import is_large
+from ..operators.primitives import Shape
 from .misfit import Misfit
 
 _MOST_VIEWS = 16  # Of large data, that the fit looks at.

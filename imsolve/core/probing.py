@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from ..operators import Operator
-from ..operators.arguments import Array, Shape, number_type, squared_modulus
+from ..operators.arguments import number_type, squared_modulus
 from ..operators.linalg import dot, finite_product
+from ..operators.primitives import Array, Shape
 
 SURVEY_PASSES = 5
 PROBES = 6

@@ -16,19 +16,12 @@ from torch import Tensor
 from ..losses import Loss
 from ..losses.names import as_loss
 from ..operators import Operator, as_operator
-from ..operators.arguments import (
-    Shape,
-    Values,
-    as_values,
-    batch_shape,
-    number_type,
-    require_finite,
-    whole_number,
-)
+from ..operators.arguments import Values, as_values, batch_shape, number_type, require_finite
 from ..operators.base import NORM_TOLERANCE
 from ..operators.calling import metered
 from ..operators.large import is_large, zeros
 from ..operators.linalg import Bracket, lanczos_brackets, upper_bound
+from ..operators.primitives import Shape, whole_number
 from ..operators.scalars import Scalar, fetch
 from ..priors.auxiliary import Fields
 from ..priors.base import Prior

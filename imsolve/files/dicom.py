@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..operators.arguments import Array
+from ..operators.primitives import Array
 from .errors import FileError, reading
 from .limits import MEMORY_LIMIT, check_memory
 

@@ -10,7 +10,7 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..operators.arguments import finite_number
+from ..operators.primitives import finite_number
 
 
 class _DefaultLimit(float):

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..operators.arguments import Array
+from ..operators.primitives import Array
 from .errors import FileError, reading
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-"}

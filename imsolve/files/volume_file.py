@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..operators.arguments import Array
+from ..operators.primitives import Array
 from .atomic import put_in_place, replacing, writing
 from .volumes import Grid, create_volume, write_picture
 

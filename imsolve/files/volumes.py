@@ -12,7 +12,7 @@ import numpy as np
 import PIL.Image
 import tifffile
 
-from ..operators.arguments import Array
+from ..operators.primitives import Array
 from .atomic import replacing
 from .units import MILLIMETRES
 

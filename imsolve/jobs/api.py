@@ -15,12 +15,13 @@ from ..scans.geometry.drawing import draw_geometry
 from ..scans.option import unknown_key
 from ..scans.source import Source
 from .decoded_copy import make_decoded_copy
+from .drafting import draft_plan, open_request
 from .input_hash import rows_in_use
 from .options import RUN_OPTIONS
 from .plan import Plan
-from .planning import draft_plan, make_plan
+from .planning import make_plan
 from .request import Request, make_request
-from .runner import open_request, printer, run_request
+from .runner import printer, run_request
 from .tiling import Resources, choose_slab_size
 
 

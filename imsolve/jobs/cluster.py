@@ -13,8 +13,8 @@ import torch
 
 from ..core.devices import checked_device, free_bytes, own_device
 from ..files.limits import usable_cores
-from ..operators.arguments import whole_number
 from ..operators.optional import require
+from ..operators.primitives import whole_number
 from .plan import Plan
 from .slab import Slab, Workplace, reconstruct_slab
 

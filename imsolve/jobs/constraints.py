@@ -15,7 +15,6 @@ from ..files.images import decode
 from ..files.limits import MEMORY_LIMIT, check_memory
 from ..files.matrices import load_numpy
 from ..files.tiff import whole_tiff
-from ..priors import Box, NonNegative
 from ..scans.estimators.outline import Disc
 from ..scans.geometry.base import VoxelGrid
 
@@ -35,7 +34,9 @@ class Constraints:
             return np.pad(read_mask(self.support, self.size), (grid.side - self.size) // 2)
         return None if self.support is None else self.support.mask(grid.side, grid.pixel_size)
 
-    def priors(self, grid: VoxelGrid) -> list[Box]:
+    def priors(self, grid: VoxelGrid) -> list[Any]:
+        from ..priors import Box, NonNegative
+
         boxes: list[Box] = [NonNegative()] if self.non_negative else []
         if (mask := self.mask(grid)) is not None:
             boxes.append(

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..operators.arguments import Array
+from ..operators.primitives import Array
 from ..scans.estimators.axis import LARGEST_SIDE, LEAST_ROWS, Axis, axis_of, axis_of_rows, pictures_of
 from ..scans.estimators.path_offset import axis_of_path
 from ..scans.geometry.base import as_slice

@@ -7,7 +7,7 @@ import math
 import numpy as np
 import scipy.ndimage
 
-from ..operators.arguments import Array
+from ..operators.primitives import Array
 from ..scans.counts import is_attenuation
 from ..scans.estimators.robust import spread
 from ..scans.source import Source

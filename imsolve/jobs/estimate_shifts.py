@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..files.errors import FileError
-from ..operators.arguments import Array
+from ..operators.primitives import Array
 from ..scans.estimators.alignment import find_shifts, halved, without_translation
 from ..scans.estimators.extent import cut_rows
 from ..scans.geometry.base import Geometry, as_slice

@@ -6,13 +6,14 @@ import math
 
 import numpy as np
 
-from ..operators.arguments import Array
+from ..operators.primitives import Array
 from ..scans.angles import covered_arc
 from ..scans.estimators.extent import cut_rows, find_extent
 from ..scans.estimators.hardening import fit_hardening
 from ..scans.estimators.outline import Disc, fit_disc, fit_material
 from ..scans.scan import Scan
 from ..scans.source import Source
+from ..scans.steps.padding import truncation_warning
 from .findings import Findings
 from .fit_check import whole_misfit
 from .plan import Plan
@@ -74,13 +75,6 @@ def _side_for(plan: Plan, radius: float, like: int) -> int:
         )
     pixels = math.ceil(2 * reach / pixel - 1e-6)
     return pixels + (pixels - like) % 2
-
-
-def truncation_warning(remedy: str) -> str:
-    return (
-        f"the object is wider than the detector, so the views are truncated; {remedy}. Values may be off by "
-        "a smooth 10%, and beyond the detector's field they mean little"
-    )
 
 
 def estimate_field(findings: Findings, plan: Plan, rows: Scan, has_all_rows: bool) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.ndimage
 
 from ..core.problem import Problem
-from ..operators.arguments import Array
+from ..operators.primitives import Array
 from ..priors import NonNegative
 from ..run.driver import Run
 from ..scans.counts import LARGEST_LINE_INTEGRAL

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ..run.checkpoints.identity import digest
+from ..operators.primitives import digest
 from ..scans.shift_table import read_shifts
 from ..scans.source import Source
 from .options import names_file

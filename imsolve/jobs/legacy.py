@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..scans.inference import as_range, chosen_slices
-from .estimate_support import truncation_warning
+from ..scans.steps.padding import truncation_warning
 from .stored_job import StoredJob, store
 
 # Version 1 stored all settings, so only one that differs from its default is known to have been stated.

@@ -1,4 +1,7 @@
-"""The two ways from a slab's rays to its slices: filtered back projection, and a solve with priors."""
+"""The two ways from a slab's rays to its slices: filtered back projection, and a solve with priors.
+
+A plan describes its method without running it, so torch is loaded only by the functions that compute.
+"""
 
 from __future__ import annotations
 
@@ -7,29 +10,30 @@ import math
 import time
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..core.problem import Problem
 from ..files.errors import FileError
-from ..operators.arguments import Array
-from ..run.driver import Run
-from ..run.result import Status
+from ..operators.primitives import Array
 from ..scans.corrected_rays import CorrectedRays
 from ..scans.geometry.base import Footprint, Geometry, VoxelGrid
 from ..scans.steps.padding import Truncation
-from ..solving import finish
 from .constraints import Constraints
 from .priors import PriorFamily
+
+if TYPE_CHECKING:
+    from ..core.problem import Problem
+    from ..run.driver import Run
 
 _PRIOR_REACH = 4  # Over so many slices, a prior ties a slab to its neighbours.
 _RECORD_EVERY = 3  # That is enough for the preview's curve.
 _DIRECTIONAL_SUBSETS = 15  # Directional TV has no fused step, so fewer steps pay.
 # These are seconds on one core for a voxel and a view, in FBP and in a pass of TV. They come from
-# `cone_beam.sizes` and `lab_scans.large` in benchmarks/.
+# `real_sizes` in benchmarks/.
 _FBP_SECONDS, _PASS_SECONDS = 0.5e-9, 1.5e-9
-_USUAL_PASSES = 50
+_FOURIER_VIEWS = 200  # The Fourier form of FBP takes about as long as so many views do in the direct one.
+_USUAL_PASSES = 30
 
 
 class Task(NamedTuple):
@@ -68,7 +72,7 @@ class Method(abc.ABC):
         """
 
     @abc.abstractmethod
-    def seconds(self, voxels: int, views: int) -> float:
+    def seconds(self, geometry: Geometry, voxels: int, views: int) -> float:
         """Return a rough guess of the time for one core."""
 
     def _back_projected(self, task: Task, rays: CorrectedRays, window: str, as_start: bool = False) -> Any:
@@ -113,8 +117,9 @@ class Analytic(Method):
     def bytes(self, geometry: Geometry, voxels: int, rays: int) -> float:
         return geometry.analytic_bytes(voxels, rays)
 
-    def seconds(self, voxels: int, views: int) -> float:
-        return _FBP_SECONDS * voxels * views
+    def seconds(self, geometry: Geometry, voxels: int, views: int) -> float:
+        is_parallel = geometry.has_independent_rows and geometry.source_origin is None
+        return _FBP_SECONDS * voxels * (min(views, _FOURIER_VIEWS) if is_parallel else views)
 
     def __str__(self) -> str:
         return f"filtered back projection, with the {self.filter} filter"
@@ -158,6 +163,10 @@ class Iterative(Method):
         return self._back_projected(task, rays, "shepp-logan", as_start=True)
 
     def reconstruct(self, task: Task, rays: CorrectedRays) -> tuple[Array, dict[str, Any]]:
+        from ..core.problem import Problem
+        from ..run.result import Status
+        from ..solving import finish
+
         assert self.weight is not None
         start = self.start(task, rays) if self.starts_from_fbp(task.geometry) else None
         data, weights = rays.for_operator()
@@ -189,6 +198,8 @@ class Iterative(Method):
         }
 
     def _run(self, problem: Problem, began: float, start: Any, checkpoint: Path | None) -> Run:
+        from ..run.driver import Run
+
         subsets = self.subsets or self.usual_subsets(problem.operator.row_count)
         arguments = problem, began, self.solver, subsets, self.epochs, self.tol, start, checkpoint
         try:
@@ -204,7 +215,7 @@ class Iterative(Method):
         may_work_in_place = self.solver in ("auto", "spdhg") and self.prior.is_plain_tv
         return geometry.solving_bytes(round(self.prior.memory_factor * voxels), rays, may_work_in_place)
 
-    def seconds(self, voxels: int, views: int) -> float:
+    def seconds(self, geometry: Geometry, voxels: int, views: int) -> float:
         return _USUAL_PASSES * _PASS_SECONDS * voxels * views
 
     def __str__(self) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -11,9 +10,8 @@ import numpy as np
 import scipy.ndimage
 
 from ..core.problem import Problem
-from ..files.limits import LIBRARY_BYTES, MEMORY_LIMIT, library_bytes
-from ..operators.arguments import Array
-from ..scans.angles import covered_arc
+from ..files.limits import LIBRARY_BYTES, library_bytes
+from ..operators.primitives import Array
 from ..scans.calibration import calibrated
 from ..scans.corrected_rays import CorrectedRays
 from ..scans.estimators.weight import choose_prior_weight
@@ -22,6 +20,7 @@ from ..scans.scan import Scan, stack_of
 from ..scans.source import Source
 from ..scans.steps.pipeline import Pipeline, Window
 from ..scans.steps.zingers import Zingers
+from .drafting import plan_of
 from .estimate_axis import estimate_axis, rough_axis
 from .estimate_detector import estimate_detector
 from .estimate_metal import estimate_metal
@@ -35,7 +34,6 @@ from .estimate_support import (
 from .findings import Finding, Findings, Log
 from .fit_check import central_row_warning, coarse_misfit, misfit_warning, rough_image
 from .methods import Iterative
-from .options import FOUND, SETTINGS
 from .plan import Plan
 from .projections import mending_steps
 from .request import Request
@@ -44,9 +42,6 @@ from .tiling import (
     Resources,
     choose_slab_size,
     choose_slabwise,
-    disk_remedy,
-    least_binning,
-    solves_overlapping_slabs,
 )
 from .unused_options import unused_option_warnings
 
@@ -54,77 +49,6 @@ _SPREAD_ROWS, _SPREAD_ROWS_FOR_DISC, _FULLEST_ROWS = 5, 25, 2
 #: These faults mislead the search for the axis.
 _MISLEADING = ("defects", "stripes", "row_gaps", "view_shifts")
 _LEAST_SIDE_WITHOUT_CORNERS = 512  # They take a fifth of FDK's time, which is nothing in a smaller volume.
-_LIMITED_ARC = np.deg2rad(140)
-_DENOISER_TOLERANCE = 5e-3  # Its jumps keep the image from settling further.
-#: A user who states any of these has decided on the resolution, and never gets a coarser volume.
-_RESOLUTION_OPTIONS = {"binning", "size", "pixel_size", "depth", "slices", "slab"}
-
-
-def _plan_of(findings: Findings, source: Source) -> Plan:
-    return Plan(dict(findings), source.path, source.shape)
-
-
-def draft_plan(request: Request, source: Source, resources: Resources, log: Log) -> Plan:
-    """Return the plan as far as the request and the scan's headers decide it. It reads no data."""
-    findings = Findings({}, log)
-    for key, value in source.metadata.stated().items():
-        findings[key] = Finding(value, "user" if request.states(key) else "file")
-    for name, option in SETTINGS.items():
-        if name in request.settings and name not in FOUND:
-            findings[name] = Finding(request.settings[name], "user")
-        elif option.default is not None:
-            findings[name] = Finding(option.default, "default")
-    findings.update(request.reused)
-    plan = _plan_of(findings, source)
-    _check_combination(plan)
-    _assume_defaults(findings, plan, source)
-    if not request.reused:
-        findings.assume("defects", False)
-    is_free = resources.memory_limit is MEMORY_LIMIT and not (_RESOLUTION_OPTIONS & request.settings.keys())
-    if is_free and not request.reused and solves_overlapping_slabs(plan):
-        _bin_to_fit(findings, source, resources)
-    return _plan_of(findings, source)
-
-
-def _check_combination(plan: Plan) -> None:
-    if plan["upper"] == "auto" and plan["support"] is None:
-        raise ValueError("--upper auto divides the data by the chords through the object; give --support too")
-    if plan["paganin"] is None and (plan["energy"] or plan["distance"]):
-        raise ValueError("--energy and --distance are for phase retrieval; give --paganin too")
-    if plan["tv_3d"] and plan.shape[0] == 1:
-        raise ValueError("3D TV needs more than one slice")
-    if plan["directional"] and (plan["tv_3d"] or plan.geometry.spatial_axes == 3):
-        raise ValueError("directional TV is for single slices, not for a cone beam or --tv-3d")
-
-
-def _assume_defaults(findings: Findings, plan: Plan, source: Source) -> None:
-    geometry = plan.geometry
-    # With no flat field, each bin's own gain is still in the data.
-    lacks_gains = plan["values"] == "counts" and not source.has_flat_field and plan["air_columns"] is not None
-    findings.assume("stripes", lacks_gains or findings["stripe_strength"].origin == "user")
-    is_limited = covered_arc(geometry.angles)[1] < _LIMITED_ARC
-    is_planar_tv = (
-        plan["method"] == plan["prior"] == "tv" and geometry.spatial_axes == 2 and not plan["tv_3d"]
-    )
-    findings.assume("directional", bool(is_limited and is_planar_tv and (plan["support"] or plan["upper"])))
-    findings.assume(
-        "tol", max(geometry.usual_tolerance, _DENOISER_TOLERANCE if plan["prior"] == "bm3d" else 0)
-    )
-
-
-def _bin_to_fit(findings: Findings, source: Source, resources: Resources) -> None:
-    plan = _plan_of(findings, source)
-    if (binning := least_binning(plan, source, resources)) > 1:
-        room = f"the memory limit of {resources.memory_limit:g} GB"
-        room += " or the GPU" if resources.device_bytes < math.inf else ""
-        advice = "; --method fbp keeps the full resolution" if plan.geometry.is_circular else ""
-        if remedy := disk_remedy(plan, source, resources):
-            advice += f"; or {remedy}to solve it unbinned"
-        warning = (
-            f"TV of the whole scan does not fit {room}, so it is binned by {binning} "
-            f"(override with --bin or --memory-limit){advice}"
-        )
-        findings["binning"] = Finding(binning, "default", warning=warning)
 
 
 def make_plan(
@@ -143,7 +67,7 @@ def make_plan(
         raise ValueError(f"{source.path} holds line integrals, but the Poisson loss needs counts")
     rows = _survey(findings, source, is_new=not request.reused)
     _cut_into_slabs(findings, source, resources)
-    plan = _plan_of(findings, source)
+    plan = plan_of(findings, source)
     if plan.method.reach is None:
         plan.geometry.check_invertible(plan.grid)
     log(plan.describe_result())
@@ -157,7 +81,7 @@ def make_plan(
     _warn(central_row_warning(misfit, plan, source) or misfit_warning(misfit, plan))
     if isinstance(plan.method, Iterative):
         _choose_weight(findings, source, rows, resources.device, progress)
-    plan = _plan_of(findings, source)
+    plan = plan_of(findings, source)
     log(plan.describe_work()[0])
     return plan, source
 
@@ -173,7 +97,7 @@ def _survey(findings: Findings, source: Source, is_new: bool) -> list[int]:
     A plan that `is_new` also looks for faults. One that is repeated has the corrections that it had.
     """
     take_stated_shifts(findings, source)
-    plan = _plan_of(findings, source)
+    plan = plan_of(findings, source)
     stored = plan.pipeline.geometries[0]
     among = stored.rows_to_survey(plan.slices)
     count = _SPREAD_ROWS_FOR_DISC if plan["support"] == "disc" else _SPREAD_ROWS
@@ -193,7 +117,7 @@ def _survey(findings: Findings, source: Source, is_new: bool) -> list[int]:
     else:
         estimate_axis(findings, plan, source, sinograms[:_FULLEST_ROWS])
 
-    plan = _plan_of(findings, source)
+    plan = plan_of(findings, source)
     stack: Scan = (
         stack_of(sinograms, plan.pipeline.geometries[0]).binned(plan["binning"]).every(plan["view_step"])
     )
@@ -203,7 +127,7 @@ def _survey(findings: Findings, source: Source, is_new: bool) -> list[int]:
     ]
     estimate_material(findings, plan, stack, replace(stack, sinogram=stack.sinogram[np.argmin(distances)]))
 
-    plan = _plan_of(findings, source)
+    plan = plan_of(findings, source)
     if "field" not in findings and plan.geometry.is_circular:
         estimate_field(
             findings, plan, stack.without_hardening(plan["beam_hardening"]), len(rows) == len(among)
@@ -216,9 +140,9 @@ def _survey(findings: Findings, source: Source, is_new: bool) -> list[int]:
         if is_new and plan.geometry.spatial_axes == 3 and plan.size >= _LEAST_SIDE_WITHOUT_CORNERS:
             told = "the corners that some views miss are left at zero (override with --corners)"
             findings.assume("corners", False, told)
-        name_incomplete_slices(findings, _plan_of(findings, source), source, sinograms)
+        name_incomplete_slices(findings, plan_of(findings, source), source, sinograms)
     if is_new and plan["metal"] == "auto":
-        estimate_metal(findings, _plan_of(findings, source), source)
+        estimate_metal(findings, plan_of(findings, source), source)
     return rows
 
 
@@ -238,15 +162,15 @@ def _find_axis_and_faults(
         stage(findings, Plan({**findings, **axis}, source.path, source.shape), source)
         if before == [findings.value(name) for name in _MISLEADING]:
             return False
-        rows, sinograms = read_spread_rows(_plan_of(findings, source), source, among, count)
+        rows, sinograms = read_spread_rows(plan_of(findings, source), source, among, count)
         return True
 
     def found_axis() -> dict[str, Finding]:
         trial = Findings(findings, lambda line: None)
-        estimate_axis(trial, _plan_of(findings, source), source, sinograms[:_FULLEST_ROWS])
+        estimate_axis(trial, plan_of(findings, source), source, sinograms[:_FULLEST_ROWS])
         return {name: finding for name, finding in trial.items() if finding is not findings.get(name)}
 
-    plan = _plan_of(findings, source)
+    plan = plan_of(findings, source)
     axis = rough_axis(plan, sinograms[:_FULLEST_ROWS]) if plan.geometry.is_circular else found_axis()
     if mend(estimate_detector, axis) or plan.geometry.is_circular:
         axis = found_axis()
@@ -292,7 +216,7 @@ def read_spread_rows(plan: Plan, source: Source, among: range, count: int) -> tu
 def _cut_into_slabs(findings: Findings, source: Source, resources: Resources) -> None:
     """Choose the slab size; if need be, for a narrower field than the object has."""
     findings.pop("slabwise", None)  # That depends on today's memory.
-    plan = _plan_of(findings, source)
+    plan = plan_of(findings, source)
     wanted = field = plan["field"] or 0
     while True:
         try:
@@ -323,7 +247,7 @@ def _cut_into_slabs(findings: Findings, source: Source, resources: Resources) ->
 def _choose_weight(
     findings: Findings, source: Source, rows: list[int], device: str, progress: bool | None
 ) -> None:
-    plan = _plan_of(findings, source)
+    plan = plan_of(findings, source)
     assert isinstance(plan.method, Iterative)
     needs_value = plan.method.prior.needs_typical_value and findings.is_open("typical_value")
     if not (needs_value or findings.is_open("tv")):
@@ -331,7 +255,7 @@ def _choose_weight(
     operator, data, weights = sample = read_sample(plan, source, sample_footprints(plan, rows), device)
     if needs_value:
         findings.add("typical_value", _typical_value(sample))
-        plan = _plan_of(findings, source)
+        plan = plan_of(findings, source)
     method = plan.method
     assert isinstance(method, Iterative)
     if findings.is_open("tv"):

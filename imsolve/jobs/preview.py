@@ -11,7 +11,7 @@ import numpy as np
 
 from ..files.atomic import replacing
 from ..files.volumes import Grid, window
-from ..operators.arguments import Array
+from ..operators.primitives import Array
 from ..scans.steps.resampling import binned
 
 _MOST_PIXELS = 512  # A panel shows fewer along a side.

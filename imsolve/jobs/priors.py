@@ -6,22 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ..operators.arguments import Shape
-from ..priors import BM3D, TGV, TV, HuberTV, WaveletL1
-from ..priors.directional import DirectionalTV
-
 # These are shares of the object's typical attenuation: the step between pixels below which Huber's penalty is
 # quadratic, and the noise that BM3D is told to expect. `pipeline.priors` in benchmarks/ scores them.
 _HUBER_DELTA, _BM3D_SIGMA = 0.02, 0.15
 _TITLES = {"tv": "TV", "huber": "Huber TV", "tgv": "TGV", "wavelet": "wavelet", "bm3d": "BM3D"}
 _MEMORY = {"tgv": 8, "bm3d": 3}  # A solve's bytes for each voxel, over those of one with TV.
-
-
-class _SliceWavelets(WaveletL1):
-    """A transform across slices would tie the image to where its slab starts."""
-
-    def for_operator(self, shape: Shape, spatial_axes: int) -> Any:
-        return super().for_operator(shape, 2)
 
 
 @dataclass(frozen=True)
@@ -39,6 +28,10 @@ class PriorFamily:
     direction: tuple[float, float] | None = None
 
     def __call__(self, weight: float) -> list[Any]:
+        from ..priors import BM3D, TGV, TV, HuberTV
+        from ..priors.directional import DirectionalTV
+        from ..priors.slice_wavelets import SliceWavelets
+
         if callable(self.choice):
             priors = self.choice(weight)
             return list(priors) if isinstance(priors, list | tuple) else [priors]
@@ -47,7 +40,7 @@ class PriorFamily:
         if self.choice == "tgv":
             return [TGV(weight)]
         if self.choice == "wavelet":
-            return [_SliceWavelets(weight)]
+            return [SliceWavelets(weight)]
         if self.choice == "bm3d":  # Its pull is weight · (x − denoised), and x − denoised is about sigma.
             sigma = _BM3D_SIGMA * self.typical_value
             return [BM3D(sigma, weight / sigma, colour=False)]

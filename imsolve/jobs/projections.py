@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..operators.arguments import Array
+from ..operators.primitives import Array
 from ..scans.geometry.build import rows_as_fans
 from ..scans.source import Source
 from ..scans.steps.base import Block, Step

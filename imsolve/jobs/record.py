@@ -11,8 +11,6 @@ from importlib import metadata
 from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
 
-import torch
-
 from ..core.version import __version__
 from ..files.atomic import replacing
 from ..files.errors import FileError, check_version, reading
@@ -34,6 +32,8 @@ class Record(NamedTuple):
 
 
 def write_record(path: Path, asked: StoredJob, plan: Plan, outcome: dict[str, Any]) -> dict[str, Any]:
+    import torch
+
     versions = {"imsolve": __version__, "python": platform.python_version()}
     record = {
         "format": FORMAT,

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..files.outputs import owning
-from ..operators.arguments import Array
+from ..operators.primitives import Array
 from ..scans.corrected_rays import UNUSABLE, CorrectedRays
 from ..scans.counts import is_attenuation
 from ..scans.source import Source

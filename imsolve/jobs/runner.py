@@ -17,19 +17,20 @@ from typing import Any
 import torch
 
 from ..core.devices import checked_device, naming_lack_of_memory
-from ..files.limits import check_disk, library_bytes, usable_cores
+from ..files.limits import check_disk, usable_cores
 from ..files.outputs import check_destination, check_replaceable, owning, with_linked_files
 from ..files.volumes import check_volume_format
 from ..run.progress import progress_bar
 from ..run.result import Status
 from ..scans.metadata import ScanMetadata
-from ..scans.source import Source, open_source
+from ..scans.source import Source
 from . import cluster, input_hash, streaming
 from .decoded_copy import make_decoded_copy
+from .drafting import draft_plan, open_request
 from .findings import Log
 from .legacy import unflipped
 from .plan import Plan
-from .planning import draft_plan, make_plan
+from .planning import make_plan
 from .record import Record, companions
 from .request import Request, with_users_code
 from .results import summary_lines, write_results
@@ -51,11 +52,6 @@ def printer(request: Request) -> tuple[Log, bool | None]:
     if request.run_options.get("quiet"):
         return (lambda line: None), False
     return (lambda line: print(line, flush=True)), None
-
-
-def open_request(request: Request) -> contextlib.AbstractContextManager[Source]:
-    limit = request.memory_limit
-    return open_source(request.scan, request.opening_keys, limit, library_bytes(limit))
 
 
 def run_request(request: Request, out: Path) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..operators.arguments import Array
+from ..operators.primitives import Array
 from ..scans.corrected_rays import UNUSABLE, CorrectedRays, joined
 from ..scans.formats.raw_scan import RawScan
 from ..scans.geometry.base import Footprint

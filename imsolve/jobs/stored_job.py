@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..run.checkpoints.identity import digest
+from ..operators.primitives import digest
 from ..scans.metadata import GEOMETRY_KEYS, PATHS, ScanMetadata
 from ..scans.steps.base import Step
 from .findings import Finding

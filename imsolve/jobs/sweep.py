@@ -15,16 +15,16 @@ import numpy as np
 from ..files.atomic import replacing
 from ..files.outputs import check_destination, check_replaceable, with_linked_files
 from ..files.volumes import window
-from ..operators.arguments import Array
+from ..operators.primitives import Array
 from ..scans.metadata import GEOMETRY_KEYS, OTHER_SPELLINGS, ScanMetadata
 from ..scans.option import Effect, flag_of, unknown_key
 from ..scans.source import Source, open_source
 from .api import planned
+from .drafting import draft_plan, open_request
 from .options import ALL_OPTIONS, SETTINGS
 from .plan import Plan
-from .planning import draft_plan
 from .request import Request
-from .runner import open_request, printer
+from .runner import printer
 from .slab import Workplace, compute_slab
 from .tiling import Resources
 from .whole_volume import WholeVolume

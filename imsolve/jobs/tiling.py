@@ -19,7 +19,7 @@ _PER_SLICE = 4000  # These bytes are for the list of slabs and for the record.
 _BINNINGS = (2, 3, 4, 6, 8)
 _MOST_OVERLAP = 4  # At most so many slices should be solved for each one that is kept.
 _SAMPLED_SLABS = 33
-_READING_SECONDS = 40e-9  # For one value on one core, from `lab_scans.large` in benchmarks/.
+_READING_SECONDS = 15e-9  # For one value, from `real_sizes.laboratory` in benchmarks/.
 
 
 class Resources(NamedTuple):
@@ -199,7 +199,7 @@ def least_binning(plan: Plan, source: Source, resources: Resources) -> int:
 def estimated_seconds(plan: Plan, source: Source) -> float:
     """Return a rough guess of the run's time on this machine's cores."""
     computing = sum(
-        plan.method.seconds(len(footprint.slices) * plan.grid.side**2, len(footprint.views))
+        plan.method.seconds(plan.geometry, len(footprint.slices) * plan.grid.side**2, len(footprint.views))
         for footprint in map(plan.footprint, plan.slabs)
     )
     rows = plan.geometry.rows_to_survey(plan.slices)

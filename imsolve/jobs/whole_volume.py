@@ -15,8 +15,8 @@ import torch
 
 from ..analysis.advice import epoch_prices
 from ..analysis.costs import most_cheap_count
-from ..operators.arguments import Array
 from ..operators.partitions import checked_subsets
+from ..operators.primitives import Array
 from ..priors.regulariser import Regulariser
 from ..run.progress import progress_bar, share_bar
 from ..run.result import Status

@@ -22,7 +22,7 @@ from ..files.atomic import replacing
 from ..files.errors import FileError, check_version, reading
 from ..files.matrices import load_numpy
 from ..files.volume_file import VolumeFile
-from ..operators.arguments import Array
+from ..operators.primitives import Array
 from .decoded_copy import PATTERN as DECODED_COPY
 from .input_hash import angles_digest, change
 from .legacy import migrated

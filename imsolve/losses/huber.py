@@ -3,7 +3,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..operators.arguments import finite_number, squared_modulus
+from ..operators.arguments import squared_modulus
+from ..operators.primitives import finite_number
 from .base import Loss
 
 

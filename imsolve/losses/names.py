@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..operators.arguments import one_of
+from ..operators.primitives import one_of
 from .base import Loss
 from .emission import EmissionPoisson
 from .least_squares import LeastSquares

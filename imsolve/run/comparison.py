@@ -13,7 +13,8 @@ import numpy as np
 from torch import Tensor
 
 from ..core.problem import Priors, Problem
-from ..operators.arguments import Values, as_values, whole_number
+from ..operators.arguments import Values, as_values
+from ..operators.primitives import whole_number
 from ..solvers import Solver
 from .driver import Run
 from .result import Result

@@ -19,8 +19,9 @@ from torch import Tensor
 from ..core.duality import has_gap, relative_gap
 from ..core.problem import Problem
 from ..core.reader import Reader
-from ..operators.arguments import Values, finite_number, whole_number
+from ..operators.arguments import Values
 from ..operators.calling import Meter, metered
+from ..operators.primitives import finite_number, whole_number
 from ..operators.scalars import Scalar, fetch, scalar
 from ..solvers.base import HasImage, Preconditioned, Solver
 from ..solvers.groups import ByGroups

@@ -13,7 +13,7 @@ from ..files.errors import FileError, reading
 from ..files.limits import LISTED_NUMBER_BYTES, check_memory
 from ..files.matrices import load_numpy
 from ..files.tables import read_column
-from ..operators.arguments import Array
+from ..operators.primitives import Array
 from .metadata import ScanMetadata
 
 _MOST_RADIANS = 2.05 * math.pi  # A turn and a little. No scan covers as few degrees.

@@ -72,7 +72,7 @@ def number_or_word(text: str) -> float | str:
 
 
 def checked_number(value: Any, name: str, above: float = -math.inf, at_least: float = -math.inf) -> float:
-    from ..operators.arguments import finite_number
+    from ..operators.primitives import finite_number
 
     checked = finite_number(value, name, above=above, at_least=at_least)
     if abs(checked) > LARGEST_NUMBER or (above == 0 and checked < 1 / LARGEST_NUMBER):
@@ -81,7 +81,7 @@ def checked_number(value: Any, name: str, above: float = -math.inf, at_least: fl
 
 
 def checked_whole(value: Any, name: str, at_least: int = 1) -> int:
-    from ..operators.arguments import whole_number
+    from ..operators.primitives import whole_number
 
     return whole_number(value, name, at_least)
 
@@ -103,7 +103,7 @@ def choice(*choices: str, **other_names: str) -> Kind:
     """Take one of the `choices`. Each keyword is another name for one of them."""
 
     def check(value: Any, name: str) -> str:
-        from ..operators.arguments import one_of
+        from ..operators.primitives import one_of
 
         word = value.strip().lower() if isinstance(value, str) else value
         word = one_of(word, name, (*choices, *other_names))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..files.errors import FileError, reading
-from ..operators.arguments import Array
+from ..operators.primitives import Array
 from .metadata import ScanMetadata
 
 _AT_ONCE = 2**23  # Values.

@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ..operators import ConeBeam
-from ..operators.arguments import Array, whole_number
+from .. import operators
+from ..operators.primitives import Array, whole_number
 from .geometry.base import Geometry
 from .geometry.circle import CircleGeometry
 from .geometry.path import PathGeometry
@@ -231,7 +231,9 @@ class ConeScan(Scan):
         """Make one from the detector's rows as a stack of fans."""
         return _cone_of_rows(stack, row_spacing=row_spacing, row_offset=row_offset)
 
-    def operator(self, size: int | None = None, pixel_size: float | None = None, **options: Any) -> ConeBeam:
+    def operator(
+        self, size: int | None = None, pixel_size: float | None = None, **options: Any
+    ) -> operators.ConeBeam:
         """Return the projector of a volume of cubic voxels, with the height that the scan sees on the axis.
 
         On a circle, its middle faces the detector's. `options` may give the `detector_offset`.

@@ -11,7 +11,7 @@ from ..files.errors import FileError, reading
 from ..files.limits import LISTED_NUMBER_BYTES, MEMORY_LIMIT, check_memory
 from ..files.matrices import load_numpy
 from ..files.tables import read_named_columns, read_table
-from ..operators.arguments import Array
+from ..operators.primitives import Array
 
 _ACROSS = r"(?<![a-z])(d?[xu]|bins?|columns?|horizontal)(?![a-z])"
 _ALONG = r"(?<![a-z])(d?[yv]|rows?|vertical)(?![a-z])"

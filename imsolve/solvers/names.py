@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ..core.problem import Problem
-from ..operators.arguments import one_of
+from ..operators.primitives import one_of
 from .base import Solver
 from .classical.admm import ADMM
 from .classical.cgls import CGLS

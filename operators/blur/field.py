@@ -10,7 +10,8 @@ import numpy as np
 import scipy.special
 import torch
 
-from ..arguments import Array, Shape, as_tensor, refuse_gradient, require_finite
+from ..arguments import as_tensor, require_finite
+from ..primitives import Array, Shape, refuse_gradient
 
 _LEVEL_STEP = 0.025  # Tabulated widths, plus one, differ by this share.
 

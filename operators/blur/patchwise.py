@@ -14,7 +14,7 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from ..arguments import Shape
+from ..primitives import Shape
 from .field import PSFField
 
 _LARGEST_PATCH = 256

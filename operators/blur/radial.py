@@ -13,10 +13,10 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from ..arguments import Array, Shape
 from ..compiled import simd
 from ..compiled.jit import helper, host_array, inlined, parts_for, threaded
 from ..compiled.simd import LANES, load, load_one, multiply_add, pick, store
+from ..primitives import Array, Shape
 from .field import PSFField
 
 _PIXEL_COST, _TAP_COST = 0.8, 0.09  # In stored sparse entries; the taps are those of a quadrant.

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from ..algebra import Masked
-from ..arguments import ShapeLike, Values, as_shape, finite_number, one_of
+from ..arguments import Values
 from ..base import MEMORY_BUDGET, Operator
 from ..compiled.sparse_rows import SparseRows
 from ..matrix import Matrix
-from ..partitions import Rows
+from ..primitives import Rows, ShapeLike, as_shape, finite_number, one_of
 from ..transforms import own_tensor
 from . import field, stored
 from .patchwise import Patchwise

@@ -14,10 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import Array, Shape
 from ..compiled.jit import host_array, parts_for
 from ..compiled.simd import LANES
-from ..partitions import Rows
+from ..primitives import Array, Rows, Shape
 from . import stencil_kernels
 from .field import PSFField
 

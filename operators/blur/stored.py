@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from ..arguments import Shape
 from ..compiled.jit import serial, threaded
 from ..compiled.sparse_rows import SparseRows, column_type
+from ..primitives import Shape
 from .field import PSFField
 
 

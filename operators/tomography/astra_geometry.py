@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..arguments import Shape, finite_number, one_of, require_finite, whole_number
+from ..arguments import require_finite
+from ..primitives import Shape, finite_number, one_of, whole_number
 from .cone_geometry import ConeGeometry, circular_vectors
 from .geometry import Floats, Geometry, circular_scan
 

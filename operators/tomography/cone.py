@@ -11,18 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import (
-    ShapeLike,
-    Values,
-    as_values,
-    batch_shape,
-    like_input,
-    on_parts,
-    one_of,
-    require_finite,
-)
+from ..arguments import Values, as_values, batch_shape, like_input, on_parts, require_finite
 from ..base import Operator
-from ..partitions import Rows
+from ..primitives import Rows, ShapeLike, one_of
 from . import fdk, long_objects
 from .astra_geometry import cone_from_astra
 from .backends.choice import Backends, cone_backend

@@ -8,19 +8,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import torch
+from numpy.typing import ArrayLike
 
-from ..arguments import (
-    Shape,
-    ShapeLike,
-    Values,
-    as_shape,
-    as_tensor,
-    finite_number,
-    refuse_gradient,
-    require_finite,
-)
-from ..partitions import Rows
+from ..primitives import Rows, Shape, ShapeLike, as_shape, finite_floats, finite_number, refuse_gradient
 from .geometry import Floats, circular_scan
 
 #: A component must be larger by this factor to rule a ray, so that rounding breaks no tie.
@@ -45,24 +35,21 @@ class ConeGeometry:
     @staticmethod
     def of(
         volume_shape: ShapeLike,
-        vectors: Values,
+        vectors: ArrayLike,
         detector_shape: ShapeLike,
         voxel_size: Lengths,
         source_name: str,
     ) -> ConeGeometry:
         """From the caller's arguments, checked."""
         refuse_gradient(vectors, "the vectors")
-        table = as_tensor(vectors, "vectors", torch.float64)
+        table = finite_floats(vectors, "vectors")
         if table.ndim != 2 or table.shape[1] != 12 or not len(table):
             raise ValueError(
                 f"vectors must have 12 numbers for each of one or more views, not the shape "
                 f"{tuple(table.shape)}"
             )
-        require_finite(table, "vectors")
         shapes = as_shape(volume_shape, "volume_shape", 3), as_shape(detector_shape, "detector_shape", 2)
-        geometry = ConeGeometry(
-            shapes[0], lengths(voxel_size, "voxel_size", 3), shapes[1], table.numpy(force=True).copy()
-        )
+        geometry = ConeGeometry(shapes[0], lengths(voxel_size, "voxel_size", 3), shapes[1], table)
         geometry._check(source_name)
         return geometry
 
@@ -163,7 +150,7 @@ def lengths(value: Lengths, name: str, count: int, above: float = 0) -> tuple[fl
 
 
 def circular_vectors(
-    angles: Values, detector_spacing: Lengths, distances: tuple[float, float], detector_offset: Lengths
+    angles: ArrayLike, detector_spacing: Lengths, distances: tuple[float, float], detector_offset: Lengths
 ) -> Floats:
     """A scan round the z axis, whose central plane is that of `FanBeam`. Pairs are (along z, along
     the columns)."""

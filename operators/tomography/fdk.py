@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import Array
 from ..compiled.triton_use import passes_check, probe, triton_applies
-from ..large import LARGE, zeros
+from ..large import zeros
+from ..primitives import LARGE, Array
 from ..transforms import is_followed
 from .backends.cone.upright import view_groups
 from .backends.cone.voxel_driven import add_views

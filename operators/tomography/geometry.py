@@ -7,21 +7,18 @@ import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from ..arguments import (
+from ..primitives import (
+    Rows,
     Shape,
     ShapeLike,
-    Values,
     as_shape,
-    as_tensor,
+    finite_floats,
     finite_number,
     refuse_gradient,
-    require_finite,
     whole_number,
 )
-from ..partitions import Rows
 
 Floats = NDArray[np.float64]
 
@@ -83,7 +80,7 @@ class Geometry:
 
 def circular_scan(
     image_shape: ShapeLike,
-    angles: Values,
+    angles: ArrayLike,
     detector_count: int,
     detector_spacing: float,
     pixel_size: float,
@@ -116,13 +113,11 @@ def circular_scan(
     ).checked("source_origin")
 
 
-def _as_angles(angles: Values) -> Floats:
+def _as_angles(angles: ArrayLike) -> Floats:
     refuse_gradient(angles, "the angles")
-    tensor = as_tensor(angles, "angles", torch.float64)
-    if tensor.ndim != 1 or len(tensor) == 0:
-        raise ValueError(f"angles must be a list of one or more radians, not of shape {tuple(tensor.shape)}")
-    require_finite(tensor, "angles")
-    radians = tensor.numpy(force=True)
+    radians = finite_floats(angles, "angles")
+    if radians.ndim != 1 or len(radians) == 0:
+        raise ValueError(f"angles must be a list of one or more radians, not of shape {radians.shape}")
     if np.abs(radians).max() > 4.1 * math.pi:
         warnings.warn(
             f"angles reach {np.abs(radians).max():g}, over two turns. If they are degrees, "

@@ -17,11 +17,11 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from ..arguments import Array, Shape
 from ..compiled import simd
 from ..compiled.jit import exact, helper
 from ..compiled.simd import OCTET
 from ..compiled.tasks import launcher, run
+from ..primitives import Array, Shape
 from .geometry import Floats, Geometry
 
 _WIDTH, _SHARPNESS = 4, 9.4  # Of the kernel. Four complex cells fill a vector, and err by under 1e-3.

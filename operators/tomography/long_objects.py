@@ -7,12 +7,15 @@ into the end slices, which then come out bright.
 from __future__ import annotations
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
-from torch import Tensor
 
-from ..partitions import Rows
+from ..primitives import Rows
 from .cone_geometry import ConeGeometry
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 _SAMPLES = 16  # Views and columns that are looked at.
 _CLIPPED = 0.75  # Of its way across the volume's width, a clipped ray has less than this inside.

@@ -10,21 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import (
-    ArrayMaps,
-    ShapeLike,
-    Values,
-    as_values,
-    batch_shape,
-    finite_number,
-    like_input,
-    on_parts,
-    one_of,
-    require_finite,
-)
+from ..arguments import Values, as_values, batch_shape, like_input, on_parts, require_finite
 from ..base import MEMORY_BUDGET, Operator
 from ..matrix import Matrix
-from ..partitions import Rows
+from ..primitives import ArrayMaps, Rows, ShapeLike, finite_number, one_of
 from .astra_geometry import from_astra
 from .backends.astra import import_astra
 from .backends.choice import Backends, Preference, traced

@@ -7,9 +7,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..arguments import Shape
 from ..base import Operator
-from ..partitions import Rows
+from ..primitives import Rows, Shape
 from ..transforms import OPERATORS
 from .backends.choice import Backend, Backends
 

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...operators.arguments import Array, one_of, require_finite
+from ...operators.arguments import require_finite
 from ...operators.optional import require
+from ...operators.primitives import Array, one_of
 from ..base import Weight
 from ..denoiser import DenoisingPrior
 from . import filtering

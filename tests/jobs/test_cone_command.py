@@ -14,7 +14,7 @@ from oracles import distance
 from processes import finished, wait_for
 
 import imsolve
-from imsolve.jobs import planning, request, runner
+from imsolve.jobs import drafting, request, runner
 from imsolve.scans.corrected_rays import CorrectedRays
 from imsolve.scans.formats import plain
 from imsolve.scans.metadata import ScanMetadata
@@ -119,7 +119,7 @@ def test_a_volume_too_large_for_tv_is_binned_with_a_warning_or_refused(scan, tmp
         volume(scan, tmp_path / "x.npy", memory_limit=0.002, **TV)
     assert not list(tmp_path.iterdir())
     default = 0.0015
-    for module in (planning, request):
+    for module in (drafting, request):
         monkeypatch.setattr(module, "MEMORY_LIMIT", default)
     with pytest.warns(UserWarning, match="binned by 3"):
         assert volume(scan, tmp_path / "x.npy", **TV).shape == (14, 14, 14)

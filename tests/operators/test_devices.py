@@ -17,7 +17,7 @@ import imsolve
 from imsolve.cli.main import main
 from imsolve.core import devices
 from imsolve.jobs import cluster
-from imsolve.jobs.planning import draft_plan
+from imsolve.jobs.drafting import draft_plan
 from imsolve.jobs.request import Request
 from imsolve.jobs.tiling import Resources, choose_slab_size
 from imsolve.operators import (

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...core.preconditioners import DiagonalPreconditioner, MeasuredPreconditioner
-from ...operators.arguments import Array
+from ...operators.primitives import Array
 from ...solvers.base import Solver
 from ...solvers.names import SOLVERS
 

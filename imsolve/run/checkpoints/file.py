@@ -17,8 +17,8 @@ from ...files.errors import FileError, check_version, reading
 from ...files.limits import MEMORY_LIMIT
 from ...files.matrices import load_numpy
 from ...files.outputs import check_destination
-from ...operators.arguments import Array
 from ...operators.large import is_large
+from ...operators.primitives import Array
 from ...solvers.base import Solver
 from ..auto import Choice, choose
 from ..position import Position

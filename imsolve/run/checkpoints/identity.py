@@ -7,7 +7,6 @@ closure or attribute, and would refuse a class that was only renamed.
 from __future__ import annotations
 
 import dataclasses
-import hashlib
 import math
 import warnings
 from typing import Any
@@ -20,6 +19,7 @@ from ...core.preconditioners import primal_metric
 from ...core.problem import Problem
 from ...operators.arguments import wide_sum
 from ...operators.large import is_large
+from ...operators.primitives import digest
 from ...priors.base import CompositePrior, Prior, ProxPrior, SmoothPrior
 
 _PROBES, _CORNER = 4, 16
@@ -126,11 +126,6 @@ def _change(old: list[float], new: list[float]) -> float:
         return 0.0
     size = float(np.linalg.norm(old))
     return float(np.linalg.norm(np.subtract(old, new))) / size if size and len(old) == len(new) else math.inf
-
-
-def digest(values: Any) -> str:
-    array = values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)
-    return hashlib.sha256(np.ascontiguousarray(array).data).hexdigest()[:32]
 
 
 @torch.no_grad()

@@ -14,8 +14,8 @@ from ...core.dual_steps import FilteredSteps
 from ...core.misfit import Misfit
 from ...losses import LeastSquares
 from ...operators import ConeBeam
-from ...operators.large import LARGE
 from ...operators.linalg import dot
+from ...operators.primitives import LARGE
 from ...solvers.stochastic.balance import squared_distance
 from ..stopping import tempered_terms
 from .shard import VolumeProblem

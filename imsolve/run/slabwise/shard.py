@@ -18,9 +18,9 @@ import torch
 from torch import Tensor
 
 from ...operators import ConeBeam
-from ...operators.arguments import Shape
-from ...operators.large import LARGE, zeros
+from ...operators.large import zeros
 from ...operators.linalg import dot
+from ...operators.primitives import LARGE, Shape
 from ...operators.tomography.cone_geometry import ConeGeometry
 from ...priors.regulariser import Regulariser
 from ...solvers.fused.registry import stepper_for

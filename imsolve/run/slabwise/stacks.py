@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ...files.atomic import writing
 from ...files.errors import FileError
-from ...operators.arguments import Shape
-from ...operators.large import LARGE, zeros
+from ...operators.large import zeros
+from ...operators.primitives import LARGE, Shape
 from ...operators.threads import map_on_threads
 
 

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.ndimage
 
-from ...operators.arguments import Array
+from ...operators.primitives import Array
 from ..geometry.base import Geometry
 from ..steps.resampling import binned
 from ..steps.shifts import moved_back

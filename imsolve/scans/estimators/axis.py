@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ...operators.threads import map_on_threads
 from ..angles import covered_arc
 from ..scan import Scan
 from ..steps import resampling
@@ -22,6 +24,7 @@ LARGEST_SIDE = 512  # Larger pictures are binned for the tilt.
 _COARSE_SIDE, _FINEST_WIDTH = 40, 1.5
 _CLEARLY_BETTER = 0.95  # The other sense's mismatch, over the stated one's.
 _WORST_MISMATCH = 0.6
+_FAR_BEHIND, _LEAST_LEAD = 3, 0.01  # A sense with so many times the mismatch, and this more, is wrong.
 _LEAST_LEAN = 0.05  # Bins by which a tilt moves the detector's edge. Less is not worth the interpolation.
 _SHORT_SCAN_ERROR = (
     4  # Without a full turn, a cone's opposite rays err by this many standard errors of their noise.
@@ -100,9 +103,9 @@ def axis_of(
     pictures, shift = binned(pictures, factor)
     known = None if offset is None else (offset / spacing + shift) / factor
     senses = (1, -1) if finds_sense and _shows_sense(pictures) else (1,)
-    fits = [_fit(pictures, sense, known, tilt) for sense in senses]
+    fits = _fit_senses(pictures, senses, known, tilt)
     turns_back = is_reversed(fits[0].mismatch, fits[1].mismatch) if len(fits) > 1 else None
-    found, lean, error, _, mismatch = fits[bool(turns_back)]
+    found, lean, error, mismatch, rays = fits[bool(turns_back)]
     if mismatch > _WORST_MISMATCH:
         return Axis(offset, tilt, None)
     sense = -1 if turns_back else 1
@@ -114,9 +117,7 @@ def axis_of(
             # The sums over planes hold in any cone. Opposite rays err for an object off the source's plane.
             if abs(other - lean) > 3 * math.hypot(error, other_error):
                 if known is None:  # The wrong tilt has moved the offset too.
-                    found = rays_of(pictures, _width(pictures, _FINEST_WIDTH), sense).fit(
-                        found, other, False
-                    )[0]
+                    found = rays.fit(found, other, False)[0]
                     other, other_error = fit_tilt(pictures, sense, found, other)
                 # What is left of the cone's error in the offset is a share of the disagreement.
                 share, error = 1.0, max(other_error, abs(other - lean) / 16)
@@ -127,7 +128,7 @@ def axis_of(
         )
         lean = float(lean) if is_felt and abs(lean) > min(2 * error, 0.5) else 0.0
     if known is None:
-        found = rays_of(pictures, _width(pictures, _FINEST_WIDTH), sense).fit(found, lean, False)[0]
+        found = rays.fit(found, lean, False)[0]
     return Axis((found * factor - shift) * spacing if offset is None else offset, lean, turns_back)
 
 
@@ -136,23 +137,45 @@ class _Fit(NamedTuple):
     tilt: float
     tilt_error: float
     mismatch: float
-    least_mismatch: float  # At any scale. Noise may fill the finest.
+    rays: OppositeRays
 
 
-def _fit(pictures: Pictures, sense: int, offset: float | None, tilt: float | None) -> _Fit:
-    """From a search over all offsets on small pictures, through ever finer ones."""
+def _fit_senses(
+    pictures: Pictures, senses: tuple[int, ...], offset: float | None, tilt: float | None
+) -> list[_Fit]:
+    """Return the finest fit for each sense. One that is far behind the other is not refined any further."""
+    refining = {place: _fits(pictures, sense, offset, tilt) for place, sense in enumerate(senses)}
+    fits = [next(levels) for levels in refining.values()]
+    while refining:
+        finer = map_on_threads(
+            lambda levels: next(levels, None), list(refining.values()), pictures.values.size
+        )
+        for place, fit in zip(list(refining), finer, strict=True):
+            if fit is None:
+                del refining[place]
+            else:
+                fits[place] = fit
+        if len(refining) == 2:
+            better, worse = sorted(refining, key=lambda place: fits[place].mismatch)
+            if fits[worse].mismatch > _FAR_BEHIND * fits[better].mismatch + _LEAST_LEAD:
+                del refining[worse]
+                fits[worse] = fits[worse]._replace(mismatch=1.0)
+    return fits
+
+
+def _fits(pictures: Pictures, sense: int, offset: float | None, tilt: float | None) -> Iterator[_Fit]:
+    """Yield the fit of each level: from a search over all offsets on small pictures, to the finest."""
     rows, bins = pictures.values.shape[1:]
     factor, found, lean, error = max(1, bins // _COARSE_SIDE), offset, tilt or 0.0, math.inf
-    mismatches: list[float] = []
     while True:
         level, shift = binned(pictures, factor, min(factor, max(1, rows // LEAST_ROWS)))
         rays = rays_of(level, _width(level, _FINEST_WIDTH if factor == 1 else 1.0), sense)
         there = rays.search(lean) if found is None else (found + shift) / factor
         if offset is None or tilt is None:
             there, lean, error = rays.fit(there, lean, tilt is None, offset is None)
-        mismatches.append(rays.mismatch(there, lean))
+        yield _Fit(there, lean, error, rays.mismatch(there, lean), rays)
         if factor == 1:
-            return _Fit(there, lean, error, mismatches[-1], min(mismatches))
+            return
         found, factor = there * factor - shift, max(1, factor // 3)
 
 

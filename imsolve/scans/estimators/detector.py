@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from ...operators.arguments import Array
+from ...operators.primitives import Array
 from ..angles import are_in_order
 from .robust import running_median, spread
 

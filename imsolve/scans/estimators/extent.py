@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import scipy.ndimage
 
-from ...operators.arguments import Array
+from ...operators.primitives import Array
 from ...priors import TV, NonNegative
 from ...solving import solve
 from ..scan import Scan, stack_of

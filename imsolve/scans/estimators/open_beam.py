@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...operators.arguments import Array
+from ...operators.primitives import Array
 from ..steps.resampling import binned
 from .robust import spread
 

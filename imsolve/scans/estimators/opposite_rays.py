@@ -14,8 +14,10 @@ import numpy as np
 import scipy.ndimage
 import scipy.optimize
 
-from ...operators.arguments import Array
+from ...operators.primitives import Array
+from ...operators.threads import map_on_threads
 from ..angles import covered_arc
+from ..counts import row_groups
 from ..steps.tilt import sampled, tilted_places
 
 _MOST_PAIRS, _MOST_ROWS, _MOST_BINS = 60, 48, 1000
@@ -55,7 +57,14 @@ class OppositeRays:
         self._is_closed = covered_arc(angles)[1] == 2 * math.pi
         step = float(np.median(np.diff(angles)))
         sigmas = 0, width / pictures.row_spacing * (pictures.values.shape[1] > 1), width
-        self._values = scipy.ndimage.gaussian_filter(pictures.values, sigmas, mode="nearest")
+        self._values = np.empty(pictures.values.shape, pictures.values.dtype)
+
+        def smooth(part: tuple[slice, ...]) -> None:
+            scipy.ndimage.gaussian_filter(
+                pictures.values[part], sigmas, output=self._values[part], mode="nearest"
+            )
+
+        map_on_threads(smooth, row_groups(self._values.shape), self._values.size)
         self._contrast = width**2 * float(np.var(np.diff(self._values[:: len(angles) // 8 + 1])))
         if self._is_closed:
             self._angles, self._beyond = np.append(angles, angles[0] + 2 * math.pi), 0.0
@@ -107,9 +116,13 @@ class OppositeRays:
         is_known = is_known[0] & is_known[1, :, ::-1]
         before = np.clip(np.searchsorted(self._angles, asked) - 1, 0, len(self._angles) - 2)
         share = ((asked - self._angles[before]) / np.diff(self._angles)[before])[..., None].astype(np.float32)
-        needed, places = np.unique(np.stack([before, before + 1]) % len(pictures.angles), return_inverse=True)
-        turned = np.ascontiguousarray(self._upright(needed, offset, tilt, window).swapaxes(1, 2))
-        first, second = turned[places.reshape(2, *before.shape), np.arange(len(across))]
+        needed: Any
+        views = np.stack([before, before + 1]) % len(pictures.angles)
+        needed, places = np.unique(views, return_inverse=True)
+        if 2 * len(needed) > len(pictures.angles):  # Picking them would take longer than sampling the rest.
+            needed, places = slice(None), views
+        turned = self._upright(needed, offset, tilt, window).swapaxes(1, 2)
+        first, second = turned[places.reshape(views.shape), np.arange(len(across))]
         one, twin = first + share * (second - first)
         kept = is_known[:, 1:] & is_known[:, :-1]
         return np.diff(one, axis=1)[kept], np.diff(twin[:, ::-1], axis=1)[kept]

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.ndimage
 import scipy.optimize
 
-from ...operators.arguments import Array
+from ...operators.primitives import Array
 from ..angles import covered_arc
 from ..geometry.path import PathGeometry
 from .axis import Axis, is_reversed

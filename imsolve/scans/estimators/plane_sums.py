@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 
-from ...operators.arguments import Array
+from ...operators.primitives import Array
 from ..steps.tilt import sampled
 from .opposite_rays import Pictures
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 
-from ...operators.arguments import Array
+from ...operators.primitives import Array
 
 
 def spread(values: Array, axis: int | None = None, about: float | None = None) -> Any:

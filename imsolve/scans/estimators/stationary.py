@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 import scipy.ndimage
 
-from ...operators.arguments import Array
+from ...operators.primitives import Array
 from ..geometry.base import Geometry
 from .robust import spread
 

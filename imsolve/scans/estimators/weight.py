@@ -19,7 +19,7 @@ from ...core.problem import Problem
 from ...losses import Loss
 from ...operators.arguments import Values, in_double
 from ...operators.linalg import dot
-from ...operators.partitions import Rows
+from ...operators.primitives import Rows
 from ...operators.tomography.filters import ramp_filter
 from ...priors import TV, NonNegative
 from ...priors.base import Prior

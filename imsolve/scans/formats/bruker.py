@@ -12,7 +12,7 @@ import numpy as np
 
 from ...files.errors import FileError
 from ...files.tables import read_table
-from ...operators.arguments import Array
+from ...operators.primitives import Array
 from .laboratory import Declared, detector_pitch, unsupported
 from .settings_file import LARGEST, SettingsFile
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ... import operators
 from ...files.dicom import WATER_PER_MM, read_dicom
 from ...files.errors import FileError
 from ...files.limits import LISTED_NUMBER_BYTES, check_memory
-from ...operators import FanBeam, ParallelBeam
 from ..angles import stated_angles
 from ..metadata import ScanMetadata
 from .raw_scan import RawScan, Whole
@@ -43,9 +43,9 @@ def open_dicom(file: Path, given: ScanMetadata, memory_limit: float) -> RawScan:
         placing: dict[str, Any] = {"pixel_size": size, "detector_offset": given.detector_offset or 0.0}
         if given.source_origin and given.source_detector:
             distances = given.source_origin, given.source_detector
-            integrals = FanBeam(image.shape, angles, bins, spacing, *distances, **placing)(image)
+            integrals = operators.FanBeam(image.shape, angles, bins, spacing, *distances, **placing)(image)
         else:
-            integrals = ParallelBeam(image.shape, angles, bins, spacing, **placing)(image)
+            integrals = operators.ParallelBeam(image.shape, angles, bins, spacing, **placing)(image)
         return np.random.default_rng(0).poisson(photons * np.exp(-WATER_PER_MM * integrals))
 
     metadata = ScanMetadata(unit="mm" if pixel else "pixel", detector_spacing=spacing, detector_offset=0.0)

@@ -7,9 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 
-from ...operators.tomography import fdk
 from .base import Footprint, ViewReader, VoxelGrid
 from .volume import VolumeGeometry
 
@@ -74,6 +72,8 @@ class CircleGeometry(VolumeGeometry):
         return [Footprint(range(self.views), band, self._slices_crossed(grid, band))]
 
     def check_invertible(self, grid: VoxelGrid) -> None:
+        from ...operators.tomography import fdk
+
         fdk.check_invertible(self.operator(grid).geometry, "--method tv")
 
     def filtered_back_projection(
@@ -85,6 +85,8 @@ class CircleGeometry(VolumeGeometry):
         device: str,
         as_start: bool = False,
     ) -> Any:
+        from ...operators.tomography import fdk
+
         scan = self.operator(grid, footprint).geometry
         return fdk.fdk(
             scan, _Projections(data, device), window, extends_rows=as_start, has_corners=grid.has_corners
@@ -98,9 +100,11 @@ class _Projections:
         self._data = data
         self._device = device
         self._held = range(0)
-        self._values = torch.empty(0)
+        self._values: Any = None
 
-    def __getitem__(self, views: slice) -> torch.Tensor:
+    def __getitem__(self, views: slice) -> Any:
+        import torch
+
         if views.start not in self._held or views.stop - 1 not in self._held:
             self._held = range(views.start, max(views.stop, views.start + self._data.views_at_once))
             sinogram = self._data.sinogram(slice(self._held.start, self._held.stop))

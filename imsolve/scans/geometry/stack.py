@@ -7,10 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 
-from ...operators import FanBeam, ParallelBeam
-from ...operators.arguments import Array
+from ... import operators
+from ...operators.primitives import Array
 from .base import Footprint, Geometry, ViewReader, VoxelGrid, places_in
 
 _LANES = 8  # The projector serves so many slices in one sweep.
@@ -63,8 +62,8 @@ class StackGeometry(Geometry):
         layout = (side, side), self.unwound_angles, self.bins, self.detector_spacing
         options = {"pixel_size": pixel_size, "detector_offset": self.detector_offset} | options
         if self.source_origin is None or self.source_detector is None:
-            return ParallelBeam(*layout, **options)
-        return FanBeam(*layout, self.source_origin, self.source_detector, **options)
+            return operators.ParallelBeam(*layout, **options)
+        return operators.FanBeam(*layout, self.source_origin, self.source_detector, **options)
 
     def arranged(self, stack: Array) -> Array:
         return stack
@@ -78,6 +77,8 @@ class StackGeometry(Geometry):
         device: str,
         as_start: bool = False,
     ) -> Any:
+        import torch
+
         sinogram = torch.as_tensor(data.sinogram(slice(None))).to(device, torch.float32)
         return self.operator(grid, footprint, device).fbp(sinogram, window)
 

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...operators import ConeBeam
-from ...operators.arguments import Array
-from ...operators.large import LARGE
+from ... import operators
+from ...operators.primitives import LARGE, Array
 from .base import Footprint, Geometry, VoxelGrid, as_slice
 
 # These are the bytes at the peak. TV works in place on a large volume. Two of FDK's slabs are held while the
@@ -43,13 +42,17 @@ class VolumeGeometry(Geometry):
         numbers = np.unique(np.geomspace(min(workers, slices), slices, 60).round())
         return sorted({math.ceil(slices / number) for number in numbers}, reverse=True)
 
-    def operator(self, grid: VoxelGrid, footprint: Footprint | None = None, device: str = "cpu") -> ConeBeam:
+    def operator(
+        self, grid: VoxelGrid, footprint: Footprint | None = None, device: str = "cpu"
+    ) -> operators.ConeBeam:
         views, rows, slices = footprint or (range(self.views), range(self.rows), range(grid.depth))
         vectors = self.with_views(as_slice(views)).with_rows(rows).vectors()
         # An operator's volume is centred on the origin, so the scanner moves the other way.
         vectors[:, [2, 5]] -= ((slices[0] + slices[-1]) / 2 - self.central_slice(grid)) * grid.pixel_size
         shape = len(slices), grid.side, grid.side
-        return ConeBeam.from_vectors(shape, vectors, (len(rows), self.bins), grid.pixel_size).to(device)
+        return operators.ConeBeam.from_vectors(shape, vectors, (len(rows), self.bins), grid.pixel_size).to(
+            device
+        )
 
     def arranged(self, stack: Array) -> Array:
         return stack.swapaxes(0, 1)

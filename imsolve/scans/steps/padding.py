@@ -53,3 +53,10 @@ class Truncation(Step):
 
     def _summary(self, masked: int) -> dict[str, Any]:
         return {"radius": self.radius}
+
+
+def truncation_warning(remedy: str) -> str:
+    return (
+        f"the object is wider than the detector, so the views are truncated; {remedy}. Values may be off by "
+        "a smooth 10%, and beyond the detector's field they mean little"
+    )

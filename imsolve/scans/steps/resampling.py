@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...operators.arguments import Array
+from ...operators.primitives import Array
 from ..geometry.base import Geometry
 from .base import Block, Step
 

@@ -7,9 +7,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import torch
 
-from ...operators.arguments import Array
+from ...operators.primitives import Array
 from ..geometry.base import Geometry
 from .base import Block, Step
 
@@ -24,6 +23,8 @@ def tilted_places(degrees: float, along: Array, across: Array) -> tuple[Array, A
 
 def sampled(pictures: Any, rows: Array, columns: Array, mode: str = "bilinear") -> Any:
     """Sample (views, rows, columns) at fractional indices. Beyond an edge, the edge's value goes on."""
+    import torch
+
     sizes = np.array(pictures.shape[:0:-1])
     grid = torch.from_numpy((2 * np.stack([columns, rows], -1) + 1) / sizes - 1).float()
     source = torch.from_numpy(np.ascontiguousarray(pictures, np.float32))

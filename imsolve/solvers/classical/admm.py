@@ -8,8 +8,8 @@ from numpy.random import Generator
 from torch import Tensor
 
 from ...core.problem import Problem, step_for
-from ...operators.arguments import finite_number, whole_number
 from ...operators.linalg import inner
+from ...operators.primitives import finite_number, whole_number
 from ...operators.scalars import Scalar, ratio
 from ...priors.regulariser import Duals
 from ..base import Solver

@@ -7,7 +7,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from ...core.problem import Problem, step_for
-from ...operators.arguments import finite_number
+from ...operators.primitives import finite_number
 from ...priors.regulariser import Duals
 from ..base import Preconditioned
 from ..fused.registry import primal_dual_step

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ...core.data_term import DataTerm
 from ...core.dual_steps import DualSteps, FilteredSteps
-from ...operators.arguments import Array, ArrayMaps
 from ...operators.compiled.jit import host_array
 from ...operators.linalg import dot
+from ...operators.primitives import Array, ArrayMaps
 
 
 class SquaresBlock:

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from ...core.problem import Problem
-from ...operators.arguments import Array
 from ...operators.compiled.jit import kernels_apply
+from ...operators.primitives import Array
 from .row_storage import RowStorage, squared_lengths, transposed_copy
 
 

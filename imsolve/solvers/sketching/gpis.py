@@ -15,8 +15,8 @@ from ...core.misfit import Misfit
 from ...core.problem import Problem, step_for
 from ...losses import LeastSquares
 from ...operators import as_operator
-from ...operators.arguments import one_of, whole_number
 from ...operators.linalg import dot
+from ...operators.primitives import one_of, whole_number
 from ...priors.regulariser import Duals, next_momentum
 from ..base import Solver
 from .sketches import SKETCHES

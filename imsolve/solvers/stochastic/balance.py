@@ -12,9 +12,9 @@ from torch import Tensor
 
 from ...core.dual_steps import DualSteps
 from ...core.problem import Problem, step_for
-from ...operators.arguments import Shape
 from ...operators.large import is_large
 from ...operators.linalg import inner
+from ...operators.primitives import Shape
 from ...operators.scalars import Scalar
 from ...priors.base import CompositePrior
 

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ...core.data_term import DataTerm
 from ...core.problem import Problem
-from ...operators.arguments import finite_number, one_of, whole_number
 from ...operators.partitions import SCHEMES
+from ...operators.primitives import finite_number, one_of, whole_number
 from ..base import Preconditioned
 from ..matrix.single_rows import can_compile
 from ..orders import ORDERS, block_probabilities, draw_order

@@ -21,8 +21,8 @@ from torch import Tensor
 
 from ...core.data_term import DataTerm
 from ...core.problem import Problem, step_for
-from ...operators.arguments import Array, one_of
 from ...operators.linalg import inner
+from ...operators.primitives import Array, one_of
 from ..orders import draw_order
 from .base import MinibatchSolver
 

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ...core.duality import DualPoint
 from ...core.problem import Problem, step_for
-from ...operators.arguments import Array, finite_number, whole_number
 from ...operators.linalg import dot
+from ...operators.primitives import Array, finite_number, whole_number
 from ...priors.regulariser import Duals
 from ..fused.registry import proximal_step
 from ..matrix.design import DesignMatrix, as_unknown, as_vector

@@ -10,8 +10,8 @@ from numpy.random import Generator
 from torch import Tensor
 
 from ...core.problem import Problem, step_for
-from ...operators.arguments import whole_number
 from ...operators.linalg import dot
+from ...operators.primitives import whole_number
 from ...priors.regulariser import Duals
 from ..fused.registry import proximal_step
 from ..matrix.design import DesignMatrix, as_unknown, as_vector

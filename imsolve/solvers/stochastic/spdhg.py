@@ -15,9 +15,9 @@ from ...core.dual_steps import DualSteps, FilteredSteps
 from ...core.duality import DualPoint
 from ...core.preconditioners import MeasuredPreconditioner, dual_steps
 from ...core.problem import Problem
-from ...operators.arguments import finite_number
 from ...operators.large import zeros
 from ...operators.linalg import inner
+from ...operators.primitives import finite_number
 from ...operators.scalars import Scalar, ratio
 from ...priors.regulariser import Duals
 from ..fused.registry import can_work_in_place, fused_blocks, stepper_for

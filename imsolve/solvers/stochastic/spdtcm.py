@@ -8,7 +8,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from ...core.problem import Problem
-from ...operators.arguments import finite_number
+from ...operators.primitives import finite_number
 from ...priors.regulariser import Duals
 from ..fused.registry import primal_dual_step
 from .estimators import Epoch, Estimator, GradientMethod

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...compiled.jit import host_array
 from ...optional import require
-from ...partitions import Rows
+from ...primitives import Rows
 from ..geometry import Geometry
 
 _GPU_LOCK = threading.Lock()

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...compiled import triton_use
 from ...compiled.simd import HAS_PERMUTE
-from ...partitions import Rows
+from ...primitives import Rows
 from ..cone_geometry import ConeGeometry, circular_vectors
 from ..geometry import Geometry, circular_scan
 from .astra import AstraBackend

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...partitions import Rows
+from ...primitives import Rows
 from ..geometry import Floats, Geometry
 from .cpu.rays import NO_DRIFT
 

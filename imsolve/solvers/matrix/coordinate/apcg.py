@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ....operators.arguments import Array, finite_number, whole_number
+from ....operators.primitives import Array, finite_number, whole_number
 from .accelerated import Accelerated, Stage, State
 from .blocks import Blocks
 

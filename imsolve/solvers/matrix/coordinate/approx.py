@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from ....core.problem import Problem
-from ....operators.arguments import Array, finite_number, one_of, whole_number
+from ....operators.primitives import Array, finite_number, one_of, whole_number
 from .accelerated import Accelerated, Stage, State
 from .blocks import Blocks
 

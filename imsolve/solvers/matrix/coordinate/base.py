@@ -11,7 +11,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from ....core.problem import Problem
-from ....operators.arguments import Array, whole_number
+from ....operators.primitives import Array, whole_number
 from ...base import Solver
 from ..design import DesignMatrix
 from ..penalty import Penalty

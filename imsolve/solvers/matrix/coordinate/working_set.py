@@ -14,7 +14,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ....core.problem import Problem
-from ....operators.arguments import Array
+from ....operators.primitives import Array
 from .blocks import Blocks
 
 _LEAST_NEWCOMERS = 50

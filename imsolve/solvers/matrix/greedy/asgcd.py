@@ -9,8 +9,8 @@ from numpy.random import Generator
 from torch import Tensor
 
 from ....core.problem import Problem, step_for
-from ....operators.arguments import Array, whole_number
 from ....operators.compiled.jit import serial
+from ....operators.primitives import Array, whole_number
 from ...base import Solver
 from ..design import DesignMatrix, as_unknown, as_vector
 from ..penalty import Penalty

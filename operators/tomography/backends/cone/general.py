@@ -14,7 +14,7 @@ from numba import prange
 from torch import Tensor
 
 from ....compiled.jit import exact, host_array, inlined, threaded
-from ....partitions import Rows
+from ....primitives import Rows
 from ...cone_geometry import TIE, ConeGeometry
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....partitions import Rows
+from ....primitives import Rows
 from ...cone_geometry import TIE, ConeGeometry
 
 _SAMPLES = 2**20  # Rays times planes, at a time.

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ....arguments import Array, Shape
 from ....compiled import lanes, simd
 from ....compiled.jit import exact, inlined
 from ....compiled.simd import LANES
+from ....primitives import Array, Shape
 from .columns import GAP, SLACK
 
 _SIDES = 512, 32, 32

@@ -16,10 +16,9 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from ....arguments import Array
 from ....compiled.jit import exact, host_array, inlined, serial, threaded
 from ....compiled.simd import LANES
-from ....partitions import Rows
+from ....primitives import Array, Rows
 from ...cone_geometry import TIE, ConeGeometry
 from . import columns, tiles
 from .columns import GAP, SLACK

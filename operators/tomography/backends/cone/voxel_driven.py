@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from numba import prange
 
-from ....arguments import Array
 from ....compiled.jit import exact, threaded
+from ....primitives import Array
 from . import columns, tiles
 from .columns import GAP, SLACK
 

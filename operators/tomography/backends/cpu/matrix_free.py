@@ -6,10 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....arguments import Array, Shape
 from ....compiled.jit import host_array, parts_for
 from ....compiled.simd import OCTET, WINDOW, in_octets
-from ....partitions import Rows
+from ....primitives import Array, Rows, Shape
 from . import batched, rot90_symmetric, single_slice
 from .rays import Rays
 from .symmetry import Symmetry

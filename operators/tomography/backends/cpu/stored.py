@@ -10,11 +10,10 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from ....arguments import Array, Shape
 from ....compiled.jit import exact, host_array, threaded
 from ....compiled.sparse_rows import SparseRows, column_type
 from ....matrix import Matrix
-from ....partitions import Rows
+from ....primitives import Array, Rows, Shape
 from .rays import (
     BIN_STEP,
     CENTRE,

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....partitions import Rows
+from ....primitives import Rows
 from ...geometry import Geometry
 
 _ALONG_AXIS = 4e-4  # A drift across the image, in pixels, that `rays` may take for none.

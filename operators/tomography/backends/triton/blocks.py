@@ -6,7 +6,7 @@ import torch
 import triton
 import triton.language as tl
 
-from ....arguments import Shape
+from ....primitives import Shape
 
 
 @triton.jit

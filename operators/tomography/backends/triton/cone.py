@@ -9,7 +9,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ....partitions import Rows
+from ....primitives import Rows
 from ...cone_geometry import ConeGeometry
 from .cone_views import (
     COLUMN,

@@ -13,7 +13,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ....arguments import Shape
+from ....primitives import Shape
 from ...geometry import Floats
 from .blocks import clamp
 

@@ -11,7 +11,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ....partitions import Rows
+from ....primitives import Rows
 from ...geometry import Geometry
 from ..plain import ray_table
 from .blocks import clamp, gather, patch_count, stack_block, voxel_columns
