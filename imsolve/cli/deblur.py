@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..core.devices import checked_device
+from ..core.devices import checked_device, naming_lack_of_memory
 from ..deblurring import deblur, noise_level
 from ..files import images, stacks
 from ..files.errors import FileError
@@ -23,6 +23,7 @@ _VALUE_BYTES, _VOXEL_BYTES = 60, 250  # At the peak, for each pixel of each chan
 _JPEG_MARGIN = 1.5  # Rounding errors come in blocks, and harm more than white noise does.
 
 
+@naming_lack_of_memory()
 def run(options: argparse.Namespace) -> None:
     if isinstance(options.noise, str) and options.noise != "poisson":
         raise ValueError(f"--noise must be a number or poisson, not {options.noise!r}")

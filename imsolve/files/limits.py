@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import functools
 import math
 import os
+import platform
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -84,6 +86,12 @@ def check_memory(needed: float, limit: float, task: str, remedy: str = "", reser
         else f"the {usable / 1e9:.3g} GB that the container's memory limit leaves; {remedy}raise its quota"
     )
     raise MemoryError(f"{task} needs about {(needed + reserved) / 1e9:.3g} GB, over {cause}")
+
+
+def give_back_freed_memory() -> None:
+    """The GNU C library keeps what each thread has freed, and that would count against the limit."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def check_disk(needed: float, folder: Path, task: str, remedy: str) -> None:

@@ -68,6 +68,11 @@ def bytes_for_each(device: str, tasks: int, place: int = 0, places: int = 1) -> 
     return free_bytes(own) / (tasks * sum(own_device(device, other) == own for other in range(places)))
 
 
+def bytes_on_machine(device: str, workers: int) -> float:
+    """Return the least share of a GPU's memory among so many workers that this machine is to start."""
+    return min(bytes_for_each(device, 1, place, workers) for place in range(workers))
+
+
 def bytes_on_workers(client: Any, device: str) -> float:
     """Return the least share of a GPU's memory that any task gets."""
     shares = client.run(_bytes_on_worker, device, sorted(client.nthreads()))

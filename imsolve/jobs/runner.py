@@ -105,7 +105,7 @@ class _Run:
             device_bytes = cluster.bytes_on_workers(client, asked)
         elif asked != "cpu":
             self._device = checked_device(asked)
-            device_bytes = cluster.bytes_for_each(self._device, 1, 0, workers)
+            device_bytes = cluster.bytes_on_machine(self._device, workers)
             if asked == "auto":
                 self._log(f"solving on the device {self._device}")
         own_device = self._device if client is None else "cpu"

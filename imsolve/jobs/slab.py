@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..files.limits import give_back_freed_memory
 from ..operators.primitives import Array
 from ..scans.corrected_rays import UNUSABLE, CorrectedRays, joined
 from ..scans.formats.raw_scan import RawScan
@@ -89,6 +90,7 @@ def compute_slab(
     spill = folder if memory.spills else None
     rays = corrected_rays(plan, source, footprint, before, memory.spare_for_reading, spill)
     report = report_of(rays)
+    give_back_freed_memory()
     crop = plan.crop(slab, footprint)
     task = Task(plan.geometry, plan.grid, footprint, crop, workplace.device, checkpoint, progress)
     images, outcome = plan.method.reconstruct(task, rays)
@@ -108,6 +110,7 @@ def corrected_rays(
     spill: Path | None = None,
 ) -> CorrectedRays:
     """Slabs share rays. Each counts only the bad ones that the footprint `before` it did not read."""
+    give_back_freed_memory()
     if (rows := rows_to_hold(plan, source, footprint, spare_bytes)) is not None:
         source = source.with_held(source.read_rows(rows))
     return CorrectedRays(

@@ -11,12 +11,12 @@ import pytest
 import tifffile
 from ellipsoids import BALLS, DETECTOR, PITCH, SOURCE, noisy, projections, truth
 from oracles import distance
-from processes import finished, wait_for
+from processes import finished, run_python, wait_for
 
 import imsolve
 from imsolve.jobs import drafting, request, runner
 from imsolve.scans.corrected_rays import CorrectedRays
-from imsolve.scans.formats import plain
+from imsolve.scans.formats import plain, tiff
 from imsolve.scans.metadata import ScanMetadata
 from imsolve.scans.source import open_source
 from imsolve.scans.steps.pipeline import Pipeline, Window
@@ -114,7 +114,10 @@ def test_slices_binning_and_the_central_row(tmp_path):
     assert distance(binned, whole[:40].reshape(20, 2, 20, 2, 20, 2).mean((1, 3, 5))) < 0.1
 
 
-def test_a_volume_too_large_for_tv_is_binned_with_a_warning_or_refused(scan, tmp_path, monkeypatch):
+def test_a_volume_too_large_for_memory_and_disk_is_binned_with_a_warning_or_refused(
+    scan, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(runner, "_USABLE_DISK", 0)
     with pytest.raises(MemoryError, match="--method fbp"):
         volume(scan, tmp_path / "x.npy", memory_limit=0.002, **TV)
     assert not list(tmp_path.iterdir())
@@ -198,3 +201,44 @@ def test_a_resumed_run_notices_a_changed_row(scan, tmp_path, monkeypatch):
         file["exchange/data"][3, 13, 5] += 1
     with pytest.raises(ValueError, match="other data"):
         volume(path, tmp_path / "x.npy", method="fbp", slab=4, resume=True)
+
+
+def test_fdk_without_corners_is_the_same_within_the_field_of_view(scan, tmp_path):
+    whole, cylinder = (
+        volume(scan, tmp_path / "x.npy", method="fbp", corners=corners, size=48) for corners in (True, False)
+    )
+    radii = np.hypot(*(np.indices((48, 48)) - 23.5))
+    assert distance(cylinder[:, radii < 21], whole[:, radii < 21]) < 1e-5
+    assert whole[:, radii > 23].any() and not cylinder[:, radii > 23].any()
+
+
+def test_the_slabs_of_fdk_open_each_file_once(tmp_path, monkeypatch):
+    (folder := tmp_path / "views").mkdir()
+    for number, picture in enumerate(noisy(projections(BALLS, np.deg2rad(DEGREES), (40, 40)), 2e4)):
+        tifffile.imwrite(folder / f"{number}.tif", picture.astype(np.uint16))
+    monkeypatch.setattr("imsolve.scans.source._AT_ONCE", 1)  # The rows are then corrected in five pieces.
+    reads, read_rows, solve = [], tiff._rows, runner.reconstruct_slab
+    with monkeypatch.context() as patch:
+
+        def counted(*task):
+            patch.setattr(tiff, "_rows", lambda file, *rest: reads.append(file) or read_rows(file, *rest))
+            slab = solve(*task)
+            patch.setattr(tiff, "_rows", read_rows)
+            return slab
+
+        patch.setattr(runner, "reconstruct_slab", counted)
+        volume(folder, tmp_path / "x.npy", arc=(0, 352.5), flat=2e4, method="fbp")
+    assert sorted(reads) == sorted(folder.iterdir())
+
+
+def test_help_and_info_do_not_load_torch(scan):
+    run_python(f"""
+        import contextlib, sys
+        from imsolve.cli.main import main
+
+        with contextlib.suppress(SystemExit):
+            main(["ct", "--help"])
+        for more in ([], ["--pitch", "10"], ["--memory-limit", "0.005", "--json"]):
+            assert main(["info", {str(scan)!r}, *{FLAGS}, *more]) == 0
+        assert not {{"torch", "numba"}} & set(sys.modules)
+    """)

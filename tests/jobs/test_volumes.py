@@ -174,3 +174,32 @@ def test_a_worker_killed_mid_run(scan, unbroken, tmp_path):
     assert 0 < killed_at[0] < SLICES // 2
     assert max(built.values()) == 1
     assert distance(np.load(out), unbroken) < 1e-5
+
+
+@pytest.mark.parametrize("name", ["v.npy", "v.ome.tif", "v.h5", "v.zarr"])
+def test_a_run_that_is_cut_off_at_its_record_loses_only_the_damaged_slab(
+    scan, unbroken, tmp_path, monkeypatch, name
+):
+    out, solved = tmp_path / name, []
+
+    def cut_off(*arguments):
+        raise OSError("cut off")
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="cut off"):
+        patch.setattr("imsolve.jobs.results.write_record", cut_off)
+        imsolve.reconstruct(scan, out, **SETTINGS)
+    if out.is_dir():
+        (out / "c/3/0/0").write_bytes(b"damaged")
+    else:
+        out.write_bytes(out.read_bytes().replace(unbroken[3].tobytes(), bytes(unbroken[3].nbytes)))
+    monkeypatch.setattr(
+        runner, "reconstruct_slab", lambda *task: solved.append(task[2]) or slab.reconstruct_slab(*task)
+    )
+    imsolve.reconstruct(scan, out, resume=True, **SETTINGS)
+    readers = {
+        ".npy": np.load,
+        ".tif": tifffile.imread,
+        ".zarr": zarr.load,
+        ".h5": lambda path: h5py.File(path)["image"][:],
+    }
+    assert solved == [1] and np.array_equal(readers[out.suffix](out), unbroken)

@@ -16,10 +16,11 @@ from torch.autograd import forward_ad
 import imsolve
 from imsolve.cli.main import main
 from imsolve.core import devices
+from imsolve.files.limits import MEMORY_LIMIT
 from imsolve.jobs import cluster
 from imsolve.jobs.drafting import draft_plan
 from imsolve.jobs.request import Request
-from imsolve.jobs.tiling import Resources, choose_slab_size
+from imsolve.jobs.tiling import Resources, choose_slab_size, choose_slabwise
 from imsolve.operators import (
     ConeBeam,
     Convolution,
@@ -31,6 +32,7 @@ from imsolve.operators import (
     SpaceVaryingBlur,
     as_operator,
 )
+from imsolve.operators.tomography.backends import choice
 from imsolve.operators.tomography.backends.plain import PlainLines
 from imsolve.priors import L1, TV, GroupL1, HaarL1, HuberTV, NonNegative, Tikhonov
 from imsolve.scans.metadata import ScanMetadata
@@ -286,13 +288,69 @@ def test_a_device_that_is_not_here_is_refused(name, message):
         devices.checked_device(name)
 
 
-def test_workers_go_round_the_gpus_and_share_their_memory(monkeypatch):
-    monkeypatch.setattr(devices, "checked_device", lambda name: name)
+def test_workers_go_round_the_gpus_and_each_asks_only_its_own(monkeypatch):
+    asked = []
+    monkeypatch.setattr(devices, "checked_device", lambda name: asked.append(name) or name)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda index: ((10e9, 4e9)[index], 16e9))
     assert [devices.own_device("cuda", place) for place in range(3)] == ["cuda:0", "cuda:1", "cuda:0"]
-    assert cluster.bytes_for_each("cuda", 3) == pytest.approx(0.85 * 4e9)
-    assert cluster.bytes_for_each("cuda:0", 4) == pytest.approx(0.85 * 2.5e9)
+    assert cluster.bytes_for_each("cuda", 1, 1, 3) == pytest.approx(0.85 * 4e9) and asked == ["cuda:1"]
+    assert cluster.bytes_for_each("cuda", 1, 2, 3) == pytest.approx(0.85 * 5e9)
+    assert cluster.bytes_for_each("cuda", 4) == pytest.approx(0.85 * 2.5e9)  # A worker's threads share one.
+    assert cluster.bytes_on_machine("cuda", 3) == pytest.approx(0.85 * 4e9)
+    assert cluster.bytes_on_machine("cuda:0", 4) == pytest.approx(0.85 * 2.5e9)
+
+
+def test_first_use_checks_probe_the_gpu_in_use(monkeypatch):
+    probed = []
+    monkeypatch.setattr(choice, "has_triton_projector", lambda kind, device: probed.append(device))
+    A = OPERATORS["cone"]()
+    A._backends.get("cuda:1", torch.float32)
+    assert probed == ["cuda:1"]
+
+
+def test_a_lack_of_gpu_memory_is_one_line(cli, tmp_path, monkeypatch):
+    def too_large(*arguments):
+        raise torch.cuda.OutOfMemoryError("CUDA out of memory.\nTried to allocate")
+
+    np.save(tmp_path / "in.npy", noise(20, 24).abs().numpy())
+    monkeypatch.setattr("imsolve.run.driver.Run._step", too_large)
+    for command in (("ct", "--beam", "parallel", "--arc", 0, 171, "--tv", 1), ("deblur", "--defocus", 1, 2)):
+        said = cli(command[0], tmp_path / "in.npy", *command[1:], "--out", "x.npy", fails=True)
+        assert "the GPU ran out of memory" in said.splitlines()[-1]
+
+
+@pytest.mark.parametrize("prior", [L1(0.1), HaarL1(0.1)])
+def test_an_exact_gap_needs_no_float64(prior):
+    b = OPERATORS["fan"]()(noise(6, 7).abs())
+    expected = imsolve.solve(OPERATORS["fan"](), b, prior, "fista", epochs=30)
+    with SimulatedDevice():
+        found = imsolve.solve(OPERATORS["fan"]().to(DEVICE), b.to(DEVICE), prior, "fista", epochs=30)
+    assert found.gap == pytest.approx(expected.gap, rel=0.05)
+
+
+def draft_of_a_large_scan(tmp_path, resources, **options):
+    """Only the header of its 1000 views of 1000 x 1000 pixels is written."""
+    np.lib.format.open_memmap(tmp_path / "scan.npy", "w+", np.uint16, (1000, 1000, 1000))
+    known = ScanMetadata(
+        source_origin=2000, source_detector=4000, detector_spacing=2, arc=(0, 359.64), view_axis=0
+    )
+    with open_source(tmp_path / "scan.npy", known) as source:
+        plan = draft_plan(Request(source.path, settings=options), source, resources, print)
+        return plan, choose_slab_size(plan, source, resources), choose_slabwise(plan, source, resources)
+
+
+def test_a_gpu_of_67_gb_holds_a_large_scan_unbinned(tmp_path):
+    plan, slab, sizes = draft_of_a_large_scan(tmp_path, Resources(MEMORY_LIMIT, 1, 0.85 * 67e9, "cuda", 20e9))
+    assert (plan["binning"], slab, sizes.is_on_disk) == (1, 1000, False)
+    assert draft_of_a_large_scan(tmp_path, Resources(MEMORY_LIMIT, 1, 10e9, "cuda"))[2].is_on_disk
+
+
+def test_with_coarse_voxels_a_gpus_memory_goes_to_the_rays(tmp_path):
+    coarse = {"size": 250, "pixel_size": 4.0, "prior": "huber"}
+    plan, slab, _ = draft_of_a_large_scan(tmp_path, Resources(200, 1, 19e9, "cuda"), **coarse)
+    # b, its weights and y alone take 12 bytes for each ray, and a solve needs as much again.
+    assert 24 * plan.footprint(plan.slices[:slab]).rays(1000) < 19e9 < 24 * 1000**3
 
 
 def test_slabs_shrink_to_a_gpus_memory(tmp_path):
@@ -303,6 +361,7 @@ def test_slabs_shrink_to_a_gpus_memory(tmp_path):
     with open_source(tmp_path / "scan.npy", known) as source:
         plan = draft_plan(Request(source.path), source, Resources(8), print)
         assert choose_slab_size(plan, source, Resources(8)) == 64
+        plan = plan.with_values(slabwise=False)
         assert 8 < choose_slab_size(plan, source, Resources(8, device_bytes=6e6)) < 32
         with pytest.raises(MemoryError, match="of the GPU's memory"):
             choose_slab_size(plan, source, Resources(8, device_bytes=1e5))

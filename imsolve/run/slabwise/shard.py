@@ -17,6 +17,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...files.limits import give_back_freed_memory
 from ...operators import ConeBeam
 from ...operators.large import zeros
 from ...operators.linalg import dot
@@ -107,6 +108,7 @@ class Shard:
 
     def free_buffer(self) -> None:
         self._buffer = None
+        give_back_freed_memory()
 
     def read(self, name: str, planes: range, rows: range) -> Tensor:
         out = empty(len(planes), len(rows), self.stacks[name].shape[2], device=self._device)

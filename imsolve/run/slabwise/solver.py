@@ -92,6 +92,7 @@ class SlabwiseSolver:
         smoothness = FILTERED_SHARE * self._block_norm() * self._problem.subsets
         self.volume.free_buffers()
         self._set_image(map(self._feasible, self._constant(float(fit.levels)) if parts is None else parts))
+        self.volume.free_buffers()
         self.volume.measure(tunes=True, checks=True)
         sigma, priors = POLICY.first_flattened_sigma, self._problem.priors
         alphas = list(balance.first_alphas(len(priors.composites), sigma, smoothness))
