@@ -16,7 +16,7 @@ _STATE, _WORK = 24.5, 28
 _STORED, _PROJECTED, _LAID_OUT, _STEPPED = 12, 8, 16, 60
 _LAID_OUT_VIEWS, _STEPPED_RAYS = 24, 2**19
 _MOST_FOR_RAYS = 0.75  # Of the memory. Beyond it, the subsets are made smaller.
-_USABLE = 0.8  # Of the budget. The allocator keeps some of what each sweep has freed.
+_USABLE = 0.8  # Of the host's budget. The allocator keeps some of what each sweep has freed.
 _MOST_HALO = 8
 _ROWS_FOR_HALO = 3.5  # Each row of halo lies on both sides, and is copied for the next slab.
 _LEAST_WORK = 0.25  # Of the state. If so much more fits beside it, it stays in memory.
@@ -50,7 +50,7 @@ def slabwise_sizes(
 
     With `is_device` the budget is a GPU's, which also holds the rays if they fit.
     """
-    budget *= _USABLE
+    budget *= 1 if is_device else _USABLE
     footprint, side = plan.footprint(plan.slices), plan.grid.side
     views, in_view = len(footprint.views), len(footprint.rows) * plan.geometry.bins
     in_row, rays = len(footprint.slices) * side, views * in_view

@@ -58,12 +58,14 @@ def fourier_form(geometry: Geometry, rays: RayWeights, sinograms: Tensor, window
     rebinning = Rebinning(geometry, rays) if geometry.is_fan else None
     spokes = Spokes.of(geometry if rebinning is None else rebinning.parallel)
     response = ramp_response(spokes.length, window, _cutoff(geometry, rays), torch.float64)
-    if rebinning is not None:
-        return back_project_by_gridding(spokes, rebinning.weighted_views(sinograms), np.ones(1), response)
-    # A window shall mean the same in both forms. The direct one's interpolation damps by sinc², and
-    # rebinning by about as much.
-    damping = torch.sinc(torch.fft.rfftfreq(spokes.length, dtype=torch.float64)) ** 2
-    return back_project_by_gridding(spokes, sinograms, rays.weights, response * damping)
+    # A window shall mean the same in both forms. The direct one's interpolation damps by sinc², and the
+    # rebinning's by about half of that.
+    damping = torch.sinc(torch.fft.rfftfreq(spokes.length, dtype=torch.float64))
+    if rebinning is None:
+        return back_project_by_gridding(spokes, sinograms, rays.weights, response * damping**2)
+    return back_project_by_gridding(
+        spokes, rebinning.weighted_views(sinograms), np.ones(1), response * damping
+    )
 
 
 def direct_form(geometry: Geometry, rays: RayWeights, sinograms: Tensor, window: str) -> Tensor:

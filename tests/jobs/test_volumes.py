@@ -17,7 +17,7 @@ from processes import finished, wait_for
 from simulated import IMAGE, write_exchange
 
 import imsolve
-from imsolve.jobs import methods, runner, slab
+from imsolve.jobs import runner, slab
 from imsolve.solving import finish
 
 pytestmark = pytest.mark.slow
@@ -136,7 +136,7 @@ def test_ctrl_c_keeps_the_image_and_resume_finishes_it(cli, scan, monkeypatch):
     command = "ct", scan, "--slices", 0, *FLAGS
     cli(*command, "--out", "whole.npy")
     with monkeypatch.context() as patch:
-        patch.setattr(methods, "finish", lambda run, _, progress: finish(run, interrupt, progress))
+        patch.setattr("imsolve.solving.finish", lambda run, _, progress: finish(run, interrupt, progress))
         assert "x.npy holds the image so far" in cli(*command, "--out", "x.npy", fails=True)
     assert 0 < distance(np.load("x.npy"), np.load("whole.npy")) < 0.1
     cli(*command, "--out", "x.npy", "--resume")

@@ -24,7 +24,7 @@ DEGREES = np.arange(0, 360, 10.0)
 KNOWN = {"source_origin": SOURCE, "source_detector": DETECTOR, "detector_spacing": PITCH, "quiet": True}
 KNOWN |= {"angles": DEGREES, "flat": 2e4, "centre": 19.5, "tilt": 0, "sense": "stated", "view_axis": 0}
 KNOWN |= {"tv": 0.02}
-SMALL = 0.0045  # GB, in which a volume of 32 x 40 x 40 takes several slabs.
+SMALL = 0.0033  # GB, in which a volume of 32 x 40 x 40 takes several slabs.
 
 
 @pytest.fixture(scope="module")

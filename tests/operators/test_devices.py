@@ -315,7 +315,10 @@ def test_a_lack_of_gpu_memory_is_one_line(cli, tmp_path, monkeypatch):
 
     np.save(tmp_path / "in.npy", noise(20, 24).abs().numpy())
     monkeypatch.setattr("imsolve.run.driver.Run._step", too_large)
-    for command in (("ct", "--beam", "parallel", "--arc", 0, 171, "--tv", 1), ("deblur", "--defocus", 1, 2)):
+    for command in (
+        ("ct", "--beam", "parallel", "--arc", 0, 171, "--view-axis", 0, "--tv", 1),
+        ("deblur", "--defocus", 1, 2),
+    ):
         said = cli(command[0], tmp_path / "in.npy", *command[1:], "--out", "x.npy", fails=True)
         assert "the GPU ran out of memory" in said.splitlines()[-1]
 
@@ -362,7 +365,7 @@ def test_slabs_shrink_to_a_gpus_memory(tmp_path):
         plan = draft_plan(Request(source.path), source, Resources(8), print)
         assert choose_slab_size(plan, source, Resources(8)) == 64
         plan = plan.with_values(slabwise=False)
-        assert 8 < choose_slab_size(plan, source, Resources(8, device_bytes=6e6)) < 32
+        assert 8 < choose_slab_size(plan, source, Resources(8, device_bytes=5e6)) < 32
         with pytest.raises(MemoryError, match="of the GPU's memory"):
             choose_slab_size(plan, source, Resources(8, device_bytes=1e5))
 
