@@ -6,7 +6,6 @@ import json
 import sys
 import tempfile
 import time
-from pathlib import Path
 
 import numpy as np
 import PIL.Image
@@ -49,39 +48,6 @@ def walnut() -> str:
     return table(
         ("256³ from 61 views", "Seconds", "Peak GB", "Passes", "dB against FDK of all 241", "From the whole"),
         rows,
-    )
-
-
-def large() -> str:
-    from ellipsoids import projections
-
-    side, views, value = 1024, 720, 1e-3
-    angles = np.arange(views) * 360 / views
-    with tempfile.TemporaryDirectory() as folder:
-        # A ball on the axis looks the same in every view.
-        picture = 5e4 * np.exp(-projections([((0, 0, 0), 400, value)], [0.0], (side, side), 3.0 * side)[0])
-        stack = np.lib.format.open_memmap(
-            scan := Path(folder, "scan.npy"), "w+", np.uint16, (views, side, side)
-        )
-        stack[:] = picture
-        del stack
-        geometry = (
-            "--source-origin",
-            3 * side,
-            "--source-detector",
-            6 * side,
-            "--detector-spacing",
-            2,
-            "--arc",
-            0,
-            angles[-1],
-        )
-        seconds, gigabytes, out = command(scan, folder, *geometry, "--method", "fbp", "--memory-limit", 4)
-        inside = np.load(out, mmap_mode="r")[312:712:8, 312:712:8, 312:712:8]
-        slabs = len(json.loads(out.with_suffix(".json").read_text())["slabs"])
-    return table(
-        ("FDK under a limit of 4 GB", "Slabs", "Seconds", "Peak GB", "Attenuation, off by"),
-        [(f"{side}³ from {views} views", slabs, seconds, gigabytes, f"{abs(inside.mean() / value - 1):.1%}")],
     )
 
 

@@ -24,6 +24,7 @@ from timing import race, table
 from imsolve.operators import FanBeam, ParallelBeam
 from imsolve.operators.tomography import fbp
 from imsolve.operators.tomography.filters import ray_weights
+from imsolve.operators.tomography.gridding import Spokes
 
 RELEASE = "c178eb4"
 _TIMED_BACK_PROJECTION = """
@@ -58,6 +59,17 @@ def _compile(scanner: Scanner, flags: str, folder: Path, *roots: Path) -> None:
 
 def _record(out: Path) -> dict[str, Any]:
     return json.loads(out.with_suffix(".json").read_text())
+
+
+def _finufft_seconds(spokes: Spokes) -> float:
+    """Time a planned transform of the same waves at 1e-3, which takes two slices at once."""
+    import finufft
+
+    points = 2 * np.pi * spokes.places[:, :2, None] * np.fft.fftfreq(spokes.length)
+    plan = finufft.Plan(1, spokes.image_shape, eps=1e-3, dtype="complex64")
+    plan.setpts(*(np.ravel(axis).astype(np.float32) for axis in points.swapaxes(0, 1)))
+    waves = np.exp(1j * points[:, 0].ravel()).astype(np.complex64)
+    return race({"": lambda: plan.execute(waves)}, rounds=3)[""] / 2
 
 
 def fourier() -> str:
@@ -97,6 +109,9 @@ def fourier() -> str:
             rows.append(
                 (scan, name, each, 8 * each / seconds["Fourier form"], scanner.error(scale * image, 0))
             )
+        if far is None:
+            alone = _finufft_seconds(Spokes.of(A.geometry))
+            rows.append((scan, "finufft's transform alone", alone, 8 * alone / seconds["Fourier form"], ""))
     return table(("Scan", "Method", "Seconds a slice", "Over the Fourier form", "Error"), rows)
 
 
@@ -105,7 +120,7 @@ def beamline() -> str:
     rows, pair = [], {"pair": astra_pair()}
     with _folders() as (folder, old):
         _compile(Scanner(16, 600, 720), "--method fbp", folder, old, ROOT)
-        for name, root, depths in ((RELEASE, old, (16, 32)), ("Now", ROOT, (32, 320))):
+        for name, root, depths in ((RELEASE, old, (8, 32)), ("Now", ROOT, (32, 320))):
             before = None
             for depth in depths:
                 scanner, out = Scanner(depth, 2048, 1801), folder / "x.tif"

@@ -16,7 +16,7 @@ from .volumes import Grid, create_volume, write_picture
 class VolumeFile:
     """The draft of `target`, which grows in `folder`. Slices that the draft already holds are kept."""
 
-    PATTERN = "volume.*"
+    PATTERN = ".growing.*"
 
     def __init__(self, target: Path, grid: Grid, folder: Path) -> None:
         self._target = target

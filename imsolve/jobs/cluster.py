@@ -59,6 +59,10 @@ def busiest_machine(client: Any) -> int:
     return max(_slots(client).values(), default=1)
 
 
+def machine_count(client: Any) -> int:
+    return max(len(_slots(client)), 1)
+
+
 def bytes_for_each(device: str, tasks: int, place: int = 0, places: int = 1) -> float:
     """Return the share of a GPU's memory for each of a process's `tasks`. It asks no other GPU.
 

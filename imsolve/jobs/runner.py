@@ -110,6 +110,8 @@ class _Run:
                 self._log(f"solving on the device {self._device}")
         own_device = self._device if client is None else "cpu"
         self.resources = Resources(self._request.memory_limit, workers, device_bytes, own_device)
+        if client is not None:
+            self.resources = self.resources._replace(machines=cluster.machine_count(client))
 
     @property
     def needs_workers(self) -> bool:
@@ -137,7 +139,8 @@ class _Run:
             saved = saved._replace(planned=unflipped(saved.planned))
             request = request.with_geometry(ScanMetadata(flip="none"))
         with self.warnings.collecting(), open_request(request) as opened:
-            if not workspace.holds_work:  # Its files would count against the disk.
+            if not workspace.holds_work:
+                workspace.drop_scratch()
                 free = shutil.disk_usage(self._out.absolute().parent).free
                 self.resources = self.resources._replace(disk_bytes=_USABLE_DISK * free)
             draft = self._check_resources(opened, saved)

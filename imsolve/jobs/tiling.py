@@ -31,6 +31,8 @@ class Resources(NamedTuple):
     #: Where this process may solve: the samples that planning takes, and a volume by slabs.
     device: str = "cpu"
     disk_bytes: float = math.inf
+    #: How many such machines a cluster has.
+    machines: int = 1
 
     @property
     def slab_budget(self) -> float:
@@ -109,7 +111,8 @@ def slabwise_sizes_for(plan: Plan, resources: Resources, subsets: int | None = N
     """With workers, the client needs a share of the memory too, for the rays."""
     workers, is_device = resources.workers, resources.device_bytes < math.inf
     budget = resources.slab_budget * (workers / (workers + 1) if workers > 1 else 1)
-    return slabwise_sizes(plan, resources.device_bytes if is_device else budget, workers, subsets, is_device)
+    shards = workers * resources.machines
+    return slabwise_sizes(plan, resources.device_bytes if is_device else budget, shards, subsets, is_device)
 
 
 def choose_slabwise(plan: Plan, source: Source, resources: Resources) -> Sizes | None:
@@ -117,7 +120,8 @@ def choose_slabwise(plan: Plan, source: Source, resources: Resources) -> Sizes |
     if not has_slabwise_solver(plan):
         return None
     resources = affordable(plan.with_values(slabwise=1), source, 1, resources)
-    if resources.workers == 1 and not plan["slabwise"] and _fits(plan, source, len(plan.slices), resources):
+    is_alone = resources.workers == resources.machines == 1
+    if is_alone and not plan["slabwise"] and _fits(plan, source, len(plan.slices), resources):
         return None
     sizes = slabwise_sizes_for(plan, resources)
     can_read = source.held_bytes + source.reading_bytes(1, source.views) <= resources.slab_budget

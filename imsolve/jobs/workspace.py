@@ -63,6 +63,10 @@ class Workspace:
     def holds_work(self) -> bool:
         return self._plan.exists() and (any(self.folder.glob("[!.]*.npz")) or any(self.state.glob("saved-*")))
 
+    def drop_scratch(self) -> None:
+        """Remove what a run that finished nothing has left, so that it does not count against the disk."""
+        self._remove(VolumeFile.PATTERN, self.state.name)
+
     def begin(self, run: SavedRun) -> None:
         self._remove(*_WORK, glob.escape(self.folder.stem))
         self.folder.mkdir(exist_ok=True)
