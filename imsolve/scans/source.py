@@ -17,7 +17,7 @@ from ..files.errors import FileError, reading
 from ..files.limits import LISTED_NUMBER_BYTES, MEMORY_LIMIT, check_memory, data_bytes
 from ..operators.threads import map_on_threads
 from .counts import filled, line_integrals
-from .formats.raw_scan import RawScan, Whole, on_its_side, read_part
+from .formats.raw_scan import Frames, RawScan, Whole, on_its_side, read_part
 from .formats.registry import open_raw
 from .geometry.base import as_slice
 from .geometry.build import check_possible, geometry_of
@@ -29,7 +29,7 @@ from .steps.base import Block
 
 _AIR_ROWS = 7
 TOLERATED = {"flats": 0.08, "darks": 0.01}  # By this share of the open beam, a sound frame may differ.
-_AT_ONCE = 2**23  # So many values are read in one go.
+_AT_ONCE = 2**21  # So many values are read in one go.
 _BYTES_PER_VALUE = 40  # This is the peak on the way from a count to a corrected line integral.
 _IN_MEMORY = Path("the scan")  # What messages call a scan that has no file.
 
@@ -278,7 +278,8 @@ class Source:
 
     def rows_at_once(self, views: int) -> int:
         """Return how many rows of so many views should be read in one go."""
-        return self._rows_within_limit(max(_AT_ONCE // (views * self.bins), 8), views)
+        values = _AT_ONCE * (4 if isinstance(self.data, Frames) else 1)  # Each read opens all those files.
+        return self._rows_within_limit(max(values // (views * self.bins), 8), views)
 
     def _check_memory(self, rows: int, views: int) -> None:
         task = f"{self.path}: reading {rows} slice(s) of {views} views and {self.bins} bins"

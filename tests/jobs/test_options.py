@@ -137,6 +137,8 @@ OTHER_VALUES = {
     "view_shifts": [(1, 1)] * len(DEGREES),
     "metal_mask": (1, 2, 3, 4),
     "complete_slices": (1, 2),
+    "slabwise": 2,
+    "corners": False,
     "doubts": ("a doubt",),
 }
 #: These have tests of their own, or are another way to state one of those above.

@@ -62,7 +62,7 @@ def check_same(whole, by_slabs):
         {},
         {"tv": 1.0, "epochs": 10},  # The prior takes more steps than a halo allows.
         pytest.param({"tv": 0, "epochs": 5, "weighted": False}, marks=pytest.mark.slow),
-        pytest.param({"non_negative": False, "upper": 0.03, "subsets": 7, "seed": 3}, marks=pytest.mark.slow),
+        pytest.param({"non_negative": False, "upper": 0.03, "subsets": 4, "seed": 3}, marks=pytest.mark.slow),
         pytest.param({"roi": "5:30,8:20", "slices": "3:29", "tilt": 1.5, "size": 36}, marks=pytest.mark.slow),
     ],
     ids=str,
