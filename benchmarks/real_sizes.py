@@ -196,7 +196,7 @@ def _watched(words: str, out: Path) -> tuple[float, float, float]:
 
 
 def beyond_memory() -> str:
-    """Six passes of TV on 400³ from 360 views, in a cone of 27° half-angle, at a given weight."""
+    """Three passes of TV on 400³ from 360 views, in a cone of 27° half-angle, at a given weight."""
     scanner, rows = Scanner(400, 400, 360, 200 / np.tan(np.deg2rad(27))), []
     cases = {
         "In memory": "--memory-limit 16",
@@ -205,7 +205,7 @@ def beyond_memory() -> str:
     }
     with _folders() as (folder, _):
         _compile(Scanner(40, 40, 60, 150), "--memory-limit 0.006", folder, ROOT)
-        words = f"{scanner.write_hdf5(folder / 'scan.h5')} --tv 0.1 --epochs 6"
+        words = f"{scanner.write_hdf5(folder / 'scan.h5')} --tv 0.1 --epochs 3"
         for number, (name, flags) in enumerate(cases.items()):
             seconds, memory, disk = _watched(f"{words} {flags}", out := folder / f"{number}.npy")
             rows.append([name, seconds, seconds / (rows[0][1] if rows else seconds), memory, disk])
@@ -219,11 +219,11 @@ def beyond_memory() -> str:
 
 
 def largest() -> str:
-    """Two passes of TV on 1024³ from 120 views under 4 GB, at a given weight."""
-    scanner = Scanner(1024, 1024, 120, 6000)
+    """One pass of TV on 1024³ from 60 views under 4 GB, at a given weight."""
+    scanner = Scanner(1024, 1024, 60, 6000)
     with tempfile.TemporaryDirectory() as folder:
         words, out = scanner.write_hdf5(Path(folder, "scan.h5")), Path(folder, "x.npy")
-        row = _watched(f"{words} --tv 0.1 --epochs 2 --memory-limit 4", out)
+        row = _watched(f"{words} --tv 0.1 --epochs 1 --memory-limit 4", out)
         error = scanner.error(np.load(out, mmap_mode="r")[512], 512)
         solving = _record(out)["slabs"][0]["seconds"]
     return table(

@@ -22,6 +22,8 @@ from .projections import read_projections
 _MOST_VIEWS = 180
 _HELIX_TURNS = 2  # So many turns from its middle show a helix's axis.
 _BYTES_PER_VALUE = 24  # Of the projections that the estimators hold.
+#: They take no more even where there is room, so that the axis is the same under any limit from 1.3 GB on.
+_MOST_BYTES = 4e8
 
 
 def estimate_axis(findings: Findings, plan: Plan, source: Source, sample: Array) -> None:
@@ -100,7 +102,7 @@ def _record(findings: Findings, plan: Plan, axis: Axis, finds_tilt: bool, finds_
 
 
 def _binning_for(source: Source, rows: int, views: int) -> int:
-    crowding = math.sqrt(_BYTES_PER_VALUE * views * rows * source.bins / source.spare_bytes)
+    crowding = math.sqrt(_BYTES_PER_VALUE * views * rows * source.bins / min(source.spare_bytes, _MOST_BYTES))
     return math.ceil(max(source.bins / LARGEST_SIDE, crowding))
 
 

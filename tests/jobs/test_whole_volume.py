@@ -15,6 +15,7 @@ from oracles import distance
 from simulated_device import SimulatedDevice
 
 import imsolve
+from imsolve.jobs import estimate_axis
 from imsolve.operators import large
 from imsolve.run.slabwise import saving
 from imsolve.run.slabwise.solver import SlabwiseSolver
@@ -175,3 +176,8 @@ def test_workers_hold_the_volume_and_one_may_be_killed(scan, in_memory, tmp_path
     assert not victims and "in memory" in record["slabs"][0]["reason"]
     assert distance(found, in_memory) < 1e-4
     assert sum(passes <= 3 for passes in seen) == len({passes for passes in seen if passes <= 3})
+
+
+def test_the_search_for_the_axis_is_binned_alike_under_any_usual_limit():
+    sources = (SimpleNamespace(bins=400, spare_bytes=spare) for spare in (0.62e9, 7e9, 100e9))
+    assert len({estimate_axis._binning_for(source, 400, 180) for source in sources}) == 1
