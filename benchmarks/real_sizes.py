@@ -54,7 +54,7 @@ def _compile(scanner: Scanner, flags: str, folder: Path, *roots: Path) -> None:
     """Run a small scan, so that no timed run compiles."""
     words = scanner.write_hdf5(folder / "small.h5")
     for root in roots:
-        ct(f"{words} {flags}", folder / "small.npy", root)
+        ct(f"{words} {flags}", folder / f"small-{root.name}.npy", root)
 
 
 def _record(out: Path) -> dict[str, Any]:
@@ -123,13 +123,13 @@ def beamline() -> str:
         for name, root, depths in ((RELEASE, old, (8, 32)), ("Now", ROOT, (32, 320))):
             before = None
             for depth in depths:
-                scanner, out = Scanner(depth, 2048, 1801), folder / "x.tif"
+                scanner, out = Scanner(depth, 2048, 1801), folder / f"{name}.tif"
                 words = scanner.write_hdf5(folder / "scan.h5")
                 unit = race(pair)["pair"]
                 seconds, gigabytes, _ = ct(f"{words} --method fbp", out, root)
                 pairs = 2 * seconds / (unit + race(pair)["pair"])
                 further = "" if before is None else (pairs - before) / (depths[1] - depths[0])
-                error = scanner.error(tifffile.imread(out, key=depth // 2), depth // 2)
+                error = scanner.error(tifffile.memmap(out, mode="r")[depth // 2], depth // 2)
                 rows.append((name, depth, seconds, pairs, further, gigabytes, error))
                 before = pairs
     return table(
