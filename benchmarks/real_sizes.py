@@ -117,7 +117,8 @@ def fourier() -> str:
 
 def beamline() -> str:
     """From HDF5 counts of 1801 views and 2048 bins to a TIFF, by FBP with the default corrections."""
-    rows, pair = [], {"pair": astra_pair()}
+    rows: list[tuple[Any, ...]] = []
+    pair = {"pair": astra_pair()}
     with _folders() as (folder, old):
         _compile(Scanner(16, 600, 720), "--method fbp", folder, old, ROOT)
         for name, root, depths in ((RELEASE, old, (8, 32)), ("Now", ROOT, (32, 320))):
@@ -197,7 +198,8 @@ def _watched(words: str, out: Path) -> tuple[float, float, float]:
 
 def beyond_memory() -> str:
     """Three passes of TV on 400³ from 360 views, in a cone of 27° half-angle, at a given weight."""
-    scanner, rows = Scanner(400, 400, 360, 200 / np.tan(np.deg2rad(27))), []
+    scanner = Scanner(400, 400, 360, 200 / np.tan(np.deg2rad(27)))
+    rows: list[list[Any]] = []
     cases = {
         "In memory": "--memory-limit 16",
         "Under 1.5 GB": "--memory-limit 1.5",

@@ -30,7 +30,7 @@ from ..scans.source import Source
 from .stated import stated_options
 
 FORMAT, VERSION = "imsolve-info", 1
-_SLOWER_BY_SLABS = 1.7  # From `real_sizes.beyond_memory` in benchmarks/.
+_SLOWER_BY_SLABS = 1.4  # Roughly, from `real_sizes.beyond_memory` in benchmarks/.
 _LENGTHS = ("detector_spacing", "row_spacing", "source_origin", "source_detector", "detector_offset")
 _FOUND_FROM_DATA = {
     "values": "what the values are",

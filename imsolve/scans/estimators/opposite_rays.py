@@ -57,7 +57,7 @@ class OppositeRays:
         self._is_closed = covered_arc(angles)[1] == 2 * math.pi
         step = float(np.median(np.diff(angles)))
         sigmas = 0, width / pictures.row_spacing * (pictures.values.shape[1] > 1), width
-        self._values = np.empty(pictures.values.shape, pictures.values.dtype)
+        self._values: Array = np.empty(pictures.values.shape, pictures.values.dtype)
 
         def smooth(part: tuple[slice, ...]) -> None:
             scipy.ndimage.gaussian_filter(
