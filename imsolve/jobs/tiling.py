@@ -19,7 +19,7 @@ _PER_SLICE = 4000  # These bytes are for the list of slabs and for the record.
 _BINNINGS = (2, 3, 4, 6, 8)
 _MOST_OVERLAP = 4  # At most so many slices should be solved for each one that is kept.
 _SAMPLED_SLABS = 33
-_READING_SECONDS = 15e-9  # For one value, from `real_sizes.laboratory` in benchmarks/.
+_READING_SECONDS = 15e-9  # A rough guess, for one value.
 
 
 class Resources(NamedTuple):

@@ -23,6 +23,7 @@ from ..files.errors import FileError, check_version, reading
 from ..files.matrices import load_numpy
 from ..files.volume_file import VolumeFile
 from ..operators.primitives import Array
+from ..run.slabwise.saving import PATTERN as SAVED_STATE
 from .decoded_copy import PATTERN as DECODED_COPY
 from .input_hash import angles_digest, change
 from .legacy import migrated
@@ -61,7 +62,9 @@ class Workspace:
 
     @property
     def holds_work(self) -> bool:
-        return self._plan.exists() and (any(self.folder.glob("[!.]*.npz")) or any(self.state.glob("saved-*")))
+        return self._plan.exists() and (
+            any(self.folder.glob("[!.]*.npz")) or any(self.state.glob(SAVED_STATE))
+        )
 
     def drop_scratch(self) -> None:
         """Remove what a run that finished nothing has left, so that it does not count against the disk."""

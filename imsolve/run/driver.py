@@ -29,6 +29,7 @@ from .auto import Choice, choose
 from .position import Position
 from .result import History, Progress, Result, Status
 from .stopping import (
+    MOST_SHORTENINGS,
     Climb,
     StoppingRule,
     default_limits,
@@ -39,7 +40,6 @@ from .stopping import (
 )
 
 _BLOW_UP = 1e6  # A misfit this many times the start's objective has diverged.
-_MOST_SHORTENINGS = 4
 _GRACE = 20  # Steps in which a sound primal-dual method may still be far above its start.
 
 
@@ -293,7 +293,7 @@ class Run:
     def _shorten_steps(self) -> bool:
         """Start again from the last sound iterate with half the step, if that may still help."""
         problem, at, shorter = self.problem, self._at, self.solver.with_shorter_steps()
-        if shorter is None or at.climb.shortenings >= _MOST_SHORTENINGS:
+        if shorter is None or at.climb.shortenings >= MOST_SHORTENINGS:
             return False
         with torch.set_grad_enabled(self._records_gradients):
             state = (ByGroups(shorter, self._groups) if self._groups else shorter).init(problem, at.state.x)

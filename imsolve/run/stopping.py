@@ -22,6 +22,8 @@ from ..operators.scalars import Scalar
 _HEAVIEST = 100  # Times the typical weight. Heavier rows do not set the scale that errors are judged on.
 _FAR_ABOVE = 10  # Times the best objective.
 _MUCH_WORSE = 2
+#: So many times may a run halve its steps because its misfit climbs.
+MOST_SHORTENINGS = 4
 _WINDOW = 10  # Recorded steps.
 _NEGLIGIBLE = 1e-6  # Of the misfit of the best constant image,
 _UNSTABLE = 1e-3  # and the share of it that only an unstable run's misfit stays far above.

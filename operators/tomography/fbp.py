@@ -26,7 +26,7 @@ from .gridding import Spokes, back_project_by_gridding
 from .rebinning import Rebinning, can_rebin
 
 # These are nanoseconds of one core: in the direct form for a pixel and a view; and in the Fourier form for a
-# wave, for a cell of its grid, and for a call. They come from `real_sizes.fourier` in benchmarks/.
+# wave, for a cell of its grid, and for a call. They are rough; `real_sizes.fourier` times both forms.
 _PER_PIXEL_AND_VIEW, _PER_WAVE, _PER_CELL, _PER_CALL = 0.6, 30, 8, 4e7
 
 

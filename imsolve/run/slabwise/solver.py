@@ -23,7 +23,6 @@ from .shard import Sums, VolumeProblem
 from .stacks import empty, runs
 from .volume import Volume
 
-_MOST_SHORTENINGS = 4
 _NOISE_PLANES = 16  # torch draws normal numbers in sixteens, so such parts give what one call would.
 
 
@@ -169,7 +168,7 @@ class SlabwiseSolver:
             now.step_scale /= 2
             climb = stopping.Climb(climb.best, shortenings=climb.shortenings + 1)
         now.climb = tuple(climb)
-        return math.isfinite(now.objectives[-1]) and climb.shortenings <= _MOST_SHORTENINGS
+        return math.isfinite(now.objectives[-1]) and climb.shortenings <= stopping.MOST_SHORTENINGS
 
     def _tune(self, sums: Sums) -> None:
         now, count = self.numbers, self._problem.subsets
