@@ -8,14 +8,14 @@ import importlib
 import logging
 import os
 import sys
-import traceback
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from ..core.version import __version__
-from ..jobs.options import DEVICE_HELP, IMAGE, JOB, OUTPUT, SLABS
+from ..jobs.explaining import explained
+from ..jobs.options import CONVERT, DEVICE_HELP, IMAGE, JOB, OUTPUT, SLABS, STORAGE
 from ..jobs.warning_log import StrictFailure
 from ..scans.option import number_or_word
 from .scan_flags import SweepParser, add_flags, add_plan_flags, add_scan_flags
@@ -29,7 +29,19 @@ examples:
   imsolve ct scan.h5 --out volume.zarr --slices 100:200 --workers 4 --resume
   imsolve ct helix.h5 --out volume.tif --settings lab.toml --pitch 12 --prior tgv
   imsolve ct disc.json --out again.tif
+  imsolve ct scans/* --settings lab.toml --out 'volumes/{name}.nii.gz' --dtype uint16 --series
 """
+_CONVERT_EXAMPLES = """\
+examples:
+  imsolve convert volume.tif --out volume.nrrd --dtype uint16 --bin 2
+  imsolve convert volume.h5 --out series.dcm --water 0.0192
+  imsolve convert volume.zarr --out slices/slice_%04d.tif --dtype uint8 --window 0 0.08
+"""
+_VOLUME_FORMATS = (
+    ".tif, .ome.tif, .npy, .h5, .zarr, .ome.zarr, .nii, .nii.gz, .nrrd, .dcm (a folder), .raw or "
+    ".vol (with a "
+    ".vgi), .png, or numbered slices such as slice_%%04d.tif"
+)
 _INFO_EXAMPLES = """\
 examples:
   imsolve info scan.xtekct
@@ -57,8 +69,6 @@ examples:
   imsolve sa matrix.npy --scheme interleaved contiguous --plot curve.png
   imsolve sa my_module:make_operator --json
 """
-
-_NUMERICAL_LIBRARIES = ("numpy", "scipy", "torch", "numba", "algotom")
 
 
 def _command(commands: Any, name: str, summary: str, examples: str) -> argparse.ArgumentParser:
@@ -95,18 +105,34 @@ def _add_ct(commands: Any) -> None:
     ct = _command(
         commands, "ct", "Reconstruct a CT scan: a parallel, fan or cone beam, on any path.", _CT_EXAMPLES
     )
-    ct.usage = "%(prog)s SCAN --out FILE [options]"
+    ct.usage = "%(prog)s SCAN... --out FILE [options]"
     ct.add_argument("scan", type=Path, metavar="SCAN", help=f"{_SCAN_FORMATS}, or a run's .json")
+    ct.add_argument(
+        "more", type=Path, nargs="*", default=[], metavar="...", help="further scans, for a batch"
+    )
     ct.add_argument(
         "--out",
         type=Path,
         required=True,
         metavar="FILE",
-        help=".tif, .ome.tif, .npy, .h5, .zarr, .ome.zarr or .png",
+        help=f"{_VOLUME_FORMATS}; with several scans, {{name}} stands for each one's name",
+    )
+    ct.add_argument(
+        "--series", action="store_true", help="give all scans the weight and the window of the first"
     )
     add_flags(ct, OUTPUT)
     add_plan_flags(ct)
+    add_flags(ct.add_argument_group("the stored values"), STORAGE)
     add_flags(ct.add_argument_group("volumes and long runs"), SLABS | JOB)
+
+
+def _add_convert(commands: Any) -> None:
+    convert = _command(
+        commands, "convert", "Write a finished volume in another format, type or size.", _CONVERT_EXAMPLES
+    )
+    convert.add_argument("volume", type=Path, metavar="VOLUME", help="in any format that --out takes")
+    convert.add_argument("--out", type=Path, required=True, metavar="FILE", help=_VOLUME_FORMATS)
+    add_flags(convert, CONVERT | OUTPUT)
 
 
 def _add_sweep(commands: Any) -> None:
@@ -196,6 +222,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_ct(commands)
     _add_info(commands)
     _add_sweep(commands)
+    _add_convert(commands)
     _add_deblur(commands)
     _add_sa(commands)
     return parser
@@ -246,20 +273,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, OSError, ImportError, MemoryError, ArithmeticError) as error:
         if os.environ.get("IMSOLVE_TRACEBACK"):
             raise
-        print(f"imsolve: error: {_explained(error)}", file=sys.stderr)
+        print(f"imsolve: error: {explained(error)}", file=sys.stderr)
         return 1
     return 0
-
-
-def _explained(error: BaseException) -> str:
-    """A library's message speaks of its own arguments. So say what imsolve was doing when it came."""
-    message = str(error) or type(error).__name__
-    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
-    library = modules[-1].partition(".")[0]
-    if library not in _NUMERICAL_LIBRARIES or isinstance(error, OSError | MemoryError):
-        return message
-    own = [name for name in modules if name.startswith("imsolve.")][-1]
-    return (
-        f"this input is one that imsolve does not handle: {library} refused what {own} gave it ({message}). "
-        "Check the scan with `imsolve info`, and report it with the output under IMSOLVE_TRACEBACK=1"
-    )

@@ -33,7 +33,7 @@ def put_in_place(draft: Path, target: Path) -> None:
         for file in filter(Path.is_file, [draft, *draft.rglob("*")]):
             with open(file, "rb+") as written:
                 os.fsync(written.fileno())
-        if draft.is_dir() and target.is_dir():
+        if draft.is_dir() and target.exists():
             os.replace(target, old)
         os.replace(draft, target)
     _remove(old)

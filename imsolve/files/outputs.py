@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import gzip
 import json
 import os
 import secrets
@@ -12,15 +13,18 @@ import time
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import h5py
 import tifffile
 
 from .hdf5 import linked_files
 from .matrices import numpy_header
-from .volumes import FORMAT
+from .volumes import FORMAT, files_of, raw_and_header, suffix_of
 
 _ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+#: A file of these formats that imsolve wrote says so within its first bytes.
+_MARKED_SUFFIXES, _MARKED_BYTES = (".nii", ".nii.gz", ".nrrd", ".dcm", ".vgi"), 4096
 
 
 def with_linked_files(inputs: Iterable[Path | None]) -> set[Path]:
@@ -33,17 +37,18 @@ def with_linked_files(inputs: Iterable[Path | None]) -> set[Path]:
 
 def check_destination(path: Path, inputs: Iterable[Path | None] = ()) -> None:
     """Refuse, before any work is done, a place that cannot be written or that holds an input."""
-    place, exists = path.resolve(), path.exists()
+    place = path.resolve()
+    taken = {_identity(file) for file in files_of(path)}
     for source in inputs:
         if source is None or not source.exists():
             continue
-        if exists and (path.samefile(source) or (path.is_dir() and place in source.resolve().parents)):
+        if _identity(source) in taken or (path.is_dir() and place in source.resolve().parents):
             raise ValueError(f"{path} would replace the input {source}; choose another name")
         if source.is_dir() and path.absolute().parent.resolve() == source.resolve():
             raise ValueError(f"{path} would land among the inputs in {source}; choose another folder")
     if not path.parent.is_dir():
         raise ValueError(f"cannot write {path}: there is no folder {path.parent}")
-    if path.is_dir() and path.suffix.lower() != ".zarr":
+    if path.is_dir() and suffix_of(path) not in (".zarr", ".dcm"):
         raise ValueError(f"cannot write {path}: it is a folder")
     probe = path.with_name(f".{secrets.token_hex(4)}.probe")
     try:
@@ -53,18 +58,39 @@ def check_destination(path: Path, inputs: Iterable[Path | None] = ()) -> None:
         raise ValueError(f"cannot write {path}: {error.strerror}") from error
 
 
-def check_replaceable(path: Path, overwrite: bool, *, is_volume: bool) -> None:
-    """Refuse to replace what may be someone's measurements. Photographs carry no mark of ours."""
-    if path.is_dir() and any(path.iterdir()) and not any((path / mark).is_file() for mark in _ZARR_MARKS):
+def _identity(file: Path) -> tuple[int, int]:
+    status = file.stat()
+    return status.st_dev, status.st_ino
+
+
+def check_replaceable(path: Path, overwrite: bool, *, is_volume: bool, own_type: str = "float32") -> None:
+    """Refuse to replace what may be someone's measurements.
+
+    Photographs carry no mark of ours, and a .npy is told by its type, which must be `own_type`.
+    """
+    files = files_of(path)
+    if path.is_dir() and suffix_of(path) == ".dcm":
+        files = [file for file in path.iterdir() if file.is_dir() or not file.name.startswith(".")]
+        if not all(file.is_file() and suffix_of(file) == ".dcm" for file in files):
+            raise ValueError(f"cannot write {path}: it is a folder that holds more than a DICOM series")
+    elif path.is_dir() and any(path.iterdir()) and not any((path / mark).is_file() for mark in _ZARR_MARKS):
         raise ValueError(f"cannot write {path}: it is a folder that imsolve did not write, and no Zarr store")
-    if path.exists() and not overwrite and _is_foreign(path, is_volume):
-        raise ValueError(
-            f"{path} exists, and imsolve did not write it; it may be a raw scan. Choose another name, or "
-            f"give --overwrite"
-        )
+    for file in files:
+        if not overwrite and _is_foreign(file, is_volume, own_type):
+            raise ValueError(
+                f"{file} exists, and imsolve did not write it; it may be a raw scan. Choose another name, or "
+                f"give --overwrite"
+            )
 
 
-def _is_foreign(path: Path, is_volume: bool) -> bool:
+def _is_foreign(path: Path, is_volume: bool, own_type: str) -> bool:
+    if suffix_of(path) in (".raw", ".vol"):
+        path = raw_and_header(path)[1]
+    if suffix_of(path) in _MARKED_SUFFIXES:
+        opener: Any = gzip.open if suffix_of(path) == ".nii.gz" else open
+        with contextlib.suppress(OSError, EOFError), opener(path, "rb") as opened:
+            return FORMAT.encode() not in opened.read(_MARKED_BYTES)
+        return True
     if path.is_dir():
         with contextlib.suppress(OSError, ValueError, KeyError):
             return bool(json.loads((path / "zarr.json").read_bytes())["attributes"]["format"] != FORMAT)
@@ -80,7 +106,7 @@ def _is_foreign(path: Path, is_volume: bool) -> bool:
         opened.seek(0)
         with contextlib.suppress(Exception):  # What cannot be read as an array is no scan.
             if start.startswith(b"\x93NUMPY"):
-                return bool(numpy_header(opened)[1] != "f4")
+                return bool(numpy_header(opened)[1] not in ("f4", own_type))
             if start.startswith(b"\x89PNG"):
                 return is_volume and start[24] == 16
             with tifffile.TiffFile(opened) as tiff:

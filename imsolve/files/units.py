@@ -10,6 +10,19 @@ MILLIMETRES = {
     "km": 1e6, "m": 1e3, "dm": 100.0, "cm": 10.0, "mm": 1.0, "um": 1e-3, "nm": 1e-6, "pm": 1e-9,
     "angstrom": 1e-7, "inch": 25.4,
 }  # fmt: skip
+#: The units as OME-TIFF and OME-Zarr spell them.
+OME_UNITS = {
+    "km": ("km", "kilometer"),
+    "m": ("m", "meter"),
+    "dm": ("dm", "decimeter"),
+    "cm": ("cm", "centimeter"),
+    "mm": ("mm", "millimeter"),
+    "um": ("µm", "micrometer"),
+    "nm": ("nm", "nanometer"),
+    "pm": ("pm", "picometer"),
+    "angstrom": ("Å", "angstrom"),
+    "inch": ("in", "inch"),
+}
 _PREFIXES = {
     "kilo": "k",
     "": "",

@@ -1,49 +1,31 @@
-"""The formats of an image or a volume in physical units."""
+"""What a stored volume is, in any format: its grid, the meaning of its numbers, and the names of its
+files."""
 
 from __future__ import annotations
 
 import json
-import math
+import re
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
-import h5py
 import numpy as np
-import PIL.Image
-import tifffile
 
 from ..operators.primitives import Array
-from .atomic import replacing
+from .errors import check_version
 from .units import MILLIMETRES
 
-FORMAT, VERSION = "imsolve-volume", 1
-_SUFFIXES = (".npy", ".tif", ".tiff", ".h5", ".hdf5", ".zarr", ".png")
-_LARGEST_CLASSIC_TIFF = 2**32 - 2**26
-# As OME-TIFF and OME-Zarr spell them.
-_OME_UNITS = {
-    "km": ("km", "kilometer"),
-    "m": ("m", "meter"),
-    "dm": ("dm", "decimeter"),
-    "cm": ("cm", "centimeter"),
-    "mm": ("mm", "millimeter"),
-    "um": ("µm", "micrometer"),
-    "nm": ("nm", "nanometer"),
-    "pm": ("pm", "picometer"),
-    "angstrom": ("Å", "angstrom"),
-    "inch": ("in", "inch"),
-}
-
-
-def check_volume_format(path: Path, slices: int = 1) -> None:
-    suffix = path.suffix.lower()
-    if suffix not in _SUFFIXES:
-        raise ValueError(f"cannot write {path}: its extension must be one of {', '.join(_SUFFIXES)}")
-    if suffix == ".png" and slices > 1:
-        raise ValueError(f"cannot write {path}: a PNG holds one slice, not {slices}; use --slices N, or .tif")
+#: Version 2 may hold integers, with a scale and an offset. A volume of plain values still says version 1.
+FORMAT, VERSION = "imsolve-volume", 2
+HOUNSFIELD = "Hounsfield units"
+#: The key under which a format that has keys holds the run's record.
+RECORD_KEY = "imsolve_record"
+_RAW_SUFFIXES = (".raw", ".vol", ".vgi")
+_NUMBER = re.compile(r"%(0\d)?d")
 
 
 def window(image: Array) -> tuple[float, float]:
-    """The values to show as black and as white."""
+    """Return the values to show as black and as white."""
     low, high = np.percentile(image, (0.5, 99.9))
     return float(low), float(high if high > low else low + 1)
 
@@ -55,6 +37,8 @@ class Grid(NamedTuple):
     pixel_size: float
     slice_spacing: float
     unit: str
+    #: The (z, y, x) of the first voxel's centre. That of the uncropped volume is at zero.
+    origin: tuple[float, ...] = (0.0, 0.0, 0.0)
 
     @property
     def voxel_size(self) -> list[float]:
@@ -64,95 +48,141 @@ class Grid(NamedTuple):
     def axes(self) -> str:
         return "ZYX"[-len(self.shape) :]
 
+    @property
+    def depth(self) -> int:
+        return self.shape[0] if len(self.shape) == 3 else 1
 
-def write_picture(path: Path, image: Array) -> None:
-    """Write a PNG of 8 bits."""
-    with replacing(path) as draft:
-        PIL.Image.fromarray(np.rint(np.interp(image, window(image), (0, 255))).astype(np.uint8)).save(draft)
-
-
-def create_volume(path: Path, grid: Grid, is_ome: bool) -> int:
-    """Write all but the values, and return the byte at which those start, as little-endian float32.
-
-    Zarr has a file for each slice instead.
-    """
-    notes: dict[str, Any] = {
-        "format": FORMAT,
-        "version": VERSION,
-        "pixel_size": grid.pixel_size,
-        "unit": grid.unit,
-    }
-    suffix = path.suffix.lower()
-    if suffix == ".npy":
-        with open(path, "wb") as opened:
-            header = {"descr": "<f4", "fortran_order": False, "shape": grid.shape}
-            np.lib.format.write_array_header_1_0(opened, header)
-            opened.truncate(opened.tell() + 4 * math.prod(grid.shape))
-            return opened.tell()
-    if suffix.startswith(".tif"):
-        return _create_tiff(path, grid, notes, is_ome)
-    if suffix == ".zarr":
-        _create_zarr(path, grid, notes | {"voxel_size": grid.voxel_size}, is_ome)
-        return 0
-    # Through a Python file, a full disk raises. HDF5's own driver can crash on closing.
-    with open(path, "w+b") as handle, h5py.File(handle, "w") as container:
-        dataset = container.create_dataset("image", grid.shape, "<f4")
-        dataset.attrs.update(notes | {"voxel_size": grid.voxel_size})
-        if grid.unit in MILLIMETRES:  # What Fiji's and ilastik's HDF5 readers look for.
-            dataset.attrs["element_size_um"] = 1e3 * MILLIMETRES[grid.unit] * np.array(grid.voxel_size)
-        dataset[(-1,) * len(grid.shape)] = 0  # HDF5 gives the values their place once one is written.
-        return dataset.id.get_offset()
-
-
-def _create_zarr(path: Path, grid: Grid, notes: dict[str, Any], is_ome: bool) -> Any:
-    """A plain array; or OME-Zarr 0.5, which is a group that holds the array "0"."""
-    import zarr
-
-    names = list(grid.axes.lower())
-    chunks = (1, *grid.shape[-2:])[-len(names) :]
-    layout: dict[str, Any] = {"shape": grid.shape, "chunks": chunks, "dtype": "<f4", "dimension_names": names}
-    if not is_ome:
-        return zarr.create_array(str(path), attributes=notes, **layout)
-    unit = {"unit": _OME_UNITS[grid.unit][1]} if grid.unit in _OME_UNITS else {}
-    level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": grid.voxel_size}]}
-    image = {"axes": [{"name": name, "type": "space", **unit} for name in names], "datasets": [level]}
-    group = zarr.create_group(
-        str(path), attributes=notes | {"ome": {"version": "0.5", "multiscales": [image]}}
-    )
-    return group.create_array("0", **layout)
-
-
-def _create_tiff(path: Path, grid: Grid, notes: dict[str, Any], is_ome: bool) -> int:
-    """Write OME-TIFF, or else as ImageJ does: beyond 4 GB, with one header for all planes."""
-    is_big = 4 * math.prod(grid.shape) > _LARGEST_CLASSIC_TIFF
-    # ITK and 3D Slicer read a size only in centimetres. ImageJ takes the same tag to be in its own unit.
-    in_centimetres = grid.unit == "cm" or (is_ome and grid.unit in MILLIMETRES)
-    pixel_size = grid.pixel_size * (MILLIMETRES[grid.unit] / 10 if in_centimetres else 1)
-    if is_ome:
-        metadata: dict[str, Any] = {"Description": json.dumps(notes)}
-        for axis, size in zip(grid.axes, grid.voxel_size, strict=True):
-            metadata[f"PhysicalSize{axis}"] = size
-            metadata[f"PhysicalSize{axis}Unit"] = _OME_UNITS.get(grid.unit, ("pixel",))[0]
-    else:  # ImageJ's header is ASCII, and reads other letters from escapes.
-        unit = "".join(
-            letter if " " <= letter <= "~" and letter != "=" else f"\\u{ord(letter):04X}"
-            for letter in grid.unit
+    def in_millimetres(self) -> Grid:
+        """Return the grid with all three axes, and in millimetres unless its unit is no known length."""
+        factor = MILLIMETRES.get(self.unit, 1.0)
+        return Grid(
+            (self.depth, *self.shape[-2:]),
+            self.pixel_size * factor,
+            self.slice_spacing * factor,
+            "mm" if self.unit in MILLIMETRES else self.unit,
+            tuple(place * factor for place in self.origin),
         )
-        metadata = notes | {"unit": unit} | ({"spacing": grid.slice_spacing} if len(grid.shape) == 3 else {})
-    place = tifffile.imwrite(
-        path,
-        returnoffset=True,
-        byteorder="<",
-        shape=grid.shape,
-        dtype=np.float32,
-        bigtiff=is_big and is_ome,
-        truncate=is_big and not is_ome,
-        imagej=not is_ome,
-        ome=is_ome,
-        photometric="minisblack",
-        resolution=(1 / pixel_size,) * 2,
-        resolutionunit="CENTIMETER" if in_centimetres else "NONE",
-        metadata=metadata | {"axes": grid.axes},
-    )
-    assert place is not None
-    return place[0]
+
+
+class Layout(NamedTuple):
+    """All of a volume but its numbers. A voxel's value is its stored number times `scale`, plus `offset`."""
+
+    grid: Grid
+    dtype: str = "float32"
+    scale: float = 1.0
+    offset: float = 0.0
+    quantity: str | None = None
+    #: The record of the run that made it, as one line of JSON in ASCII.
+    record: str | None = None
+
+    @property
+    def stored_type(self) -> np.dtype:
+        return np.dtype(self.dtype).newbyteorder("<")
+
+    def notes(self) -> dict[str, Any]:
+        """Return what every format with room for keys says of a volume, beside its own fields."""
+        grid = self.grid
+        notes: dict[str, Any] = {"format": FORMAT, "version": 1, "pixel_size": grid.pixel_size}
+        notes |= {"unit": grid.unit, "slice_spacing": grid.slice_spacing}
+        if any(grid.origin):
+            notes["origin"] = list(grid.origin)
+        if self.dtype != "float32":
+            notes |= {"version": VERSION, "scale": self.scale, "offset": self.offset}
+        if self.quantity == HOUNSFIELD:
+            notes["quantity"] = self.quantity
+        return notes
+
+    def with_notes(self, path: Path, notes: Any) -> Self:
+        """Return the layout with what these `notes` say, if imsolve wrote them."""
+        if notes.get("format") != FORMAT:
+            return self
+        check_version(path, dict(notes), FORMAT, VERSION)
+        origin = notes.get("origin", self.grid.origin)
+        pixel_size = float(notes.get("pixel_size", self.grid.pixel_size))
+        grid = self.grid._replace(
+            pixel_size=pixel_size,
+            slice_spacing=float(notes.get("slice_spacing", self.grid.slice_spacing)),
+            unit=notes.get("unit", self.grid.unit),
+            origin=tuple(map(float, json.loads(origin) if isinstance(origin, str) else origin)),
+        )
+        return self._replace(
+            grid=grid,
+            scale=float(notes.get("scale", 1)),
+            offset=float(notes.get("offset", 0)),
+            quantity=notes.get("quantity"),
+        )
+
+
+class StoredVolume(NamedTuple):
+    """An open volume. A grid in the unit "pixel" means that its file states no voxel size."""
+
+    layout: Layout
+    #: Takes a slice's number, and returns its stored numbers.
+    read: Callable[[int], Array]
+
+    def values(self, level: int) -> Array:
+        """Return one slice as float32, with the scale and the offset applied."""
+        stored = np.asarray(self.read(level), np.float32)
+        return stored * np.float32(self.layout.scale) + np.float32(self.layout.offset)
+
+
+def bare_layout(shape: tuple[int, ...], dtype: Any) -> Layout:
+    return Layout(Grid(tuple(map(int, shape)), 1.0, 1.0, "pixel"), np.dtype(dtype).name)
+
+
+def raw_slices(path: Path, start: int, shape: tuple[int, ...], dtype: Any) -> Callable[[int], Array]:
+    """Return a reader of slices that follow each other from this byte on.
+
+    It maps no file, since mapped pages count as the process's memory.
+    """
+    count = shape[-2] * shape[-1]
+    size = count * np.dtype(dtype).itemsize
+    return lambda level: np.fromfile(path, dtype, count, offset=start + level * size).reshape(shape[-2:])
+
+
+def suffix_of(path: Path) -> str:
+    return ".nii.gz" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
+
+
+def is_ome(path: Path) -> bool:
+    return path.stem.lower().endswith(".ome")
+
+
+def is_numbered(path: Path) -> bool:
+    """Return whether this is a name like slice_%04d.tif, which stands for a file for each slice."""
+    return suffix_of(path) in (".tif", ".tiff", ".dcm") and bool(_NUMBER.search(path.name))
+
+
+def is_one_file(path: Path) -> bool:
+    """Return whether a volume of this name is that file or folder alone."""
+    return not is_numbered(path) and suffix_of(path) not in _RAW_SUFFIXES
+
+
+def numbered(path: Path, number: int) -> Path:
+    return path.with_name(_NUMBER.sub(lambda field: field[0] % number, path.name, count=1))
+
+
+def stem_of(path: Path) -> str:
+    """Return the name without its suffix, and without the number of numbered slices."""
+    stem = path.name[: len(path.name) - len(suffix_of(path))]
+    return (_NUMBER.sub("", stem, count=1).strip("_-. ") or "slices") if is_numbered(path) else stem
+
+
+def files_of(path: Path) -> list[Path]:
+    """Return the files that exist of the volume with this name. Numbered slices come in their order."""
+    if is_numbered(path):
+        before, _, after = _NUMBER.split(path.name, maxsplit=1)
+        pattern = re.compile(rf"{re.escape(before)}(\d+){re.escape(after)}")
+        matches = (pattern.fullmatch(file.name) for file in path.parent.glob("*"))
+        numbers = sorted({int(match[1]) for match in matches if match})
+        return [file for number in numbers if (file := numbered(path, number)).exists()]
+    if suffix_of(path) in _RAW_SUFFIXES:
+        return [file for file in raw_and_header(path) if file.exists()]
+    return [path] if path.exists() else []
+
+
+def raw_and_header(path: Path) -> tuple[Path, Path]:
+    """Return the names of a raw volume and of its VGI header, given either."""
+    if suffix_of(path) == ".vgi":
+        return path.with_suffix(".raw"), path
+    return path, path.with_suffix(".vgi")

@@ -47,15 +47,16 @@ class Constraints:
         return boxes
 
 
-def region_of(roi: str | None, size: int) -> tuple[range, range]:
-    """Return the wanted rows and columns of an image of this `size`."""
+def region_of(roi: str | None, shape: tuple[int, ...]) -> tuple[range, range]:
+    """Return the wanted rows and columns of an image of this `shape`."""
     match = re.fullmatch(r"(\d*):(\d*),(\d*):(\d*)", ":,:" if roi is None else str(roi).replace(" ", ""))
     if match is None:
         raise ValueError(f"roi must be ROW0:ROW1,COL0:COL1, not {roi!r}")
-    rows, columns = (range(int(match[at] or 0), int(match[at + 1] or size)) for at in (1, 3))
-    if not (rows and columns) or max(rows.stop, columns.stop) > size:
+    rows, columns = (range(int(match[at] or 0), int(match[at + 1] or shape[at // 2])) for at in (1, 3))
+    if not (rows and columns) or rows.stop > shape[0] or columns.stop > shape[1]:
         raise ValueError(
-            f"roi is {roi}, but it must hold some of the image's {size} x {size} pixels, and no others"
+            f"roi is {roi}, but it must hold some of the image's {shape[0]} x {shape[1]} pixels, "
+            f"and no others"
         )
     return rows, columns
 

@@ -54,6 +54,11 @@ def unflipped(planned: StoredJob) -> StoredJob:
     return planned | {"geometry": {"flip": "none", **planned["geometry"]}}
 
 
+def may_be_mirrored(record: dict[str, Any] | None) -> bool:
+    """Return whether a record is that of a run in such a release."""
+    return record is not None and "settings" in record and "defects" not in record.get("findings", {})
+
+
 def _took_rows_as_fans(values: dict[str, Any], rows: int) -> bool:
     """Slices of a cone beam whose numbers were those of its central rows were taken for those rows."""
     if values.get("beam") != "cone" or values.get("slices") in (None, "central"):

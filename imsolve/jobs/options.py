@@ -9,7 +9,7 @@ import os
 from typing import Any
 
 from ..scans.metadata import GEOMETRY_KEYS
-from ..scans.option import FLAG, SWITCH, TEXT, Effect, Kind, Option, choice, number, whole
+from ..scans.option import FLAG, SWITCH, TEXT, Effect, Kind, Option, checked_number, choice, number, whole
 
 DEVICE_HELP = "cpu (the default), cuda, cuda:N or mps; auto takes CUDA if there is one"
 # These settings take a file, or else one of these words.
@@ -60,6 +60,15 @@ def _steps(value: Any, name: str) -> tuple[Any, ...]:
                 f"{name} must be a list of objects of `imsolve.scans.Step`, but it holds {step!r}"
             )
     return steps
+
+
+def _window(value: Any, name: str) -> list[float]:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise ValueError(f"{name} must be two numbers, the lowest and the highest value, not {value!r}")
+    low, high = (checked_number(end, name) for end in value)
+    if low >= high:
+        raise ValueError(f"{name} must run from a lower value to a higher one, not from {low:g} to {high:g}")
+    return [low, high]
 
 
 _POSITIVE = number(above=0)
@@ -208,6 +217,26 @@ SLABS = {
         whole(), "slices to solve at once (default: 8; of a cone beam, all that fit)", "N", effect=Effect.NONE
     ),
 }
+STORAGE = {
+    "dtype": Option(
+        choice("float32", "uint16", "int16", "uint8"),
+        "the type of the stored numbers (default: float32; int16 for DICOM)",
+        effect=Effect.NONE,
+    ),
+    "window": Option(
+        Kind(_window, {"type": float, "nargs": 2}),
+        "the values at the ends of an integer type (default: from the histogram)",
+        ("LOW", "HIGH"),
+        effect=Effect.NONE,
+    ),
+    "water": Option(
+        _POSITIVE,
+        "the attenuation of water, which gives Hounsfield units",
+        "VALUE",
+        effect=Effect.NONE,
+        length_power=-1,
+    ),
+}
 #: The plan always finds these. They are keywords only because a record's settings may be passed back whole.
 FOUND = {
     name: Option(Kind(lambda value, name: value, {}), needs=("may_be_given",))
@@ -227,7 +256,7 @@ FOUND = {
     )
 }
 #: All that decides the image, beside the scan and its geometry.
-SETTINGS = IMAGE | PART | METHOD | CORRECTIONS | SLABS | FOUND
+SETTINGS = IMAGE | PART | METHOD | CORRECTIONS | SLABS | STORAGE | FOUND
 
 MEMORY = {"memory_limit": Option(_POSITIVE, "the most memory that the job may take (default: 8)", "GB")}
 OUTPUT = {
@@ -244,3 +273,17 @@ JOB = {
 #: How a job runs. None of these changes its image.
 RUN_OPTIONS = MEMORY | OUTPUT | JOB
 ALL_OPTIONS = GEOMETRY_KEYS | SETTINGS | RUN_OPTIONS
+
+#: The options of `imsolve convert`.
+CONVERT = (
+    STORAGE
+    | PART
+    | {
+        "binning": Option(whole(), "join K voxels along each axis into one", "K", flags=("--bin",)),
+        "pixel_size": Option(
+            _POSITIVE, "the width of the volume's voxels (default: what it states)", "LENGTH"
+        ),
+        "slice_spacing": Option(_POSITIVE, "their height (default: in the stated proportion)", "LENGTH"),
+        "unit": Option(TEXT, "of these lengths, such as mm or um", "UNIT"),
+    }
+)

@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..files.encoding import Encoding
 from ..files.volumes import Grid
 from ..scans.angles import covered_arc
 from ..scans.estimators.outline import Disc
@@ -160,12 +161,20 @@ class Plan:
     @cached_property
     def output_grid(self) -> Grid:
         """The grid that is written. A single slice that was picked by its number has no axis of slices."""
-        shape = tuple(map(len, region_of(self["roi"], self.size)))
+        rows, columns = self._region
+        shape: tuple[int, ...] = len(rows), len(columns)
         if isinstance(self._chosen, range):
             shape = (len(self._chosen), *shape)
-        return Grid(
-            shape, self.grid.pixel_size, self.grid.slice_spacing * self.slices.step, self.geometry.unit
-        )
+        width, height = self.grid.pixel_size, self.grid.slice_spacing
+        origin = self.slices.start * height, rows.start * width, columns.start * width
+        return Grid(shape, width, height * self.slices.step, self.geometry.unit, origin)
+
+    @property
+    def _region(self) -> tuple[range, range]:
+        return region_of(self["roi"], (self.size, self.size))
+
+    def encoding(self, out: Path) -> Encoding:
+        return Encoding.for_output(out, self["dtype"], self["window"], self["water"])
 
     @cached_property
     def method(self) -> Method:
@@ -213,9 +222,7 @@ class Plan:
     def crop(self, slab: range, footprint: Footprint) -> tuple[slice, ...]:
         """Return the slices that cut what is computed for a slab to what is written of it."""
         margin = (self.grid.side - self.size) // 2
-        region = (
-            slice(margin + part.start, margin + part.stop) for part in region_of(self["roi"], self.size)
-        )
+        region = (slice(margin + part.start, margin + part.stop) for part in self._region)
         return places_in(footprint.slices, slab), *region
 
     def describe_result(self) -> str:

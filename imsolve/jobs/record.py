@@ -14,11 +14,13 @@ from typing import Any, NamedTuple
 from ..core.version import __version__
 from ..files.atomic import replacing
 from ..files.errors import FileError, check_version, reading
+from ..files.volumes import stem_of
 from .legacy import migrated, unflipped
 from .plan import Plan
 from .stored_job import StoredJob, as_json, store_findings, stored_findings, with_paths
 
 FORMAT, VERSION = "imsolve-ct", 2
+CONVERSION_FORMAT, CONVERSION_VERSION = "imsolve-convert", 1
 _LIBRARIES = ("torch", "numpy", "scipy", "numba", "h5py", "tifffile", "algotom")
 
 
@@ -31,26 +33,28 @@ class Record(NamedTuple):
     contents: dict[str, Any]
 
 
-def write_record(path: Path, asked: StoredJob, plan: Plan, outcome: dict[str, Any]) -> dict[str, Any]:
+def make_record(folder: Path, asked: StoredJob, plan: Plan, outcome: dict[str, Any]) -> dict[str, Any]:
     import torch
 
     versions = {"imsolve": __version__, "python": platform.python_version()}
-    record = {
+    return {
         "format": FORMAT,
         "version": VERSION,
         "date": datetime.now().astimezone().isoformat(timespec="seconds"),
         **outcome,
         "versions": versions | {name: metadata.version(name) for name in _LIBRARIES},
         "threads": torch.get_num_threads(),
-        "folder": str(path.resolve().parent),
+        "folder": str(folder.resolve()),
         "steps": as_json(plan.steps),
         "method": str(plan.method),
         **store_findings(asked["scan"], plan.findings),
         "asked": asked,
     }
+
+
+def write_record(path: Path, record: dict[str, Any]) -> None:
     with replacing(path) as draft:
         draft.write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
-    return record
 
 
 def corrections(plan: Plan, masked: Mapping[str, int]) -> list[dict[str, Any]]:
@@ -102,21 +106,28 @@ def _moved(name: str, written_in: str | None, folder: Path) -> str:
 class Companions(NamedTuple):
     record: Path
     preview: Path
-    #: The record that is there, if it is of this image.
+    #: What the record that is there holds, if it is of this image.
+    contents: dict[str, Any] | None
+    #: That record, if it is of a run and not of a conversion.
     earlier: Record | None
 
 
 def companions(out: Path) -> Companions:
     """Name the files beside `out`: x.json for x.tif, or x.tif.json where x.json is another image's record."""
-    stems = (out.name,) if out.with_name(f"{out.name}.json").exists() else (out.stem, out.name)
+    stems = (out.name,) if out.with_name(f"{out.name}.json").exists() else (stem_of(out), out.name)
     for stem in stems:
         path = out.with_name(f"{stem}.json")
+        preview = out.with_name(f"{stem}_preview.png")
+        if not path.exists():
+            return Companions(path, preview, None, None)
         try:
-            earlier = read_record(path) if path.exists() else None
+            with reading(path, "a record") as file:
+                contents = json.loads(file.read_text(encoding="utf-8-sig"))
+                earlier = None if contents["format"] == CONVERSION_FORMAT else read_record(path)
+                if contents["image"]["file"] == out.name:
+                    return Companions(path, preview, contents, earlier)
         except FileError:
             raise ValueError(
                 f"the run's record would replace {path}, which is not one; change --out"
             ) from None
-        if earlier is None or earlier.contents["image"]["file"] == out.name:
-            return Companions(path, out.with_name(f"{stem}_preview.png"), earlier)
     raise ValueError(f"the run's record would replace {path}, which is another image's; change --out")

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import json
 import time
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..files.outputs import owning
+from ..files.encoding import Encoder
+from ..files.volumes import Layout
 from ..operators.primitives import Array
 from ..scans.corrected_rays import UNUSABLE, CorrectedRays
 from ..scans.counts import is_attenuation
@@ -17,14 +19,15 @@ from ..scans.steps.base import Block
 from ..scans.steps.pipeline import Window
 from ..scans.steps.resampling import binned
 from ..scans.steps.stripes import Defects, Stripes
+from .destination import claiming_companions
+from .exporting import clipping_warnings, describe_image, storage_lines
 from .plan import Plan
 from .preview import write_preview
-from .record import Companions, companions, corrections, write_record
+from .record import Companions, corrections, make_record, write_record
 from .stored_job import StoredJob
 from .workspace import Workspace
 
 _PREVIEW_SIDE = 400
-_RECORD_PATIENCE = 60  # Seconds. x.tif and x.npy may finish at once, and only one can have x.json.
 _FOR_THE_WORKSPACE = (
     "history",
     "digests",
@@ -51,7 +54,7 @@ def write_results(
     quantity = f"attenuation per {grid.unit}" if is_attenuation(stored.sinogram) else "arbitrary units"
     sections, numbers = workspace.sections(), range(len(plan.slabs))
     residual = _residual(plan, source, sections.across)
-    workspace.volume.publish()
+    encoder = Encoder(Layout(grid, quantity=quantity), workspace.volume.read, plan.encoding(out), out)
     reports = [
         {key: value for key, value in workspace.report(number).items() if key not in _FOR_THE_WORKSPACE}
         for number in numbers
@@ -61,28 +64,24 @@ def write_results(
         for name in (UNUSABLE, *(step.name for step in plan.steps))
     }
     outcome = {
-        "image": {
-            "file": out.name,
-            "shape": list(grid.shape),
-            "pixel_size": grid.pixel_size,
-            "unit": grid.unit,
-            "voxel_size": grid.voxel_size,
-            "quantity": quantity,
-        },
+        "image": describe_image(out, encoder),
         UNUSABLE: masked[UNUSABLE],
         "corrections": corrections(plan, masked),
         **outcome,
         "slabs": reports,
     }
-    with owning(out.with_suffix(".json"), _RECORD_PATIENCE):
-        paths = companions(out)
+    record = make_record(out.parent, asked, plan, outcome | {"seconds": time.perf_counter() - began})
+    workspace.volume.publish(encoder, json.dumps(record), out)
+    record["image"] = describe_image(out, encoder)
+    record["warnings"] = [*record["warnings"], *clipping_warnings(encoder)]
+    with claiming_companions(out) as paths:
         history = workspace.report(middle // len(plan.slabs[0])).get("history")
         write_preview(
             paths.preview, grid, sections, residual, history, quantity, _removed_rings(plan, stored)
         )
-        return write_record(
-            paths.record, asked, plan, outcome | {"seconds": time.perf_counter() - began}
-        ), paths
+        record["seconds"] = time.perf_counter() - began
+        write_record(paths.record, record)
+    return record, paths
 
 
 def _residual(plan: Plan, source: Source, image: Array) -> Array | None:
@@ -126,6 +125,7 @@ def summary_lines(record: dict[str, Any], out: Path, paths: Companions) -> list[
     for correction in record["corrections"]:
         if correction["name"] == "zingers":
             lines.append(f"{correction['count']} zinger(s) were taken out, and {fate}")
+    lines += storage_lines(out, record["image"])
     lines.append(f"wrote {out} ({record['image']['quantity']}), {paths.preview.name} and {paths.record.name}")
     last = f"finished in {record['seconds']:.1f} s"
     if solved := [slab for slab in record["slabs"] if "status" in slab]:

@@ -14,18 +14,23 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from ..core.devices import checked_device, naming_lack_of_memory
+from ..files.encoding import Encoder, Encoding
 from ..files.limits import check_disk, usable_cores
-from ..files.outputs import check_destination, check_replaceable, owning, with_linked_files
-from ..files.volumes import check_volume_format
+from ..files.outputs import check_destination, owning, with_linked_files
+from ..files.volume_file import grows_in_place
+from ..files.volume_formats.registry import check_volume_format
+from ..files.volumes import Layout, files_of
 from ..run.progress import progress_bar
 from ..run.result import Status
 from ..scans.metadata import ScanMetadata
 from ..scans.source import Source
 from . import cluster, input_hash, streaming
 from .decoded_copy import make_decoded_copy
+from .destination import check_output
 from .drafting import draft_plan, open_request
 from .findings import Log
 from .legacy import unflipped
@@ -54,11 +59,15 @@ def printer(request: Request) -> tuple[Log, bool | None]:
     return (lambda line: print(line, flush=True)), None
 
 
+def check_one_cluster(request: Request) -> None:
+    if {"workers", "scheduler"} <= request.run_options.keys():
+        raise ValueError("give workers for a local cluster, or a scheduler to join, but not both")
+
+
 def run_request(request: Request, out: Path) -> dict[str, Any]:
     """Write the image, its preview and its record, and return the record."""
     workers, scheduler = request.run_options.get("workers"), request.run_options.get("scheduler")
-    if workers is not None and scheduler is not None:
-        raise ValueError("give workers for a local cluster, or a scheduler to join, but not both")
+    check_one_cluster(request)
     run = _Run(request, out)
     with contextlib.ExitStack() as stack:
         stack.enter_context(owning(out))
@@ -90,12 +99,8 @@ class _Run:
         self._workspace = Workspace(out)
         self._log, self._progress = printer(request)
         self.warnings = WarningLog()
-        check_volume_format(out)
-        inputs = with_linked_files(request.input_files)
-        check_destination(out, inputs)
-        for path in companions(out)[:2]:
-            check_destination(path, inputs)
-        check_replaceable(out, bool(request.run_options.get("overwrite")), is_volume=True)
+        Encoding.for_output(out, *map(request.settings.get, Encoding._fields))
+        check_output(out, with_linked_files(request.input_files), bool(request.run_options.get("overwrite")))
 
     def find_resources(self, client: Any, workers: int) -> None:
         """Find each slab's share of the device's memory. A cluster's GPUs need not be this machine's."""
@@ -188,7 +193,9 @@ class _Run:
         if not self._workspace.holds_work:
             task = f"{self._out}: writing {len(draft.slices)} slice(s)"
             remedy = "pick fewer with --slices, or raise --bin"
-            check_disk(4 * math.prod(draft.output_grid.shape), self._out.absolute().parent, task, remedy)
+            encoding = draft.encoding(self._out)
+            each = 4 if grows_in_place(self._out, encoding) else 4 + np.dtype(encoding.dtype).itemsize
+            check_disk(each * math.prod(draft.output_grid.shape), self._out.absolute().parent, task, remedy)
         return draft
 
     def _read_proof(self, source: Source, draft: Plan) -> Source:
@@ -204,7 +211,7 @@ class _Run:
 
     def _is_finished(self, record: Record) -> bool:
         earlier = record.contents.get("evidence")
-        if not (self._out.exists() and earlier) or difference(record.asked, record.planned, self._asked):
+        if not (files_of(self._out) and earlier) or difference(record.asked, record.planned, self._asked):
             return False
         return input_hash.change(earlier, self._evidence) is None and input_hash.is_proven(
             earlier, self._evidence
@@ -276,9 +283,12 @@ class _Run:
             kept = "--resume goes on from here"
             if len(plan.slabs) == 1 and interrupt.args and isinstance(interrupt.args[0], Slab):
                 # An earlier image is finished, and so worth more than this one.
-                place = workspace.folder / self._out.name if self._out.exists() else self._out
+                place = workspace.image_so_far if files_of(self._out) else self._out
                 workspace.volume.write(0, interrupt.args[0].images)
-                workspace.volume.publish(place)
+                encoder = Encoder(
+                    Layout(plan.output_grid), workspace.volume.read, plan.encoding(self._out), place
+                )
+                workspace.volume.publish(encoder, None, place)
                 kept = f"{place} holds the image so far, and {kept}"
             raise KeyboardInterrupt(kept) from None
 
@@ -345,7 +355,7 @@ class _Run:
             )
         del source  # On Windows, the decoded copy cannot be removed while it is mapped.
         workspace.clear()
-        self.warnings.add(at_end.messages)
+        self.warnings.add(record["warnings"])
         for line in summary_lines(record, self._out, paths):
             self._log(line)
         return record

@@ -12,15 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..files.atomic import replacing
 from ..files.outputs import check_destination, check_replaceable, with_linked_files
-from ..files.volumes import window
 from ..operators.primitives import Array
 from ..scans.metadata import GEOMETRY_KEYS, OTHER_SPELLINGS, ScanMetadata
 from ..scans.option import Effect, flag_of, unknown_key
 from ..scans.source import Source, open_source
 from .api import planned
 from .drafting import draft_plan, open_request
+from .drawing import grey_scale, save_figure
 from .options import ALL_OPTIONS, SETTINGS
 from .plan import Plan
 from .request import Request
@@ -147,11 +146,10 @@ def draw_sheet(out: Path, panels: list[Panel]) -> None:
     rows = math.ceil(len(panels) / columns)
     inches = np.clip(max(max(panel.image.shape) for panel in panels), _PANEL, _LARGEST_PANEL) / 100 + 0.2
     figure = Figure(figsize=(inches * columns, (inches + 0.4) * rows), layout="constrained")
-    low, high = window(np.concatenate([panel.image.ravel() for panel in panels]))
+    greys = grey_scale(panel.image for panel in panels)
     for place, (label, image) in enumerate(panels, start=1):
         axes: Any = figure.add_subplot(rows, columns, place)
         axes.set_title(label, parse_math=False)
-        axes.imshow(image, cmap="gray", vmin=low, vmax=high)
+        axes.imshow(greys.shades(image), cmap="gray", vmin=0, vmax=1)
         axes.set_axis_off()
-    with replacing(out) as draft:
-        figure.savefig(draft, dpi=100)
+    save_figure(figure, out)

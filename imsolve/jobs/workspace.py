@@ -22,6 +22,7 @@ from ..files.atomic import replacing
 from ..files.errors import FileError, check_version, reading
 from ..files.matrices import load_numpy
 from ..files.volume_file import VolumeFile
+from ..files.volumes import is_one_file
 from ..operators.primitives import Array
 from ..run.slabwise.saving import PATTERN as SAVED_STATE
 from .decoded_copy import PATTERN as DECODED_COPY
@@ -57,6 +58,8 @@ class Workspace:
         self.folder = out.with_name(out.name + ".partial")
         self._plan = self.folder / "plan.json"
         self._out = out
+        #: Where Ctrl-C leaves the image if a finished one is in its place. It is one file or one folder.
+        self.image_so_far = self.folder / (out.name if is_one_file(out) else "image.tif")
         #: The folder of a solver whose state is kept by slabs.
         self.state = self.folder / "state"
 
@@ -71,7 +74,7 @@ class Workspace:
         self._remove(VolumeFile.PATTERN, self.state.name)
 
     def begin(self, run: SavedRun) -> None:
-        self._remove(*_WORK, glob.escape(self.folder.stem))
+        self._remove(*_WORK, glob.escape(self.image_so_far.name))
         self.folder.mkdir(exist_ok=True)
         with replacing(self._plan) as draft:
             draft.write_text(
@@ -129,9 +132,13 @@ class Workspace:
             path.unlink()
         self._slabs = plan.slabs
         finished = list(filter(self.has, range(len(plan.slabs))))
-        if len(finished) == len(plan.slabs):
-            VolumeFile.recover(self._out, self.folder)
-        self.volume = VolumeFile(self._out, plan.output_grid, self.folder)
+        self.volume = VolumeFile(
+            self._out,
+            plan.output_grid,
+            self.folder,
+            plan.encoding(self._out),
+            len(finished) == len(plan.slabs),
+        )
         for number in finished:
             if (images := self._member(number, "images")) is not None:  # Before version 3, they were here.
                 self.put(number, Slab(images, self.report(number)))
@@ -194,7 +201,7 @@ class Workspace:
 
     def clear(self) -> None:
         """Only what a job puts there is removed. The plan goes last, since slabs mean nothing without it."""
-        self._remove(*_WORK, glob.escape(self.folder.stem), DECODED_COPY, "plan.json")
+        self._remove(*_WORK, glob.escape(self.image_so_far.name), DECODED_COPY, "plan.json")
         if self.folder.is_dir() and not any(self.folder.iterdir()):
             self.folder.rmdir()
 

@@ -13,7 +13,7 @@ import numpy as np
 from ..files.errors import FileError, reading
 from ..files.limits import LISTED_NUMBER_BYTES, check_memory
 from ..files.matrices import load_numpy
-from ..files.tables import read_table
+from ..files.tables import read_named_columns, read_table
 from ..operators.primitives import Array
 from .angles import listed_angles, stated_angles
 from .counts import LARGEST_LINE_INTEGRAL, is_attenuation
@@ -21,6 +21,12 @@ from .estimators.open_beam import air_level, find_air
 from .geometry.build import keys_of_vectors
 from .metadata import ScanMetadata, checked_vectors
 
+#: A header may name the columns as ASTRA does, such as srcX, or in full, such as source_x.
+_VECTOR_COLUMNS = [
+    rf"^({vector})[ _.-]?{axis}(?![a-z])"
+    for vector in ("s|src|source", "d|det|detector", "u", "v")
+    for axis in "xyz"
+]
 _LEAST_AIR = 0.9  # Of a scanner's white level. Below it, the brightest bins must prove to be air.
 
 
@@ -49,9 +55,10 @@ def with_listed_path(
 def _read_vectors(path: str, memory_limit: float) -> Array:
     with reading(path, "a table of vectors") as file:
         check_memory(LISTED_NUMBER_BYTES * file.stat().st_size / 4, memory_limit, f"{file}: reading it")
-        return (
-            np.array(load_numpy(file, math.inf), float) if file.suffix.lower() == ".npy" else read_table(file)
-        )
+        if file.suffix.lower() == ".npy":
+            return np.array(load_numpy(file, math.inf), float)
+        named = read_named_columns(file, *_VECTOR_COLUMNS)
+        return read_table(file) if named is None else named
 
 
 def completed_metadata(

@@ -28,7 +28,7 @@ from simulated import (
 )
 
 import imsolve
-from imsolve.files import limits, volumes
+from imsolve.files import limits
 from imsolve.files.outputs import owning
 from imsolve.jobs import cluster, input_hash, runner, slab
 from imsolve.scans.source import Source
@@ -299,7 +299,9 @@ def test_the_voxel_size_is_on_three_axes(tmp_path, monkeypatch):
         "slices": "::2",
     }
     for name in ("a.tif", "b.ome.tif", "c.zarr", "d.ome.zarr", "e.h5", "big.tif", "big.tif", "d.ome.zarr"):
-        monkeypatch.setattr(volumes, "_LARGEST_CLASSIC_TIFF", 0 if name == "big.tif" else 2**32)
+        monkeypatch.setattr(
+            "imsolve.files.volume_formats.tiff._LARGEST_CLASSIC_TIFF", 0 if name == "big.tif" else 2**32
+        )
         imsolve.reconstruct(scan, name, **options)
     with tifffile.TiffFile("a.tif") as tiff:
         assert (tiff.imagej_metadata["spacing"], tiff.pages[0].resolution) == (6, (0.25, 0.25))

@@ -72,6 +72,15 @@ def test_a_table_of_vectors_gives_the_helix_again(cli, helical):
     assert np.array_equal(np.load("again.npy"), np.load("listed.npy"))
 
 
+def test_named_vectors_may_come_in_any_order(cli, helical):
+    names = [vector + axis for vector in ("src", "d", "u", "v") for axis in "XYZ"]
+    table = np.column_stack([np.arange(len(TURNS)), helix(TURNS, RISE)[:, ::-1]])
+    np.savetxt("named.csv", table, delimiter=",", header=",".join(["view", *names[::-1]]), comments="")
+    np.savetxt("plain.csv", helix(TURNS, RISE), delimiter=",")
+    named, plain = (cli("info", helical, "--vectors", f"{name}.csv") for name in ("named", "plain"))
+    assert named == plain
+
+
 def test_a_wrong_pitch_is_named(helical):
     with pytest.warns(UserWarning, match="do not fit the geometry.*--pitch"):
         imsolve.plan(helical, pitch=-RISE, tv=0.1, **LENGTHS)

@@ -40,6 +40,7 @@ def test_commands_parse():
     lines = "".join(blocks("sh", "".join(PAGES.values()))).splitlines()
     commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("imsolve ")]
     assert {build_parser().parse_args(words).command for words in commands} == {
+        "convert",
         "ct",
         "deblur",
         "info",
