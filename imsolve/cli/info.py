@@ -72,7 +72,11 @@ def _draw(plan: Plan, path: Path) -> None:
 def _facts(plan: Plan, source: Source, resources: Resources) -> dict[str, Any]:
     known = source.metadata
     degrees = [math.degrees(float(angle)) for angle in known.angles or ()]
-    methods = ("tv", "fbp") if plan.geometry.is_circular or plan["method"] == "fbp" else ("tv",)
+    methods: tuple[str, ...] = (
+        ("tv", "fbp") if plan.geometry.is_circular or plan["method"] == "fbp" else ("tv",)
+    )
+    if plan["method"] not in methods:
+        methods += (plan["method"],)
     return {
         "format": FORMAT,
         "version": VERSION,

@@ -118,7 +118,9 @@ def _add_ct(commands: Any) -> None:
         help=f"{_VOLUME_FORMATS}; with several scans, {{name}} stands for each one's name",
     )
     ct.add_argument(
-        "--series", action="store_true", help="give all scans the weight and the window of the first"
+        "--series",
+        action="store_true",
+        help="give all scans the weight or the network, and the window, of the first",
     )
     add_flags(ct, OUTPUT)
     add_plan_flags(ct)

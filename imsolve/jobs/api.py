@@ -10,7 +10,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from ..core.devices import checked_device
 from ..files.limits import MEMORY_LIMIT
+from ..files.outputs import check_destination, check_replaceable
 from ..scans.geometry.drawing import draw_geometry
 from ..scans.option import unknown_key
 from ..scans.source import Source
@@ -20,8 +22,10 @@ from .input_hash import rows_in_use
 from .options import RUN_OPTIONS
 from .plan import Plan
 from .planning import make_plan
+from .report.reporting import make_report
 from .request import Request, make_request
 from .runner import printer, run_request
+from .slab import Workplace
 from .tiling import Resources, choose_slab_size
 
 
@@ -92,6 +96,22 @@ class RunnablePlan(Plan):
         for name in options.keys() - RUN_OPTIONS.keys():
             raise ValueError(f"{unknown_key(name, RUN_OPTIONS)}. To change the image, make another plan")
         return run_request(replace(self._request.updated(options), reused=self.findings), Path(out))
+
+    def report(self, sheet: str | os.PathLike[str] | None = None) -> dict[str, Any]:
+        """Measure on one slab what this plan's method resolves, as `--report` does, and return the figures.
+
+        They are the `noise`, the `resolution`, the `residual_over_noise`, and the `contrast` that planted
+        objects keep, such as `report["contrast"]["pore"]["3"]`. A `sheet` is a PNG file to draw them in.
+        """
+        request = self._request
+        if sheet is not None:
+            check_destination(Path(sheet), request.input_files)
+            check_replaceable(Path(sheet), False, is_volume=True)
+        resources = Resources(
+            request.memory_limit, device=checked_device(request.run_options.get("device", "cpu"))
+        )
+        with Workplace(request.scan, resources.slab_budget).open(self) as source:
+            return make_report(self, source, resources, None if sheet is None else Path(sheet))
 
     def plot(self) -> Any:
         """Return a Matplotlib figure of the source's path, the beam, the detector and the volume."""

@@ -23,8 +23,8 @@ def check_output(out: Path, inputs: Collection[Path], overwrite: bool) -> None:
             out.parent.mkdir(exist_ok=True)
     check_destination(out, inputs)
     paths = companions(out)
-    check_destination(paths.record, inputs)
-    check_destination(paths.preview, inputs)
+    for path in (paths.record, paths.preview, paths.report):
+        check_destination(path, inputs)
     stored_as = paths.contents["image"].get("dtype", "float32") if paths.contents else "float32"
     check_replaceable(out, overwrite, is_volume=True, own_type=stored_as)
 

@@ -17,11 +17,13 @@ from .request import Request
 from .tiling import (
     Resources,
     disk_remedy,
+    is_practical,
     least_binning,
     solves_overlapping_slabs,
 )
 
 _LIMITED_ARC = np.deg2rad(140)
+_LEAST_LEARNED_VIEWS, _MOST_BINS_PER_VIEW, _LEAST_LEARNED_ARC = 64, 4, np.deg2rad(170)
 _DENOISER_TOLERANCE = 5e-3  # Its jumps keep the image from settling further.
 #: A user who states any of these has decided on the resolution, and never gets a coarser volume.
 _RESOLUTION_OPTIONS = {"binning", "size", "pixel_size", "depth", "slices", "slab"}
@@ -53,7 +55,18 @@ def draft_plan(request: Request, source: Source, resources: Resources, log: Log)
     if not request.reused:
         findings.assume("defects", False)
     is_free = resources.memory_limit is MEMORY_LIMIT and not (_RESOLUTION_OPTIONS & request.settings.keys())
-    if is_free and not request.reused and solves_overlapping_slabs(plan):
+    if plan["method"] == "noise2inverse":
+        _check_learnable(plan)
+        is_open = not ("rounds" in request.settings or request.reused) and solves_overlapping_slabs(plan)
+        if is_open and not is_practical(plan, source, resources):
+            warning = (
+                "further rounds need all the slices that a slab's rays cross, which do not fit the "
+                "memory limit, "
+                "so there is one round, and the image keeps FDK's blur and streaks (override with "
+                "--memory-limit)"
+            )
+            findings["rounds"] = Finding(1, "default", warning=warning)
+    elif is_free and not request.reused and solves_overlapping_slabs(plan):
         _bin_to_fit(findings, source, resources)
     return plan_of(findings, source)
 
@@ -67,6 +80,22 @@ def _check_combination(plan: Plan) -> None:
         raise ValueError("3D TV needs more than one slice")
     if plan["directional"] and (plan["tv_3d"] or plan.geometry.spatial_axes == 3):
         raise ValueError("directional TV is for single slices, not for a cone beam or --tv-3d")
+
+
+def _check_learnable(plan: Plan) -> None:
+    """Each half of the views must give a fair image by filtered back projection."""
+    geometry = plan.geometry
+    least = max(_LEAST_LEARNED_VIEWS, math.ceil(geometry.bins / _MOST_BINS_PER_VIEW))
+    if geometry.views < least:
+        raise ValueError(
+            f"noise2inverse splits the views in two, and needs {least} or more for {geometry.bins} bins, but "
+            f"there are {geometry.views}; --method tv suits few views"
+        )
+    if geometry.is_circular and (arc := covered_arc(geometry.angles)[1]) < _LEAST_LEARNED_ARC:
+        raise ValueError(
+            f"noise2inverse needs a half turn, but the views cover {math.degrees(arc):.0f} degrees; "
+            "--method tv suits a limited arc"
+        )
 
 
 def _assume_defaults(findings: Findings, plan: Plan, source: Source) -> None:

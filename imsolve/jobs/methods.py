@@ -1,4 +1,6 @@
-"""The two ways from a slab's rays to its slices: filtered back projection, and a solve with priors.
+"""The ways from a slab's rays to its slices: filtered back projection, and a solve with priors.
+
+`learning/method.py` has a third.
 
 A plan describes its method without running it, so torch is loaded only by the functions that compute.
 """
@@ -8,16 +10,16 @@ from __future__ import annotations
 import abc
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from ..files.errors import FileError
 from ..operators.primitives import Array
-from ..scans.corrected_rays import CorrectedRays
-from ..scans.geometry.base import Footprint, Geometry, VoxelGrid
+from ..scans.geometry.base import Footprint, Geometry, ViewReader, VoxelGrid
+from ..scans.steps.base import Block
 from ..scans.steps.padding import Truncation
 from .constraints import Constraints
 from .priors import PriorFamily
@@ -31,9 +33,20 @@ _RECORD_EVERY = 3  # That is enough for the preview's curve.
 _DIRECTIONAL_SUBSETS = 15  # Directional TV has no fused step, so fewer steps pay.
 # These are seconds on one core for a voxel and a view, in FBP and in a pass of TV. They come from
 # `real_sizes` in benchmarks/.
-_FBP_SECONDS, _PASS_SECONDS = 0.5e-9, 1.5e-9
+FBP_SECONDS, PASS_SECONDS = 0.5e-9, 1.5e-9
 _FOURIER_VIEWS = 200  # The Fourier form of FBP takes about as long as so many views do in the direct one.
 _USUAL_PASSES = 30
+_HALF_WEIGHT = 1.7
+
+
+class Rays(ViewReader, Protocol):
+    """A slab's corrected rays, as `CorrectedRays` has them."""
+
+    def take(self, views: slice) -> Block: ...
+
+    def for_operator(self) -> tuple[Array, Array | None]: ...
+
+    def release(self) -> None: ...
 
 
 class Task(NamedTuple):
@@ -54,6 +67,20 @@ class Method(abc.ABC):
     constraints: Constraints
     #: What continues truncated views for filtered back projection.
     padding: Truncation | None
+    #: Whether it rests on filtered back projection, which takes no weights and holds for one circle only.
+    is_analytic: ClassVar[bool] = False
+
+    @property
+    def halo(self) -> int:
+        """The slices on either side that are computed with a slab, beside those of its `reach`."""
+        return 0
+
+    def slab_sizes(self, geometry: Geometry, slices: int, workers: int) -> list[int]:
+        return geometry.slab_sizes(slices, workers)
+
+    def for_half_the_views(self) -> Self:
+        """Return the method whose noise on half the views is √2 times that of this one on all."""
+        return self
 
     @property
     @abc.abstractmethod
@@ -61,7 +88,7 @@ class Method(abc.ABC):
         """The neighbouring slices that a slab is tied to, or None if each voxel is computed alone."""
 
     @abc.abstractmethod
-    def reconstruct(self, task: Task, rays: CorrectedRays) -> tuple[Array, dict[str, Any]]:
+    def reconstruct(self, task: Task, rays: Rays) -> tuple[Array, dict[str, Any]]:
         """Return the slab's slices, and what its record should say of the run."""
 
     @abc.abstractmethod
@@ -75,7 +102,15 @@ class Method(abc.ABC):
     def seconds(self, geometry: Geometry, voxels: int, views: int) -> float:
         """Return a rough guess of the time for one core."""
 
-    def _back_projected(self, task: Task, rays: CorrectedRays, window: str, as_start: bool = False) -> Any:
+    def _constrained(self, task: Task, images: Array) -> Array:
+        """Apply the upper bound and the support in place, and return the part that is kept."""
+        if self.constraints.upper < math.inf:
+            np.minimum(images, self.constraints.upper, out=images)
+        if (mask := self.constraints.mask(task.grid)) is not None:
+            images *= mask
+        return images[task.crop]
+
+    def _back_projected(self, task: Task, rays: Rays, window: str, as_start: bool = False) -> Any:
         geometry, data = task.geometry, rays
         if self.padding is None:
             return geometry.filtered_back_projection(
@@ -87,7 +122,7 @@ class Method(abc.ABC):
 
 
 class _Padded:
-    def __init__(self, rays: CorrectedRays, padding: Truncation) -> None:
+    def __init__(self, rays: Rays, padding: Truncation) -> None:
         self._rays = rays
         self._padding = padding
         self.views_at_once = rays.views_at_once
@@ -101,25 +136,21 @@ class Analytic(Method):
     """FBP, or FDK for a cone beam. Its negative values stay, since they show its noise."""
 
     filter: str
+    is_analytic = True
 
     @property
     def reach(self) -> None:
         return None
 
-    def reconstruct(self, task: Task, rays: CorrectedRays) -> tuple[Array, dict[str, Any]]:
-        images = self._back_projected(task, rays, self.filter).numpy(force=True)
-        if self.constraints.upper < math.inf:
-            np.minimum(images, self.constraints.upper, out=images)
-        if (mask := self.constraints.mask(task.grid)) is not None:
-            images *= mask
-        return images[task.crop], {}
+    def reconstruct(self, task: Task, rays: Rays) -> tuple[Array, dict[str, Any]]:
+        return self._constrained(task, self._back_projected(task, rays, self.filter).numpy(force=True)), {}
 
     def bytes(self, geometry: Geometry, voxels: int, rays: int) -> float:
         return geometry.analytic_bytes(voxels, rays)
 
     def seconds(self, geometry: Geometry, voxels: int, views: int) -> float:
         is_parallel = geometry.has_independent_rows and geometry.source_origin is None
-        return _FBP_SECONDS * voxels * (min(views, _FOURIER_VIEWS) if is_parallel else views)
+        return FBP_SECONDS * voxels * (min(views, _FOURIER_VIEWS) if is_parallel else views)
 
     def __str__(self) -> str:
         return f"filtered back projection, with the {self.filter} filter"
@@ -144,6 +175,14 @@ class Iterative(Method):
     def reach(self) -> int:
         return _PRIOR_REACH if self.prior.axes == 3 else 0
 
+    def for_half_the_views(self) -> Self:
+        """The noise in the loss's gradient falls by √2, and the object's part of it by 2.
+
+        The weight that leaves as much noise lies between. `learning.report` in benchmarks/ checks it.
+        """
+        assert self.weight is not None
+        return replace(self, weight=self.weight / _HALF_WEIGHT)
+
     def data_weights(self, weights: Array | None) -> Array | None:
         """Return the rays' weights as the loss takes them. Even with no weighting, bad rays have none."""
         if weights is None or self.weighted or self.loss == "poisson":
@@ -162,7 +201,7 @@ class Iterative(Method):
     def start(self, task: Task, rays: Any) -> Any:
         return self._back_projected(task, rays, "shepp-logan", as_start=True)
 
-    def reconstruct(self, task: Task, rays: CorrectedRays) -> tuple[Array, dict[str, Any]]:
+    def reconstruct(self, task: Task, rays: Rays) -> tuple[Array, dict[str, Any]]:
         from ..core.problem import Problem
         from ..run.result import Status
         from ..solving import finish
@@ -216,7 +255,7 @@ class Iterative(Method):
         return geometry.solving_bytes(round(self.prior.memory_factor * voxels), rays, may_work_in_place)
 
     def seconds(self, geometry: Geometry, voxels: int, views: int) -> float:
-        return _USUAL_PASSES * _PASS_SECONDS * voxels * views
+        return _USUAL_PASSES * PASS_SECONDS * voxels * views
 
     def __str__(self) -> str:
         weight = "that is still to be found" if self.weight is None else f"of {self.weight:.4g}"

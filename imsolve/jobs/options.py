@@ -13,7 +13,7 @@ from ..scans.option import FLAG, SWITCH, TEXT, Effect, Kind, Option, checked_num
 
 DEVICE_HELP = "cpu (the default), cuda, cuda:N or mps; auto takes CUDA if there is one"
 # These settings take a file, or else one of these words.
-_WORDS = {"support": ("disc",), "shifts": ("auto", "none")}
+_WORDS = {"support": ("disc",), "shifts": ("auto", "none"), "network": ()}
 _NAMED_PRIORS = choice("tv", "huber", "tgv", "wavelet", "bm3d")
 
 
@@ -62,6 +62,12 @@ def _steps(value: Any, name: str) -> tuple[Any, ...]:
     return steps
 
 
+def _network(value: Any, name: str) -> Any:
+    from .learning.stored import checked_networks
+
+    return checked_networks(value, name)
+
+
 def _window(value: Any, name: str) -> list[float]:
     if not isinstance(value, list | tuple) or len(value) != 2:
         raise ValueError(f"{name} must be two numbers, the lowest and the highest value, not {value!r}")
@@ -106,7 +112,21 @@ PART = {
 }
 METHOD = {
     "method": Option(
-        choice("tv", "fbp", fdk="fbp"), "tv solves with a prior (the default); fdk is fbp", None, "tv"
+        choice("tv", "fbp", "noise2inverse", fdk="fbp"),
+        "tv solves with a prior (the default); fdk is fbp; noise2inverse learns a denoiser from the scan",
+        None,
+        "tv",
+    ),
+    "rounds": Option(whole(), "of noise2inverse; 1 is the fastest (default: 4)", "N", 4, needs=("learned",)),
+    "training_steps": Option(
+        whole(), "for each round's network (default: 1000)", "N", 1000, needs=("learned",)
+    ),
+    "network": Option(
+        Kind(_network, {}),
+        "take the networks from this run's record, and train none",
+        "RECORD.json",
+        effect=Effect.NONE,
+        needs=("learned",),
     ),
     "filter": Option(
         choice("ramp", "shepp-logan", "cosine", "hann"),
@@ -164,7 +184,7 @@ METHOD = {
         needs=_ITERATIVE,
     ),
     "seed": Option(
-        whole(0), "for the order of the subsets", None, 0, Effect.NONE, (*_ITERATIVE, "minibatches")
+        whole(0), "for the order of the subsets, and for training", None, 0, Effect.NONE, ("random",)
     ),
 }
 CORRECTIONS = {
@@ -265,6 +285,7 @@ OUTPUT = {
     "strict": Option(FLAG, "write the result, but exit with status 3 if there was a warning"),
 }
 JOB = {
+    "report": Option(FLAG, "measure the noise, the resolution and the contrast that small features keep"),
     "resume": Option(FLAG, "go on with an unfinished run"),
     "device": Option(Kind(lambda value, name: str(value), {}), DEVICE_HELP, "NAME"),
     "workers": Option(whole(), "start a local Dask cluster", "N"),

@@ -15,7 +15,7 @@ from ..files.encoding import Encoding
 from ..files.volumes import Grid
 from ..scans.angles import covered_arc
 from ..scans.estimators.outline import Disc
-from ..scans.geometry.base import Footprint, Geometry, VoxelGrid, places_in
+from ..scans.geometry.base import Footprint, Geometry, VoxelGrid, places_in, widened
 from ..scans.geometry.build import for_central_slice, geometry_of
 from ..scans.inference import as_range, chosen_slices
 from ..scans.metadata import GEOMETRY_KEYS, ScanMetadata
@@ -34,6 +34,7 @@ from ..scans.steps.tilt import Tilt
 from ..scans.steps.zingers import Zingers
 from .constraints import Constraints, region_of
 from .findings import Finding
+from .learning.method import Learned
 from .methods import Analytic, Iterative, Method
 from .options import ALL_OPTIONS
 from .priors import PriorFamily
@@ -141,9 +142,13 @@ class Plan:
     @cached_property
     def grid(self) -> VoxelGrid:
         """The grid that is computed. A solver needs the whole object, so it may be wider than the image."""
-        side = max(self["field"] or 0, self.size) if self["method"] == "tv" else self.size
+        is_learned = self["method"] == "noise2inverse"
+        is_whole = self["method"] == "tv" or (is_learned and self["padding"] is None)
+        side = max(self["field"] or 0, self.size) if is_whole else self.size
         grid = self.geometry.grid(side, self["pixel_size"] or self.geometry.pixel_size, self["depth"])
-        grid = grid._replace(has_corners=self["method"] == "tv" or self["corners"] is not False)
+        grid = grid._replace(
+            has_corners=self["method"] == "tv" or not (is_learned or self["corners"] is False)
+        )
         if self["confined_to"] == "slices":
             return grid._replace(bounds=as_range(chosen_slices(self.scan, self["slices"], grid.depth)))
         return grid._replace(bounds=range(grid.depth)) if self["confined_to"] == "depth" else grid
@@ -186,6 +191,9 @@ class Plan:
         padding = None if self["padding"] is None else Truncation(*self["padding"])
         if self["method"] == "fbp":
             return Analytic(constraints, padding, self["filter"])
+        if self["method"] == "noise2inverse":
+            trained = math.inf if self["network"] is None else len(self["network"]["weights"])
+            return Learned(constraints, padding, int(min(self["rounds"], trained)), self["network"])
         weight = self._number("tv")
         return Iterative(
             constraints,
@@ -217,7 +225,9 @@ class Plan:
         return [self.slices[first : first + size] for first in range(0, len(self.slices), size)]
 
     def footprint(self, slab: range) -> Footprint:
-        return self.geometry.footprint(self.grid, slab, self.method.reach)
+        return self.geometry.footprint(
+            self.grid, widened(slab, self.method.halo, self.grid.depth), self.method.reach
+        )
 
     def crop(self, slab: range, footprint: Footprint) -> tuple[slice, ...]:
         """Return the slices that cut what is computed for a slab to what is written of it."""

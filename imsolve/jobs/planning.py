@@ -33,9 +33,12 @@ from .estimate_support import (
 )
 from .findings import Finding, Findings, Log
 from .fit_check import central_row_warning, coarse_misfit, misfit_warning, rough_image
+from .learning.fitting import fit_networks
+from .learning.method import Learned
 from .methods import Iterative
 from .plan import Plan
 from .projections import mending_steps
+from .report.measuring import lost_features_warning
 from .request import Request
 from .slab import Sample, read_sample, sample_footprints
 from .tiling import (
@@ -45,7 +48,7 @@ from .tiling import (
 )
 from .unused_options import unused_option_warnings
 
-_SPREAD_ROWS, _SPREAD_ROWS_FOR_DISC, _FULLEST_ROWS = 5, 25, 2
+SPREAD_ROWS, _SPREAD_ROWS_FOR_DISC, _FULLEST_ROWS = 5, 25, 2
 #: These faults mislead the search for the axis.
 _MISLEADING = ("defects", "stripes", "row_gaps", "view_shifts")
 _LEAST_SIDE_WITHOUT_CORNERS = 512  # They take a fifth of FDK's time, which is nothing in a smaller volume.
@@ -68,7 +71,7 @@ def make_plan(
     rows = _survey(findings, source, is_new=not request.reused)
     _cut_into_slabs(findings, source, resources)
     plan = plan_of(findings, source)
-    if plan.method.reach is None:
+    if plan.method.is_analytic:
         plan.geometry.check_invertible(plan.grid)
     log(plan.describe_result())
     if not library_bytes(resources.memory_limit):
@@ -80,7 +83,11 @@ def make_plan(
     misfit = coarse_misfit(plan, source, rows)
     _warn(central_row_warning(misfit, plan, source) or misfit_warning(misfit, plan))
     if isinstance(plan.method, Iterative):
-        _choose_weight(findings, source, rows, resources.device, progress)
+        _choose_weight(findings, source, rows, resources, progress)
+    elif isinstance(plan.method, Learned) and plan["network"] is None:
+        networks = fit_networks(plan, source, rows, resources, progress)
+        told = f"trained networks for {len(networks['weights'])} round(s) on the odd and the even views"
+        findings.add("network", networks, told)
     plan = plan_of(findings, source)
     log(plan.describe_work()[0])
     return plan, source
@@ -100,7 +107,7 @@ def _survey(findings: Findings, source: Source, is_new: bool) -> list[int]:
     plan = plan_of(findings, source)
     stored = plan.pipeline.geometries[0]
     among = stored.rows_to_survey(plan.slices)
-    count = _SPREAD_ROWS_FOR_DISC if plan["support"] == "disc" else _SPREAD_ROWS
+    count = _SPREAD_ROWS_FOR_DISC if plan["support"] == "disc" else SPREAD_ROWS
     rows, sinograms = read_spread_rows(plan, source, among, count)
     findings.log(str(stored))
     if not findings.is_open("detector_offset") and plan["vectors"] is None:
@@ -136,8 +143,9 @@ def _survey(findings: Findings, source: Source, is_new: bool) -> list[int]:
         estimate_field_of_path(findings, plan, source, stack)
     findings.assume("size", plan.size)
     findings.assume("pixel_size", plan.grid.pixel_size)
-    if plan["method"] == "fbp":
-        if is_new and plan.geometry.spatial_axes == 3 and plan.size >= _LEAST_SIDE_WITHOUT_CORNERS:
+    if plan.method.is_analytic:
+        is_large = plan.geometry.spatial_axes == 3 and plan.size >= _LEAST_SIDE_WITHOUT_CORNERS
+        if is_new and is_large and plan["method"] == "fbp":
             told = "the corners that some views miss are left at zero (override with --corners)"
             findings.assume("corners", False, told)
         name_incomplete_slices(findings, plan_of(findings, source), source, sinograms)
@@ -245,14 +253,16 @@ def _cut_into_slabs(findings: Findings, source: Source, resources: Resources) ->
 
 
 def _choose_weight(
-    findings: Findings, source: Source, rows: list[int], device: str, progress: bool | None
+    findings: Findings, source: Source, rows: list[int], resources: Resources, progress: bool | None
 ) -> None:
     plan = plan_of(findings, source)
     assert isinstance(plan.method, Iterative)
     needs_value = plan.method.prior.needs_typical_value and findings.is_open("typical_value")
     if not (needs_value or findings.is_open("tv")):
         return
-    operator, data, weights = sample = read_sample(plan, source, sample_footprints(plan, rows), device)
+    operator, data, weights = sample = read_sample(
+        plan, source, sample_footprints(plan, rows), resources.device
+    )
     if needs_value:
         findings.add("typical_value", _typical_value(sample))
         plan = plan_of(findings, source)
@@ -270,6 +280,7 @@ def _choose_weight(
             subsets=method.usual_subsets(operator.row_count),
         )
         findings.add("tv", weight, f"chose the {method.prior.title} weight {weight:.4g}")
+        _warn(lost_features_warning(plan_of(findings, source), source, rows, resources, sample))
 
 
 def _typical_value(sample: Sample) -> float:

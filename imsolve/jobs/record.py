@@ -111,6 +111,10 @@ class Companions(NamedTuple):
     #: That record, if it is of a run and not of a conversion.
     earlier: Record | None
 
+    @property
+    def report(self) -> Path:
+        return self.record.with_name(f"{self.record.stem}_report.png")
+
 
 def companions(out: Path) -> Companions:
     """Name the files beside `out`: x.json for x.tif, or x.tif.json where x.json is another image's record."""

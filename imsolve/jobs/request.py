@@ -195,6 +195,8 @@ def _with_findings_of(record: Record, earlier: Request, request: Request) -> Req
         return is_as_found or (is_kept and not (new == "auto" and name in request.newly_stated))
 
     changed = [name for name in before.keys() | now.keys() if name not in FOUND and not is_same(name)]
+    if "seed" in changed and "network" not in request.settings:
+        found.pop("network", None)
     if any(ALL_OPTIONS[name].effect is not Effect.NONE for name in changed):
         return request
     reused = {name: finding for name, finding in found.items() if name not in changed}

@@ -24,6 +24,7 @@ from .exporting import clipping_warnings, describe_image, storage_lines
 from .plan import Plan
 from .preview import write_preview
 from .record import Companions, corrections, make_record, write_record
+from .report.measuring import report_lines
 from .stored_job import StoredJob
 from .workspace import Workspace
 
@@ -118,13 +119,15 @@ def summary_lines(record: dict[str, Any], out: Path, paths: Companions) -> list[
     """Return what a run prints at its end. The last line has its time, its passes and its status."""
     lines = []
     fate = "carried no weight"
-    if record["settings"]["method"] == "fbp":
+    if record["settings"]["method"] != "tv":
         fate += ", so they were filled in from their neighbours"
     if record[UNUSABLE]:
         lines.append(f"{record[UNUSABLE]} rays were dead, saturated or NaN, and {fate}")
     for correction in record["corrections"]:
         if correction["name"] == "zingers":
             lines.append(f"{correction['count']} zinger(s) were taken out, and {fate}")
+    if "report" in record:
+        lines += report_lines(record["report"], record["image"]["unit"])
     lines += storage_lines(out, record["image"])
     lines.append(f"wrote {out} ({record['image']['quantity']}), {paths.preview.name} and {paths.record.name}")
     last = f"finished in {record['seconds']:.1f} s"

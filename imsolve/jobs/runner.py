@@ -36,7 +36,9 @@ from .findings import Log
 from .legacy import unflipped
 from .plan import Plan
 from .planning import make_plan
-from .record import Record, companions
+from .record import Record, companions, write_record
+from .report.measuring import check_enough_views, report_lines
+from .report.reporting import make_report
 from .request import Request, with_users_code
 from .results import summary_lines, write_results
 from .slab import Slab, Workplace, reconstruct_slab
@@ -154,6 +156,8 @@ class _Run:
                 self._log(f"{self._out} is already finished")
                 warnings_then = earlier.contents.get("warnings", [])
                 self.warnings.add(warnings_then)
+                if request.run_options.get("report"):
+                    self._report_on(earlier, source)
                 workspace.clear()
                 return earlier.contents
             if saved is None:
@@ -190,6 +194,8 @@ class _Run:
         is_chosen = "slab" not in self._request.settings
         choose_slab_size(draft.with_values(slab=None) if is_chosen else draft, source, self.resources)
         check_volume_format(self._out, len(draft.slices))
+        if self._request.run_options.get("report"):
+            check_enough_views(draft)
         if not self._workspace.holds_work:
             task = f"{self._out}: writing {len(draft.slices)} slice(s)"
             remedy = "pick fewer with --slices, or raise --bin"
@@ -216,6 +222,18 @@ class _Run:
         return input_hash.change(earlier, self._evidence) is None and input_hash.is_proven(
             earlier, self._evidence
         )
+
+    def _report_on(self, finished: Record, source: Source) -> None:
+        """Print a finished run's report. If it has none, add one to its record."""
+        record = finished.contents
+        if "report" not in record:
+            findings = with_users_code(stored_findings(finished.planned), self._request)
+            plan, paths = Plan(findings, source.path, source.shape), companions(self._out)
+            with Workplace(self._request.scan, self.resources.slab_budget, self._copy).open(plan) as opened:
+                record["report"] = make_report(plan, opened, self.resources, paths.report)
+            write_record(paths.record, record)
+        for line in report_lines(record["report"], record["image"]["unit"]):
+            self._log(line)
 
     def _make_plan(self, draft: Plan, source: Source) -> Plan:
         repeated = self._request.repeated
@@ -350,6 +368,8 @@ class _Run:
                 "device": self._device,
             }
             source = source if self._copy is None else self._copy.attached_to(source)
+            if self._request.run_options.get("report"):
+                outcome["report"] = make_report(plan, source, self.resources, companions(self._out).report)
             record, paths = write_results(
                 self._out, self._asked, plan, source, workspace, outcome, self._began
             )

@@ -117,7 +117,7 @@ def corrected_rays(
         source,
         plan.pipeline,
         Window(footprint.rows, footprint.views),
-        keeps_weights=plan.method.reach is not None,
+        keeps_weights=not plan.method.is_analytic,
         spill=spill,
         counted=None if before is None else Window(before.rows, before.views),
     )

@@ -115,12 +115,16 @@ def difference(saved: StoredJob, planned: StoredJob, asked: StoredJob) -> str | 
     )
     for part, names in (("settings", SETTINGS), ("geometry", GEOMETRY_KEYS)):
         for name in names:
-            old, new = saved[part].get(name), asked[part].get(name)
+            # An earlier release did not know all of today's settings.
+            default = SETTINGS[name].default if part == "settings" else None
+            old, new = saved[part].get(name, as_json(default)), asked[part].get(name)
             if old == new or (part == "settings" and old is None and new == planned[part].get(name)):
                 continue
             return (
                 f"its {name} differ"
                 if name in ("angles", "drift", "vectors", "shifts")
+                else "its network differs"
+                if name == "network"
                 else f"its {name} is {old}, not {new}"
             )
     return None

@@ -155,7 +155,11 @@ def choose_slab_size(plan: Plan, source: Source, resources: Resources) -> int:
     plan = plan.with_values(slabwise=False)
     resources = affordable(plan, source, min(plan["slab"] or 1, count), resources)
     budget = resources.slab_budget
-    sizes = [min(plan["slab"], count)] if plan["slab"] else plan.geometry.slab_sizes(count, resources.workers)
+    sizes = (
+        [min(plan["slab"], count)]
+        if plan["slab"]
+        else plan.method.slab_sizes(plan.geometry, count, resources.workers)
+    )
     if (size := next((size for size in sizes if _fits(plan, source, size, resources)), None)) is not None:
         return size
     size, side = sizes[-1], plan.grid.side
@@ -166,6 +170,7 @@ def choose_slab_size(plan: Plan, source: Source, resources: Resources) -> int:
     if solves_overlapping_slabs(plan):
         task += ", with all the slices that their rays cross,"
         remedy = f"take --method fbp, {remedy}" if plan.geometry.is_circular else remedy
+        remedy = f"take --rounds 1, {remedy}" if plan.method.is_analytic else remedy
         remedy = disk_remedy(plan.with_values(slabwise=None), source, resources) + remedy
     check_memory(peak_bytes(plan, source, size, budget), limit, task, remedy, library_bytes(limit))
     raise MemoryError(
@@ -186,18 +191,22 @@ def solves_overlapping_slabs(plan: Plan) -> bool:
 
 
 def least_binning(plan: Plan, source: Source, resources: Resources) -> int:
-    """Return the least binning at which the job fits in slabs that are not mostly overlap, or else 1."""
-    for binning in (1, *_BINNINGS):
-        binned = plan.with_values(binning=binning)
-        try:
-            size = choose_slab_size(binned, source, resources._replace(workers=1))
-        except (MemoryError, ValueError):
-            continue
-        slabs = binned.with_values(slab=size).slabs
-        solved = sum(len(binned.footprint(slab).slices) for slab in slabs)
-        if len(slabs) == 1 or solved <= _MOST_OVERLAP * len(binned.slices):
-            return binning
-    return 1
+    """Return the least binning at which the job is practical, or else 1."""
+    binnings = (1, *_BINNINGS)
+    return next(
+        (one for one in binnings if is_practical(plan.with_values(binning=one), source, resources)), 1
+    )
+
+
+def is_practical(plan: Plan, source: Source, resources: Resources) -> bool:
+    """Return whether the job fits, in slabs that are not mostly overlap."""
+    try:
+        size = choose_slab_size(plan, source, resources._replace(workers=1))
+    except (MemoryError, ValueError):
+        return False
+    slabs = plan.with_values(slab=size).slabs
+    solved = sum(len(plan.footprint(slab).slices) for slab in slabs)
+    return len(slabs) == 1 or solved <= _MOST_OVERLAP * len(plan.slices)
 
 
 def estimated_seconds(plan: Plan, source: Source) -> float:

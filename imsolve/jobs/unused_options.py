@@ -18,10 +18,15 @@ def _conditions(plan: Plan, source: Source) -> dict[str, tuple[bool, str]]:
     takes_subsets = plan["solver"] == "auto" or isinstance(SOLVERS[plan["solver"]], MinibatchSolver)
     uses_central_row = not geometry.has_independent_rows or plan["slices"] == "central" or bool(plan["tilt"])
     has_optional_weights = source.has_weights and plan["loss"] != "poisson"
+    no_solver = "filtered back projection has no prior, loss or solver"
+    no_subsets = f"the solver {plan['solver']} takes no subsets of the views"
+    is_learned, is_solved = plan["method"] == "noise2inverse", plan["method"] == "tv"
     return {
-        "iterative": (plan["method"] == "tv", "filtered back projection has no prior, loss or solver"),
+        "learned": (is_learned, "it is for --method noise2inverse"),
+        "random": (is_learned or (is_solved and takes_subsets), no_subsets if is_solved else no_solver),
+        "iterative": (is_solved, "noise2inverse has no prior, loss or solver" if is_learned else no_solver),
         "analytic": (plan["method"] == "fbp", "only --method fbp has a filter"),
-        "minibatches": (takes_subsets, f"the solver {plan['solver']} takes no subsets of the views"),
+        "minibatches": (takes_subsets, no_subsets),
         "tv_prior": (plan["prior"] == "tv", "it is a form of --prior tv"),
         "prior_with_axes": (
             plan["prior"] in ("tv", "huber"),

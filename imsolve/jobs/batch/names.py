@@ -45,7 +45,10 @@ def members_of(scans: Sequence[Path], template: Path) -> list[Member]:
     owners |= {_folded(summary_folder(template).resolve() / name): "the summary" for name in (SUMMARY, SHEET)}
     for member in members:
         out = member.out.resolve()
-        for path in (out, *(out.with_name(stem_of(out) + end) for end in (".json", "_preview.png"))):
+        for path in (
+            out,
+            *(out.with_name(stem_of(out) + end) for end in (".json", "_preview.png", "_report.png")),
+        ):
             if _folded(path) in owners:
                 raise ValueError(
                     f"{member.scan} would write {path}, which belongs to {owners[_folded(path)]}; "

@@ -26,7 +26,8 @@ from .summary import Summary
 def run_batch(scans: Sequence[Path], template: Path, options: Mapping[str, Any], is_series: bool) -> None:
     """Reconstruct all `scans`, and raise an error at the end if any of them failed.
 
-    In a series, the first scan that succeeds finds the weight and the window, and the others take them.
+    In a series, the first scan that succeeds finds the weight or the network, and the window, and the
+    others take them.
     """
     # A slip in the options would fail every scan, so it is refused once, here.
     shared = make_request(Path("scan"), options)
@@ -66,6 +67,8 @@ def _shared_values(record: dict[str, Any]) -> dict[str, Any]:
     values = {}
     if record["settings"]["method"] == "tv":
         values["weight"] = record["settings"]["tv"]
+    if record["settings"]["method"] == "noise2inverse":
+        values["network"] = record["settings"]["network"]
     if "window" in record["image"]:
         values["window"] = record["image"]["window"]
     return values

@@ -120,9 +120,9 @@ def choose_prior_weight(
         return held_out
     # Detail finer than a pixel is in all views, so fitting it predicts them well, though it spoils the image.
     # It shows as residual beyond the noise.
-    unexplained = math.sqrt(max(roughness**2 - _NOISE_SLACK * _weighted_noise(whole) ** 2, 0))
+    unexplained = math.sqrt(max(roughness**2 - _NOISE_SLACK * weighted_noise(whole) ** 2, 0))
     density = min(1.0, math.sqrt(views / (2 * max(whole.operator.in_shape))))  # Few views cannot fit it.
-    return max(held_out, _MODEL_ERROR * density * unexplained * _column_length(whole))
+    return max(held_out, _MODEL_ERROR * density * unexplained * column_length(whole))
 
 
 class _Fold:
@@ -192,14 +192,14 @@ def _column(data: DataTerm) -> Tensor:
     return data.operator(point)
 
 
-def _column_length(data: DataTerm) -> float:
+def column_length(data: DataTerm) -> float:
     weights = (
         1 if data.loss.weights is None else data.loss.weights.reshape(-1, *data.operator.out_shape).mean(0)
     )
     return float((weights * _column(data).square()).sum().sqrt())
 
 
-def _weighted_noise(data: DataTerm) -> float:
+def weighted_noise(data: DataTerm) -> float:
     """Estimate the noise from the finest detail of views and bins, each scaled by the root of its weight."""
     b, weights, axis = data.loss.b, data.loss.weights, -len(data.operator.out_shape)
     if min(b.shape[axis], b.shape[-1]) <= 4:

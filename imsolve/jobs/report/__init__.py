@@ -1,0 +1,1 @@
+"""`--report`: measure the noise, the resolution and the contrast that a reconstruction keeps."""
