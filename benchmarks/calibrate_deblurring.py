@@ -1,4 +1,4 @@
-"""The sweep behind the default strengths of TV and BM3D, on scikit-image's photographs."""
+"""The sweep behind BM3D's default strength and TV's for volumes, on scikit-image's photographs."""
 
 from __future__ import annotations
 

@@ -5,11 +5,9 @@ from __future__ import annotations
 import base64
 import itertools
 import json
-import multiprocessing
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +16,7 @@ import scipy.ndimage
 import torch
 from large_scans import ROOT, Scanner, ct
 from reference import public_data
-from timing import table
+from timing import in_parallel, table
 
 import imsolve
 from imsolve.jobs.learning.network import Network
@@ -32,17 +30,6 @@ sys.path.insert(0, str(ROOT / "tests"))
 import textured
 
 _RIG, _SCORED, _DOSES = textured.Rig((32, 128, 128), 200), slice(10, 22), (300, 1500, 10000)
-
-
-def _in_parallel(function: Callable[[Any], Any], cases: Iterable[Any]) -> list[Any]:
-    """Small problems gain more from a process for each core than from threads."""
-    with multiprocessing.get_context("spawn").Pool(
-        torch.get_num_threads(), torch.set_num_threads, (1,)
-    ) as pool:
-        results = pool.map(function, cases, 1)
-        pool.close()
-        pool.join()
-    return results
 
 
 def _run(counts: Any, **options: Any) -> tuple[Any, dict[str, Any]]:
@@ -149,7 +136,7 @@ def _lazy(problem: dict[str, Any], networks: Any, start: Any, weight: float, gai
 def quality() -> str:
     """Score each method on three objects at three doses."""
     cases = list(itertools.product(textured.OBJECTS, _DOSES))
-    scores = _in_parallel(_score, cases)
+    scores = in_parallel(_score, cases)
     names = "FDK", "TV", "Its first round", "Noise2Inverse"
     lazy = "Lazy network", "Lazy BM3D"
     rows = [
@@ -213,7 +200,7 @@ def _check_report(seed: int) -> tuple[str, float, list[float]]:
 
 def report() -> str:
     """Compare the report with a second scan's noise, and with balls that are really in the object."""
-    results = _in_parallel(_check_report, range(100, 124))
+    results = in_parallel(_check_report, range(100, 124))
     rows = []
     for method in ("fbp", "tv", "noise2inverse"):
         ratios = np.array([ratio for name, ratio, _ in results if name == method])
@@ -271,7 +258,7 @@ def pictures() -> str:
 
     public_data("cone/walnut.npz")
     cases = list(itertools.product(("walnut", "tooth"), ("fbp", "tv", "noise2inverse")))
-    results = _in_parallel(_measured_slice, cases)
+    results = in_parallel(_measured_slice, cases)
     figure, rows = Figure(figsize=(12, 8.4), layout="constrained"), []
     for number, ((name, method), (image, record)) in enumerate(zip(cases, results, strict=True)):
         axes = figure.add_subplot(2, 3, number + 1, title=f"--method {method}")

@@ -31,19 +31,23 @@ def _passes(A: Any, b: Any, priors: Any, solver: Any, target: Any, budget: int, 
     return now.passes
 
 
+def _periodic_slopes(shape: tuple[int, ...]) -> Any:
+    """SigPy's TV is anisotropic and periodic."""
+    return as_operator(
+        lambda x: torch.stack([x - x.roll(1, axis) for axis in (0, 1)]),
+        lambda y: sum(y[axis] - y[axis].roll(-1, axis) for axis in (0, 1)),
+        shape,
+        check=False,
+    )
+
+
 def mri() -> str:
     import sigpy.mri
 
     kspace, weight = np.load(public_data("mri/brain_8_coils.npz"))["kspace"].astype(np.complex64), 0.003
     maps, mask = coil_maps(kspace), kspace[0] != 0
     kspace /= np.abs(Sense(maps, mask).adjoint(kspace)).max()
-    # SigPy's TV is anisotropic and periodic.
-    slopes = as_operator(
-        lambda x: torch.stack([x - x.roll(1, axis) for axis in (0, 1)]),
-        lambda y: sum(y[axis] - y[axis].roll(-1, axis) for axis in (0, 1)),
-        mask.shape,
-        check=False,
-    )
+    slopes = _periodic_slopes(mask.shape)
     rows, targets = [], []
     for name, prior in (
         ("imsolve, SigPy's TV", Composite(L1(weight), slopes)),
@@ -69,6 +73,43 @@ def mri() -> str:
         ("To 1% of the minimiser", "Iterations", "Seconds", "× ours"),
         [(*row, row[2] / rows[0][2]) for row in rows],
     )
+
+
+def radial() -> str:
+    """Race to within 1% of the minimiser of SigPy's own objective, on 128² from 48 spokes and 8 coils."""
+    import sigpy.mri
+
+    shape, weight = (128, 128), 0.004
+    maps, points = (
+        sigpy.mri.birdcage_maps((8, *shape)).astype(np.complex64),
+        sigpy.mri.radial((48, 256, 2), shape),
+    )
+    noise = np.random.default_rng(0).normal(0, 0.01, (8, 48, 256, 2)) @ [1, 1j]
+    kspace = np.complex64(Sense.non_cartesian(maps, points)(photograph(128)) + noise)
+    prior = Composite(L1(weight), _periodic_slopes(shape))
+    target = imsolve.solve(Sense.non_cartesian(maps, points), kspace, prior, epochs=300, tol=1e-5).x
+    passes = _passes(Sense.non_cartesian(maps, points), kspace, prior, "auto", target, 300)
+    ours = race(
+        {"": lambda: imsolve.solve(Sense.non_cartesian(maps, points), kspace, prior, epochs=passes)}, 3
+    )[""]
+    rows: list[tuple[Any, ...]] = [("imsolve", int(passes), ours, 1)]
+
+    def run_sigpy(scale: float, most_seconds: float) -> tuple[Any, ...]:
+        """Its steps for the data are its preconditioner's. Those for TV are left to its user."""
+        began = time.perf_counter()
+        steps = sigpy.mri.kspace_precond(maps, coord=points).real.ravel()
+        sigma = np.concatenate([steps, np.full(2 * maps[0].size, scale, np.float32)])
+        options = {"coord": points, "sigma": sigma, "max_iter": 2000, "show_pbar": False}
+        app = sigpy.mri.app.TotalVariationRecon(kspace, maps, weight, **options)
+        while distance(app.x, target) >= 0.01 and time.perf_counter() - began < most_seconds:
+            app.alg.update()
+        seconds, is_there = time.perf_counter() - began, distance(app.x, target) < 0.01
+        name = f"SigPy, preconditioned PDHG, TV's step {scale:g}{'' if is_there else ', not there yet'}"
+        return name, app.alg.iter, seconds, seconds / ours
+
+    run_sigpy(0.1, 0)  # This compiles.
+    rows += [run_sigpy(scale, 15) for scale in (0.01, 0.1, 1)]
+    return table(("To 1% of the minimiser", "Iterations", "Seconds, with set-up", "× ours"), rows)
 
 
 def pet() -> str:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import multiprocessing
 import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
+
+import torch
 
 _SETTLING = 0.05  # Seconds for the last rival's threads to stop spinning.
 
@@ -39,6 +42,17 @@ def in_new_process(code: str, environment: Mapping[str, str] | None = None) -> t
     )
     *printed, kilobytes = done.stdout.splitlines()
     return time.perf_counter() - began, int(kilobytes) * 1024 / 1e9, "\n".join(printed)
+
+
+def in_parallel(function: Callable[[Any], Any], cases: Iterable[Any]) -> list[Any]:
+    """Small problems gain more from a process for each core than from threads."""
+    with multiprocessing.get_context("spawn").Pool(
+        torch.get_num_threads(), torch.set_num_threads, (1,)
+    ) as pool:
+        results = pool.map(function, cases, 1)
+        pool.close()
+        pool.join()
+    return results
 
 
 def table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:

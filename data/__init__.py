@@ -1,9 +1,11 @@
 """Built-in examples, and loaders for a user's own. Nothing is downloaded."""
 
+from ..files.bart import read_cfl
 from ..files.dicom import read_dicom
 from ..files.matrices import read_regression
+from .espirit import coil_maps
 from .head import HeadScan, head_scan, head_slice
-from .modalities import coil_maps, mri_scan, pet_scan
+from .modalities import mri_scan, pet_scan
 from .phantom import PhantomScan, cone_scan
 from .photographs import photograph
 from .synthetic import ill_conditioned, sparse_signal
@@ -19,6 +21,7 @@ __all__ = [
     "mri_scan",
     "pet_scan",
     "photograph",
+    "read_cfl",
     "read_dicom",
     "read_regression",
     "sparse_signal",

@@ -1,4 +1,4 @@
-"""Simulated PET and MRI scans, and coil maps for measured k-space."""
+"""Simulated PET and MRI scans."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from ..operators import FFT, Diagonal, Operator, ParallelBeam, Sense
+from ..operators import Diagonal, Operator, ParallelBeam, Sense
 from .head import head_slice
 
 
@@ -56,17 +56,3 @@ def mri_scan(
     A = Sense(maps.astype(np.complex64), mask)
     errors = noise * (random.standard_normal(maps.shape) + 1j * random.standard_normal(maps.shape))
     return CoilScan(A, A(truth) + (mask * errors).astype(np.complex64), truth)
-
-
-def coil_maps(kspace: Any, width: int = 20) -> Any:
-    """Each coil's image from the fully sampled middle of centred k-space, over the root of their sum of
-    squares.
-
-    ESPIRiT, as in SigPy or BART, gives better maps.
-    """
-    kspace = np.asarray(kspace, np.complex64)
-    for axis, size in enumerate(kspace.shape[1:], start=1 - kspace.ndim):
-        distance = np.minimum(np.abs(np.arange(size) - size // 2) / (width / 2), 1)
-        kspace = kspace * np.cos(np.pi / 2 * distance).astype(np.float32).reshape(-1, *[1] * (-axis - 1)) ** 2
-    images = FFT(kspace.shape[1:]).adjoint(kspace)
-    return images / np.maximum(np.sqrt(np.sum(np.abs(images) ** 2, 0)), 1e-30)

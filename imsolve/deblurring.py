@@ -2,24 +2,34 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from typing import Any
 
+import numpy as np
 import scipy.ndimage
 import torch
 from torch import Tensor
 
-from .core.noise import estimate_noise, noise_under_blur
+from .core.blurred_pixels import clipped_pixels, gain_and_offset, hot_pixels, with_neighbours
+from .core.noise import estimate_noise
 from .core.plug_and_play import strength_for
 from .losses import EmissionPoisson
-from .operators import Operator
+from .operators import Convolution, Operator, SpaceVaryingBlur
 from .operators.arguments import Values, as_tensor, batch_shape, like_input
 from .operators.primitives import finite_number, one_of
 from .priors import BM3D, TV, NonNegative
 from .solving import solve
 
-_TV_FACTOR = 0.5  # Fitted on scikit-image's photographs by benchmarks/calibrate_deblurring.py.
+# These were fitted on the first scenes of benchmarks/picture_population.py.
+_TV_FACTOR, _TV_POWER = 0.365, 0.6
+_PLAIN_TV_FACTOR = 0.5  # For volumes and counts.
 _LEAST_NOISE = 2e-3  # Of the image's root mean square: no real blur is known better than this.
+# White noise leaves a residual under its own size. One that is larger shows noise that JPEG or demosaicing
+# has
+# smoothed, which harms as much as white noise of `_COLOURED_HARM` times the residual.
+_COLOURED, _COLOURED_HARM, _MOST_REVISIONS = 1.25, 1.5, 2
+_PLAIN_COUNTS = 0.15  # A gain this near to one, with no offset, leaves the values as they are.
 
 
 def deblur(
@@ -29,78 +39,227 @@ def deblur(
     noise: float | str | None = None,
     *,
     strength: float = 1.0,
+    unknown_edges: bool = False,
     **options: Any,
 ) -> Any:
-    """The sharp image behind `image`, which is an input of `blur`, or a stack of channels.
+    """Return the sharp image behind `image`, which is an output of `blur`, or a stack of channels.
 
-    `prior` is "tv" or "bm3d". `noise` is its standard deviation, estimated if not given; or "poisson" for
-    counts, which also keeps the result from going below zero.
-    `strength` multiplies the prior's weight. Pixels that are NaN or infinite carry no weight. `options` go
-    to `imsolve.solve`.
+    Pixels that are NaN, infinite, clipped or hot carry no weight. The logger "imsolve" says what was found.
+
+    Args:
+        prior: "tv" or "bm3d".
+        noise: Its standard deviation, which is estimated if not given; or "poisson" for counts in any unit,
+            which also keeps the result from going below their zero.
+        strength: It multiplies the prior's weight.
+        unknown_edges: Also solve for the scene beyond the frame, in place of the blur's own boundary.
+        options: These go to `imsolve.solve`.
     """
-    b = as_tensor(image, "image", blur.dtype)
-    b = b if isinstance(image, Tensor) else b.to(blur.device)
-    batch_shape(b, blur.out_shape, "image")
-    is_known = b.isfinite()
-    if not is_known.flatten(-2).any(-1).all():
-        raise ValueError("image has a channel whose pixels are all NaN or infinite")
-    b, weights = (b, None) if is_known.all() else (_filled(b, is_known), is_known.to(b.dtype))
-    typical = float(b.square().mean().sqrt())
-    if is_poisson := isinstance(noise, str):
-        one_of(noise, "noise, unless it is a number,", ("poisson",))
-        one_of(prior, "prior, under Poisson noise,", ("tv",))
-        noise = math.sqrt(float(b.abs().mean())) or 1.0
-    level = (
-        noise_level(torch.where(is_known, b, math.nan), blur)
-        if noise is None
-        else finite_number(noise, "noise", above=0)
-    )
-    strength = finite_number(strength, "strength", above=0)
-    gain = float(blur(b.new_ones(blur.in_shape)).abs().mean())
-    if typical == 0:
-        return like_input(b.clone(), image)
-    term: BM3D | TV
-    if one_of(prior, "prior", ("tv", "bm3d")) == "bm3d":
-        sigma, weight = strength_for(level, gain, typical / gain)
-        parts, term = [b], BM3D(sigma, strength * weight)
-    else:  # TV keeps the channels apart, so taking them in turn needs a third of the memory.
-        parts, term = (
-            list(b.reshape(-1, *blur.out_shape)),
-            TV(strength * _TV_FACTOR * gain * level * math.sqrt(level / typical)),
+    job = Deblurring(image, blur, unknown_edges, options)
+    sharp = job.run(prior, noise, strength)
+    for note in job.notes:
+        logging.getLogger("imsolve").warning(note)
+    return like_input(sharp, image)
+
+
+class Deblurring:
+    """One picture under one blur. Afterwards, `findings` has what was found, and `notes` what to say of
+    it."""
+
+    def __init__(self, image: Values, blur: Operator, unknown_edges: bool, options: dict[str, Any]) -> None:
+        b = as_tensor(image, "image", blur.dtype)
+        self._b = b if isinstance(image, Tensor) else b.to(blur.device)
+        self._batch = batch_shape(b, blur.out_shape, "image")
+        self._is_known = self._b.isfinite()
+        if not self._is_known.flatten(-2).any(-1).all():
+            raise ValueError("image has a channel whose pixels are all NaN or infinite")
+        self._blur = self._operator = blur
+        self._margins = (0,) * len(blur.out_shape)
+        if unknown_edges:
+            if not isinstance(blur, SpaceVaryingBlur | Convolution) or blur.in_shape != blur.out_shape:
+                raise ValueError(
+                    "unknown_edges needs a SpaceVaryingBlur or a Convolution that keeps the shape"
+                )
+            self._operator, self._margins = blur._with_margin()
+        self._options = options
+        self._gain = float(blur(self._b.new_ones(blur.in_shape)).abs().mean())
+        self.findings: dict[str, Any] = {}
+        self.notes: list[str] = []
+
+    def run(self, prior: str, noise: float | str | None, strength: float, least_noise: float = 0.0) -> Tensor:
+        one_of(prior, "prior", ("tv", "bm3d"))
+        strength = finite_number(strength, "strength", above=0)
+        if isinstance(noise, str):
+            one_of(noise, "noise, unless it is a number,", ("poisson",))
+            one_of(prior, "prior, under Poisson noise,", ("tv",))
+        elif noise is not None:
+            noise = finite_number(noise, "noise", above=0)
+        measured = self._b
+        if not measured[self._is_known].any():
+            return torch.zeros_like(measured)
+        is_clipped = self._mark_clipped()
+        if isinstance(noise, str):
+            sharp = self._from_counts(strength)
+        else:
+            sharp = self._from_values(prior, noise, strength, least_noise)
+        sharp = sharp.reshape(*self._batch, *self._operator.in_shape)
+        if any(self._margins):
+            sharp = sharp[(..., *self._frame)]
+        if is_clipped.any() and sharp.shape == measured.shape:  # The scene there is at least that bright.
+            sharp = torch.where(is_clipped, torch.maximum(sharp, measured / self._gain), sharp)
+        return sharp
+
+    @property
+    def _frame(self) -> list[slice]:
+        return [
+            slice(margin, margin + size)
+            for margin, size in zip(self._margins, self._blur.out_shape, strict=True)
+        ]
+
+    def _with_gaps(self) -> Tensor:
+        return torch.where(self._is_known, self._b.detach(), math.nan)
+
+    def _leave_out(self, marks: Any, kind: str, count: int) -> None:
+        is_known = self._is_known & ~torch.from_numpy(marks).to(self._b.device)
+        if count and is_known.flatten(-2).any(-1).all():
+            self._is_known = is_known
+            self.findings[kind] = count
+            self.notes.append(f"{count} values were {kind.replace('_', ' ')}, and carried no weight")
+
+    def _mark_clipped(self) -> Tensor:
+        """Their neighbours go too, since those hold some of a light whose brightness is unknown."""
+        marks = clipped_pixels(self._with_gaps().numpy(force=True))
+        self._leave_out(with_neighbours(marks), "clipped", int(marks.sum()))
+        return torch.from_numpy(marks).to(self._b.device)
+
+    def _mark_hot(self, noise: Any) -> None:
+        marks = hot_pixels(self._filled().numpy(force=True), self._blur, noise) & self._is_known.numpy(
+            force=True
         )
-        # Under counts a bright point sharpens slowly and its surroundings wait for it, so no cap is set.
-        options = {"tol": 1e-3, "epochs": None if is_poisson else 300, "record_every": 5} | options
-    priors: list[Any] = [term]
-    if is_poisson and isinstance(term, TV):  # The likelihood is about the squares over the variance.
-        priors, options = [TV(term.weight / level**2), NonNegative()], {"loss": EmissionPoisson()} | options
-    sharp = []
-    for number, part in enumerate(parts):
-        masked: dict[str, Any] = (
-            {} if weights is None else {"weights": weights.reshape(-1, *part.shape)[number]}
-        )
-        result = solve(blur, part, priors, **masked | options)
+        self._leave_out(marks, "hot_or_dead", int(marks.sum()))
+
+    def _filled(self) -> Tensor:
+        """Each unknown pixel takes the value of the nearest known one, as a start."""
+        if self._is_known.all():
+            return self._b
+        planes = self._b.detach().reshape(-1, *self._b.shape[-2:]).clone()
+        for plane, known in zip(planes, self._is_known.reshape(planes.shape).numpy(force=True), strict=True):
+            nearest = scipy.ndimage.distance_transform_edt(
+                ~known, return_distances=False, return_indices=True
+            )
+            plane.copy_(plane[tuple(torch.from_numpy(nearest).long())])
+        return planes.reshape(self._b.shape)
+
+    def _channels(self) -> tuple[Tensor, Tensor]:
+        """Return the channels with their margins, which repeat the frame's edge, and which pixels are
+        known."""
+        b, is_known = (one.reshape(-1, *self._blur.out_shape) for one in (self._filled(), self._is_known))
+        for axis, margin in enumerate(self._margins, 1):
+            places = torch.arange(-margin, b.shape[axis] + margin, device=b.device)
+            nearest = places.clamp(0, b.shape[axis] - 1)
+            b = b.index_select(axis, nearest)
+            is_known = is_known.index_select(axis, nearest) & (places == nearest).reshape(
+                -1, *[1] * (b.ndim - 1 - axis)
+            )
+        return b, is_known
+
+    def _solve(self, b: Tensor, is_known: Tensor, priors: Any, **defaults: Any) -> Tensor:
+        if not is_known.all():
+            defaults["weights"] = is_known.to(b.dtype)
+            if self._operator.in_shape == self._operator.out_shape:
+                # Under counts, a pixel that starts at zero leaves it slowly.
+                defaults["x0"] = (b + 0.1 * b.mean() if "loss" in defaults else b) / self._gain
+        result = solve(self._operator, b, priors, **defaults | self._options)
         if result.status == "interrupted":
             raise KeyboardInterrupt
         if result.status == "diverged":
             raise ArithmeticError("the solver diverged")
-        sharp.append(result.x)
-    return like_input(
-        torch.stack(sharp).reshape(*b.shape[: b.ndim - len(blur.out_shape)], *blur.in_shape), image
-    )
+        self.findings.setdefault("solves", []).append({"status": result.status, "passes": result.passes})
+        return result.x
 
+    def _from_counts(self, strength: float) -> Tensor:
+        found = gain_and_offset(self._with_gaps().numpy(force=True))
+        typical = float(self._b[self._is_known].abs().mean())
+        gain, offset = found or (1.0, 0.0)
+        gain = max(gain, _LEAST_NOISE**2 * typical)
+        if abs(gain - 1) < _PLAIN_COUNTS and not offset:
+            gain = 1.0
+        else:
+            self.notes.append(
+                f"the variance grows with the mean as if counts were (value - {offset:.4g}) / {gain:.4g}"
+            )
+        self._b = ((self._b - offset) / gain).clamp(min=0)
+        self._mark_hot(
+            np.sqrt(1 + scipy.ndimage.median_filter(self._filled().numpy(force=True), 3, axes=(-2, -1)))
+        )
+        level = math.sqrt(float(self._filled().mean())) or 1.0
+        # The likelihood is about the squares over the variance.
+        weight = strength * self._plain_tv_weight(level) / level**2
+        self.findings |= {"gain": gain, "offset": offset, "weight": weight}
+        # Under counts a bright point sharpens slowly and its surroundings wait for it, so no cap is set.
+        options = {"loss": EmissionPoisson(), "tol": 1e-3, "record_every": 5}
+        counts = [
+            self._solve(*one, [TV(weight), NonNegative()], **options)
+            for one in zip(*self._channels(), strict=True)
+        ]
+        return gain * torch.stack(counts) + offset / self._gain
 
-def noise_level(b: Tensor, blur: Operator) -> float:
-    """The noise that `deblur` takes the image to have."""
-    is_known = b.isfinite()
-    is_whole_image = len(blur.in_shape) == 2 and blur.in_shape == blur.out_shape and bool(is_known.all())
-    found = noise_under_blur(b, blur) if is_whole_image else estimate_noise(b)
-    return max(found, _LEAST_NOISE * float(b[is_known].square().mean().sqrt()))
+    def _from_values(self, prior: str, noise: float | None, strength: float, least_noise: float) -> Tensor:
+        typical = float(self._filled().square().mean().sqrt())
+        level = noise or max(estimate_noise(self._with_gaps()), least_noise, _LEAST_NOISE * typical)
+        self._mark_hot(level)
+        b, is_known = self._channels()
 
+        def by_tv(channel: int, factor: float, **start: Any) -> Tensor:
+            term = TV(factor * self._tv_weight(level))
+            return self._solve(
+                b[channel], is_known[channel], term, tol=1e-3, epochs=300, record_every=5, **start
+            )
 
-def _filled(b: Tensor, is_known: Tensor) -> Tensor:
-    """Each unknown pixel takes the value of the nearest known one, as a start."""
-    planes = b.detach().reshape(-1, *b.shape[-2:]).clone()
-    for plane, known in zip(planes, is_known.reshape(planes.shape).numpy(force=True), strict=True):
-        nearest = scipy.ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
-        plane.copy_(plane[tuple(torch.from_numpy(nearest).long())])
-    return planes.reshape(b.shape)
+        # The residual of a fit holds the noise and not the texture, which the fit explains.
+        middle = len(b) // 2
+        solved = {}
+        if noise is None:
+            solved[middle] = by_tv(middle, 1.0)
+            for revision in range(_MOST_REVISIONS):
+                residual = float(
+                    (self._operator(solved[middle]) - b[middle])[is_known[middle]].square().mean().sqrt()
+                )
+                is_smoothed = revision or least_noise
+                if (_COLOURED_HARM if is_smoothed else 1) * residual < _COLOURED * level:
+                    break
+                level = _COLOURED_HARM * residual
+                solved[middle] = by_tv(middle, 1.0)
+        self.findings["noise"] = level
+        if prior == "bm3d":
+            sigma, weight = strength_for(level, self._gain, typical / self._gain)
+            self.findings |= {"sigma": sigma, "weight": strength * weight}
+            shape = *self._batch, *b.shape[1:]
+            return self._solve(b.reshape(shape), is_known.reshape(shape), BM3D(sigma, strength * weight))
+        self.findings["weight"] = strength * self._tv_weight(level)
+        # TV keeps the channels apart, so taking them in turn needs a third of the memory.
+        return torch.stack(
+            [
+                solved[one] if one in solved and strength == 1 else by_tv(one, strength)
+                for one in range(len(b))
+            ]
+        )
+
+    def _plain_tv_weight(self, noise: float) -> float:
+        typical = float(self._filled().square().mean().sqrt()) or 1.0
+        return _PLAIN_TV_FACTOR * self._gain * noise * math.sqrt(noise / typical)
+
+    def _tv_weight(self, noise: float) -> float:
+        """Return c σ (σ ‖h‖ / g)^0.6, for the picture's mean slope g and the PSF h that passes all light.
+
+        A Laplace prior has the weight σ² over the scene's slope, of which the blur has left about g / ‖h‖.
+        """
+        if len(self._blur.out_shape) != 2:
+            return self._plain_tv_weight(noise)
+        slope = float(
+            scipy.ndimage.gaussian_gradient_magnitude(
+                self._filled().numpy(force=True), 1, axes=(-2, -1)
+            ).mean()
+        )
+        white = torch.randn(self._blur.in_shape, generator=torch.Generator().manual_seed(0)).to(self._b)
+        norm = float(self._blur(white).square().mean().sqrt()) / self._gain
+        return _TV_FACTOR * self._gain * noise * (noise * norm / max(slope, noise / 10)) ** _TV_POWER

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .differences import FiniteDifferences
     from .fourier import FFT, Sense
     from .matrix import Matrix
+    from .nufft import NUFFT
     from .random_matrices import random_matrix
     from .stacking import Stack
     from .tomography.cone import ConeBeam
@@ -35,6 +36,7 @@ _HOMES = {
     "FFT": "fourier",
     "Sense": "fourier",
     "Matrix": "matrix",
+    "NUFFT": "nufft",
     "random_matrix": "random_matrices",
     "Stack": "stacking",
     "ConeBeam": "tomography.cone",
@@ -44,6 +46,7 @@ _HOMES = {
 }
 __all__ = [
     "FFT",
+    "NUFFT",
     "ConeBeam",
     "Convolution",
     "Diagonal",

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from .arguments import Values, as_tensor, require_finite
 from .base import Operator
-from .primitives import ShapeLike, as_shape, one_of
+from .blur.reach import MARGIN_LIGHT, reach_of
+from .primitives import Shape, ShapeLike, as_shape, one_of
 from .transforms import own_tensor
 
 _NUMPY_MODES = {"reflect": "symmetric", "wrap": "wrap"}
@@ -53,6 +54,13 @@ class Convolution(Operator):
         self._padded = [size + sum(width) for size, width in zip(shape, self._widths, strict=True)]
         self._sizes = [scipy.fft.next_fast_len(size, real=True) for size in self._padded]
         self._spectra: dict[tuple[torch.dtype, torch.device], Tensor] = {}
+
+    def _with_margin(self) -> tuple[Operator, Shape]:
+        """Return this blur on a scene that holds all that lights the frame, and the margin along each
+        axis."""
+        margins = reach_of(self._psf.numpy(force=True), self._psf.ndim, MARGIN_LIGHT)
+        shape = [size + 2 * margin for size, margin in zip(self.in_shape, margins, strict=True)]
+        return Convolution(shape, self._psf).to(self.device, self.dtype), margins
 
     def _filtered(self, x: Tensor, is_adjoint: bool) -> Tensor:
         axes = tuple(range(1, x.ndim))

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .arguments import Values, as_values, number_type, require_finite
 from .base import Operator
+from .nufft import NonCartesianSense
 from .primitives import Rows, Shape, ShapeLike, as_shape
 
 _FFT_COST = 1.5  # In stored entries, for each value and each doubling of their number.
@@ -86,6 +87,12 @@ class Sense(Operator):
             )
             coils, sampled = coils * before.to(coils.device, dtype), sampled * after.to(coils.device, dtype)
         self._hold(coils.to(dtype), sampled.to(dtype).reshape(-1, *shape))
+
+    @staticmethod
+    def non_cartesian(maps: Values, points: Values) -> Operator:
+        """Return x ↦ NUFFT(maps · x), to (coils, ...), for `points` as `NUFFT` takes them. Subsets are
+        coils."""
+        return NonCartesianSense(maps, points)
 
     def _hold(self, maps: Tensor, mask: Tensor) -> None:
         super().__init__(maps.shape[1:], maps.shape, maps.dtype, spatial_axes=min(maps.ndim - 1, 3))

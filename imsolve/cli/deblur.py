@@ -3,119 +3,210 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable
+import json
+import math
+import time
+import warnings
 from dataclasses import replace
+from datetime import datetime
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from ..core.devices import checked_device, naming_lack_of_memory
-from ..deblurring import deblur, noise_level
-from ..files import images, stacks
-from ..files.errors import FileError
+from ..core.version import __version__
+from ..deblurring import Deblurring
+from ..files import images, psf_checks, stacks
+from ..files.errors import FileError, check_version, reading
 from ..files.limits import MEMORY_LIMIT
 from ..files.outputs import check_destination, check_replaceable, owning
-from ..files.psfs import normalised, read_psfs
+from ..files.psfs import normalised, read_psfs, voxel_size
+from ..jobs.destination import claiming_companions
+from ..jobs.record import DEBLUR_FORMAT, DEBLUR_VERSION, write_record
+from ..jobs.warning_log import WarningLog
 from ..operators import Convolution, Operator, SpaceVaryingBlur
 
 _VALUE_BYTES, _VOXEL_BYTES = 60, 250  # At the peak, for each pixel of each channel.
 _JPEG_MARGIN = 1.5  # Rounding errors come in blocks, and harm more than white noise does.
+_WIDE_PSF = 0.12  # A PSF whose light strays by this share of the frame's side is a lensless camera's.
+#: The options that decide the picture, and what each is if it is not given.
+_SETTINGS = {
+    "defocus": None, "psfs": None, "prior": "tv", "noise": None, "strength": 1.0, "epochs": None,
+    "boundary": None, "keep_psf": False,
+}  # fmt: skip
 
 
 @naming_lack_of_memory()
 def run(options: argparse.Namespace) -> None:
+    began, given = time.perf_counter(), options.image
+    if given.suffix.lower() == ".json":
+        _take_record(options)
+    if options.defocus is None and options.psfs is None:
+        raise ValueError("the blur is not estimated; give --defocus or --psfs")
     if isinstance(options.noise, str) and options.noise != "poisson":
         raise ValueError(f"--noise must be a number or poisson, not {options.noise!r}")
     options.device = checked_device(options.device)
-    check_destination(options.out, [options.image, options.psfs])
+    check_destination(options.out, [given, options.image, options.psfs])
     check_replaceable(options.out, options.overwrite, is_volume=False)
-    limit, say = options.memory_limit or MEMORY_LIMIT, (lambda line: None) if options.quiet else print
+    job, log = _Job(options), WarningLog()
     with owning(options.out):
-        frames = stacks.read_frames(options.image, limit, _VOXEL_BYTES)
-        if frames is None:
-            _deblur_photograph(options, limit, say)
+        with log.collecting():
+            shape = job.write()
+        settings = {name: getattr(options, name) for name in _SETTINGS}
+        record = {
+            "format": DEBLUR_FORMAT,
+            "version": DEBLUR_VERSION,
+            "date": datetime.now().astimezone().isoformat(timespec="seconds"),
+            "image": {"file": options.out.name, "shape": list(shape)},
+            "source": str(options.image.absolute()),
+            "settings": settings | {"psfs": options.psfs and str(options.psfs.absolute())},
+            "findings": job.findings,
+            "notes": job.notes,
+            "warnings": log.messages,
+            "seconds": time.perf_counter() - began,
+            "versions": {"imsolve": __version__},
+        }
+        try:
+            with claiming_companions(options.out) as paths:
+                write_record(paths.record, record)
+        except ValueError as error:  # The picture is written, and is worth more than its record.
+            warnings.warn(f"no record was written: {error}", stacklevel=1)
+            job.say(f"wrote {options.out}")
         else:
+            job.say(f"wrote {options.out} and {paths.record.name}")
+
+
+def _take_record(options: argparse.Namespace) -> None:
+    """Take the picture, and each option that is at its default, from an earlier run's record."""
+    with reading(options.image, "a record of a run") as file:
+        record = json.loads(file.read_text(encoding="utf-8-sig"))
+        check_version(file, record, DEBLUR_FORMAT, DEBLUR_VERSION)
+        has_blur = options.defocus or options.psfs
+        for name, default in _SETTINGS.items():
+            if getattr(options, name) == default and not (has_blur and name in ("defocus", "psfs")):
+                setattr(options, name, record["settings"][name])
+        options.image, options.psfs = Path(record["source"]), options.psfs and Path(options.psfs)
+
+
+class _Job:
+    def __init__(self, options: argparse.Namespace) -> None:
+        self._options = options
+        self._limit = options.memory_limit or MEMORY_LIMIT
+        self._boundary = options.boundary or "unknown"
+        #: There is one of these for each blur.
+        self.findings: list[dict[str, Any]] = []
+        self.notes: list[str] = []
+
+    def say(self, *lines: str) -> None:
+        for line in lines if not self._options.quiet else ():
+            print(line)
+
+    def _note(self, *lines: str) -> None:
+        self.notes += lines
+        self.say(*lines)
+
+    def write(self) -> tuple[int, ...]:
+        """Write the sharp picture, and return its shape."""
+        options = self._options
+        frames = stacks.read_frames(options.image, self._limit, _VOXEL_BYTES)
+        if frames is not None:
             stacks.check_frames_format(options.out)
-            sharp = _sharpened(
-                frames.values if frames.has_channels else frames.values[None], 1, options, limit, say
-            )
+            sharp = self._sharpened(frames.values if frames.has_channels else frames.values[None], 1)
             stacks.write_frames(options.out, frames._replace(values=sharp.reshape(frames.values.shape)))
-    say(f"wrote {options.out}")
+            return frames.values.shape
+        photograph = images.read_photograph(options.image, self._limit, _VALUE_BYTES, may_have_gaps=True)
+        is_fits = options.out.suffix.lower() in stacks.FITS
+        stacks.check_frames_format(options.out) if is_fits else images.check_format(options.out, photograph)
+        white = np.iinfo(photograph.dtype).max if photograph.dtype.kind == "u" else 1
+        sharp = self._sharpened(photograph.pixels, white)
+        if is_fits:
+            stacks.write_frames(options.out, stacks.Frames(white * np.squeeze(sharp)))
+        else:
+            images.write_photograph(options.out, replace(photograph, pixels=sharp))
+        return sharp.shape
 
-
-def _deblur_photograph(options: argparse.Namespace, limit: float, say: Callable[[str], Any]) -> None:
-    photograph = images.read_photograph(options.image, limit, _VALUE_BYTES, may_have_gaps=True)
-    is_fits = options.out.suffix.lower() in stacks.FITS
-    stacks.check_frames_format(options.out) if is_fits else images.check_format(options.out, photograph)
-    white = np.iinfo(photograph.dtype).max if photograph.dtype.kind == "u" else 1
-    sharp = _sharpened(photograph.pixels, white, options, limit, say)
-    if is_fits:
-        stacks.write_frames(options.out, stacks.Frames(white * np.squeeze(sharp)))
-    else:
-        images.write_photograph(options.out, replace(photograph, pixels=sharp))
-
-
-def _sharpened(
-    channels: Any, white: float, options: argparse.Namespace, limit: float, say: Callable[[str], Any]
-) -> Any:
-    """`channels` are images or volumes, in which a value of one is `white` counts."""
-    blurs, is_poisson = _blurs(channels.shape, options, limit, say), options.noise == "poisson"
-    noise, scale = options.noise, white if is_poisson else 1
-    if not noise:
-        noise = (
-            max(
-                noise_level(torch.from_numpy(channels), blurs[0]),
-                _JPEG_MARGIN * images.jpeg_noise(options.image),
+    def _sharpened(self, channels: Any, white: float) -> Any:
+        """`channels` are images or volumes, in which a value of one is `white` counts."""
+        options = self._options
+        self.say(f"{' x '.join(map(str, channels.shape[1:]))} pixels, {len(channels)} channel(s)")
+        blurs, is_poisson = self._blurs(channels.shape), options.noise == "poisson"
+        if unknown := int(np.sum(~np.isfinite(channels))):
+            self._note(f"{unknown} values were NaN or infinite, and carried no weight")
+        if is_poisson and (negative := int(np.sum(channels < 0))):
+            self._note(
+                f"{negative} values were negative; any under the zero of the counts were taken as zero"
             )
-            or None
+        scale = white if is_poisson else 1
+        solving = {"progress": False if options.quiet else None} | (
+            {"epochs": options.epochs} if options.epochs else {}
         )
-    told = (
-        "Poisson's, of the values as counts"
-        if is_poisson
-        else f"{'about ' * (not options.noise)}{noise or 0:.3g}"
-    )
-    say(f"{' x '.join(map(str, channels.shape[1:]))} pixels, {len(channels)} channel(s), noise {told}")
-    if unknown := int(np.sum(~np.isfinite(channels))):
-        say(f"{unknown} values were NaN or infinite, and carried no weight")
-    if is_poisson and (negative := int(np.sum(channels < 0))):
-        say(f"{negative} values were negative, and were taken as zero counts")
-        channels = np.maximum(channels, 0)
-    limits = {"epochs": options.epochs} if options.epochs else {}
-    parts = [channels] if len(blurs) == 1 else channels[:, None]
-    sharp = [
-        deblur(
-            scale * part,
-            blur.to(options.device),
-            options.prior,
-            noise,
-            strength=options.strength,
-            progress=False if options.quiet else None,
-            **limits,
-        )
-        for part, blur in zip(parts, blurs, strict=True)
-    ]
-    return np.concatenate(sharp) / scale
+        least_noise = _JPEG_MARGIN * images.jpeg_noise(options.image)
+        sharp = []
+        for part, blur in zip([channels] if len(blurs) == 1 else channels[:, None], blurs, strict=True):
+            job = Deblurring(scale * part, blur.to(options.device), self._boundary == "unknown", solving)
+            sharp.append(
+                job.run(options.prior, options.noise or None, options.strength, least_noise).numpy(force=True)
+            )
+            self._note(*job.notes)
+            if "noise" in job.findings and not options.noise:
+                self._note(f"the noise is about {job.findings['noise']:.3g} (override with --noise)")
+            self.findings.append(job.findings | {"boundary": self._boundary})
+        return np.concatenate(sharp) / scale
 
+    def _blurs(self, shape: tuple[int, ...]) -> list[Operator]:
+        """Return one for all channels, or one for each. A flat PSF takes a stack slice by slice."""
+        options = self._options
+        if options.psfs is None:
+            return [SpaceVaryingBlur.defocus(shape[-2:], *options.defocus, boundary=self._own_boundary)]
+        stored = read_psfs(options.psfs, self._limit)
+        axes = 3 if len(shape) == 4 and (stored.ndim == 3 or (stored.ndim == 4 and shape[0] > 1)) else 2
+        # A grid of PSFs has two more axes than one of them, and channels add one.
+        is_for_each = (stored.ndim - axes) % 2 == 1
+        try:
+            if is_for_each and len(stored) != shape[0]:
+                raise ValueError(f"it has PSFs for {len(stored)} channels, but the image has {shape[0]}")
+            psfs = self._checked(stored, shape[-axes:])
+            is_one = psfs.ndim - is_for_each == axes
+            is_large = any(
+                2 * side > size for side, size in zip(psfs.shape[-axes:], shape[-axes:], strict=True)
+            )
+            kind = Convolution if axes == 3 or (is_one and is_large) else SpaceVaryingBlur
+            return [kind(shape[-axes:], psf, self._own_boundary) for psf in (psfs if is_for_each else [psfs])]
+        except ValueError as error:
+            raise FileError(options.psfs, str(error)) from error
 
-def _blurs(
-    shape: tuple[int, ...], options: argparse.Namespace, limit: float, say: Callable[[str], Any]
-) -> list[Operator]:
-    """One for all channels, or one for each. A flat PSF takes a stack slice by slice."""
-    if options.psfs is None:
-        return [SpaceVaryingBlur.defocus(shape[-2:], *options.defocus)]
-    stored = read_psfs(options.psfs, limit)
-    axes = 3 if len(shape) == 4 and (stored.ndim == 3 or (stored.ndim == 4 and shape[0] > 1)) else 2
-    # A grid of PSFs has two more axes than one of them, and channels add one.
-    is_for_each = (stored.ndim - axes) % 2 == 1
-    try:
-        if is_for_each and len(stored) != shape[0]:
-            raise ValueError(f"it has PSFs for {len(stored)} channels, but the image has {shape[0]}")
+    @property
+    def _own_boundary(self) -> str:
+        return "zero" if self._boundary == "zero" else "reflect"
+
+    def _checked(self, stored: Any, shape: tuple[int, ...]) -> Any:
+        """Return the PSFs centred, on the image's voxels, with no floor, and scaled to pass all the light."""
+        options, axes = self._options, len(shape)
+        notes: list[str] = []
+        is_checked = not options.keep_psf and stored.ndim >= axes and np.isfinite(stored).all()
+        if is_checked:
+            stored, notes = psf_checks.in_centred_order(np.asarray(stored, float), axes)
         psfs, floor = normalised(stored, axes)
-        kind = Convolution if axes == 3 else SpaceVaryingBlur
-        blurs: list[Operator] = [kind(shape[-axes:], psf) for psf in (psfs if is_for_each else [psfs])]
-    except ValueError as error:
-        raise FileError(options.psfs, str(error)) from error
-    if floor:
-        say(f"the PSF lay on a floor of {floor:.4g}, which was removed")
-    return blurs
+        if floor:
+            self._note(f"the PSF lay on a floor of {floor:.4g}, which was removed")
+        if not psfs.any():
+            raise ValueError("psfs is all zero; each PSF must pass some light")
+        if is_checked:
+            psfs, moved = psf_checks.centred(psfs, axes)
+            psfs, scaled = psf_checks.resampled(
+                psfs, voxel_size(options.psfs)[-axes:], voxel_size(options.image)[-axes:]
+            )
+            self._note(*(f"{note} (override with --keep-psf)" for note in (*notes, *moved, *scaled)))
+        light = np.abs(psfs).sum(tuple(range(psfs.ndim - 2)))
+        strays = [
+            math.sqrt(np.cov(np.arange(len(along)), aweights=along, bias=True)) / size
+            for along, size in zip((light.sum(1), light.sum(0)), shape[-2:], strict=True)
+        ]
+        if options.boundary is None and min(strays) > _WIDE_PSF:
+            self._boundary = "zero"
+            self._note(
+                "the PSF spans the frame, so the scene beyond it was taken as black (override with "
+                "--boundary)"
+            )
+        return psf_checks.trimmed(psfs, shape)

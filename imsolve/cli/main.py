@@ -176,12 +176,15 @@ def _add_deblur(commands: Any) -> None:
         commands, "deblur", "Sharpen a photograph whose blur varies across it.", _DEBLUR_EXAMPLES
     )
     deblur.add_argument(
-        "image", type=Path, metavar="IMAGE", help="PNG, JPEG or FITS; TIFF or .npy, also of a 3D stack"
+        "image",
+        type=Path,
+        metavar="IMAGE",
+        help="PNG, JPEG or FITS; TIFF or .npy, also of a 3D stack; or a run's .json",
     )
     deblur.add_argument(
         "--out", type=Path, required=True, metavar="FILE", help=".png, .jpg, .tif, .npy, .h5 or .fits"
     )
-    blur = deblur.add_mutually_exclusive_group(required=True)
+    blur = deblur.add_mutually_exclusive_group()
     blur.add_argument(
         "--defocus", type=float, nargs=2, metavar=("CENTRE", "CORNER"), help="the disc's radii, in pixels"
     )
@@ -191,6 +194,12 @@ def _add_deblur(commands: Any) -> None:
         metavar="FILE",
         help="one PSF, 2D or 3D, or (grid rows, grid columns, h, w); or those for each channel",
     )
+    deblur.add_argument(
+        "--boundary",
+        choices=("unknown", "reflect", "zero"),
+        help="the scene beyond the frame (default: unknown; zero under a PSF that spans the frame)",
+    )
+    deblur.add_argument("--keep-psf", action="store_true", help="neither centre the PSF nor resample it")
     deblur.add_argument("--prior", choices=("tv", "bm3d"), default="tv")
     deblur.add_argument(
         "--noise",
@@ -198,7 +207,7 @@ def _add_deblur(commands: Any) -> None:
         metavar="SIGMA|poisson",
         help=(
             "where an integer photograph's white is 1 (default: estimated); poisson takes the values as "
-            "counts"
+            "counts, whose gain and offset are found"
         ),
     )
     deblur.add_argument("--strength", type=float, default=1.0, help="multiplies the prior's weight")

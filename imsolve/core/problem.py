@@ -95,7 +95,9 @@ class Problem:
                 )
         self.work = Work()
         self.reader: Reader | None = None
-        self.data = DataTerm(operator, Misfit.of(as_loss(loss), measured, weights), self.work)
+        self.data = DataTerm(
+            operator, _possible_part(operator, Misfit.of(as_loss(loss), measured, weights)), self.work
+        )
         self._cache: dict[Hashable, Any] = {}
         self.fields = Fields(operator.in_shape, 0)
         self._take(priors)
@@ -372,6 +374,27 @@ class Problem:
 
     def objective(self, x: Tensor) -> float:
         return sum(fetch(*self.misfit_and_penalty(x)))
+
+
+def _possible_part(operator: Operator, misfit: Misfit) -> Misfit:
+    """Give no weight to counts in bins that no image reaches and that have no background."""
+    b = misfit.b.detach()
+    is_impossible = misfit.function._impossible_at_zero(b)
+    if is_impossible is None or not is_impossible.any():
+        return misfit
+    # In a random image, the entries of a row that is not empty do not cancel.
+    probe = 1 + torch.rand(operator.in_shape, generator=torch.Generator().manual_seed(0))
+    with torch.no_grad(), metered(None):
+        is_impossible &= operator(probe.to(b)) == 0
+    if not is_impossible.any() or is_impossible.all():
+        return misfit
+    warnings.warn(
+        f"{float(b[is_impossible].sum()):g} counts lie in {int(is_impossible.sum())} bins that can "
+        f"have none, "
+        "since the operator and the background are zero there; they were left out",
+        stacklevel=4,
+    )
+    return Misfit.of(misfit.function, misfit.b, misfit.weighted((~is_impossible).to(b)))
 
 
 def step_for(smoothness: float) -> float:

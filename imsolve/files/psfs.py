@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import scipy.ndimage
@@ -14,6 +15,7 @@ from .limits import check_memory
 from .matrices import read_matrix
 from .stacks import FITS, read_frames
 from .tiff import whole_tiff
+from .units import millimetres
 
 _VALUE_BYTES = 60
 _LEAST_SHARE = 0.01  # Of the light: a lower floor does no harm.
@@ -41,6 +43,31 @@ def read_psfs(path: Path, memory_limit: float) -> Any:
             picture = decode(file, memory_limit)[0]
             return np.moveaxis(picture[..., :3], 2, 0) if picture.ndim == 3 else picture
         return read_matrix(file, memory_limit)
+
+
+def voxel_size(path: Path) -> list[float | None]:
+    """Return the (z, y, x) in millimetres that an ImageJ or OME TIFF states, with None for any that it does
+    not."""
+    if not path.suffix.lower().startswith(".tif"):
+        return [None] * 3
+    with reading(path, "a TIFF") as file, whole_tiff(file) as tiff:
+        if tiff.ome_metadata:
+            stated = ElementTree.fromstring(tiff.ome_metadata).findall(".//{*}Pixels")[0].attrib
+            lengths = [
+                (stated.get(f"PhysicalSize{axis}"), stated.get(f"PhysicalSize{axis}Unit", "um"))
+                for axis in "ZYX"
+            ]
+        else:
+            notes: Any = tiff.imagej_metadata or {}
+            unit = str(notes.get("unit", "")).encode().decode("raw_unicode_escape")
+            sizes = (
+                notes.get("spacing"),
+                *(count and 1 / count for count in tiff.pages.first.resolution[::-1]),
+            )
+            lengths = [(size, unit) for size in sizes]
+        return [
+            float(size) * factor if size and (factor := millimetres(unit)) else None for size, unit in lengths
+        ]
 
 
 def _has_channels(file: Path) -> bool:

@@ -83,7 +83,11 @@ def _record_of(path: Path, layout: Layout) -> dict[str, Any] | None:
     """Return the volume's record: that inside it, or else that beside it."""
     with contextlib.suppress(ValueError):
         record = json.loads(layout.record) if layout.record else companions(path).contents
-        if record is not None and math.prod(record["image"]["shape"]) == math.prod(layout.grid.shape):
+        if (
+            record is not None
+            and "unit" in record["image"]
+            and math.prod(record["image"]["shape"]) == math.prod(layout.grid.shape)
+        ):
             return record
     return None
 

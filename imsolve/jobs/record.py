@@ -21,6 +21,7 @@ from .stored_job import StoredJob, as_json, store_findings, stored_findings, wit
 
 FORMAT, VERSION = "imsolve-ct", 2
 CONVERSION_FORMAT, CONVERSION_VERSION = "imsolve-convert", 1
+DEBLUR_FORMAT, DEBLUR_VERSION = "imsolve-deblur", 1
 _LIBRARIES = ("torch", "numpy", "scipy", "numba", "h5py", "tifffile", "algotom")
 
 
@@ -108,7 +109,7 @@ class Companions(NamedTuple):
     preview: Path
     #: What the record that is there holds, if it is of this image.
     contents: dict[str, Any] | None
-    #: That record, if it is of a run and not of a conversion.
+    #: That record, if it is of a reconstruction.
     earlier: Record | None
 
     @property
@@ -127,7 +128,9 @@ def companions(out: Path) -> Companions:
         try:
             with reading(path, "a record") as file:
                 contents = json.loads(file.read_text(encoding="utf-8-sig"))
-                earlier = None if contents["format"] == CONVERSION_FORMAT else read_record(path)
+                earlier = (
+                    None if contents["format"] in (CONVERSION_FORMAT, DEBLUR_FORMAT) else read_record(path)
+                )
                 if contents["image"]["file"] == out.name:
                     return Companions(path, preview, contents, earlier)
         except FileError:

@@ -77,6 +77,10 @@ class Loss(ABC):
         """Check the data once, and return them as the other methods need them."""
         return b, weights
 
+    def _impossible_at_zero(self, b: Tensor) -> Tensor | None:
+        """Mark the measurements whose φ is infinite at z = 0, if this loss has such."""
+        return None
+
     def select(self, rows: TakeRows) -> Self:
         """The loss of a block of rows. By default every attribute that is an array has one value
         for each row."""

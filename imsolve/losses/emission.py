@@ -37,6 +37,9 @@ class EmissionPoisson(Loss):
             )
         return b, weights
 
+    def _impossible_at_zero(self, b: Tensor) -> Tensor | None:
+        return (b > 0) & (self.background == 0)
+
     def mean(self, z: Tensor, b: Tensor) -> Tensor:
         return torch.maximum(z + self.background, _LEAST_MEAN * b).clamp(min=torch.finfo(z.dtype).tiny)
 

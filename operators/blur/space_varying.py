@@ -14,11 +14,12 @@ from ..arguments import Values
 from ..base import MEMORY_BUDGET, Operator
 from ..compiled.sparse_rows import SparseRows
 from ..matrix import Matrix
-from ..primitives import Rows, ShapeLike, as_shape, finite_number, one_of
+from ..primitives import Rows, Shape, ShapeLike, as_shape, finite_number, one_of
 from ..transforms import own_tensor
 from . import field, stored
 from .patchwise import Patchwise
 from .radial import Radial
+from .reach import MARGIN_LIGHT, reach_of
 from .stencil import SWEEP_COST, Pixels, Stencil
 
 _FFT_COST = 160  # In stored sparse entries a pixel.
@@ -103,6 +104,25 @@ class SpaceVaryingBlur(Operator):
         return cls(
             shape, field.from_widths(shape, sigma, "sigma", field.gaussian_reach, field.gaussian), **options
         )
+
+    def _with_margin(self) -> tuple[Operator, Shape]:
+        """Return this blur on a scene that holds all that lights the frame, and the margin along each
+        axis."""
+        table, *places = self._field
+        margins = reach_of(table, 2, MARGIN_LIGHT)
+        # A place that is the same along an axis has one entry there.
+        down, across = (
+            np.pad(
+                place,
+                [(margin * (size > 1),) * 2 for margin, size in zip(margins, place.shape, strict=True)],
+                "edge",
+            )
+            for place in places
+        )
+        shape = [size + 2 * margin for size, margin in zip(self.in_shape, margins, strict=True)]
+        return SpaceVaryingBlur(shape, field.PSFField(table, down, across)).to(
+            self.device, self.dtype
+        ), margins
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_engines": {}}

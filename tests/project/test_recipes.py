@@ -154,6 +154,7 @@ def test_ct_cone_on_a_measured_scan(recipe, data):
     ("name", "flags", "better", "worse"),
     [
         ("mri", ("--size", 64), "SPDHG", "Zero-filled"),
+        ("mri_radial", ("--size", 48, "--spokes", 24), "auto", "Gridding"),
         ("pet", ("--size", 48, "--counts", 2e5), "SPDHG", "OSEM"),
         ("deconvolve_3d", ("--size", 32), "auto, with TV", "Blurred"),
     ],

@@ -1,0 +1,30 @@
+"""BART's arrays: complex values in a .cfl file, and their dimensions in a .hdr file beside it."""
+
+from __future__ import annotations
+
+import math
+import os
+from pathlib import Path
+
+import numpy as np
+
+from ..operators.primitives import Array
+from .errors import FileError, reading
+from .limits import MEMORY_LIMIT, check_memory
+
+
+def read_cfl(path: str | os.PathLike[str], memory_limit: float = MEMORY_LIMIT) -> Array:
+    """Return the array with BART's dimensions in reverse, and without those of length one.
+
+    So k-space is (coils, ..., readout), and a trajectory is (spokes, samples, 3), with the coordinates in
+    BART's order. `path` names either file, or their stem. `memory_limit` is in GB.
+    """
+    stem = os.fspath(path).removesuffix(".cfl").removesuffix(".hdr")
+    with reading(f"{stem}.hdr", "a header of BART") as header:
+        lines = [line.strip() for line in header.read_text("utf-8-sig").splitlines() if line.strip()]
+        dimensions = [int(word) for word in lines[lines.index("# Dimensions") + 1].split()]
+    with reading(Path(f"{stem}.cfl"), "an array of BART") as file:
+        if file.stat().st_size != 8 * math.prod(dimensions):
+            raise FileError(file, f"its size is not that of the dimensions {dimensions} in {header.name}")
+        check_memory(file.stat().st_size, memory_limit, f"{file}: reading it")
+        return np.fromfile(file, "<c8").reshape(dimensions[::-1]).squeeze()
