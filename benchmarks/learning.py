@@ -227,7 +227,8 @@ def report() -> str:
 
 def speed() -> str:
     """Time whole commands on 512³ from 720 views."""
-    scanner, rows = Scanner(512, 512, 720, 1536), []
+    scanner = Scanner(512, 512, 720, 1536)
+    rows: list[list[Any]] = []
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder, "x.npy")
         ct(f"{Scanner(40, 40, 64, 150).write_hdf5(Path(folder, 'small.h5'))}", out)  # This compiles.

@@ -90,7 +90,12 @@ def radial() -> str:
     target = imsolve.solve(Sense.non_cartesian(maps, points), kspace, prior, epochs=300, tol=1e-5).x
     passes = _passes(Sense.non_cartesian(maps, points), kspace, prior, "auto", target, 300)
     ours = race(
-        {"": lambda: imsolve.solve(Sense.non_cartesian(maps, points), kspace, prior, epochs=passes)}, 3
+        {
+            "": lambda: imsolve.solve(
+                Sense.non_cartesian(maps, points), kspace, prior, epochs=passes, record_every=0
+            )
+        },
+        3,
     )[""]
     rows: list[tuple[Any, ...]] = [("imsolve", int(passes), ours, 1)]
 

@@ -58,7 +58,7 @@ def picture(seed: int) -> Picture:
     psf: Any
     if kind == "varying":
         psf = random.uniform(0.7, 2), random.uniform(3, 6)
-        distance = np.hypot(*(np.indices(wide.shape) - (len(wide) - 1) / 2)) / np.hypot(*[(SIDE - 1) / 2] * 2)
+        distance = np.hypot(*(np.indices(wide.shape) - (len(wide) - 1) / 2)) / ((SIDE - 1) / 2**0.5)
         clean = SpaceVaryingBlur.defocus(wide.shape, radius=psf[0] + (psf[1] - psf[0]) * distance)(wide)[
             frame
         ]
@@ -121,7 +121,7 @@ def _score(seed: int) -> tuple[bool, float, float]:
 def weights() -> str:
     """Run `imsolve deblur` at its defaults on 100 pictures."""
     public_data("blur/Levin09.mat")
-    scores = np.array(in_parallel(_score, range(1000, 1100)))
+    scores = np.array(in_parallel(_score, range(2000, 2100)))
     rows = []
     for name, chosen in (("PNG", scores[:, 0] == 0), ("JPEG", scores[:, 0] == 1), ("All", scores[:, 0] >= 0)):
         gains, losses = scores[chosen, 1:].T

@@ -19,7 +19,6 @@ from ..operators.primitives import whole_number
 
 _KERNEL, _LEAST_WIDTH = 6, 6
 _NULL_SPACE = 0.02  # Singular values under this share of the largest are noise.
-_LEAST_EIGENVALUE = 0.8  # Under it, a pixel lies outside the object.
 _ITERATIONS = 20
 _ENTRIES_AT_ONCE = 2**23
 
@@ -29,8 +28,8 @@ def coil_maps(kspace: Any, width: int = 20) -> Any:
     sampled.
 
     They come from the fully sampled region round the echo's centre, of up to `width` samples along each axis.
-    Their squares add up to one, and outside the object they are zero. They take up the image's smooth phase,
-    and the ramp of an echo that is off the middle.
+    Their squares add up to one, outside the object too, where a prior would otherwise fill the image in.
+    They take up the image's smooth phase, and the ramp of an echo that is off the middle.
     """
     kspace = np.asarray(kspace, np.complex64)
     if kspace.ndim < 2 or not np.isfinite(kspace).all() or not kspace.any():
@@ -48,8 +47,6 @@ def coil_maps(kspace: Any, width: int = 20) -> Any:
     for first in range(0, shape[0], at_once):
         part = slice(first, first + at_once)
         maps[part] = _eigenvectors(_matrices(lags, shape, part), blurred[part])
-    if not maps.any():
-        raise ValueError("the calibration region shows no coil sensitivities; is kspace (coils, ...)?")
     return maps.movedim(-1, 0).contiguous().numpy()
 
 
@@ -117,4 +114,4 @@ def _eigenvectors(matrices: torch.Tensor, start: torch.Tensor) -> torch.Tensor:
         vectors = matrices @ vectors
         values = torch.linalg.vector_norm(vectors, dim=-2, keepdim=True)
         vectors /= values.clamp(min=1e-30)
-    return (vectors * (values > _LEAST_EIGENVALUE))[..., 0]
+    return vectors[..., 0]

@@ -22,13 +22,12 @@ from .priors import BM3D, TV, NonNegative
 from .solving import solve
 
 # These were fitted on the first scenes of benchmarks/picture_population.py.
-_TV_FACTOR, _TV_POWER = 0.365, 0.6
+_TV_FACTOR, _TV_POWER = 0.31, 0.6
 _PLAIN_TV_FACTOR = 0.5  # For volumes and counts.
 _LEAST_NOISE = 2e-3  # Of the image's root mean square: no real blur is known better than this.
 # White noise leaves a residual under its own size. One that is larger shows noise that JPEG or demosaicing
-# has
-# smoothed, which harms as much as white noise of `_COLOURED_HARM` times the residual.
-_COLOURED, _COLOURED_HARM, _MOST_REVISIONS = 1.25, 1.5, 2
+# has smoothed, which harms as much as white noise of `_COLOURED_HARM` times the residual.
+_COLOURED, _COLOURED_HARM, _MOST_REVISIONS = 1.15, 1.4, 5
 _PLAIN_COUNTS = 0.15  # A gain this near to one, with no offset, leaves the values as they are.
 
 
@@ -103,7 +102,7 @@ class Deblurring:
             sharp = self._from_values(prior, noise, strength, least_noise)
         sharp = sharp.reshape(*self._batch, *self._operator.in_shape)
         if any(self._margins):
-            sharp = sharp[(..., *self._frame)]
+            sharp = sharp[(slice(None),) * len(self._batch) + tuple(self._frame)]
         if is_clipped.any() and sharp.shape == measured.shape:  # The scene there is at least that bright.
             sharp = torch.where(is_clipped, torch.maximum(sharp, measured / self._gain), sharp)
         return sharp
@@ -196,7 +195,7 @@ class Deblurring:
         weight = strength * self._plain_tv_weight(level) / level**2
         self.findings |= {"gain": gain, "offset": offset, "weight": weight}
         # Under counts a bright point sharpens slowly and its surroundings wait for it, so no cap is set.
-        options = {"loss": EmissionPoisson(), "tol": 1e-3, "record_every": 5}
+        options: dict[str, Any] = {"loss": EmissionPoisson(), "tol": 1e-3, "record_every": 5}
         counts = [
             self._solve(*one, [TV(weight), NonNegative()], **options)
             for one in zip(*self._channels(), strict=True)

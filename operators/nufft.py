@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import threading
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,14 @@ from torch import Tensor
 
 from .arguments import Values, as_tensor, as_values, number_type, require_finite
 from .base import Operator
+from .linalg import Bracket, upper_bound
 from .optional import require
 from .primitives import Rows, Shape, ShapeLike, as_shape
 from .transforms import own_tensor
 
 _ACCURACY = {torch.complex64: 2e-5, torch.complex128: 1e-10}
 _WIDEST_IN_SINGLE = 384  # Beyond this side, float32 cannot place the points well enough for that.
+_TOLERANCE = 0.1  # Of the bound on the norm.
 _CELL_COST, _POINT_COST = 40, 5  # In stored entries: for a pixel, and along each axis for a point.
 _ADVICE = (
     "install finufft. On macOS take it and torch from conda-forge, since their wheels' two OpenMP "
@@ -71,7 +74,9 @@ class NUFFT(Operator):
             plan = self._finufft().Plan(
                 kind, self.in_shape, 1, _ACCURACY[stack.dtype], sign, values.dtype, nthreads=1
             )
-            turns = self._points.numpy(force=True).reshape(-1, len(self.in_shape)) / np.float64(self.in_shape)
+            turns = self._points.numpy(force=True).reshape(-1, len(self.in_shape)) / np.array(
+                self.in_shape, float
+            )
             plan.setpts(*np.ascontiguousarray(2 * np.pi * (turns - np.rint(turns)).T, values.real.dtype))
             self._plans[key] = plan
         shape = self.in_shape if is_adjoint else self.out_shape
@@ -146,7 +151,7 @@ class NonCartesianSense(Operator):
         self.nufft = nufft
         own_tensor(self, "_maps", coils.to(dtype))
         #: The blocks share these, so that they are worked out once.
-        self._steps: list[Tensor] = []
+        self._shared: dict[str, Any] = {}
 
     def forward(self, x: Tensor) -> Tensor:
         return self.nufft(self._maps * x[:, None])
@@ -160,13 +165,36 @@ class NonCartesianSense(Operator):
 
     def _select(self, rows: Rows) -> Operator:
         block = NonCartesianSense(self._maps[rows.tolist()], self.nufft)
-        block._steps = self._steps
+        block._shared = self._shared
         return block
 
     def dual_steps(self) -> Tensor:
-        if not self._steps:
-            self._steps.append(self.nufft.dual_steps())
-        return self._steps[0].to(self.device)
+        if "steps" not in self._shared:
+            self._shared["steps"] = self.nufft.dual_steps()
+        return self._shared["steps"].to(self.device)
+
+    def brackets(
+        self,
+        weights: Tensor | None = None,
+        metric: Tensor | None = None,
+        like: Tensor | None = None,
+        flat_response: Tensor | None = None,
+    ) -> Iterator[Bracket]:
+        """‖√W F S‖² ≤ ‖√W F‖² max Σ |S|² over the coils S, so one bound on the transform serves all blocks.
+
+        It is close under the dual steps, which flatten F's spectrum: a top vector can then lie where S is
+        largest.
+        """
+        if weights is None or metric is not None:
+            return super().brackets(weights, metric, like, flat_response)
+        weights = weights.expand(self.out_shape).amax(0)
+        last = self._shared.get("weights")
+        if last is None or last.device != weights.device or not torch.equal(last, weights):
+            bound = upper_bound(self.nufft.brackets(weights, None, like), _TOLERANCE).upper
+            self._shared |= {"weights": weights.clone(), "bound": bound}
+        return iter(
+            [Bracket(0.0, self._shared["bound"] * float(self._maps.detach().abs().square().sum(0).max()))]
+        )
 
     @property
     def cost(self) -> float:

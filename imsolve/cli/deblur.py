@@ -28,7 +28,7 @@ from ..jobs.warning_log import WarningLog
 from ..operators import Convolution, Operator, SpaceVaryingBlur
 
 _VALUE_BYTES, _VOXEL_BYTES = 60, 250  # At the peak, for each pixel of each channel.
-_JPEG_MARGIN = 1.5  # Rounding errors come in blocks, and harm more than white noise does.
+_JPEG_MARGIN = 1.2  # Rounding errors come in blocks, and harm more than white noise does.
 _WIDE_PSF = 0.12  # A PSF whose light strays by this share of the frame's side is a lensless camera's.
 #: The options that decide the picture, and what each is if it is not given.
 _SETTINGS = {

@@ -13,11 +13,9 @@ from ..operators import Operator
 from ..operators.primitives import Array
 
 _LEAST_PLATEAU = 8  # So many pixels at the very highest value are no accident.
-_HOT_MARGIN, _HOT_NOISE = (
-    1.5,
-    10,
-)  # A hot pixel exceeds what the blur allows by this factor, and by so much noise.
-_LEVELS = 12  # The noise is measured at so many levels of brightness.
+# A hot pixel exceeds what the blur allows by this factor, and by so many times the noise.
+_HOT_MARGIN, _HOT_NOISE = 1.5, 10
+_LEVELS, _LEAST_PIXELS = 12, 50  # The noise is measured at so many levels of brightness, if they have pixels.
 _PLANE = (-2, -1)
 
 
@@ -92,14 +90,11 @@ def gain_and_offset(image: Array) -> tuple[float, float] | None:
     squares, means = detail[is_used].astype(np.float64) ** 2, means[is_used].astype(np.float64)
     if not squares.any():
         return None
-    edges = (
-        np.linspace(*np.sqrt(np.percentile(means - means.min(), (0, 99.9))), _LEVELS + 1) ** 2 + means.min()
-    )
-    groups = [
-        (squares[part], means[part])
-        for level in range(_LEVELS)
-        if (part := np.digitize(means, edges) == level + 1).sum() > 50
-    ]
+    # Levels lie evenly in the root of the brightness, as the noise of counts does.
+    span = np.percentile(means, 99.9) - means.min()
+    numbers = np.digitize(means, means.min() + span * np.linspace(0, 1, _LEVELS + 1) ** 2)
+    parts = (numbers == level for level in range(1, _LEVELS + 1))
+    groups = [(squares[part], means[part]) for part in parts if part.sum() > _LEAST_PIXELS]
     # The cut keeps a few hot pixels out of a level's variance.
     variances = np.array([np.mean(np.minimum(one, 16 * one.mean())) for one, _ in groups])
     levels, counts = np.array([one.mean() for _, one in groups]), np.array([len(one) for one, _ in groups])

@@ -31,7 +31,7 @@ def _mean_psf(psfs: Array, axes: int) -> Array:
 def in_centred_order(psfs: Array, axes: int) -> tuple[Array, list[str]]:
     """Return PSFs that lie over their last `axes` with the point in the middle, if it was in the corners."""
     mean = _mean_psf(psfs, axes)
-    mean = mean - np.median(mean)
+    mean = mean - mean.min()
     if not mean.any() or _spread(np.fft.fftshift(mean)) >= _spread(mean) / 4:
         return psfs, []
     return np.fft.fftshift(psfs, range(-axes, 0)), ["the PSF was in the order of an FFT, and was centred"]

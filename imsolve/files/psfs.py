@@ -51,6 +51,7 @@ def voxel_size(path: Path) -> list[float | None]:
     if not path.suffix.lower().startswith(".tif"):
         return [None] * 3
     with reading(path, "a TIFF") as file, whole_tiff(file) as tiff:
+        lengths: list[tuple[Any, str]]
         if tiff.ome_metadata:
             stated = ElementTree.fromstring(tiff.ome_metadata).findall(".//{*}Pixels")[0].attrib
             lengths = [

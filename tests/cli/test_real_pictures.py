@@ -126,6 +126,12 @@ def test_a_psf_is_centred(deblur, psf, words):
     assert words not in deblur(seen(), psf, "--epochs", 1, "--keep-psf")[1]
 
 
+@pytest.mark.parametrize("radius", np.arange(0.5, 8, 0.25))
+def test_a_centred_disc_is_left_alone(radius):
+    psf = field.disc(radius, 5)
+    assert not psf_checks.in_centred_order(psf, 2)[1] and not psf_checks.centred(psf, 2)[1]
+
+
 @pytest.mark.parametrize("ratio", [0.4, 1.7])
 def test_a_psf_is_resampled(ratio):
     def bead(step):

@@ -107,7 +107,7 @@ def train(network: Network, patches: Patches, steps: int, after_step: Callable[[
             for matrix, momentum in zip(matrices, momenta, strict=True):
                 assert matrix.grad is not None
                 momentum.mul_(_MOMENTUM).add_(matrix.grad)
-                matrix -= share * _MATRIX_STEP * _orthogonalised(matrix.grad + _MOMENTUM * momentum)
+                matrix.sub_(_orthogonalised(matrix.grad + _MOMENTUM * momentum), alpha=share * _MATRIX_STEP)
         after_step()
         if (steps - 1 - step) % max(steps // _CHECKS, 1):
             continue
