@@ -28,6 +28,7 @@ _LEAST_NOISE = 2e-3  # Of the image's root mean square: no real blur is known be
 # White noise leaves a residual under its own size. One that is larger shows noise that JPEG or demosaicing
 # has smoothed, which harms as much as white noise of `_COLOURED_HARM` times the residual.
 _COLOURED, _COLOURED_HARM, _MOST_REVISIONS = 1.15, 1.4, 5
+_SETTLED = 1.05  # Once the noise has been raised, it rises until a fit adds less than this factor.
 _PLAIN_COUNTS = 0.15  # A gain this near to one, with no offset, leaves the values as they are.
 
 
@@ -224,7 +225,9 @@ class Deblurring:
                     (self._operator(solved[middle]) - b[middle])[is_known[middle]].square().mean().sqrt()
                 )
                 is_smoothed = revision or least_noise
-                if (_COLOURED_HARM if is_smoothed else 1) * residual < _COLOURED * level:
+                if (_COLOURED_HARM if is_smoothed else 1) * residual < (
+                    _SETTLED if revision else _COLOURED
+                ) * level:
                     break
                 level = _COLOURED_HARM * residual
                 solved[middle] = by_tv(middle, 1.0)

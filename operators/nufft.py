@@ -139,6 +139,7 @@ class NonCartesianSense(Operator):
     row_name = "coils"
     stacks_colours = False
     _maps: Tensor
+    _is_block = False
 
     def __init__(self, maps: Values, points: Values | NUFFT) -> None:
         coils = as_values(maps, "maps")
@@ -166,6 +167,7 @@ class NonCartesianSense(Operator):
     def _select(self, rows: Rows) -> Operator:
         block = NonCartesianSense(self._maps[rows.tolist()], self.nufft)
         block._shared = self._shared
+        block._is_block = True
         return block
 
     def dual_steps(self) -> Tensor:
@@ -180,21 +182,17 @@ class NonCartesianSense(Operator):
         like: Tensor | None = None,
         flat_response: Tensor | None = None,
     ) -> Iterator[Bracket]:
-        """‖√W F S‖² ≤ ‖√W F‖² max Σ |S|² over the coils S, so one bound on the transform serves all blocks.
+        """‖√W F S‖² ≤ ‖√W F‖² max Σ |S|² over the coils S, which takes one transform in each step.
 
-        It is close under the dual steps, which flatten F's spectrum: a top vector can then lie where S is
-        largest.
+        That is close for all coils together, whose squares add up to about a constant, but not for a block.
         """
-        if weights is None or metric is not None:
+        if self._is_block or weights is None or metric is not None:
             return super().brackets(weights, metric, like, flat_response)
-        weights = weights.expand(self.out_shape).amax(0)
-        last = self._shared.get("weights")
-        if last is None or last.device != weights.device or not torch.equal(last, weights):
-            bound = upper_bound(self.nufft.brackets(weights, None, like), _TOLERANCE).upper
-            self._shared |= {"weights": weights.clone(), "bound": bound}
-        return iter(
-            [Bracket(0.0, self._shared["bound"] * float(self._maps.detach().abs().square().sum(0).max()))]
+        peak = float(self._maps.detach().abs().square().sum(0).max())
+        bound = upper_bound(
+            self.nufft.brackets(weights.expand(self.out_shape).amax(0), None, like), _TOLERANCE
         )
+        return iter([Bracket(0.0, peak * bound.upper)])
 
     @property
     def cost(self) -> float:

@@ -80,13 +80,13 @@ def test_coils_are_subsets_and_the_steps_pay():
     assert distance(imsolve.solve(A, A(truth), TV(0.01), epochs=25).x, exact) < 0.01
 
 
-def test_a_coils_shared_bound_is_one():
+def test_the_bound_for_all_coils_is_one():
     random = np.random.default_rng(0)
     maps, points = complex_noise(random, 3, 6, 7), random.normal(0, 2, (50, 2))
     A, matrix = Sense.non_cartesian(maps, points), direct_sum((6, 7), points).numpy()
-    for coil, weights in enumerate([A.dual_steps(), A.dual_steps(), 5 * torch.rand(50)]):
-        rows = np.sqrt(weights.numpy())[:, None] * matrix * maps[coil].ravel()
-        assert next(A.select([coil]).brackets(weights[None].double())).upper >= np.linalg.norm(rows, 2) ** 2
+    for weights in (A.dual_steps().expand(3, 50), torch.from_numpy(5 * random.random((3, 50)))):
+        rows = np.sqrt(weights.numpy())[..., None] * matrix * maps.reshape(3, 1, -1)
+        assert next(A.brackets(weights.double())).upper >= np.linalg.norm(rows.reshape(150, -1), 2) ** 2
 
 
 @pytest.mark.parametrize("points", [np.zeros(2), np.zeros((5, 3)), np.full((5, 2), np.nan)])

@@ -68,6 +68,8 @@ class _Slab:
 
     def residual_over_noise(self) -> float | None:
         """Return the weighted residual's root mean square over the data's noise, in the rays that count."""
+        if self.method.is_analytic and self.method.padding is not None:
+            return None  # The image lacks the part of the object that lies beyond the detector's field.
         task, (data, weights) = self.rays.task, self.rays.for_operator()
         operator = task.geometry.operator(task.grid, task.footprint, task.device)
         noise = weighted_noise(
