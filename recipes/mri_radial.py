@@ -7,7 +7,7 @@ import argparse
 from typing import Any
 
 import numpy as np
-from report import show
+from report import show, show_sa_curve
 
 import imsolve
 from imsolve.data import coil_maps, head_slice, read_cfl
@@ -52,6 +52,7 @@ def compare(options: argparse.Namespace) -> None:
         size = options.size
         kspace, points, truth = simulated(size, options.spokes)
     A = Sense.non_cartesian(maps_from(kspace, points, size), points)
+    show_sa_curve(A, [1, 2, 4, 8], "mri_radial")
     gridded = A.adjoint(kspace * np.maximum(np.linalg.norm(points, axis=-1), 0.25))
     gridded *= np.vdot(A(gridded), kspace) / np.linalg.norm(A(gridded)) ** 2
     solvers = {"CG-SENSE": {"solver": "cgls", "priors": ()}, "FISTA": "fista", "auto": "auto"}

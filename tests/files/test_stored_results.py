@@ -31,6 +31,13 @@ def test_integers_give_their_values_back(cli, suffix):
     assert json.loads(Path("x.json").read_text())["image"]["voxel_size"] == pytest.approx([0.3, 0.2, 0.2])
 
 
+def test_a_record_of_a_deblurring_repeats(cli):
+    np.save("blurred.npy", np.random.default_rng(0).random((24, 24)))
+    cli("deblur", "deblur-1.json", "--out", "x.npy")
+    cli("deblur", "blurred.npy", "--out", "y.npy", "--defocus", 1, 2, "--strength", 3, "--epochs", 5)
+    assert np.array_equal(np.load("x.npy"), np.load("y.npy"))
+
+
 def test_a_summary_is_read(tmp_path):
     assert [(row["name"], row["status"]) for row in Summary(tmp_path).rows()] == [("=gone", "failed")]
 

@@ -140,12 +140,16 @@ OTHER_VALUES = {
     "slabwise": 2,
     "corners": False,
     "doubts": ("a doubt",),
+    "dtype": "uint16",
+    "water": 0.02,
+    "rounds": 2,
+    "training_steps": 5,
 }
 #: These have tests of their own, or are another way to state one of those above.
 TESTED_ELSEWHERE = {
     *("method", "slab", "steps", "vectors", "beam", "unit", "values", "axis", "view_axis", "views"),
     *("angles", "arc", "angle_unit", "detector_offset", "drift", "bad_flats", "bad_darks"),
-    *("defects", "metal", "air", "flat_views", "least_beam", "bad_views"),
+    *("defects", "metal", "air", "flat_views", "least_beam", "bad_views", "window", "network"),
 }
 
 
