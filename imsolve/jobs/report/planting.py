@@ -67,7 +67,7 @@ def arrangements(
         order = random.permutation(len(places))[: len(waiting)]
         runs.append([])
         for place, value in zip(places[order], values[order], strict=True):
-            kind, diameter = waiting.pop(0)
+            kind, diameter = waiting.pop()
             centre = np.array([level - 0.5, *place]) + random.uniform(-0.5, 0.5, 3)
             runs[-1].append(Ball(kind, diameter, tuple(centre), KINDS[kind] * float(value), is_rod))
     return runs
