@@ -81,6 +81,8 @@ class Deblurring:
                 )
             self._operator, self._margins = blur._with_margin()
         self._options = options
+        #: The picture with its gaps filled. It is dropped when the values or the gaps change.
+        self._kept_fill: Tensor | None = None
         self._gain = float(blur(self._b.new_ones(blur.in_shape)).abs().mean())
         self.findings: dict[str, Any] = {}
         self.notes: list[str] = []
@@ -122,6 +124,7 @@ class Deblurring:
         is_known = self._is_known & ~torch.from_numpy(marks).to(self._b.device)
         if count and is_known.flatten(-2).any(-1).all():
             self._is_known = is_known
+            self._kept_fill = None
             self.findings[kind] = count
             self.notes.append(f"{count} values were {kind.replace('_', ' ')}, and carried no weight")
 
@@ -138,6 +141,11 @@ class Deblurring:
         self._leave_out(marks, "hot_or_dead", int(marks.sum()))
 
     def _filled(self) -> Tensor:
+        if self._kept_fill is None:
+            self._kept_fill = self._fill()
+        return self._kept_fill
+
+    def _fill(self) -> Tensor:
         """Each unknown pixel takes the value of the nearest known one, as a start."""
         if self._is_known.all():
             return self._b
@@ -188,6 +196,7 @@ class Deblurring:
                 f"the variance grows with the mean as if counts were (value - {offset:.4g}) / {gain:.4g}"
             )
         self._b = ((self._b - offset) / gain).clamp(min=0)
+        self._kept_fill = None
         self._mark_hot(
             np.sqrt(1 + scipy.ndimage.median_filter(self._filled().numpy(force=True), 3, axes=(-2, -1)))
         )
@@ -209,17 +218,16 @@ class Deblurring:
         self._mark_hot(level)
         b, is_known = self._channels()
 
-        def by_tv(channel: int, factor: float, **start: Any) -> Tensor:
-            term = TV(factor * self._tv_weight(level))
+        def by_tv(channel: int, weight: float) -> Tensor:
             return self._solve(
-                b[channel], is_known[channel], term, tol=1e-3, epochs=300, record_every=5, **start
+                b[channel], is_known[channel], TV(weight), tol=1e-3, epochs=300, record_every=5
             )
 
         # The residual of a fit holds the noise and not the texture, which the fit explains.
         middle = len(b) // 2
         solved = {}
         if noise is None:
-            solved[middle] = by_tv(middle, 1.0)
+            solved[middle] = by_tv(middle, self._tv_weight(level))
             for revision in range(_MOST_REVISIONS):
                 residual = float(
                     (self._operator(solved[middle]) - b[middle])[is_known[middle]].square().mean().sqrt()
@@ -230,20 +238,17 @@ class Deblurring:
                 ) * level:
                     break
                 level = _COLOURED_HARM * residual
-                solved[middle] = by_tv(middle, 1.0)
+                solved[middle] = by_tv(middle, self._tv_weight(level))
         self.findings["noise"] = level
         if prior == "bm3d":
             sigma, weight = strength_for(level, self._gain, typical / self._gain)
             self.findings |= {"sigma": sigma, "weight": strength * weight}
             shape = *self._batch, *b.shape[1:]
             return self._solve(b.reshape(shape), is_known.reshape(shape), BM3D(sigma, strength * weight))
-        self.findings["weight"] = strength * self._tv_weight(level)
+        weight = self.findings["weight"] = strength * self._tv_weight(level)
         # TV keeps the channels apart, so taking them in turn needs a third of the memory.
         return torch.stack(
-            [
-                solved[one] if one in solved and strength == 1 else by_tv(one, strength)
-                for one in range(len(b))
-            ]
+            [solved[one] if one in solved and strength == 1 else by_tv(one, weight) for one in range(len(b))]
         )
 
     def _plain_tv_weight(self, noise: float) -> float:

@@ -61,15 +61,17 @@ def printer(request: Request) -> tuple[Log, bool | None]:
     return (lambda line: print(line, flush=True)), None
 
 
-def check_one_cluster(request: Request) -> None:
+def check_options(request: Request, out: Path) -> None:
+    """Refuse options that contradict each other or the output's format, whatever the scan."""
     if {"workers", "scheduler"} <= request.run_options.keys():
         raise ValueError("give workers for a local cluster, or a scheduler to join, but not both")
+    Encoding.for_output(out, *map(request.settings.get, Encoding._fields))
 
 
 def run_request(request: Request, out: Path) -> dict[str, Any]:
     """Write the image, its preview and its record, and return the record."""
     workers, scheduler = request.run_options.get("workers"), request.run_options.get("scheduler")
-    check_one_cluster(request)
+    check_options(request, out)
     run = _Run(request, out)
     with contextlib.ExitStack() as stack:
         stack.enter_context(owning(out))
@@ -101,7 +103,6 @@ class _Run:
         self._workspace = Workspace(out)
         self._log, self._progress = printer(request)
         self.warnings = WarningLog()
-        Encoding.for_output(out, *map(request.settings.get, Encoding._fields))
         check_output(out, with_linked_files(request.input_files), bool(request.run_options.get("overwrite")))
 
     def find_resources(self, client: Any, workers: int) -> None:

@@ -10,11 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from ...files.atomic import writing
-from ...files.encoding import Encoding
 from ...files.volume_formats.registry import check_volume_format
 from ..record import companions
 from ..request import Request, make_request
-from ..runner import check_one_cluster, printer
+from ..runner import check_options, printer
 from ..warning_log import StrictFailure
 from .contact_sheet import draw_contact_sheet
 from .member_run import Outcome, run_member, with_run_options
@@ -31,9 +30,8 @@ def run_batch(scans: Sequence[Path], template: Path, options: Mapping[str, Any],
     """
     # A slip in the options would fail every scan, so it is refused once, here.
     shared = make_request(Path("scan"), options)
-    check_one_cluster(shared)
+    check_options(shared, template)
     check_volume_format(template)
-    Encoding.for_output(template, *map(shared.settings.get, Encoding._fields))
     members = members_of(scans, template)
     folder = summary_folder(template)
     with writing(folder):
