@@ -105,8 +105,9 @@ def _score(seed: int) -> tuple[bool, float, float]:
             )
             return psnr(np.load(out))
 
-        scores = {0: deblurred()}
+        default = deblurred()
         noise = json.loads(out.with_suffix(".json").read_text())["findings"][0]["noise"]
+        scores = {0: deblurred("--noise", noise)}
         # Weights double or halve until the best has a neighbour on each side. A parabola then finds the peak.
         while True:
             best = max(scores, key=scores.__getitem__)
@@ -115,7 +116,7 @@ def _score(seed: int) -> tuple[bool, float, float]:
             scores[max(missing)] = deblurred("--noise", noise, "--strength", 2.0 ** max(missing))
     before, at, after = (scores.get(best + step, scores[best]) for step in (-1, 0, 1))
     peak = at + (after - before) ** 2 / 8 / max(2 * at - before - after, 1e-9)
-    return case.jpeg is not None, scores[0] - psnr(case.seen), peak - scores[0]
+    return case.jpeg is not None, default - psnr(case.seen), max(peak - default, 0.0)
 
 
 def weights() -> str:

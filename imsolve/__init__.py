@@ -16,9 +16,11 @@ if TYPE_CHECKING:
     from .run.result import Result
     from .scans.reading import read_scan
     from .solving import iterate, solve, solve_path
+    from .tuning.choosing import choose_weight
 
 # Loaded on first use, so that `imsolve --help` does not wait for torch.
 _HOMES = {
+    "choose_weight": "tuning.choosing",
     "compare": "run.comparison",
     "deblur": "deblurring",
     "plan": "jobs.api",
@@ -34,6 +36,7 @@ _HOMES = {
 _PACKAGES = ("data", "losses", "operators", "priors", "scans", "solvers")
 __all__ = [
     "Result",
+    "choose_weight",
     "compare",
     "deblur",
     "estimate_noise",

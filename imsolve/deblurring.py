@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 import math
 from typing import Any
@@ -13,13 +14,16 @@ from torch import Tensor
 
 from .core.blurred_pixels import clipped_pixels, gain_and_offset, hot_pixels, with_neighbours
 from .core.noise import estimate_noise
-from .core.plug_and_play import strength_for
+from .core.plug_and_play import sigma_for, weight_for
+from .core.problem import Problem
 from .losses import EmissionPoisson
 from .operators import Convolution, Operator, SpaceVaryingBlur
 from .operators.arguments import Values, as_tensor, batch_shape, like_input
 from .operators.primitives import finite_number, one_of
 from .priors import BM3D, TV, NonNegative
 from .solving import solve
+from .tuning.criteria import Stein
+from .tuning.search import search
 
 # These were fitted on the first scenes of benchmarks/picture_population.py.
 _TV_FACTOR, _TV_POWER = 0.31, 0.6
@@ -29,6 +33,12 @@ _LEAST_NOISE = 2e-3  # Of the image's root mean square: no real blur is known be
 # has smoothed, which harms as much as white noise of `_COLOURED_HARM` times the residual.
 _COLOURED, _COLOURED_HARM, _MOST_REVISIONS = 1.15, 1.4, 5
 _SETTLED = 1.05  # Once the noise has been raised, it rises until a fit adds less than this factor.
+_LEAST_FACTOR, _MOST_FACTOR = 0.5, 8.0  # The searched weight over the rule's.
+# Smoothed noise is still about white under this frequency, in cycles a pixel. The search then counts with
+# this
+# power, and its weight is raised by this factor.
+_WHITE_BAND, _COLOURED_TRUST, _COLOURED_MARGIN = 0.3, 0.75, 1.35
+_WINDOW = 256  # The side of the part of a large picture in which the weight is searched.
 _PLAIN_COUNTS = 0.15  # A gain this near to one, with no offset, leaves the values as they are.
 
 
@@ -213,43 +223,83 @@ class Deblurring:
         return gain * torch.stack(counts) + offset / self._gain
 
     def _from_values(self, prior: str, noise: float | None, strength: float, least_noise: float) -> Tensor:
-        typical = float(self._filled().square().mean().sqrt())
-        level = noise or max(estimate_noise(self._with_gaps()), least_noise, _LEAST_NOISE * typical)
+        floor = _LEAST_NOISE * float(self._filled().square().mean().sqrt())
+        first = level = noise or max(estimate_noise(self._with_gaps()), least_noise, floor)
         self._mark_hot(level)
         b, is_known = self._channels()
-
-        def by_tv(channel: int, weight: float) -> Tensor:
-            return self._solve(
-                b[channel], is_known[channel], TV(weight), tol=1e-3, epochs=300, record_every=5
-            )
-
-        # The residual of a fit holds the noise and not the texture, which the fit explains.
         middle = len(b) // 2
-        solved = {}
         if noise is None:
-            solved[middle] = by_tv(middle, self._tv_weight(level))
-            for revision in range(_MOST_REVISIONS):
-                residual = float(
-                    (self._operator(solved[middle]) - b[middle])[is_known[middle]].square().mean().sqrt()
-                )
-                is_smoothed = revision or least_noise
-                if (_COLOURED_HARM if is_smoothed else 1) * residual < (
-                    _SETTLED if revision else _COLOURED
-                ) * level:
-                    break
-                level = _COLOURED_HARM * residual
-                solved[middle] = by_tv(middle, self._tv_weight(level))
+            level = self._revised_noise(b[middle], is_known[middle], level, is_smoothed=least_noise > 0)
         self.findings["noise"] = level
         if prior == "bm3d":
-            sigma, weight = strength_for(level, self._gain, typical / self._gain)
-            self.findings |= {"sigma": sigma, "weight": strength * weight}
+            problem = Problem(self._operator, b[middle], (), is_known[middle].to(b.dtype))
+            survey = problem.noise_survey()._replace(noise=level)
+            sigma = sigma_for(survey) if survey.contrast else level
+            weight = strength * weight_for(survey, sigma, self._gain**2)
+            self.findings |= {"sigma": sigma, "weight": weight}
             shape = *self._batch, *b.shape[1:]
-            return self._solve(b.reshape(shape), is_known.reshape(shape), BM3D(sigma, strength * weight))
-        weight = self.findings["weight"] = strength * self._tv_weight(level)
+            return self._solve(b.reshape(shape), is_known.reshape(shape), BM3D(sigma, weight))
+        weight = strength * self._tv_weight(level)
+        if noise is None and len(self._blur.out_shape) == 2:
+            factor = self._searched_factor(level, is_white=not least_noise and level == first)
+            # An inexact PSF hides from the search, and calls for more weight, so it may lower that but
+            # little.
+            weight *= min(max(factor, _LEAST_FACTOR if level > floor else 1.0), _MOST_FACTOR)
+        self.findings["weight"] = weight
         # TV keeps the channels apart, so taking them in turn needs a third of the memory.
-        return torch.stack(
-            [solved[one] if one in solved and strength == 1 else by_tv(one, weight) for one in range(len(b))]
+        return torch.stack([self._by_tv(*channel, weight) for channel in zip(b, is_known, strict=True)])
+
+    def _by_tv(self, b: Tensor, is_known: Tensor, weight: float, tol: float = 1e-3) -> Tensor:
+        return self._solve(b, is_known, TV(weight), tol=tol, epochs=300, record_every=5)
+
+    def _revised_noise(self, b: Tensor, is_known: Tensor, level: float, is_smoothed: bool) -> float:
+        """Raise the noise while a fit leaves a larger residual. That holds no texture, which the fit
+        explains."""
+        for revision in range(_MOST_REVISIONS):
+            image = self._by_tv(b, is_known, self._tv_weight(level), tol=1e-2)
+            residual = float((self._operator(image) - b)[is_known].square().mean().sqrt())
+            harm = _COLOURED_HARM * residual if is_smoothed or revision else residual
+            if harm < (_SETTLED if revision else _COLOURED) * level:
+                break
+            level = _COLOURED_HARM * residual
+        return level
+
+    def _searched_factor(self, noise: float, is_white: bool) -> float:
+        """Return the weight that SURE finds, over the rule's. A large picture is judged by a part of it."""
+        if (window := self._typical_window()) is not None:
+            assert isinstance(self._blur, SpaceVaryingBlur | Convolution)
+            part = Deblurring(self._with_gaps()[(..., *window)], self._blur._cropped(window), True, {})
+            return part._searched_factor(noise, is_white)
+        b, is_known = (channels[len(channels) // 2] for channels in self._channels())
+        problem = Problem(self._operator, b, (), None if is_known.all() else is_known.to(b.dtype))
+        guess = self._tv_weight(noise)
+        with torch.no_grad():
+            criterion = Stein(problem, TV, band=None if is_white else _low_frequencies)
+            criterion.least_weight = guess * _LEAST_FACTOR / 2
+            factor = search(criterion, guess, self._options.get("progress"), "TV") / guess
+        return factor if is_white else _COLOURED_MARGIN * factor**_COLOURED_TRUST
+
+    def _typical_window(self) -> tuple[slice, ...] | None:
+        """Return the part of a large picture whose detail is most like the whole's; or None to take it
+        all."""
+        shape, blur = self._blur.out_shape, self._blur
+        is_local = isinstance(blur, SpaceVaryingBlur | Convolution) and blur.in_shape == shape
+        if not is_local or math.prod(shape) <= 2 * _WINDOW**2 or max(blur._reach()) > _WINDOW // 4:  # type: ignore[operator]
+            return None
+        slopes, is_known = self._slopes(), self._is_known.numpy(force=True)
+        starts = (np.linspace(0, max(size - _WINDOW, 0), 4).astype(int).tolist() for size in shape)
+        windows = [
+            tuple(slice(start, start + _WINDOW) for start in corner) for corner in itertools.product(*starts)
+        ]
+        mean = slopes.mean()
+        return min(
+            (window for window in windows if is_known[(..., *window)].mean(axis=(-2, -1)).min() > 0.5),
+            key=lambda window: abs(slopes[(..., *window)].mean() - mean),
+            default=None,
         )
+
+    def _slopes(self) -> Any:
+        return scipy.ndimage.gaussian_gradient_magnitude(self._filled().numpy(force=True), 1, axes=(-2, -1))
 
     def _plain_tv_weight(self, noise: float) -> float:
         typical = float(self._filled().square().mean().sqrt()) or 1.0
@@ -262,11 +312,13 @@ class Deblurring:
         """
         if len(self._blur.out_shape) != 2:
             return self._plain_tv_weight(noise)
-        slope = float(
-            scipy.ndimage.gaussian_gradient_magnitude(
-                self._filled().numpy(force=True), 1, axes=(-2, -1)
-            ).mean()
-        )
+        slope = float(self._slopes().mean())
         white = torch.randn(self._blur.in_shape, generator=torch.Generator().manual_seed(0)).to(self._b)
         norm = float(self._blur(white).square().mean().sqrt()) / self._gain
         return _TV_FACTOR * self._gain * noise * (noise * norm / max(slope, noise / 10)) ** _TV_POWER
+
+
+def _low_frequencies(values: Tensor) -> Tensor:
+    rows, columns = values.shape[-2:]
+    is_low = torch.hypot(torch.fft.fftfreq(rows)[:, None], torch.fft.rfftfreq(columns)) < _WHITE_BAND
+    return torch.fft.irfft2(torch.fft.rfft2(values) * is_low.to(values.device), (rows, columns))

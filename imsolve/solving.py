@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from .core.problem import Priors, Problem
 from .losses import Loss
+from .operators import as_operator
 from .operators.arguments import Values
+from .operators.primitives import one_of
 from .run.driver import Run
 from .run.result import Progress, Result, Status
 from .solvers import Solver
@@ -33,6 +39,7 @@ def solve(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     record_every: int = 1,
+    gradients: str = "unrolled",
 ) -> Result:
     """Minimise loss(A x) + Σ priors(x), where the loss is ½ ‖A x − b‖²_W by default.
 
@@ -44,7 +51,7 @@ def solve(
         subsets: The number of minibatches. Full-gradient and coordinate solvers have no use for it.
         epochs: The budget of passes over the data; by default 2000, or 100 with a denoiser.
         tol: Stop when the last fifth of the run changed the image by this share, and the objective is
-            within its root of the minimum; 0 never stops. By default 1e-4, or 2e-3 with a denoiser.
+            within its root of the minimum; 0 never stops. By default 1e-4, or 5e-3 with a denoiser.
             Where the only prior is `L1`, `HaarL1` or `GroupL1`, it bounds the duality gap over the
             objective, by default 1e-6 in float64.
         x0: The start. It is clipped to the constraints.
@@ -52,28 +59,43 @@ def solve(
         seed: For the order of the minibatches.
         callback: Called with a `Progress` after each step. Returning True stops the run.
         loss: An object from `imsolve.losses`, or a name: "least-squares"; "poisson", for b = −log(counts /
-            flat) with `weights` the counts in any unit; or "logistic", for labels b.
+            flat) with `weights` the counts in any unit; "emission", for counts b; "absolute"; or "logistic".
         checkpoint: A file that keeps the run. If it exists, the run goes on from it, and `epochs`
             counts the passes that it holds.
         progress: Whether to show a bar; by default, on a terminal once a run takes a second.
         record_every: Steps between two entries of the history; 0 keeps the first and the last. For a
-        minibatch solver each entry costs a projection.
+            minibatch solver each entry costs a projection.
+        gradients: How autograd reaches the inputs. "unrolled" records every step, so its memory grows with
+            the passes. "implicit" differentiates the minimiser itself, and keeps no step.
+
+    Returns:
+        A `Result`, with the image as `x`, why the run ended as `status`, and what was chosen as `reason`.
+
+    Example:
+        >>> import imsolve
+        >>> from imsolve.data import head_scan
+        >>> from imsolve.priors import TV, NonNegative
+        >>> A, b, truth = head_scan(64, views=60)
+        >>> result = imsolve.solve(A, b, [TV(10.0), NonNegative()])
+        >>> result.x.shape, str(result.status)
+        ((64, 64), 'converged')
     """
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one argument, not {callback!r}")
     began = time.perf_counter()
-    run = Run(
-        Problem(A, b, priors, weights, seed, loss, may_extend=solver == "auto"),
-        began,
-        solver,
-        subsets,
-        epochs,
-        tol,
-        x0,
-        checkpoint,
-        record_every=record_every,
-    )
-    return finish(run, callback, progress)
+    is_implicit = one_of(gradients, "gradients", ("unrolled", "implicit")) == "implicit"
+    if is_implicit and not isinstance(b, Tensor):
+        raise TypeError('gradients="implicit" needs b as a torch tensor, so that the image is one too')
+    operator, is_recording = as_operator(A), torch.is_grad_enabled()
+    with torch.set_grad_enabled(is_recording and not is_implicit):
+        problem = Problem(operator, b, priors, weights, seed, loss, may_extend=solver == "auto")
+        run = Run(problem, began, solver, subsets, epochs, tol, x0, checkpoint, record_every=record_every)
+        result = finish(run, callback, progress)
+    if is_implicit and is_recording:
+        from .run.implicit import differentiable_image  # It brings SciPy's solvers.
+
+        return dataclasses.replace(result, x=differentiable_image(run, b, priors, weights))
+    return result
 
 
 def iterate(

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .adapters import as_operator
     from .base import Operator
+    from .block_diagonal import BlockDiagonal
     from .blur.space_varying import SpaceVaryingBlur
     from .checks import check_operator
     from .convolution import Convolution, Downsample
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "as_operator": "adapters",
     "Operator": "base",
+    "BlockDiagonal": "block_diagonal",
     "SpaceVaryingBlur": "blur.space_varying",
     "check_operator": "checks",
     "Convolution": "convolution",
@@ -47,6 +49,7 @@ _HOMES = {
 __all__ = [
     "FFT",
     "NUFFT",
+    "BlockDiagonal",
     "ConeBeam",
     "Convolution",
     "Diagonal",

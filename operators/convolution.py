@@ -55,10 +55,18 @@ class Convolution(Operator):
         self._sizes = [scipy.fft.next_fast_len(size, real=True) for size in self._padded]
         self._spectra: dict[tuple[torch.dtype, torch.device], Tensor] = {}
 
+    def _reach(self) -> Shape:
+        """Return how far, along each axis, nearly all of the PSF's light goes."""
+        return reach_of(self._psf.numpy(force=True), self._psf.ndim, MARGIN_LIGHT)
+
+    def _cropped(self, window: tuple[slice, ...]) -> Operator:
+        """Return this blur on a part of the image."""
+        shape = [len(range(size)[part]) for size, part in zip(self.in_shape, window, strict=True)]
+        return Convolution(shape, self._psf).to(self.device, self.dtype)
+
     def _with_margin(self) -> tuple[Operator, Shape]:
-        """Return this blur on a scene that holds all that lights the frame, and the margin along each
-        axis."""
-        margins = reach_of(self._psf.numpy(force=True), self._psf.ndim, MARGIN_LIGHT)
+        """Return this blur on a scene that holds all that lights the frame, and each axis's margin."""
+        margins = self._reach()
         shape = [size + 2 * margin for size, margin in zip(self.in_shape, margins, strict=True)]
         return Convolution(shape, self._psf).to(self.device, self.dtype), margins
 

@@ -5,6 +5,7 @@ from .bm3d.prior import BM3D
 from .composite import Composite
 from .constraints import Box, L1Ball, NonNegative, NuclearBall
 from .denoiser import Denoiser
+from .low_rank import LowRank
 from .relative_difference import RelativeDifference
 from .smooth import Tikhonov
 from .sparsity import L1, GroupL1, HaarL1
@@ -25,6 +26,7 @@ __all__ = [
     "HaarL1",
     "HuberTV",
     "L1Ball",
+    "LowRank",
     "NonNegative",
     "NuclearBall",
     "ProxPrior",

@@ -3,15 +3,24 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..operators.arguments import Values, as_values, like_input, squared_modulus, wide_sum
+from ..operators.arguments import (
+    Values,
+    as_tensor,
+    as_values,
+    like_input,
+    require_finite,
+    squared_modulus,
+    wide_sum,
+)
 from ..operators.compiled.jit import host_array, kernels_apply
 from ..operators.compiled.triton_use import passes_check, probe, triton_applies
 from ..operators.differences import differences, differences_adjoint, differences_norm
@@ -27,19 +36,35 @@ from .regulariser import Regulariser
 
 @dataclass(frozen=True)
 class TV(Weighted, CompositePrior):
-    """weight · Σ |∇x|, with forward differences and a zero last difference.
+    """Total variation: weight · Σ scale · |∇x|, with forward differences and a zero last difference.
 
-    It spans the operator's spatial axes, or the last `axes`: so `axes=3` also ties a stack's slices together.
-    Differences are divided by `spacing`, a number or one for each axis; by default they are not divided.
-    For complex values, |∇x| is the length over their real and imaginary parts. For a stack, `weight` may
-    list one for each member along its first axis. With `joint`, the axis before the image's holds colours,
-    and |∇x| is the length over all of them, so that their edges coincide.
+    It keeps edges, and flattens what lies between them. For complex values, |∇x| is the length over their
+    real and imaginary parts.
+
+    Args:
+        weight: A number. For a stack, it may list one for each member along the first axis.
+        axes: How many of the last axes are space; by default the operator's spatial axes. So `axes=3` also
+            ties a stack's slices or frames together.
+        spacing: The differences are divided by this number, or by one for each axis.
+        joint: The axis before the image's holds colours, and |∇x| is the length over all of them, so that
+            their edges coincide.
+        along: Take differences along these spatial axes only, of which the first is 0.
+        scale: A further weight for each pixel, as an array that broadcasts against the image.
+
+    Example:
+        >>> import numpy as np
+        >>> from imsolve.priors import TV
+        >>> step = np.array([[0.0, 1.0], [0.0, 1.0]])
+        >>> TV(3.0).value(step), TV(3.0, along=(0,)).value(step)
+        (6.0, 0.0)
     """
 
     weight: Any
     axes: int | None = None
     spacing: float | Sequence[float] | None = None
     joint: bool = False
+    along: Sequence[int] | None = field(default=None, kw_only=True)
+    scale: Any = field(default=None, kw_only=True, compare=False)
     takes_any_shape = True
 
     def __post_init__(self) -> None:
@@ -61,6 +86,19 @@ class TV(Weighted, CompositePrior):
             vars(self).update(spacing=steps, axes=len(steps))
         elif self.spacing is not None:
             vars(self).update(spacing=finite_number(self.spacing, "TV's spacing", above=0))
+        if self.along is not None:
+            along = np.atleast_1d(self.along)
+            if along.dtype.kind not in "iu" or along.ndim != 1:
+                raise ValueError(f"TV's along must list one or more axes, such as (0,), not {self.along!r}")
+            vars(self).update(along=tuple(along.tolist()))
+        if self.scale is not None:
+            scale = as_tensor(self.scale, "TV's scale")
+            require_finite(scale, "TV's scale")
+            if scale.min() < 0:
+                raise ValueError(
+                    f"TV's scale falls to {float(scale.detach().min()):g}; it must not be negative"
+                )
+            vars(self).update(scale=scale, takes_any_shape=False)
 
     def members(self, x: Tensor) -> list[tuple[Any, TV]]:
         """The index of each part of x that has a weight of its own, and the TV with that weight."""
@@ -70,11 +108,41 @@ class TV(Weighted, CompositePrior):
             raise ValueError(
                 f"TV has {len(self.weight)} weights, so it needs a stack of so many, not {tuple(x.shape)}"
             )
+        if self.scale is not None and self.scale.ndim == x.ndim:
+            raise ValueError("TV has a weight for each member, so its scale must be that of one image")
         return [(index, replace(self, weight=weight)) for index, weight in enumerate(self.weight)]
 
     def steps(self, axes: int) -> tuple[float, ...] | None:
-        """The spacing along each axis, if there is one."""
-        return None if self.spacing is None else tuple(np.broadcast_to(self.spacing, axes).tolist())
+        """Return the spacing along each axis, if any is not one. An axis that is left out has an infinite
+        one."""
+        if self.along is None:
+            return None if self.spacing is None else tuple(np.broadcast_to(self.spacing, axes).tolist())
+        if not all(-axes <= axis < axes for axis in self.along):
+            raise ValueError(
+                f"TV has along={self.along}, but there are {axes} spatial axes, counted from 0; "
+                "`axes=3` makes a stack's frames the first of them"
+            )
+        is_used = np.isin(range(axes), np.mod(self.along, axes))
+        return tuple(np.where(is_used, self.spacing or 1.0, math.inf).tolist())
+
+    def _radii(self, y: Tensor) -> Any:
+        """Return each pixel's weight, in a shape that broadcasts against the differences y."""
+        if self.scale is None:
+            return self.weight
+        axes = self._axes(y.ndim - 1)
+        image = y.select(-axes - 1, 0)
+        try:
+            scale = self.scale.to(y.real).expand(image.shape)
+        except RuntimeError:
+            raise ValueError(
+                f"TV's scale has the shape {tuple(self.scale.shape)}, but the image has {tuple(image.shape)}"
+            ) from None
+        if self.joint and self.scale.ndim > axes and self.scale.shape[-axes - 1] > 1:
+            raise ValueError("TV with joint=True needs one scale for all colours")
+        scale = scale.narrow(-axes - 1, 0, 1) if self.joint else scale
+        # A pixel of weight zero gets one that is too small to matter, since the duals are divided by it.
+        least = torch.finfo(scale.dtype).eps * (scale.detach().max() or 1.0)
+        return self.weight * (scale + least).unsqueeze(-axes - 1)
 
     def for_images(self, shape: Shape) -> Self:
         return self.for_operator(shape, min(len(shape), 2))
@@ -83,7 +151,8 @@ class TV(Weighted, CompositePrior):
         return replace(self, axes=self.axes or spatial_axes)
 
     def keeps_members_apart(self, shape: Shape) -> bool:
-        return not isinstance(self.weight, tuple) and (self.axes or 2) + self.joint <= len(shape)
+        is_shared = not isinstance(self.weight, tuple) and np.ndim(self.scale) <= len(shape)
+        return is_shared and (self.axes or 2) + self.joint <= len(shape)
 
     def _axes(self, available: int) -> int:
         if self.axes and self.axes > available:
@@ -98,10 +167,10 @@ class TV(Weighted, CompositePrior):
             self._axes(x.ndim),
             (x, *others, None if isinstance(self.weight, tuple) else self.weight),
         )
-        if axes not in (2, 3) or self.joint or x.is_complex() or self.weight == 0:
+        if axes not in (2, 3) or self.joint or x.is_complex() or self.weight == 0 or self.scale is not None:
             return None
         if x.is_cpu:
-            return axes if kernels_apply(*values) and (axes == 3 or self.spacing is None) else None
+            return axes if kernels_apply(*values) and (axes == 3 or self.steps(axes) is None) else None
         return axes if triton_applies(*values) and has_triton_tv(str(x.device)) else None
 
     def is_compiled(self, x: Tensor, y: Tensor) -> bool:
@@ -128,7 +197,10 @@ class TV(Weighted, CompositePrior):
             for volume in host_array(x).reshape(-1, *x.shape[-3:]):
                 tv_volume.variation_by_slice(volume, self.kernel_numbers(x, 0)[6:], sums)
             return self.weight * float(sums.sum())
-        return self.weight * wide_sum(self._squared_lengths(self.transform(x)).sqrt())
+        return self._weighted_sum(y := self.transform(x), self._squared_lengths(y).sqrt())
+
+    def _weighted_sum(self, y: Tensor, terms: Tensor) -> Tensor:
+        return self.weight * wide_sum(terms) if self.scale is None else wide_sum(self._radii(y) * terms)
 
     def _squared_lengths(self, y: Tensor) -> Tensor:
         axes = self._axes(y.ndim - 1)
@@ -152,7 +224,7 @@ class TV(Weighted, CompositePrior):
         if self.weight == 0:
             return y * self.weight
         # Clamping the square keeps the root's derivative finite in flat regions.
-        return y * self._squared_lengths(y / self.weight).clamp(min=1).rsqrt()
+        return y * self._squared_lengths(y / self._radii(y)).clamp(min=1).rsqrt()
 
     def zero_dual(self, x: Tensor) -> Tensor:
         axes = self._axes(x.ndim)
@@ -243,26 +315,48 @@ def has_triton_tv(device: str) -> bool:
 
 @dataclass(frozen=True, init=False)
 class HuberTV(TV):
-    """weight · Σ h(|∇x|), where h(t) is t² / 2δ up to `delta`, and t − δ / 2 beyond. Slopes get no stairs."""
+    """TV that leaves no stairs in slopes: weight · Σ h(|∇x|), where h(t) is t² / 2δ up to δ, and then t − δ
+    / 2.
+
+    Args:
+        weight: A number.
+        delta: δ, the step between neighbouring pixels below which the penalty is quadratic.
+        axes: This and the other arguments are those of `TV`.
+
+    Example:
+        >>> from imsolve.priors import HuberTV
+        >>> HuberTV(1.0, delta=0.5).value([[0.0, 0.5, 2.5]])
+        2.0
+    """
 
     delta: float = 1.0
 
     def __init__(
-        self, weight: float, delta: float, axes: int | None = None, spacing: Any = None, joint: bool = False
+        self,
+        weight: float,
+        delta: float,
+        axes: int | None = None,
+        spacing: Any = None,
+        joint: bool = False,
+        *,
+        along: Sequence[int] | None = None,
+        scale: Any = None,
     ) -> None:
         vars(self).update(delta=finite_number(delta, "HuberTV's delta", above=0))
-        super().__init__(checked_weight(weight, "HuberTV"), axes, spacing, joint)
+        super().__init__(checked_weight(weight, "HuberTV"), axes, spacing, joint, along=along, scale=scale)
 
     def compiled_axes(self, x: Tensor, *others: Tensor) -> int | None:
         return None
 
     def _value(self, x: Tensor) -> Tensor:
-        lengths = self._squared_lengths(self.transform(x)).sqrt()
+        lengths = self._squared_lengths(y := self.transform(x)).sqrt()
         within = lengths.clamp(max=self.delta)
-        return self.weight * wide_sum(within.square() / (2 * self.delta) + lengths - within)
+        return self._weighted_sum(y, within.square() / (2 * self.delta) + lengths - within)
 
     def dual_prox(self, y: Tensor, step: float) -> Tensor:
-        return super().dual_prox(y * (self.weight / (self.weight + step * self.delta)), step)
+        radii = self._radii(y)
+        return super().dual_prox(y * (radii / (radii + step * self.delta)), step)
 
+    @torch.no_grad()
     def conjugate_value(self, y: Tensor) -> Scalar:
-        return self.delta / (2 * float(self.weight)) * inner(y, y)
+        return self.delta / 2 * inner(y, y / self._radii(y))

@@ -92,6 +92,16 @@ def epoch_prices(A: Operator) -> dict[int, float]:
 
 def choose_subsets(problem: Problem, preconditioner: MeasuredPreconditioner | None) -> Subsets:
     """Return a number of interleaved subsets, which is one for full gradients."""
+    A, quickest = problem.operator, _quickest_subsets(problem, preconditioner)
+    if quickest.number > 1 or problem.denoiser is None:
+        return quickest
+    # A denoiser's call costs far more than any epoch, so subsets pay wherever they save passes.
+    count = next((count for count in (7, 5, 11) if count <= A.row_count and not _aliases(A, count)), 1)
+    helps = count > 1 and _rough_factor(problem, count, None) >= costs.LOW_FACTOR
+    return Subsets(count, None) if helps else quickest
+
+
+def _quickest_subsets(problem: Problem, preconditioner: MeasuredPreconditioner | None) -> Subsets:
     A = problem.operator
     if not (prices := epoch_prices(A)):
         return Subsets(1, f"the operator has only {A.row_count} {A.row_name}")

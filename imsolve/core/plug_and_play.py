@@ -1,61 +1,167 @@
-"""A denoiser within one problem: its strength, and the count of its calls."""
+"""A denoiser within one problem: its level, its weight, and the count of its calls.
+
+The constants were fitted on the seeds under 1000 of benchmarks/operator_population.py.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..priors.base import Weight
-from ..priors.denoiser import DenoisingPrior
-from .misfit import Misfit
-from .noise import estimate_noise
+from ..priors.denoiser import Denoiser, DenoisingPrior
+from .operator_noise import NoiseSurvey, random_signs
 
-# Fitted on scikit-image's photographs by benchmarks/calibrate_deblurring.py.
-_SIGMA_FACTOR, _SIGMA_POWER = 0.53, 0.6
-_WEIGHT_FACTOR = 0.42
-_BLIND_WEIGHT = 0.035  # Of ‖A‖², where the noise or the denoiser's strength is unknown.
+_SIGMA_FACTOR, _SIGMA_POWER = 0.23, 0.55
+_WEIGHT_FACTOR, _WELL_POSED_FACTOR = 0.36, 0.9
+_CLOSE_BOUND = 0.05  # Where no image explains this share of the noise, its estimate is close.
+_BLIND_WEIGHT = 0.035  # Of ‖A‖², where the noise or the denoiser's level is unknown.
+# These are shares of the image's contrast: the least noise that is assumed, the level of the first call, and
+# the least level for a denoiser that fails on an image whose contrast is far above its noise.
+_LEAST_NOISE, _FIRST_SIGMA, _LEAST_NARROW_SIGMA = 0.02, 0.4, 0.17
+_NARROW_FACTOR = 1.5  # Such a denoiser's level is at least so much higher than another's.
+_LOWERING = 0.85  # Of the level, from one call to the next.
+_MOST_REMOVED = 1.1  # A denoiser that takes away more than this multiple of the noise takes signal too.
+_MARGIN = 1.6  # It is tried at a level that is lower by this factor, since later images are sharper.
+_DETAIL_WIDTH = 2.0  # In pixels: the Gaussian whose complement is an image's detail.
+_GREY = 5  # A network's mid-grey, in units of the noise that it was trained on.
 
 
-def strength_for(
-    noise: float, gain: float, typical: float, sigma: float | None = None
-) -> tuple[float, float]:
-    """A denoiser's sigma and weight, for this `noise`, ‖A‖ = `gain`, and pixels of about `typical`."""
-    sigma = sigma or _SIGMA_FACTOR * typical * (noise / gain / typical) ** _SIGMA_POWER
-    return sigma, _WEIGHT_FACTOR * (noise / sigma) ** 2
+def sigma_for(survey: NoiseSurvey) -> float:
+    """Return a level between the image's contrast and the noise in the image's own unit, noise / column."""
+    in_image = max(survey.noise / survey.column / survey.contrast, _LEAST_NOISE)
+    return _SIGMA_FACTOR * survey.contrast * in_image**_SIGMA_POWER
+
+
+def weight_for(survey: NoiseSurvey, sigma: float, smoothness: float) -> float:
+    """By Tweedie's formula, (x − D(x)) / sigma² is the gradient of the negative log-prior.
+
+    An operator whose typical eigenvalue, column², is near its largest passes much of the noise straight into
+    the image, which takes a stronger pull to remove.
+    """
+    noise = max(survey.noise, _LEAST_NOISE * survey.contrast * survey.column)
+    evenness = survey.column**2 / smoothness if survey.unexplained > _CLOSE_BOUND else 0.0
+    return (_WEIGHT_FACTOR + _WELL_POSED_FACTOR * evenness) * (noise / sigma) ** 2
 
 
 class PlugIn:
+    """The term weight · (x − D(x)) of the gradient, with whatever its prior left open filled in.
+
+    `survey` measures the noise, and is called only if that is needed. `typical` is about the root mean square
+    of the image, and `smoothness` is ‖A‖².
+    """
+
     def __init__(
-        self, prior: DenoisingPrior, loss: Misfit, is_image: bool, smoothness: float, typical: float
+        self, prior: DenoisingPrior, survey: Callable[[], NoiseSurvey], smoothness: float, typical: float
     ) -> None:
-        """`typical` is the root mean square of the image, roughly."""
-        noise = 0.0
-        if is_image and (prior.sigma is None or prior.weight is None):
-            masked = loss.b if loss.weights is None else torch.where(loss.weights > 0, loss.b, math.nan)
-            noise = estimate_noise(masked) * math.sqrt(loss.typical_weight)
-        settings: dict[str, Any] = {"sigma": prior.sigma, "weight": prior.weight}
-        if noise and typical and (prior.sigma or prior.needs_sigma):
-            settings["sigma"], weight = strength_for(noise, math.sqrt(smoothness), typical, prior.sigma)
-        elif prior.sigma is None and prior.needs_sigma:
-            raise ValueError(
-                f"the noise in b cannot be estimated; pass a level: {type(prior).__name__}(sigma=...)"
-            )
-        else:
-            weight = _BLIND_WEIGHT * smoothness
-        settings["weight"] = weight if prior.weight is None else prior.weight
-        self.given, self.typical = prior, typical
-        self.prior = dataclasses.replace(prior, **settings)  # type: ignore[type-var]
-        self.weight: Weight = settings["weight"]
+        self.given = self.prior = prior
+        self.typical = typical
         self.calls = 0
+        self._first_sigma = self._sigma = prior.sigma
+        self._sees_detail = False
+        self._raised_by = 1.0
+        self._trained_sigma = None
+        if prior.sigma is None and prior.weight is None and not prior.needs_sigma:
+            self._trained_sigma = _trained_sigma(prior)
+        if prior.sigma is None and (prior.needs_sigma or self._trained_sigma):
+            self._choose_sigma(survey())
+        weight = prior.weight
+        if weight is None and self._sigma and survey().column and (survey().noise or survey().contrast):
+            weight = weight_for(survey(), self._sigma, smoothness) * math.sqrt(self._raised_by)
+        self.weight: Weight = _BLIND_WEIGHT * smoothness if weight is None else weight
+
+    def _choose_sigma(self, survey: NoiseSurvey) -> None:
+        if not (survey.column and survey.contrast):
+            raise ValueError(
+                f"the noise in b cannot be estimated; pass a level: {type(self.given).__name__}(sigma=...)"
+            )
+        sigma = sigma_for(survey)
+        # A network that knows one level of noise meets another as a rescaled image, whose values may then lie
+        # far outside those that it was trained on. The image's detail alone stays within them for longer.
+        if isinstance(self.given, Denoiser) and (
+            self._trained_sigma or self._harms(survey.image, sigma / _MARGIN)
+        ):
+            self._sees_detail = True
+            self._raised_by = max(_LEAST_NARROW_SIGMA * survey.contrast / sigma, _NARROW_FACTOR)
+            sigma *= self._raised_by
+        self._sigma = sigma
+        self._first_sigma = _FIRST_SIGMA * survey.contrast
+        if not self._trained_sigma:
+            self.prior = _at_level(self.given, sigma)
+
+    @torch.no_grad()
+    def _harms(self, image: Tensor, sigma: float) -> bool:
+        noise = sigma * random_signs(image)
+        removed = image + noise - _at_level(self.given, sigma).denoise(image + noise)
+        return image.ndim > 1 and bool(removed.norm() > _MOST_REMOVED * noise.norm())
 
     @property
     def smoothness(self) -> float:
         return float(self.weight.detach()) if isinstance(self.weight, Tensor) else self.weight
 
+    @property
+    def choices(self) -> str:
+        """Say in words what was filled in."""
+        words = []
+        if self.given.sigma is None and self._sigma:
+            words.append(f"its level falls to {self._sigma:.3g}, from the noise in b")
+        if self._trained_sigma:
+            words.append(f"its input is scaled to the noise that it removes best, {self._trained_sigma:.3g}")
+        if self._sees_detail:
+            words.append("it sees only the image's detail")
+        if self.given.weight is None:
+            words.append(f"its weight is {self.smoothness:.3g}")
+        return f"; of the denoiser, {', and '.join(words)}" if words else ""
+
     def gradient(self, x: Tensor) -> Tensor:
         self.calls += 1
-        return self.weight * (x - self.prior.denoise(x))
+        if not (self._sigma and self._first_sigma) or self.given.sigma:
+            return self.weight * (x - self.given.denoise(x))
+        # A high level fills in what the data leave open within a few calls, and a low one keeps the detail.
+        sigma = max(self._first_sigma * _LOWERING ** (self.calls - 1), self._sigma)
+        if self._trained_sigma:
+            gain = self._trained_sigma / sigma
+            seen = _GREY * self._trained_sigma * (1 + 1j if x.is_complex() else 1) + gain * _detail(x)
+            return self.weight / gain * (seen - self.given.denoise(seen))
+        seen = _detail(x) + x.mean() if self._sees_detail else x
+        return self.weight * (seen - _at_level(self.given, sigma).denoise(seen))
+
+
+def _at_level(prior: Any, sigma: float) -> DenoisingPrior:
+    return dataclasses.replace(prior, sigma=sigma)
+
+
+def _detail(x: Tensor) -> Tensor:
+    """Return x less its Gaussian blur over the last two axes."""
+    blurred = x
+    for _ in range(2):
+        places = torch.arange(blurred.shape[-1], device=x.device)
+        matrix = (-(places[:, None] - places).square() / (2 * _DETAIL_WIDTH**2)).softmax(0)
+        blurred = (blurred @ matrix.to(x.dtype)).transpose(-1, -2)
+    return x - blurred
+
+
+@torch.no_grad()
+def _trained_sigma(prior: DenoisingPrior) -> float | None:
+    """Return the one level of noise that a network of 2D convolutions was trained on, if it shows one.
+
+    Such a network flattens a grey image with noise up to that level, and leaves most of any stronger noise.
+    """
+    network = getattr(prior, "function", None)
+    weights = list(network.parameters()) if isinstance(network, torch.nn.Module) else []
+    if not weights or max(weight.ndim for weight in weights) != 4:
+        return None
+    levels = 2 ** torch.arange(-8, 7, 0.25)
+    noise = torch.randn(32, 32, generator=torch.Generator().manual_seed(0))
+    images = (levels[:, None, None] * (_GREY + noise)).to(weights[0])
+    try:
+        left = prior.denoise(images).flatten(1).std(1).cpu() / levels
+    except ValueError:  # It takes only images of its own size, or in colour.
+        return None
+    is_limit = (left[:-6] < 0.2) & (left[6:] > 0.6)
+    return float(levels[:-6][is_limit].max()) if is_limit.any() else None

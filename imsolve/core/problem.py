@@ -31,6 +31,7 @@ from .data_term import DataTerm, Work
 from .dual_steps import DualSteps, FilteredSteps, for_one_member
 from .flat_fit import FlatFit, fit_flat_image
 from .misfit import Misfit
+from .operator_noise import NoiseSurvey, survey_noise
 from .plug_and_play import PlugIn
 from .reader import Reader
 
@@ -126,6 +127,25 @@ class Problem:
         other._take(priors)
         return other
 
+    def with_data(self, b: Tensor, weights: Tensor | None = None) -> Problem:
+        """Return a problem with no priors and other measurements. By default it has the same weights."""
+        loss = self.data.loss
+        weights = loss.weights if weights is None else weights
+        with warnings.catch_warnings():  # The caller has had any warning about such data.
+            warnings.simplefilter("ignore")
+            return Problem(self._measuring, b, (), weights, self.seed, loss.function, crop=self.crop)
+
+    def for_autograd(self, b: Values, priors: Priors, weights: Values | None) -> Problem:
+        """Return this problem made anew from the caller's arguments, so that gradients reach them."""
+        terms = sorted_priors(priors, self._measuring)[0]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            other = Problem(
+                self._measuring, b, terms, weights, self.seed, self.data.loss.function, crop=self.crop
+            )
+        other.denoiser = self.denoiser
+        return other
+
     def groups(self) -> list[tuple[Tensor, Problem]]:
         """A stack's members along its first axis, grouped by contrast, each group as a problem of its own.
 
@@ -175,12 +195,16 @@ class Problem:
         self.work.rows += passes * 2 * self.operator.row_count
 
     def _plug_in(self, denoiser: DenoisingPrior) -> PlugIn:
-        loss, shape = self.data.loss, self.operator.out_shape
+        loss = self.data.loss
         if not loss.function.can("curvature"):
             raise ValueError(f"a denoiser needs a loss with a `curvature`, and the {loss.name} loss has none")
         smoothness = 1 / step_for(self.data.smoothness)
         typical = math.sqrt(2 * loss.at_zero / smoothness / math.prod(self.shape))
-        return PlugIn(denoiser, loss, len(shape) > 1 and min(shape[-2:]) > 4, smoothness, typical)
+        return PlugIn(denoiser, self.noise_survey, smoothness, typical)
+
+    def noise_survey(self) -> NoiseSurvey:
+        """Return the noise in b, and a rough image. They are measured once."""
+        return self.cached("noise survey", lambda: survey_noise(self._measuring, self.data.loss))
 
     @property
     def passes(self) -> float:

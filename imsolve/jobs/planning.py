@@ -14,12 +14,12 @@ from ..files.limits import LIBRARY_BYTES, library_bytes
 from ..operators.primitives import Array
 from ..scans.calibration import calibrated
 from ..scans.corrected_rays import CorrectedRays
-from ..scans.estimators.weight import choose_prior_weight
 from ..scans.geometry.build import describe_stored_offset, rows_as_fans
 from ..scans.scan import Scan, stack_of
 from ..scans.source import Source
 from ..scans.steps.pipeline import Pipeline, Window
 from ..scans.steps.zingers import Zingers
+from ..tuning.choosing import choose_by_views
 from .drafting import plan_of
 from .estimate_axis import estimate_axis, rough_axis
 from .estimate_detector import estimate_detector
@@ -271,15 +271,15 @@ def _choose_weight(
     if findings.is_open("tv"):
         bounds = method.constraints.priors(plan.grid)
         crop = (slice(None),) * plan.geometry.spatial_axes
-        weight = choose_prior_weight(
-            Problem(operator, data, (), method.data_weights(weights), 0, method.loss, crop=crop).data,
+        weight = choose_by_views(
+            Problem(operator, data, (), method.data_weights(weights), 0, method.loss, crop=crop),
             lambda weight: [*method.prior(weight), *bounds],
             progress,
             title=method.prior.title,
             pulls_like_tv=isinstance(method.prior.choice, str),
             subsets=method.usual_subsets(operator.row_count),
         )
-        findings.add("tv", weight, f"chose the {method.prior.title} weight {weight:.4g}")
+        findings.add("tv", float(weight), f"chose the {method.prior.title} weight {weight:.4g}")
         _warn(lost_features_warning(plan_of(findings, source), source, rows, resources, sample))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from ..operators.primitives import one_of
+from .absolute import Absolute
 from .base import Loss
 from .emission import EmissionPoisson
 from .least_squares import LeastSquares
@@ -10,7 +11,8 @@ from .logistic import Logistic
 from .transmission import TransmissionPoisson
 
 LOSSES: dict[str, Loss] = {
-    loss.name: loss for loss in (LeastSquares(), TransmissionPoisson(), Logistic(), EmissionPoisson())
+    loss.name: loss
+    for loss in (LeastSquares(), TransmissionPoisson(), Logistic(), EmissionPoisson(), Absolute())
 }
 
 

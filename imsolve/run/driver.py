@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.duality import has_gap, relative_gap
+from ..core.duality import DualPoint, has_gap, relative_gap
 from ..core.problem import Problem
 from ..core.reader import Reader
 from ..operators.arguments import Values
@@ -125,6 +125,8 @@ class Run:
             )
         self.solver, self._reason, start = choice.solver, choice.reason, problem.start(choice.start)
         del choice
+        if problem.denoiser is not None and problem.denoiser.choices not in self._reason:
+            self._reason += problem.denoiser.choices
         sides = problem.fields.shape[len(problem.fields.shape) - len(problem.crop) :]
         if any(len(range(side)[part]) < side for side, part in zip(sides, problem.crop, strict=True)):
             self._reason += (
@@ -374,6 +376,15 @@ class Run:
         return _image(self.problem, self._at.state.x)
 
     @property
+    def state(self) -> Any:
+        return self._at.state
+
+    @property
+    def dual_point(self) -> DualPoint:
+        """The solver's dual variables, where it keeps them for the whole stack."""
+        return DualPoint() if self._groups else self.solver.dual_point(self.problem, self._at.state)
+
+    @property
     def predictions(self) -> Tensor:
         return self.problem.data.predict(self._at.state.x)
 
@@ -428,6 +439,7 @@ def _records_gradients(problem: Problem, x0: Values | None, epochs: float | None
     """A module's parameters ask for gradients by default, so they alone count only under a fixed budget."""
     priors = (getattr(prior, "function", prior) for prior in problem.regulariser.priors)
     weights = [getattr(prior, "weight", None) for prior in (*priors, problem.denoiser)]
-    inputs = problem.data.loss.b, problem.data.loss.weights, x0, *weights
+    scales = [getattr(prior, "scale", None) for prior in problem.regulariser.priors]
+    inputs = problem.data.loss.b, problem.data.loss.weights, x0, *weights, *scales
     asked = any(isinstance(value, Tensor) and value.requires_grad for value in inputs)
     return torch.is_grad_enabled() and problem.has_tensor_data and (asked or epochs is not None)

@@ -105,11 +105,28 @@ class SpaceVaryingBlur(Operator):
             shape, field.from_widths(shape, sigma, "sigma", field.gaussian_reach, field.gaussian), **options
         )
 
-    def _with_margin(self) -> tuple[Operator, Shape]:
-        """Return this blur on a scene that holds all that lights the frame, and the margin along each
-        axis."""
+    def _reach(self) -> Shape:
+        """Return how far, along each axis, nearly all of the PSFs' light goes."""
+        return reach_of(self._field.table, 2, MARGIN_LIGHT)
+
+    def _cropped(self, window: tuple[slice, ...]) -> Operator:
+        """Return this blur on a part of the image."""
         table, *places = self._field
-        margins = reach_of(table, 2, MARGIN_LIGHT)
+        shape = [len(range(size)[part]) for size, part in zip(self.in_shape, window, strict=True)]
+        down, across = (
+            place[
+                tuple(
+                    part if size > 1 else slice(None) for part, size in zip(window, place.shape, strict=True)
+                )
+            ].copy()
+            for place in places
+        )
+        return SpaceVaryingBlur(shape, field.PSFField(table, down, across)).to(self.device, self.dtype)
+
+    def _with_margin(self) -> tuple[Operator, Shape]:
+        """Return this blur on a scene that holds all that lights the frame, and each axis's margin."""
+        table, *places = self._field
+        margins = self._reach()
         # A place that is the same along an axis has one entry there.
         down, across = (
             np.pad(

@@ -11,6 +11,7 @@ import torch
 from oracles import dense, distance
 
 from imsolve.operators import (
+    BlockDiagonal,
     ConeBeam,
     Convolution,
     Diagonal,
@@ -94,6 +95,8 @@ OPERATORS = {
     "diagonal": lambda: Diagonal(ENTRIES[:4, :5]),
     "attenuated": lambda: Mask(ENTRIES[:9, :12] > -1) @ (Diagonal(ENTRIES[:9, :12] ** 2) @ fan()),
     "sum": lambda: fan() - 0.3 * fan() @ Haar((6, 5)),
+    "frames": lambda: BlockDiagonal([fan(), 2 * fan()]),
+    "masks of a batch": lambda: BlockDiagonal([Mask(ENTRIES[:6, :5] > 0), Mask(ENTRIES[:6, 1:6] > 0)]),
     "stack of views": lambda: Stack([fan(), 2 * fan().select([1, 3, 4, 6, 7, 8])]),
     "stack of equals": lambda: Stack([Haar((6, 5)), Diagonal(ENTRIES[:6, :5]), Mask(ENTRIES[:6, :5] > 0)]),
     "stack of others": lambda: Stack([fan(), FiniteDifferences((6, 5))]),

@@ -1,3 +1,6 @@
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.ndimage
@@ -6,8 +9,9 @@ import torch
 from oracles import dense, distance, psnr
 
 import imsolve
-from imsolve.operators import SpaceVaryingBlur
+from imsolve.operators import Downsample, Mask, ParallelBeam, Sense, SpaceVaryingBlur
 from imsolve.priors import BM3D, TV, Denoiser
+from imsolve.solvers import Problem
 
 COLOUR = skimage.data.chelsea()[80:176, 130:226] / np.float32(255)
 GREY = skimage.color.rgb2gray(COLOUR)
@@ -104,3 +108,49 @@ def test_noise_is_estimated():
 def test_bad_denoisers(priors, solver, message):
     with pytest.raises(ValueError, match=message):
         imsolve.solve(BLUR, GREY, priors, solver)
+
+
+OPERATORS = {
+    "ct": (ParallelBeam((64, 64), np.arange(40) * np.pi / 40, 92), 0.5),
+    "inpainting": (Mask(np.random.default_rng(1).random((64, 64)) < 0.5), 0.01),
+    "super-resolution": (Downsample((64, 64), 2), 0.01),
+}
+
+
+def gain_on_tv(name, prior):
+    (A, level), truth = OPERATORS[name], GREY[:64, :64]
+    b = noisy(A(truth), level) * (A(1 + truth) != 0 if name == "inpainting" else 1)
+    path = [TV(imsolve.choose_weight(A, b, TV) * factor) for factor in (2, 1, 0.5)]
+    result = imsolve.solve(A, b, prior, epochs=40)
+    assert "of the denoiser, its level falls to" in result.reason
+    return psnr(result.x, truth) - max(psnr(run.x, truth) for run in imsolve.solve_path(A, b, path, tol=1e-3))
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_bm3d_at_its_defaults_keeps_up_with_tv(name):
+    assert gain_on_tv(name, BM3D()) > -0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "takes_sigma"), [("ct", True), ("inpainting", True), ("ct", False)])
+def test_a_network_of_one_level_keeps_up_with_tv(name, takes_sigma, data):
+    network = runpy.run_path(str(Path(__file__).parents[2] / "recipes/dncnn.py"))["DnCNN"]
+
+    class Blind(network):
+        def forward(self, x):
+            noise = x
+            for number, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+                noise = torch.nn.functional.conv2d(noise.relu() if number else noise, weight, bias, padding=1)
+            return x - noise
+
+    assert gain_on_tv(name, (network if takes_sigma else Blind)(data / "networks/dncnn_25.npz")) > -0.5
+
+
+@pytest.mark.parametrize("level", [0.01, 0.1])
+def test_the_noise_of_undersampled_k_space_is_estimated(level):
+    random = np.random.default_rng(0)
+    maps = scipy.ndimage.gaussian_filter(random.normal(0, 20, (4, 96, 96, 2)) @ [1, 1j], (0, 9, 9))
+    sampled = random.random((96, 1)) < 0.5
+    A = Sense(np.complex64(maps), sampled)
+    b = A(GREY) + sampled * (random.normal(0, level, (*A.out_shape, 2)) @ [1, 1j])
+    assert Problem(A, b).noise_survey().noise == pytest.approx(level, rel=0.15)

@@ -130,12 +130,25 @@ def test_sa_curve(recipe, data):
 
 def test_learn_weight(recipe):
     rows = np.loadtxt(
-        recipe("learn_weight.py", "--size", 32, "--steps", 7, "--epochs", 8, "--start", 100).splitlines()[
-            1:-1
-        ]
+        recipe(
+            "learn_weight.py", "--size", 32, "--steps", 7, "--map-steps", 0, "--epochs", 8, "--start", 100
+        ).splitlines()[1:-1]
     )
     assert rows[-1, 1] < rows[0, 1] / 5
     assert rows[-1, 2] > rows[0, 2] + 3
+
+
+def test_learn_a_weight_for_each_pixel(recipe):
+    rows = np.loadtxt(
+        recipe("learn_weight.py", "--size", 32, "--steps", 7, "--map-steps", 4).splitlines()[1:-1]
+    )
+    assert rows[-1, 2] > rows[:7, 2].max() + 0.3
+
+
+def test_ct_dynamic(recipe):
+    lines = recipe("ct_dynamic.py", "--size", 48, "--frames", 12, "--views", 5).splitlines()[1:-1]
+    each_frame, over_time, low_rank = (float(line.split()[-1]) for line in lines)
+    assert min(over_time, low_rank) > each_frame + 3
 
 
 def test_ct_cone(recipe, tmp_path):

@@ -21,6 +21,7 @@ from imsolve.priors import (
     GroupL1,
     HaarL1,
     L1Ball,
+    LowRank,
     NonNegative,
     NuclearBall,
     SmoothPrior,
@@ -42,6 +43,7 @@ GENERAL = [
     "katyusha",
     "rest-katyusha",
 ]
+SCALE = np.linspace(0, 2, 16).reshape(SHAPE)
 GRADIENT = FiniteDifferences(SHAPE)
 ALONG = [matrix.toarray() for matrix in difference_matrices(SHAPE)]
 
@@ -95,6 +97,12 @@ PRIORS = {
     "haar": ([HaarL1(2)], lambda x, w: (2 * length(haar_matrix(4) @ x), [])),
     "groups": ([GroupL1(4, 2)], lambda x, w: (4 * length(x[::2], x[1::2]), [])),
     "tv": ([TV(2)], lambda x, w: (2 * length(*(D @ x for D in ALONG)), [])),
+    "tv along": ([TV(2, along=(1,))], lambda x, w: (2 * length(ALONG[1] @ x), [])),
+    "tv with a scale": (
+        [TV(2, scale=SCALE)],
+        lambda x, w: (2 * length(*((SCALE.reshape(-1, 1) * D) @ x for D in ALONG)), []),
+    ),
+    "low rank": ([LowRank(8)], lambda x, w: (4 * cp.normNuc(as_real_matrix(x)), [])),
     "l1 ball": ([L1Ball(5)], lambda x, w: (0, [length(x) <= 5])),
     "nuclear ball": ([NuclearBall(2)], lambda x, w: (0, [cp.normNuc(as_real_matrix(x)) <= 4])),
     "box": ([Box(-0.3, 0.5)], lambda x, w: (0, [x >= -0.3, x <= 0.5])),

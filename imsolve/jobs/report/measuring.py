@@ -13,9 +13,9 @@ import scipy.ndimage
 
 from ...core.problem import Problem
 from ...operators.primitives import Array
-from ...scans.estimators.weight import column_length, weighted_noise
 from ...scans.geometry.base import places_in
 from ...scans.source import Source
+from ...tuning.held_views import column_length, weighted_noise
 from ..held_rays import HeldRays
 from ..methods import Iterative
 from ..plan import Plan

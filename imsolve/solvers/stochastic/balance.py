@@ -35,6 +35,7 @@ class BalancePolicy:
     of_predictions: tuple[float, float] = (0.8, 0.3)  # The same for ΔAx; and for subsets under a filter.
     of_priors: float = 1.7  # α over ‖Δp‖ / (‖D‖ ‖Δx‖).
     most_damping: float = 0.8  # σ times the root of the epoch, for a smooth loss in subsets.
+    most_warm_epochs: int = 200  # The most that a warm start counts as already run.
     most_prior_steps: int = 64  # In an epoch, unless there are more subsets than that.
 
 

@@ -35,6 +35,8 @@ class NoisePolicy:
 
     kesten: float = 0.25  # What 1 / step grows by, in full steps, when plain SGD meets noise.
     denoiser_kesten: float = 0.02  # A denoiser averages the noise out, and a short step would only slow it.
+    settling_epoch: int = 30  # From then on its noise is damped too, so that the image comes to rest.
+    settling_kesten: float = 0.6
     switch_damping: float = 0.7  # At SGD's full step, SAGA is barely stable where blocks differ.
     cycle_epochs: int = 8  # A fixed order ends in a cycle that shows no noise, so it is given this long.
     least_damping: float = 1 / 8  # Variance reduction is proven stable from about a third of 1/L on.
@@ -106,7 +108,10 @@ class Epoch:
         self._memory, self._total = list(estimator.memory), estimator.total
         self._cycles = solver.order in ("herman-meyer", "cyclic")
         self._unseen = set(self._sample_order)
-        self._kesten = _POLICY.kesten if problem.denoiser is None else _POLICY.denoiser_kesten
+        self._kesten = _POLICY.kesten
+        if problem.denoiser is not None:
+            is_settling = estimator.epochs >= _POLICY.settling_epoch
+            self._kesten = _POLICY.settling_kesten if is_settling else _POLICY.denoiser_kesten
         # Lazy plug-and-play (Tang's thesis, §7.2.6): one call of the denoiser serves the whole epoch.
         self._denoising = None if problem.denoiser is None else problem.denoiser.gradient(x)
         if estimator.kind == "svrg":

@@ -98,7 +98,9 @@ class SPDHG(MinibatchSolver):
         )
 
     def warm_start(self, problem: Problem, state: State) -> State:
-        state = state._replace(anchor=Anchor(), epoch=0)
+        # σ damps the run over about 1 / σ epochs. Set anew at each epoch, as at a cold start, it would fall
+        # before any damping showed, and each fall would speed x up. So the count of epochs starts there.
+        state = state._replace(anchor=Anchor(), epoch=int(min(1 / state.sigma, POLICY.most_warm_epochs)))
         if self.works_in_place(problem, state.x):
             state = copy.deepcopy(state)
         return state._replace(x=problem.regulariser.feasible(state.x))

@@ -1,0 +1,167 @@
+"""`choose_weight`: pick the criterion that suits a problem, guess a weight, and search from there."""
+
+from __future__ import annotations
+
+import logging
+import math
+import warnings
+
+import torch
+
+from ..core.operator_noise import NoiseSurvey, random_signs, survey_noise
+from ..core.problem import Problem
+from ..losses import EmissionPoisson, Loss, TransmissionPoisson
+from ..operators.arguments import Values
+from ..operators.linalg import dot
+from ..operators.primitives import finite_number, one_of
+from ..priors import TV
+from .criteria import Discrepancy, HeldOut, Stein
+from .held_views import HeldViews, first_guess, has_views
+from .path import Family
+from .search import ChosenWeight, Criterion, search
+
+_SURVEY_STEPS = 6  # A first guess needs only the noise's order of magnitude.
+
+
+@torch.no_grad()
+def choose_weight(
+    A: object,
+    b: Values,
+    priors: Family,
+    weights: Values | None = None,
+    loss: Loss | str = "least-squares",
+    *,
+    noise: float | None = None,
+    method: str = "auto",
+    progress: bool | None = None,
+) -> ChosenWeight:
+    """Return the weight λ for which the minimiser of loss(Ax) + priors(λ) is nearest to the true image.
+
+    It solves roughly along a path of weights that double or halve, each from the last one's image, and scores
+    each from the data alone. The noise must be independent from one measurement to the next.
+
+    Args:
+        A: The operator, as for `solve`.
+        b: The measurements. A stack gets one weight.
+        priors: A function from a weight to one prior or a list, such as `TV` itself, or
+            `lambda weight: [TV(weight), NonNegative()]`.
+        weights: The measurements' weights, as for `solve`.
+        loss: The loss, as for `solve`.
+        noise: The standard deviation of a measurement of weight one, or of each of its two parts, if known.
+        method: "sure", "held-out" or "discrepancy". By default it is the discrepancy principle if `noise` is
+            given; held-out views for CT; SURE for squares and counts; and else held-out measurements.
+        progress: Whether to show a bar; by default, on a terminal once the search takes a second.
+
+    Returns:
+        A float. Its `reason` says how it was found, as does the logger "imsolve" at the level INFO, and its
+        `plot()` draws the scores.
+
+    Example:
+        >>> import numpy as np, imsolve
+        >>> from imsolve.data import photograph
+        >>> from imsolve.operators import Mask
+        >>> from imsolve.priors import TV
+        >>> A = Mask(np.ones((48, 48)))
+        >>> b = photograph(48) + np.random.default_rng(0).normal(0, 0.05, (48, 48))
+        >>> weight = imsolve.choose_weight(A, b, TV)
+        >>> weight.method
+        'sure'
+        >>> x = imsolve.solve(A, b, TV(weight)).x
+    """
+    if not callable(priors):
+        raise TypeError(
+            f"priors must be a function from a weight to priors, such as TV or "
+            f"`lambda weight: [TV(weight), NonNegative()]`, not {priors!r}"
+        )
+    one_of(method, "method", ("auto", "sure", "held-out", "discrepancy"))
+    noise = None if noise is None else finite_number(noise, "noise", above=0)
+    problem = Problem(A, b, (), weights, 0, loss)
+    method = _suitable_method(problem, method, noise)
+    survey = survey_noise(problem.operator, problem.data.loss, _SURVEY_STEPS)
+    if not survey.contrast:
+        return ChosenWeight(0.0)
+    criterion: Criterion
+    if method == "held-out" and has_views(problem.data):
+        chosen = choose_by_views(problem, priors, progress)
+    else:
+        if method == "sure":
+            criterion = Stein(problem, priors, noise)
+        elif noise is not None and method == "discrepancy":
+            criterion = Discrepancy(problem, priors, noise)
+        else:
+            criterion = HeldOut(problem, priors)
+        pull = _pull(problem, priors, survey)
+        guess = (_gradient_noise(problem, survey) or 1.0) / pull if pull else 1.0
+        chosen = search(criterion, guess, progress)
+    logging.getLogger("imsolve").info(chosen.reason)
+    if chosen.is_at_edge:
+        cause = "`noise` may be wrong" if noise else "the data may have no noise, or noise that is correlated"
+        warnings.warn(
+            f"the search ended at the weight {chosen:.3g} without finding the best; {cause}",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return chosen
+
+
+def choose_by_views(
+    problem: Problem,
+    priors: Family,
+    progress: bool | None,
+    *,
+    title: str = "prior's",
+    pulls_like_tv: bool = False,
+    subsets: int | None = None,
+) -> ChosenWeight:
+    """Return the weight for a CT scan. Unless the priors are known to pull as TV does, that is measured."""
+    if problem.operator.row_name != "views" or problem.operator.row_count < 4:
+        raise ValueError(
+            f"choosing the {title} weight takes a CT operator with 4 or more views; give a weight"
+        )
+    guess = first_guess(problem.data)
+    if guess == 0:
+        return ChosenWeight(0.0)
+    scale = 1.0
+    if not pulls_like_tv:
+        survey = survey_noise(problem.operator, problem.data.loss, _SURVEY_STEPS)
+        scale = _pull(problem, TV, survey) / (_pull(problem, priors, survey) or _pull(problem, TV, survey))
+    return search(
+        HeldViews(problem.data, priors, scale * guess, scale, subsets), scale * guess, progress, title
+    )
+
+
+def _suitable_method(problem: Problem, asked: str, noise: float | None) -> str:
+    function = problem.data.loss.function
+    # These losses are half a squared residual near their minimum, in units of a variance that they know.
+    is_deviance = function.form == "squares" or type(function) in (EmissionPoisson, TransmissionPoisson)
+    if asked == "auto":
+        is_ct = has_views(problem.data)
+        asked = "discrepancy" if noise else "sure" if is_deviance and not is_ct else "held-out"
+    if asked == "discrepancy" and noise is None:
+        raise ValueError('method="discrepancy" needs the `noise`')
+    if asked != "held-out" and not is_deviance:
+        raise ValueError(
+            f'the {function.name} loss does not measure a noise, so its weight needs method="held-out"'
+        )
+    return asked
+
+
+def _gradient_noise(problem: Problem, survey: NoiseSurvey) -> float:
+    """Return the noise in one pixel of the loss's gradient, which a good prior just balances."""
+    loss = problem.data.loss
+    if loss.function.form == "squares":
+        return survey.noise * survey.column
+    slopes = loss.gradient(problem.operator(survey.image))
+    pulls = problem.operator.adjoint(slopes * random_signs(slopes.real))
+    return math.sqrt(dot(pulls, pulls) / pulls.numel())
+
+
+def _pull(problem: Problem, priors: Family, survey: NoiseSurvey) -> float:
+    """Return about how hard the priors of weight one pull on each pixel of a rough image."""
+    weighted = problem.with_priors(priors(1.0))
+    size = survey.contrast / 2
+    x = weighted.start(size * random_signs(survey.image.real))
+    pull = weighted.regulariser.value(x) / size / survey.image.numel()
+    if weighted.denoiser is not None:
+        pull += float(weighted.denoiser.gradient(x).abs().square().mean().sqrt())
+    return pull
