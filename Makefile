@@ -1,8 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
-SOURCE := imsolve recipes benchmarks
+SOURCE := imsolve recipes benchmarks docs/generate.py
 
-.PHONY: demo test test-slow lint bench wheel-test
+.PHONY: demo test test-slow lint docs bench wheel-test
 
 demo: .venv/base
 	$(BIN)/python recipes/ct_tv.py --subsets 10
@@ -20,6 +20,10 @@ lint: .venv/test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy $(SOURCE)
+
+docs: .venv/docs
+	$(BIN)/python docs/generate.py
+	$(BIN)/mkdocs build --strict
 
 bench: .venv/bench
 	$(BIN)/python benchmarks/run.py $(ONLY)
@@ -40,4 +44,8 @@ $(BIN)/python:
 
 .venv/bench: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -e ".[bench]"
+	touch $@ .venv/base
+
+.venv/docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -e ".[docs]"
 	touch $@ .venv/base

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from operator_population import KINDS, case
-from timing import in_parallel, table
+from timing import in_new_process, in_parallel, table
 
 import imsolve
 from imsolve.operators import FiniteDifferences
@@ -23,8 +23,9 @@ _PRIORS = {
 
 
 def score(job: tuple[str, str, int], **options: Any) -> tuple[float, ...]:
-    """Return the dB lost, the search's passes and seconds over a default solve's, and the octaves it is
-    off."""
+    """Return the dB lost, the search's passes and seconds over a default solve's,
+    and the octaves it is off.
+    """
     kind, name, seed = job
     problem = case(kind, seed, _SIDE)
 
@@ -71,3 +72,35 @@ def population(seeds: range = range(1000, 1003)) -> str:
         rows.append((label, f"{np.sum(losses <= 0.5)} of {len(losses)}", f"{losses.max():.2f}", *costs))
     header = "Within 0.5 dB of the best", "Largest loss, dB", "Solves by passes: median (most)", "By seconds"
     return table(("Problems", *header), rows)
+
+
+_LEARNING = """
+import torch, warnings, imsolve
+from imsolve.data import photograph
+from imsolve.operators import SpaceVaryingBlur
+from imsolve.priors import TV
+
+warnings.simplefilter("ignore")
+A, truth = SpaceVaryingBlur.defocus((256, 256)), torch.from_numpy(photograph(256))
+b = A(truth) + 0.01 * torch.randn(256, 256, generator=torch.Generator().manual_seed(0))
+weight = torch.tensor(0.002, requires_grad={learns})
+x = imsolve.solve(A, b, TV(weight), epochs={passes}, tol=0, gradients={gradients!r}).x
+if {learns}:
+    (x - truth).square().sum().backward()
+"""
+
+
+def implicit_memory() -> str:
+    """Return the peak of a whole process that deblurs 256² with TV, and takes the gradient by its weight."""
+
+    def peak(passes: int, gradients: str, learns: bool) -> float:
+        return in_new_process(_LEARNING.format(passes=passes, gradients=gradients, learns=learns))[1]
+
+    peak(1, "implicit", True)  # This compiles.
+    rows = []
+    for passes in (100, 1000):
+        alone, implicit = peak(passes, "unrolled", False), peak(passes, "implicit", True)
+        rows.append((passes, alone, implicit, implicit / alone, peak(passes, "unrolled", True)))
+    return table(
+        ("Passes", "Solve alone, GB", "With implicit gradients", "Ratio", "With unrolled ones"), rows
+    )

@@ -24,12 +24,22 @@ _ENTRIES_AT_ONCE = 2**23
 
 
 def coil_maps(kspace: Any, width: int = 20) -> Any:
-    """Return the coils' sensitivities, for `Sense`, from k-space of (coils, ...) that is zero where not
-    sampled.
+    """Estimate the coils' sensitivities by ESPIRiT (Uecker et al., 2014), for `Sense`.
 
-    They come from the fully sampled region round the echo's centre, of up to `width` samples along each axis.
-    Their squares add up to one, outside the object too, where a prior would otherwise fill the image in.
-    They take up the image's smooth phase, and the ramp of an echo that is off the middle.
+    Their squares add up to one, outside the object too, where a prior would otherwise fill the image in. They
+    take up the image's smooth phase, and the ramp of an echo that is off the middle.
+
+    Args:
+        kspace: An array of (coils, ...) that is zero where it is not sampled.
+        width: The most samples along each axis to take from the fully sampled region round the echo's centre.
+
+    Returns:
+        The maps, in the shape of `kspace`.
+
+    Examples:
+        >>> from imsolve.data import coil_maps, mri_scan
+        >>> coil_maps(mri_scan(48, coils=4, acceleration=1.0).kspace).shape
+        (4, 48, 48)
     """
     kspace = np.asarray(kspace, np.complex64)
     if kspace.ndim < 2 or not np.isfinite(kspace).all() or not kspace.any():
@@ -107,8 +117,10 @@ def _matrices(lags: torch.Tensor, shape: tuple[int, ...], part: slice) -> torch.
 
 
 def _eigenvectors(matrices: torch.Tensor, start: torch.Tensor) -> torch.Tensor:
-    """Find them by power iteration. Each G is Hermitian and positive, so they keep the phase of the
-    `start`."""
+    """Find them by power iteration.
+
+    Each G is Hermitian and positive, so they keep the phase of the `start`.
+    """
     vectors, matrices = start[..., None], matrices.contiguous()
     for _ in range(_ITERATIONS):
         vectors = matrices @ vectors

@@ -15,13 +15,38 @@ _THESIS_LOG_SNR = 3.16
 
 
 class HeadScan(NamedTuple):
+    """What `head_scan` returns.
+
+    Attributes:
+        operator: The `FanBeam`.
+        sinogram: The noisy line integrals.
+        truth: The slice.
+
+    Examples:
+        >>> from imsolve.data import head_scan
+        >>> head_scan(32, views=20).sinogram.shape
+        (20, 48)
+    """
+
     operator: FanBeam
     sinogram: Array
     truth: Array
 
 
 def head_slice(size: int = 256) -> Array:
-    """A `size` x `size` CT slice of a head, as attenuation relative to water."""
+    """Load the CT slice of a head that ships with pydicom.
+
+    Args:
+        size: The side that it is resized to.
+
+    Returns:
+        Its attenuation, relative to water's.
+
+    Examples:
+        >>> from imsolve.data import head_slice
+        >>> head_slice(32).shape
+        (32, 32)
+    """
     import pydicom.data
     from skimage.transform import resize_local_mean
 
@@ -32,9 +57,23 @@ def head_slice(size: int = 256) -> Array:
 def head_scan(
     size: int = 256, views: int = 240, dose: float = 1.0, seed: int = 0, backend: str = "auto"
 ) -> HeadScan:
-    """The scan of the thesis's §6.5.2, in units of pixels, with Poisson noise on the counts.
+    """Simulate the fan-beam scan of the thesis's §6.5.2, of a real head, with Poisson noise on the counts.
 
-    At `dose` 1 the signal has 10^3.16 times the energy of the noise, as in the thesis.
+    Args:
+        size: The image's side. Lengths are in pixels.
+        views: The number of views round the circle.
+        dose: At 1, the signal has 10^3.16 times the energy of the noise, as in the thesis.
+        seed: The seed of the random numbers.
+        backend: The projector, as for `FanBeam`.
+
+    Returns:
+        A `HeadScan` of the operator, the sinogram and the truth.
+
+    Examples:
+        >>> from imsolve.data import head_scan
+        >>> A, b, truth = head_scan(32, views=20)
+        >>> b.shape, truth.shape
+        ((20, 48), (32, 32))
     """
     truth = head_slice(size)
     angles = np.linspace(0, 2 * np.pi, whole_number(views, "views"), endpoint=False)

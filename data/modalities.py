@@ -25,7 +25,22 @@ class CoilScan(NamedTuple):
 
 
 def pet_scan(size: int = 128, views: int = 180, counts: float = 1e6, seed: int = 0) -> EmissionScan:
-    """A head with three hot spots, 25 cm across. A fifth of the `counts` are randoms and scatter."""
+    """Simulate PET of a head that is 25 cm across and has three hot spots.
+
+    Args:
+        size: The image's side.
+        views: The number of views.
+        counts: The expected total. A fifth of them are randoms and scatter.
+        seed: The seed of the random numbers.
+
+    Returns:
+        The `operator`, the `counts`, the `background` and the `truth`.
+
+    Examples:
+        >>> from imsolve.data import pet_scan
+        >>> len(pet_scan(32, views=20).counts)
+        20
+    """
     tissue, (y, x) = head_slice(size), np.indices((size, size)) / size - 0.5
     truth = scipy.ndimage.gaussian_filter(np.select([tissue > 1.2, tissue > 0.5], [0.3, 1.0]), size / 200)
     for row, column, radius, gain in ((-0.12, 0.08, 0.035, 4), (0.1, -0.1, 0.02, 5), (0.05, 0.12, 0.06, 0.2)):
@@ -44,8 +59,24 @@ def pet_scan(size: int = 128, views: int = 180, counts: float = 1e6, seed: int =
 def mri_scan(
     size: int = 192, coils: int = 8, acceleration: float = 4.0, noise: float = 0.01, seed: int = 0
 ) -> CoilScan:
-    """A head with a smooth phase, in a ring of coils, from random lines of k-space that crowd at its
-    centre."""
+    """Simulate parallel MRI of a head with a smooth phase, from random lines that crowd at the centre of
+    k-space.
+
+    Args:
+        size: The image's side.
+        coils: The number of coils, which lie in a ring.
+        acceleration: All lines, over those that are sampled.
+        noise: The level of the complex Gaussian noise.
+        seed: The seed of the random numbers.
+
+    Returns:
+        The `operator`, the `kspace` and the `truth`.
+
+    Examples:
+        >>> from imsolve.data import mri_scan
+        >>> mri_scan(32, coils=4).kspace.shape
+        (4, 32, 32)
+    """
     random, (y, x) = np.random.default_rng(seed), np.indices((size, size)) / size - 0.5
     truth = (np.minimum(head_slice(size), 1.6) * np.exp(2j * (x + y * y))).astype(np.complex64)
     ways = x + 1j * y - 0.7 * np.exp(2j * np.pi * np.arange(coils) / coils)[:, None, None]

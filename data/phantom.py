@@ -26,13 +26,42 @@ _ELLIPSOIDS = np.array(
 
 
 class PhantomScan(NamedTuple):
+    """What `cone_scan` returns.
+
+    Attributes:
+        operator: The `ConeBeam`.
+        projections: The noisy line integrals.
+        truth: The volume.
+
+    Examples:
+        >>> from imsolve.data import cone_scan
+        >>> cone_scan(16, views=8).projections.shape
+        (8, 16, 16)
+    """
+
     operator: ConeBeam
     projections: Array
     truth: Array
 
 
 def cone_scan(size: int = 96, views: int = 60, photons: float = 1e4, seed: int = 0) -> PhantomScan:
-    """A `size`³ volume in units of voxels, from `views` round a circle, with Poisson noise on the counts."""
+    """Simulate a circular cone-beam scan of ellipsoids, projected exactly, with Poisson noise on the counts.
+
+    Args:
+        size: The volume's side. Lengths are in voxels.
+        views: The number of views.
+        photons: The counts of a ray in air.
+        seed: The seed of the random numbers.
+
+    Returns:
+        A `PhantomScan` of the operator, the projections and the truth.
+
+    Examples:
+        >>> from imsolve.data import cone_scan
+        >>> A, projections, truth = cone_scan(16, views=8)
+        >>> truth.shape
+        (16, 16, 16)
+    """
     size, angles = (
         whole_number(size, "size"),
         np.linspace(0, 2 * np.pi, whole_number(views, "views"), endpoint=False),
@@ -64,6 +93,6 @@ def cone_scan(size: int = 96, views: int = 60, photons: float = 1e4, seed: int =
 
 
 def _chords(start: Array, ways: Array) -> Array:
-    """For how long start + t · way lies in the unit ball."""
+    """Return the length of the stretch of t for which start + t · way lies in the unit ball."""
     speeds = np.einsum("...i,...i", ways, ways)
     return 2 * np.sqrt(np.maximum((ways @ start) ** 2 - speeds * (start @ start - 1), 0)) / speeds

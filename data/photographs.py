@@ -12,7 +12,20 @@ from ..operators.primitives import Array, whole_number
 
 
 def photograph(size: int = 512, path: str | os.PathLike[str] | None = None) -> Array:
-    """The central `size` x `size` pixels, in grey, of a file or of scikit-image's astronaut (NASA)."""
+    """Load the centre of a photograph, in grey.
+
+    Args:
+        size: The side of the crop.
+        path: A picture's file; by default scikit-image's astronaut (NASA).
+
+    Returns:
+        An array with values from 0 to 1.
+
+    Examples:
+        >>> from imsolve.data import photograph
+        >>> photograph(64).shape
+        (64, 64)
+    """
     import skimage.data
     from torchvision.transforms.v2 import functional
 

@@ -1,3 +1,5 @@
+"""`python -m imsolve` runs the command line."""
+
 import sys
 
 from .cli.main import main

@@ -57,12 +57,28 @@ def deblur(
     Pixels that are NaN, infinite, clipped or hot carry no weight. The logger "imsolve" says what was found.
 
     Args:
+        image: The blurred picture, or a stack of channels.
+        blur: The operator that blurred it, such as a `SpaceVaryingBlur` or a `Convolution`.
         prior: "tv" or "bm3d".
         noise: Its standard deviation, which is estimated if not given; or "poisson" for counts in any unit,
             which also keeps the result from going below their zero.
         strength: It multiplies the prior's weight.
         unknown_edges: Also solve for the scene beyond the frame, in place of the blur's own boundary.
         options: These go to `imsolve.solve`.
+
+    Returns:
+        The minimiser of ½‖blur(x) − image‖² plus the prior, whose weight is found from the picture.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.data import photograph
+        >>> from imsolve.operators import SpaceVaryingBlur
+        >>> truth = photograph(48)
+        >>> blur = SpaceVaryingBlur.defocus(truth.shape, 1.0, 3.0)
+        >>> sharp = imsolve.deblur(blur(truth), blur)
+        >>> bool(np.std(sharp - truth) < np.std(blur(truth) - truth))
+        True
     """
     job = Deblurring(image, blur, unknown_edges, options)
     sharp = job.run(prior, noise, strength)
@@ -72,8 +88,10 @@ def deblur(
 
 
 class Deblurring:
-    """One picture under one blur. Afterwards, `findings` has what was found, and `notes` what to say of
-    it."""
+    """One picture under one blur.
+
+    Afterwards, `findings` has what was found, and `notes` what to say of it.
+    """
 
     def __init__(self, image: Values, blur: Operator, unknown_edges: bool, options: dict[str, Any]) -> None:
         b = as_tensor(image, "image", blur.dtype)
@@ -139,7 +157,9 @@ class Deblurring:
             self.notes.append(f"{count} values were {kind.replace('_', ' ')}, and carried no weight")
 
     def _mark_clipped(self) -> Tensor:
-        """Their neighbours go too, since those hold some of a light whose brightness is unknown."""
+        """Leave out the clipped pixels, and their neighbours, which hold some of a light of unknown
+        brightness.
+        """
         marks = clipped_pixels(self._with_gaps().numpy(force=True))
         self._leave_out(with_neighbours(marks), "clipped", int(marks.sum()))
         return torch.from_numpy(marks).to(self._b.device)
@@ -156,7 +176,7 @@ class Deblurring:
         return self._kept_fill
 
     def _fill(self) -> Tensor:
-        """Each unknown pixel takes the value of the nearest known one, as a start."""
+        """Return the picture with each unknown pixel set to the nearest known one."""
         if self._is_known.all():
             return self._b
         planes = self._b.detach().reshape(-1, *self._b.shape[-2:]).clone()
@@ -168,8 +188,9 @@ class Deblurring:
         return planes.reshape(self._b.shape)
 
     def _channels(self) -> tuple[Tensor, Tensor]:
-        """Return the channels with their margins, which repeat the frame's edge, and which pixels are
-        known."""
+        """Return the channels with their margins, which repeat the frame's edge,
+        and which pixels are known.
+        """
         b, is_known = (one.reshape(-1, *self._blur.out_shape) for one in (self._filled(), self._is_known))
         for axis, margin in enumerate(self._margins, 1):
             places = torch.arange(-margin, b.shape[axis] + margin, device=b.device)
@@ -253,8 +274,10 @@ class Deblurring:
         return self._solve(b, is_known, TV(weight), tol=tol, epochs=300, record_every=5)
 
     def _revised_noise(self, b: Tensor, is_known: Tensor, level: float, is_smoothed: bool) -> float:
-        """Raise the noise while a fit leaves a larger residual. That holds no texture, which the fit
-        explains."""
+        """Raise the noise while a fit leaves a larger residual.
+
+        That holds no texture, which the fit explains.
+        """
         for revision in range(_MOST_REVISIONS):
             image = self._by_tv(b, is_known, self._tv_weight(level), tol=1e-2)
             residual = float((self._operator(image) - b)[is_known].square().mean().sqrt())
@@ -280,8 +303,9 @@ class Deblurring:
         return factor if is_white else _COLOURED_MARGIN * factor**_COLOURED_TRUST
 
     def _typical_window(self) -> tuple[slice, ...] | None:
-        """Return the part of a large picture whose detail is most like the whole's; or None to take it
-        all."""
+        """Return the part of a large picture whose detail is most like the whole's;
+        or None to take it all.
+        """
         shape, blur = self._blur.out_shape, self._blur
         is_local = isinstance(blur, SpaceVaryingBlur | Convolution) and blur.in_shape == shape
         if not is_local or math.prod(shape) <= 2 * _WINDOW**2 or max(blur._reach()) > _WINDOW // 4:  # type: ignore[operator]

@@ -71,7 +71,7 @@ def solve(
     Returns:
         A `Result`, with the image as `x`, why the run ended as `status`, and what was chosen as `reason`.
 
-    Example:
+    Examples:
         >>> import imsolve
         >>> from imsolve.data import head_scan
         >>> from imsolve.priors import TV, NonNegative
@@ -114,7 +114,22 @@ def iterate(
     checkpoint: str | os.PathLike[str] | None = None,
     record_every: int = 1,
 ) -> Iterator[Progress]:
-    """As `solve`, but yield a `Progress` after each step."""
+    """Solve as `solve` does, but hand back control after each step.
+
+    Args:
+        A: This and all other arguments are those of `solve`.
+
+    Returns:
+        An iterator of the run's progress. Each item has `x`, `passes`, `seconds` and `objective`.
+
+    Examples:
+        >>> import imsolve
+        >>> from imsolve.data import head_scan
+        >>> from imsolve.priors import TV
+        >>> A, b, truth = head_scan(32, views=20)
+        >>> [now.passes for now in imsolve.iterate(A, b, TV(2.0), "fista", epochs=3)]
+        [1.0, 2.0, 3.0]
+    """
     began = time.perf_counter()
     problem = Problem(A, b, priors, weights, seed, loss, may_extend=solver == "auto")
     return iter(Run(problem, began, solver, subsets, epochs, tol, x0, checkpoint, record_every=record_every))
@@ -136,10 +151,25 @@ def solve_path(
     progress: bool | None = None,
     record_every: int = 1,
 ) -> list[Result]:
-    """`solve` for each priors in `path`, such as `[L1(w) for w in falling_weights]`.
+    """Solve one problem for each priors of a path, such as a list of falling weights.
 
-    Each run starts where the last one ended and shares its set-up. `epochs` is for each. After Ctrl-C
-    the list ends with the interrupted run.
+    Each run starts where the last one ended, and shares its set-up.
+
+    Args:
+        path: The priors of each run, such as `[L1(w) for w in falling_weights]`.
+        epochs: The budget of each run.
+        A: This and all other arguments are those of `solve`.
+
+    Returns:
+        A `Result` for each run. After Ctrl-C the list ends with the interrupted one.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.priors import L1
+        >>> runs = imsolve.solve_path(np.eye(1), np.array([3.0]), [L1(2.0), L1(1.0)])
+        >>> [round(float(run.x[0]), 3) for run in runs]
+        [1.0, 2.0]
     """
     results: list[Result] = []
     run = None
@@ -179,5 +209,8 @@ def finish(run: Run, callback: Callable[[Progress], object] | None, progress: bo
 
 
 def _is_true(answer: Any) -> bool:
-    """Only a truth value counts: a callback may return a count or an array by the way."""
+    """Return whether a callback's answer is True itself.
+
+    A count or an array that it happens to return is not.
+    """
     return (answer.item() if getattr(answer, "ndim", None) == 0 else answer) is True

@@ -36,11 +36,27 @@ def as_operator(
     dtype: torch.dtype | None = None,
     spatial_axes: int | None = None,
 ) -> Operator:
-    """Wrap a function or module, a matrix, a SciPy, PyLops or SigPy operator, or a DeepInverse physics.
+    """Wrap a linear map of any kind as an `Operator`.
 
-    A function takes one tensor of `in_shape` and `dtype`. By default its input is complex if its output is,
-    and it is linear over the complex numbers. Without `adjoint`, autograd supplies it. Unless `check`
-    is false, a map that is not linear is refused, and an adjoint that does not match gets a warning.
+    Args:
+        forward: A torch function or module, a matrix, a SciPy, PyLops or SigPy operator, or a DeepInverse
+            physics. A function takes one tensor.
+        adjoint: The adjoint of a function; by default autograd supplies it.
+        in_shape: The shape of one input.
+        check: Whether to refuse a map that is not linear, and to warn of an adjoint that does not match.
+        dtype: The input's type. By default it is complex if the output is, and the map is linear over the
+            complex numbers.
+        spatial_axes: How many of the input's last axes are space; by default up to two.
+
+    Returns:
+        The operator.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.operators import as_operator
+        >>> A = as_operator(lambda x: x.cumsum(0), in_shape=(3,))
+        >>> A.adjoint(np.ones(3)).tolist()
+        [3.0, 2.0, 1.0]
     """
     if isinstance(forward, Operator):
         return forward
@@ -157,7 +173,7 @@ def _is_complex_linear(function: Callable[[Tensor], Tensor], in_shape: Shape, dt
 
 
 def _closed_over(function: object) -> list[Tensor]:
-    """The tensors that a function names, itself or through a module."""
+    """Return the tensors that a function names, itself or through a module."""
     named = [
         function,
         getattr(function, "__self__", None),

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def _adjoint(operator: Operator, y: Tensor) -> Tensor:
-    """Of an operator whose real output was taken as complex, that is of the real part of `y`."""
+    """Apply the adjoint. An operator whose real output was taken as complex gets the real part of `y`."""
     return operator.adjoint(y.real if operator.is_complex == (True, False) else y)
 
 

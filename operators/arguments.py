@@ -18,25 +18,25 @@ _DOUBLE = (torch.float64, torch.complex128)
 
 
 def number_type(precision: torch.dtype | None, is_complex: bool) -> torch.dtype:
-    """Double precision if `precision` is, and otherwise single."""
+    """Return the real or complex type that is double if `precision` is, and otherwise single."""
     if precision in _DOUBLE:
         return torch.complex128 if is_complex else torch.float64
     return torch.complex64 if is_complex else torch.float32
 
 
 def in_double(values: Tensor) -> Tensor:
-    """Or as they are, on a device that may have no float64, as Apple's has not."""
+    """Return the values in double precision; or unchanged on a device that may lack it, as Apple's does."""
     has_double = values.is_cpu or values.is_cuda
     return values.to(number_type(torch.float64, values.is_complex())) if has_double else values
 
 
 def wide_sum(values: Tensor, axis: int | None = None) -> Tensor:
-    """Of real values, in float64 where the device has it."""
+    """Return the sum of real values, added up in float64 where the device has it."""
     return values.sum(axis, dtype=torch.float64 if values.is_cpu or values.is_cuda else None)
 
 
 def as_values(value: Values, name: str, dtype: torch.dtype | None = None) -> Tensor:
-    """`value` as a real or complex tensor, which may share its memory. `dtype` only gives a precision.
+    """Return `value` as a real or complex tensor, which may share its memory. `dtype` only gives a precision.
 
     NumPy makes float64 by default, so an array takes that precision where one is given. A tensor in double
     precision is a choice, and is kept.
@@ -52,7 +52,7 @@ def as_values(value: Values, name: str, dtype: torch.dtype | None = None) -> Ten
 
 
 def as_tensor(value: Values, name: str, dtype: torch.dtype | None = None) -> Tensor:
-    """As `as_values`, for what must be real."""
+    """Do what `as_values` does, but refuse complex values."""
     tensor = as_values(value, name, dtype)
     if tensor.is_complex():
         raise TypeError(f"{name} is complex, but must be real")
@@ -60,12 +60,12 @@ def as_tensor(value: Values, name: str, dtype: torch.dtype | None = None) -> Ten
 
 
 def like_input(result: Tensor, original: object) -> Any:
-    """A tensor for a tensor, and a NumPy array for anything else."""
+    """Return the result as a tensor if the input was one, and otherwise as a NumPy array."""
     return result if isinstance(original, Tensor) else result.numpy(force=True)
 
 
 def on_parts(linear: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """A real map that takes stacks, applied to a complex stack: A(u + iv) = Au + iAv."""
+    """Apply a real map of stacks to a stack that may be complex: A(u + iv) = Au + iAv."""
     if not x.is_complex():
         return linear(x)
     return torch.complex(*linear(torch.cat([x.real, x.imag])).split(len(x)))
@@ -76,7 +76,7 @@ def squared_modulus(x: Tensor) -> Tensor:
 
 
 def batch_shape(value: Tensor, shape: Shape, name: str) -> Shape:
-    """The axes of `value` that come before `shape`."""
+    """Return the axes of `value` that come before `shape`."""
     leading = value.ndim - len(shape)
     if leading < 0 or value.shape[leading:] != shape:
         transposed = len(shape) == 2 and value.shape[-2:] == shape[::-1]

@@ -31,16 +31,35 @@ _UNKNOWN_COST = 10  # For each value read or written.
 class Operator(nn.Module):
     """A linear map from arrays of `in_shape` to arrays of `out_shape`.
 
-    A subclass writes `forward` and `adjoint` for one tensor. Both then also take NumPy arrays and
-    leading batch axes, check shapes, and have each other as their backward. Where the operator holds a
-    tensor that asks for gradients, autograd follows the methods themselves. A subclass that sets `batched`
-    gets the whole batch at once, on one leading axis.
+    A subclass writes `forward` and `adjoint` for one tensor. Both then also take NumPy arrays and leading
+    batch axes, check shapes, and have each other as their backward. Where the operator holds a tensor that
+    asks for gradients, autograd follows the methods themselves. A subclass that sets `batched` gets the whole
+    batch at once, on one leading axis.
 
     `dtype` is the input's type and `out_dtype` the output's, which is the same by default. The adjoint is for
     the inner product Re⟨u, v⟩: the conjugate transpose, and its real part where the input is real. A real
     operator also takes complex arrays, as A(u + iv) = Au + iAv.
 
     The last `spatial_axes` axes of the input are space, which priors such as TV span; by default up to two.
+
+    Args:
+        in_shape: The shape of one input.
+        out_shape: The shape of one output.
+        dtype: The input's type; by default it follows the input.
+        out_dtype: The output's type, if it differs.
+        spatial_axes: How many of the input's last axes are space.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.operators import Operator
+        >>> class Reverse(Operator):
+        ...     def forward(self, x):
+        ...         return x.flip(0)
+        ...
+        ...     def adjoint(self, y):
+        ...         return y.flip(0)
+        >>> Reverse((3,), (3,))(np.arange(3.0)).tolist()
+        [2.0, 1.0, 0.0]
     """
 
     batched = False
@@ -101,8 +120,9 @@ class Operator(nn.Module):
         return Operator._algebra[role]
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """`.to()` and `.double()` change the precision of real and complex buffers alike, and
-        never their kind."""
+        """Let `.to()` and `.double()` change the precision of real and complex buffers alike, and never their
+        kind.
+        """
 
         def converted(tensor: Tensor) -> Tensor:
             result = fn(torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor)
@@ -181,11 +201,11 @@ class Operator(nn.Module):
         return self * -1.0
 
     def norm(self) -> float:
-        """The largest singular value, to about four digits."""
+        """Return the largest singular value, to about four digits."""
         return math.sqrt(squared_norm(self, 1e-3))
 
     def norm_bound(self) -> float:
-        """An upper bound on the norm, within 2% of it. Override it where a formula gives one."""
+        """Return an upper bound on the norm, within 2% of it. Override it where a formula gives one."""
         return math.sqrt(upper_bound(self.brackets(), NORM_TOLERANCE).upper)
 
     def brackets(
@@ -195,7 +215,10 @@ class Operator(nn.Module):
         like: Tensor | None = None,
         flat_response: Tensor | None = None,
     ) -> Iterator[Bracket]:
-        """Ever closer bounds on ‖√weights A √metric‖², in the precision of `like`. `flat_response` is A1."""
+        """Yield ever closer bounds on ‖√weights A √metric‖², in the precision of `like`.
+
+        `flat_response` is A of an image of ones.
+        """
         like = torch.empty(0, dtype=self.precision, device=self.device) if like is None else like.real
         if not self.is_nonnegative:
             return lanczos_brackets(self, weights, metric, like)
@@ -204,11 +227,11 @@ class Operator(nn.Module):
         return perron_brackets(self, weights, metric, start, self._on_arrays(start) if is_small else None)
 
     def approximate_inverse(self, y: Tensor) -> Tensor | None:
-        """A quick estimate of x from y = Ax, if there is one, for `auto` to start from."""
+        """Return a quick estimate of x from y = Ax, if there is one, for `auto` to start from."""
         return None
 
     def dual_steps(self) -> float | Tensor | None:
-        """Positive steps for the measurements that make AAᴴ more like the identity, if some are known.
+        """Return positive steps for the measurements that make AAᴴ more like the identity, if some are known.
 
         They broadcast against the output, and should be about one for a typical row; density compensation is
         an example. A number says that equal steps suit. With None, `auto` probes the operator for them.
@@ -216,27 +239,32 @@ class Operator(nn.Module):
         return None
 
     def dual_filter(self, frequencies: Tensor) -> Tensor | None:
-        """The response of a filter along the output's last axis that makes AAᴴ more like the identity.
+        """Return the response of a filter along the output's last axis that makes AAᴴ more like the identity.
 
         `frequencies` are in cycles a sample, and the response lies in (0, 1]. `auto` asks each block.
         """
         return None
 
     def _on_arrays(self, like: Tensor) -> ArrayMaps | None:
-        """Both products on NumPy stacks like these measurements, with no checks, if kernels give them."""
+        """Return `forward` and `adjoint` for NumPy stacks like these measurements, with no checks, if kernels
+        give them.
+        """
         return None
 
     def coarsened(self) -> Operator | None:
-        """A much smaller operator with the same rows and nearly the same SA factor, if this one is large."""
+        """Return a much smaller operator with the same rows and nearly the same SA factor, if this one is
+        large.
+        """
         return None
 
     def extension_for(self, y: Tensor) -> tuple[Operator, tuple[slice, ...]] | None:
-        """If `y` shows an object that reaches beyond the image: a larger image's operator, and
-        this image in it."""
+        """If `y` shows an object that reaches beyond the image, return a larger image's operator, and where
+        this image lies in that.
+        """
         return None
 
     def to_scipy(self) -> LinearOperator:
-        """This operator on flat NumPy vectors, in its own precision."""
+        """Return this operator on flat NumPy vectors, in its own precision."""
         from scipy.sparse.linalg import LinearOperator
 
         return LinearOperator(
@@ -251,7 +279,9 @@ class Operator(nn.Module):
         )
 
     def stored_matrix(self) -> Tensor | csr_array | None:
-        """The entries as a tensor or a SciPy CSR array, for solvers that read single rows or columns."""
+        """Return the entries as a tensor or a SciPy CSR array,
+        for solvers that read single rows or columns.
+        """
         return None
 
     @property
@@ -269,11 +299,11 @@ class Operator(nn.Module):
         return _UNKNOWN_COST * (math.prod(self.in_shape) + math.prod(self.out_shape))
 
     def preferred_subsets(self, wanted: int) -> int:
-        """A number of interleaved subsets near `wanted` whose blocks are cheaper, if there is one."""
+        """Return a number of interleaved subsets near `wanted` whose blocks are cheaper, if there is one."""
         return wanted
 
     def select(self, rows: RowsLike) -> Operator:
-        """The operator that yields only these rows, along one leading axis."""
+        """Return the operator that yields only these rows, along one leading axis."""
         block = self._select(as_rows(rows, self.row_count))
         vars(block).update(family=self.family, spatial_axes=self.spatial_axes)
         return block
@@ -283,7 +313,7 @@ class Operator(nn.Module):
         return self._derived("masked")(self, rows)
 
     def take_rows(self, y: Tensor, rows: Rows | Tensor) -> Tensor:
-        """The part of the measurements `y` that `select(rows)` yields."""
+        """Return the part of the measurements `y` that `select(rows)` yields."""
         first = y.ndim - len(self.out_shape)
         flat = y.reshape(*y.shape[:first], self.row_count, *self.out_shape[len(self.row_shape) :])
         return flat.index_select(

@@ -66,7 +66,7 @@ class BlockDiagonal(_OnMembers):
     Args:
         operators: One for each member. They must agree in their shapes, and in being real or complex.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from imsolve.operators import BlockDiagonal, Mask
         >>> masks = torch.rand(4, 16, 16) < 0.5

@@ -61,7 +61,18 @@ def adjoint_error(operator: Operator) -> str | None:
 
 
 def check_operator(operator: Operator) -> None:
-    """Raise ValueError if random inputs show that `operator` is not linear, or has a wrong adjoint."""
+    """Test on random inputs that an operator is linear, and that ⟨Ax, y⟩ = ⟨x, Aᴴy⟩.
+
+    Args:
+        operator: The operator to test.
+
+    Returns:
+        Nothing. It raises a ValueError that names the fault, if there is one.
+
+    Examples:
+        >>> from imsolve.operators import Haar, check_operator
+        >>> check_operator(Haar((8, 8)))
+    """
     require_linear(operator)
     if (message := adjoint_error(operator)) is not None:
         raise ValueError(message)

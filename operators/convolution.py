@@ -19,10 +19,20 @@ _NUMPY_MODES = {"reflect": "symmetric", "wrap": "wrap"}
 
 
 class Convolution(Operator):
-    """By a `psf` with as many axes as `shape`, one to three. Its element n // 2 is the point itself.
+    """A blur that is the same everywhere: y(n) = Σₘ psf(m) x(n − m).
 
-    Beyond the edge the scene is the image's mirror ("reflect"), black ("zero") or periodic ("wrap"). With
-    "valid", only the outputs that need nothing from there are kept. The PSF is not normalised.
+    Args:
+        shape: The image's shape, of one to three axes.
+        psf: The image of a point, with as many axes. Its element n // 2 is the point itself. It is not
+            normalised.
+        boundary: Beyond the edge the scene is the image's mirror ("reflect"), black ("zero") or periodic
+            ("wrap"). With "valid", only the outputs that need nothing from there are kept.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.operators import Convolution
+        >>> Convolution((4,), [1.0, 2.0, 3.0], "zero")(np.array([0.0, 1, 0, 0])).round(3).astype(int).tolist()
+        [1, 2, 3, 0]
     """
 
     batched = True
@@ -82,7 +92,7 @@ class Convolution(Operator):
         return torch.fft.irfftn(torch.fft.rfftn(x, self._sizes, axes) * spectrum, self._sizes, axes)
 
     def _sources(self, axis: int, like: Tensor) -> Tensor:
-        """The pixel that each of the padded axis shows."""
+        """Return the pixel that each of the padded axis shows."""
         indices = np.pad(np.arange(self.in_shape[axis]), self._widths[axis], _NUMPY_MODES[self.boundary])  # type: ignore[call-overload]
         return torch.from_numpy(indices).to(like.device)
 
@@ -119,10 +129,17 @@ class Convolution(Operator):
 
 
 class Downsample(Operator):
-    """The mean of each block of `factor` pixels, a number or one for each axis, as a coarser sensor sees
-    them.
+    """A coarser sensor: each output is the mean of one block of pixels.
 
-    Pixels that are left over at the high ends are not seen.
+    Args:
+        shape: The fine image's shape. Pixels that are left over at the high ends are not seen.
+        factor: The side of a block: a number, or one for each axis.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.operators import Downsample
+        >>> Downsample((4,), 2)(np.array([1.0, 3, 5, 7])).tolist()
+        [2.0, 6.0]
     """
 
     batched = True

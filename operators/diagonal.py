@@ -14,7 +14,18 @@ from .transforms import own_tensor
 
 
 class Diagonal(Operator):
-    """x ↦ values · x, real or complex. After another operator, it keeps that one's cheap subsets."""
+    """Multiplication entry by entry: y = values · x. After another operator, it keeps that one's cheap
+    subsets.
+
+    Args:
+        values: The factors, real or complex. Their shape is the operator's.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.operators import Diagonal
+        >>> Diagonal([2.0, 3.0])(np.ones(2)).tolist()
+        [2.0, 3.0]
+    """
 
     batched = True
     values: Tensor
@@ -39,7 +50,7 @@ class Diagonal(Operator):
         return self.norm()
 
     def approximate_inverse(self, y: Tensor) -> Tensor | None:
-        """Entries that are not seen get the mean of the others."""
+        """Divide by the values. Entries that are not seen get the mean of the others."""
         is_seen, axes = self.values != 0, tuple(range(-self.values.ndim, 0))
         seen = torch.where(is_seen, y / torch.where(is_seen, self.values, 1), 0)
         return torch.where(is_seen, seen, seen.sum(axes, keepdim=True) / is_seen.sum().clamp(min=1))
@@ -53,7 +64,17 @@ class Diagonal(Operator):
 
 
 class Mask(Diagonal):
-    """Keeps the entries where `keep` is true, and sets the others to zero."""
+    """It keeps some entries and sets the others to zero: y = keep · x.
+
+    Args:
+        keep: An array that is true where an entry is measured.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.operators import Mask
+        >>> Mask([True, False])(np.array([5.0, 7.0])).tolist()
+        [5.0, 0.0]
+    """
 
     def __init__(self, keep: Values) -> None:
         super().__init__((as_values(keep, "keep") != 0).float())

@@ -13,8 +13,9 @@ from .primitives import Shape, ShapeLike, as_shape
 
 
 def differences(x: Tensor, axes: int, spacing: Sequence[float] | None = None) -> Tensor:
-    """The differences along each of the last `axes` axes, over their `spacing`, on a new axis just
-    before those."""
+    """Return the differences along each of the last `axes` axes, over their `spacing`, on a new axis just
+    before those.
+    """
     parts = [torch.diff(x, dim=axis, append=x.narrow(axis, -1, 1)) for axis in range(-axes, 0)]
     return torch.stack(
         parts if spacing is None else [part / step for part, step in zip(parts, spacing, strict=True)],
@@ -43,7 +44,17 @@ def differences_norm(shape: Shape, spacing: Sequence[float] | None = None) -> fl
 
 
 class FiniteDifferences(Operator):
-    """The discrete gradient, from `shape` to `(len(shape), *shape)`."""
+    """The discrete gradient: x(n + 1) − x(n) along each axis, and zero at the last pixel.
+
+    Args:
+        shape: The image's shape. The result has one more axis, before those.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.operators import FiniteDifferences
+        >>> FiniteDifferences((3,))(np.array([1.0, 4, 9])).tolist()
+        [[3.0, 5.0, 0.0]]
+    """
 
     batched = True
 

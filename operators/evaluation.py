@@ -10,7 +10,10 @@ from torch import nn
 
 @contextlib.contextmanager
 def evaluating(function: object) -> Iterator[None]:
-    """In training mode, BatchNorm would learn from our iterates, and dropout would be random."""
+    """Hold a module in evaluation mode.
+
+    Otherwise BatchNorm would learn from our iterates, and dropout would be random.
+    """
     training = (
         [part for part in function.modules() if part.training] if isinstance(function, nn.Module) else []
     )

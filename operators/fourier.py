@@ -20,7 +20,19 @@ def _axes(count: int) -> tuple[int, ...]:
 
 
 class FFT(Operator):
-    """The discrete Fourier transform over all axes of `shape`, with both origins at index n // 2."""
+    """The centred, orthonormal discrete Fourier transform.
+
+    y(k) = Σₙ xₙ exp(−2πi k · n / N) / √(number of pixels), where n and k are both counted from index N // 2.
+
+    Args:
+        shape: The image's shape. All its axes are transformed.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.operators import FFT
+        >>> abs(FFT((4,))(np.ones(4, np.complex64))).round(3).tolist()
+        [0.0, 0.0, 2.0, 0.0]
+    """
 
     batched = True
 
@@ -51,10 +63,20 @@ class FFT(Operator):
 
 
 class Sense(Operator):
-    """x ↦ mask · FFT(maps · x), from an image to (coils, ...), with zeros outside the mask.
+    """Parallel MRI on a Cartesian grid: y = mask · FFT(maps · x), with zeros outside the mask.
 
-    `maps` are (coils, ...), and `mask` broadcasts against them. Subsets are coils, since any subset of
-    k-space would cost a whole FFT.
+    Subsets are coils, since any subset of k-space would cost a whole FFT.
+
+    Args:
+        maps: The coils' sensitivities, as (coils, ...).
+        mask: Where k-space is sampled. It broadcasts against the maps.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.operators import Sense
+        >>> A = Sense(np.ones((4, 8, 8), np.complex64), np.arange(8) % 2 == 0)
+        >>> A(np.ones((8, 8))).shape
+        (4, 8, 8)
     """
 
     batched = True
@@ -90,8 +112,10 @@ class Sense(Operator):
 
     @staticmethod
     def non_cartesian(maps: Values, points: Values) -> Operator:
-        """Return x ↦ NUFFT(maps · x), to (coils, ...), for `points` as `NUFFT` takes them. Subsets are
-        coils."""
+        """Return x ↦ NUFFT(maps · x), to (coils, ...), for `points` as `NUFFT` takes them.
+
+        Subsets are coils.
+        """
         return NonCartesianSense(maps, points)
 
     def _hold(self, maps: Tensor, mask: Tensor) -> None:
@@ -124,7 +148,7 @@ class Sense(Operator):
         return torch.view_as_real(self._maps.detach()).square().sum((0, -1))
 
     def norm_bound(self) -> float:
-        """That of full sampling. It is close where the centre of k-space is sampled."""
+        """Return the norm under full sampling. It is close where the centre of k-space is sampled."""
         return math.sqrt(float(self._sensitivity().max())) * float(self._mask.detach().abs().max())
 
     def approximate_inverse(self, y: Tensor) -> Tensor | None:

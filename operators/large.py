@@ -17,7 +17,10 @@ def is_large(shape: Shape | torch.Size) -> bool:
 
 
 def zeros(like: Tensor, shape: Shape | torch.Size, dtype: torch.dtype | None = None) -> Tensor:
-    """NumPy asks for huge pages, where torch does not. A volume in them fills and transposes much sooner."""
+    """Return zeros, from NumPy if they are many.
+
+    It asks for huge pages, in which a volume fills and transposes much sooner.
+    """
     dtype = dtype or like.dtype
     if not (like.is_cpu and is_large(shape)):
         return like.new_zeros(shape, dtype=dtype)
@@ -29,7 +32,7 @@ def zeros(like: Tensor, shape: Shape | torch.Size, dtype: torch.dtype | None = N
 
 
 def pieces(shape: Shape | torch.Size) -> Iterator[tuple[slice, ...]]:
-    """Indices that cover an array in parts of about a quarter of `LARGE`, along one leading axis."""
+    """Return indices that cover an array in parts of about a quarter of `LARGE`, along one leading axis."""
     if not is_large(shape):
         yield ()
         return

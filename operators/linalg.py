@@ -31,12 +31,12 @@ class Bracket(NamedTuple):
 
 
 def dot(a: Tensor, b: Tensor) -> float:
-    """Re Σ conj(aᵢ) bᵢ: the one inner product, for real and complex arrays."""
+    """Return Re Σ conj(aᵢ) bᵢ: the one inner product, for real and complex arrays."""
     return float(inner(a, b))
 
 
 def inner(a: Tensor, b: Tensor) -> Scalar:
-    """`dot`, left on the device."""
+    """Return `dot` without reading it from the device."""
     if a.is_complex() or b.is_complex():
         a, b = (torch.view_as_real(part.to(number_type(a.dtype, True)).resolve_conj()) for part in (a, b))
     a, b = a.detach().reshape(-1), b.detach().reshape(-1)
@@ -57,7 +57,10 @@ def squared_norm(
     metric: Tensor | None = None,
     like: Tensor | None = None,
 ) -> float:
-    """An estimate from below, once Lanczos's relative residual is under `tolerance`. It is no bound."""
+    """Estimate ‖A‖² from below, until Lanczos's relative residual is under `tolerance`.
+
+    The result is no upper bound.
+    """
     like = torch.empty(0, dtype=operator.precision, device=operator.device) if like is None else like.real
     for step, (bracket, residual) in enumerate(
         _lanczos(operator, weights, metric, like, bounds=False), start=1
@@ -70,7 +73,7 @@ def squared_norm(
 def lanczos_brackets(
     operator: LinearMap, weights: Weights, metric: Tensor | None, like: Tensor
 ) -> Iterator[Bracket]:
-    """Ever closer brackets for any operator, in the precision of `like`."""
+    """Yield ever closer bounds on the squared norm of any operator, in the precision of `like`."""
     return (bracket for bracket, _ in _lanczos(operator, weights, metric, like))
 
 
@@ -78,7 +81,7 @@ def lanczos_brackets(
 def perron_brackets(
     operator: LinearMap, weights: Any, metric: Any, start: Any, on_arrays: ArrayMaps | None = None
 ) -> Iterator[Bracket]:
-    """Ever closer brackets for an operator with no negative entry, by power iteration on M =
+    """Yield ever closer bounds for an operator with no negative entry, by power iteration on M =
     A·metric·Aᵀ·weights.
 
     No eigenvalue of M exceeds maxᵢ (Mv)ᵢ / vᵢ, for any v > 0 (Collatz and Wielandt). From v = A1 that is
@@ -110,7 +113,7 @@ def _array_dot(a: Array, b: Array) -> float:
 
 
 def upper_bound(brackets: Iterator[Bracket], tolerance: float, floor: float = 0.0) -> Bracket:
-    """The first bracket whose upper end is within `tolerance` of its lower end, or of `floor`."""
+    """Return the first bracket whose upper end is within `tolerance` of its lower end, or of `floor`."""
     for bracket in brackets:
         if bracket.upper <= (1 + tolerance) * max(bracket.lower, floor):
             break
@@ -121,7 +124,7 @@ def upper_bound(brackets: Iterator[Bracket], tolerance: float, floor: float = 0.
 def _lanczos(
     operator: LinearMap, weights: Weights, metric: Tensor | None, like: Tensor, bounds: bool = True
 ) -> Iterator[tuple[Bracket, float]]:
-    """After each step, a bracket and the residual of its lower end.
+    """Yield, after each step, a bracket of the top eigenvalue and the residual of its lower end.
 
     The basis is not kept: its loss of orthogonality repeats eigenvalues, but does not move the top one.
     """
@@ -164,10 +167,10 @@ def _times(factors: Weights, values: Tensor) -> Tensor:
 
 
 def _excess(distances: Array, log_limit: float) -> float:
-    """The e with Π (distancesⱼ + e) = exp(log_limit): how far λ can lie above the top Ritz value.
+    """Return the e with Π (distancesⱼ + e) = exp(log_limit): how far λ can lie above the top Ritz value.
 
-    The next Lanczos vector is p(M)v with p(t) = Π (t − θⱼ) / Π βⱼ, and has length one. So
-    p(λ) |⟨u, v⟩| ≤ 1 for the top eigenpair (λ, u) (Hochstenbach, 2013).
+    The next Lanczos vector is p(M)v with p(t) = Π (t − θⱼ) / Π βⱼ, and has length one. So p(λ) |⟨u, v⟩| ≤ 1
+    for the top eigenpair (λ, u) (Hochstenbach, 2013).
     """
     log_excess = log_limit / len(distances)
     for _ in range(8):  # The sum is convex in log e, so Newton's method stays above the root.

@@ -17,10 +17,18 @@ from .primitives import Rows, Shape, ShapeLike, as_shape, refuse_gradient
 
 
 class Matrix(Operator):
-    """A NumPy, torch or SciPy matrix, dense or sparse, real or complex, in its own precision.
+    """A stored matrix as an operator: y = M x.
 
-    With `in_shape`, the columns are the pixels of an image of that shape, row after row. A dense
-    matrix is not copied. A sparse one is never made dense.
+    Args:
+        matrix: A NumPy, torch or SciPy matrix, real or complex. It keeps its precision. A dense one is not
+            copied, and a sparse one is never made dense.
+        in_shape: The shape of an image whose pixels, row after row, are the columns.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.operators import Matrix
+        >>> Matrix(np.ones((1, 4)), in_shape=(2, 2))(np.eye(2)).tolist()
+        [2.0]
     """
 
     batched = True
@@ -74,7 +82,7 @@ class Matrix(Operator):
     def of_checked(
         cls, entries: Tensor | tuple[SparseRows, ...], in_shape: Shape, dtype: torch.dtype | None
     ) -> Matrix:
-        """A matrix whose entries need no check or copy."""
+        """Return a matrix whose entries need no check or copy."""
         matrix = cls.__new__(cls)
         matrix._hold(entries, in_shape, dtype)
         return matrix

@@ -29,13 +29,22 @@ _ADVICE = (
 
 
 class NUFFT(Operator):
-    """y(k) = Σₙ xₙ exp(−2πi k · (n − N // 2) / N) / √(number of pixels), which is `FFT` for whole k.
+    """The Fourier transform at points off the grid.
 
-    `points` are (..., axes), in cycles for each field of view, and the result has their leading shape. The
-    image has one to three axes. Gradients reach the points too, if they ask for them. It is computed on the
-    CPU, to about 2e-5 in single precision.
+    y(k) = Σₙ xₙ exp(−2πi k · (n − N // 2) / N) / √(number of pixels), which is `FFT` for whole k. It is
+    computed on the CPU, to about 2e-5 in single precision.
 
-        A = NUFFT((128, 128), 64 * np.random.uniform(-1, 1, (5000, 2)))
+    Args:
+        shape: The image's shape, of one to three axes.
+        points: An array of (..., axes), in cycles for each field of view. The result has its leading shape.
+            Gradients reach the points too, if they ask for them.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.operators import NUFFT
+        >>> A = NUFFT((32, 32), 16 * np.random.default_rng(0).uniform(-1, 1, (500, 2)))
+        >>> A(np.ones((32, 32))).shape
+        (500,)
     """
 
     batched = True
@@ -64,7 +73,7 @@ class NUFFT(Operator):
         return super().__getstate__() | {"_plans": {}}
 
     def _transform(self, stack: Tensor, is_adjoint: bool) -> Tensor:
-        """A plan holds a work array, so each thread has its own."""
+        """Apply FINUFFT to each of a stack. A plan holds a work array, so each thread has its own."""
         dtype = stack.dtype if max(self.in_shape) <= _WIDEST_IN_SINGLE else torch.complex128
         values = stack.resolve_conj().contiguous().cpu().to(dtype).numpy(force=True)
         key = is_adjoint, stack.dtype, threading.get_ident()
@@ -182,7 +191,7 @@ class NonCartesianSense(Operator):
         like: Tensor | None = None,
         flat_response: Tensor | None = None,
     ) -> Iterator[Bracket]:
-        """‖√W F S‖² ≤ ‖√W F‖² max Σ |S|² over the coils S, which takes one transform in each step.
+        """Use ‖√W F S‖² ≤ ‖√W F‖² max Σ |S|² over the coils S, which takes only one transform in each step.
 
         That is close for all coils together, whose squares add up to about a constant, but not for a block.
         """

@@ -18,7 +18,7 @@ SCHEMES = ("interleaved", "contiguous", "random")
 
 
 def as_rows(rows: RowsLike, row_count: int) -> Rows:
-    """A slice, a mask or a list of indices, as a fresh array of indices."""
+    """Return a slice, a mask or a list of indices, as a fresh array of indices."""
     chosen = np.arange(row_count)[rows] if isinstance(rows, slice) else np.array(rows)
     if chosen.dtype == bool and chosen.shape == (row_count,):
         chosen = np.flatnonzero(chosen)
@@ -29,7 +29,7 @@ def as_rows(rows: RowsLike, row_count: int) -> Rows:
 
 
 def as_slice(rows: Rows) -> slice | None:
-    """If the rows rise evenly."""
+    """Return the rows as a slice if they rise evenly, and otherwise None."""
     step = int(rows[1] - rows[0]) if len(rows) > 1 else 1
     is_even = step > 0 and bool((np.diff(rows) == step).all())
     return slice(int(rows[0]), int(rows[-1]) + 1, step) if is_even else None
@@ -97,7 +97,7 @@ class Subsets(Sequence[Block], Generic[Block]):
         return self._built[number]
 
     def split(self, y: Values) -> list[Any]:
-        """Each block's part of the measurements `y`."""
+        """Return each block's part of the measurements `y`."""
         tensor = as_values(y, "y")
         batch_shape(tensor, self._operator.out_shape, "y")
         return [like_input(self._operator.take_rows(tensor, rows), y) for rows in self.indices]

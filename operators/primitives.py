@@ -24,7 +24,7 @@ LARGE = 2**22
 
 
 def is_tensor(value: object) -> bool:
-    """A program that has not loaded torch has no tensors."""
+    """Return whether this is a tensor, without loading torch: a program that has not loaded it has none."""
     return "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor)
 
 

@@ -22,12 +22,26 @@ def random_matrix(
     seed: int = 0,
     in_shape: Any = None,
 ) -> Matrix:
-    """A float32 matrix of (rows, columns). `kind` is one of:
+    """Make an operator from a random float32 matrix.
 
-    - "gaussian": unit variance round `mean`; columns i and j correlate by `correlation` ** |i − j|.
-    - "uniform": from [0, 1).
-    - "rademacher": −1 or 1.
-    - "sparse": Gaussian in a share `density` of the entries, and zero elsewhere.
+    Args:
+        shape: (rows, columns).
+        kind: "gaussian" has unit variance, "uniform" lies in [0, 1), "rademacher" is −1 or 1, and "sparse" is
+            Gaussian in some entries and zero in the others.
+        mean: The mean of a Gaussian matrix.
+        correlation: Columns i and j of a Gaussian matrix correlate by `correlation` ** |i − j|.
+        density: The share of a sparse matrix's entries that are not zero.
+        seed: The seed of the entries.
+        in_shape: The shape of an image whose pixels are the columns.
+
+    Returns:
+        A `Matrix`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.operators import random_matrix
+        >>> random_matrix((10, 16), in_shape=(4, 4))(np.ones((4, 4))).shape
+        (10,)
     """
     size, random = as_shape(shape, "shape", axes=2), np.random.default_rng(seed)
     if one_of(kind, "kind", ("gaussian", "uniform", "rademacher", "sparse")) != "gaussian" and (

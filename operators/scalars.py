@@ -17,19 +17,19 @@ def scalar(value: Tensor | float) -> Scalar:
 
 
 def fetch(*values: Scalar) -> list[float]:
-    """With one wait at most."""
+    """Return the scalars as floats, with one wait for the device at most."""
     far = [value for value in values if isinstance(value, Tensor)]
     read = iter(torch.stack(far).tolist() if far else ())
     return [next(read) if isinstance(value, Tensor) else value for value in values]
 
 
 def ratio(numerator: Scalar, denominator: Scalar) -> Scalar:
-    """Zero where the denominator is not positive."""
+    """Return the quotient, or zero where the denominator is not positive."""
     if isinstance(denominator, Tensor):
         return torch.where(denominator > 0, numerator / denominator, 0)
     return numerator / denominator if denominator > 0 else 0.0
 
 
 def indicator(is_inside: Tensor) -> Scalar:
-    """A constraint's value: zero or infinity."""
+    """Return a constraint's value: zero or infinity."""
     return scalar(torch.where(is_inside, 0.0, torch.inf))

@@ -74,10 +74,20 @@ class Sum(_Several, role="sum"):
 
 
 class Stack(_Several):
-    """The outputs of `operators`, which take one image: along a new first axis if their shapes are equal,
-    along their own first axis if only that differs, and otherwise flat.
+    """Several operators on one image: x ↦ (A₁x, A₂x, ...).
 
-    Subsets divide the operators' own rows where those are cheap, as views are, and otherwise the operators.
+    The outputs lie along a new first axis if their shapes are equal, along their own first axis if only that
+    differs, and otherwise flat. Subsets divide the operators' own rows where those are cheap, as views are,
+    and otherwise the operators.
+
+    Args:
+        operators: A list of operators that take one shape.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.operators import Diagonal, Stack
+        >>> Stack([Diagonal([1.0, 1.0]), Diagonal([2.0, 3.0])])(np.ones(2)).tolist()
+        [[1.0, 1.0], [2.0, 3.0]]
     """
 
     def __init__(self, operators: Sequence[Operator]) -> None:

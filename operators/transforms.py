@@ -17,7 +17,7 @@ OPERATORS: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
 
 def is_transforming() -> bool:
-    """Whether a tensor may carry more than its values and `requires_grad` show."""
+    """Return whether a tensor may carry more than its values and `requires_grad` show."""
     return (
         torch._C._are_functorch_transforms_active()
         or forward_ad._current_level >= 0
@@ -26,12 +26,12 @@ def is_transforming() -> bool:
 
 
 def is_followed(value: Tensor) -> bool:
-    """Whether torch must see what is done to `value`."""
+    """Return whether torch must see what is done to `value`."""
     return (value.requires_grad and torch.is_grad_enabled()) or is_transforming()
 
 
 def learns(operator: Any) -> bool:
-    """Whether the operator, or one inside it, holds a tensor that asks for a gradient now."""
+    """Return whether the operator, or one inside it, holds a tensor that asks for a gradient now."""
     if not torch.is_grad_enabled():
         return False
     for part in operator.modules() if operator._modules else (operator,):
@@ -42,7 +42,9 @@ def learns(operator: Any) -> bool:
 
 
 def own_tensor(module: nn.Module, name: str, value: Tensor) -> None:
-    """A copy as a buffer; or the caller's own tensor if it asks for gradients, so that its updates show."""
+    """Register a copy as a buffer; or the caller's own tensor if it asks for gradients, so that its updates
+    show.
+    """
     if isinstance(value, nn.Parameter):
         module.register_parameter(name, value)
     else:
@@ -79,7 +81,7 @@ class Linear(torch.autograd.Function):
 
 @torch.library.custom_op("imsolve::apply", mutates_args=())
 def compiled(value: Tensor, identity: int, is_adjoint: bool, shape: list[int], dtype: torch.dtype) -> Tensor:
-    """An operator as one node of a compiled graph. `shape` and `dtype` are the result's."""
+    """Apply an operator as one node of a compiled graph. `shape` and `dtype` are the result's."""
     operator = OPERATORS[identity]
     with torch.no_grad():
         result = operator.adjoint(value.detach()) if is_adjoint else operator(value.detach())

@@ -24,7 +24,9 @@ _ROOT_HALF = math.sqrt(0.5)
 
 @functools.lru_cache(maxsize=64)
 def _stages(shape: Shape, levels: int | None) -> tuple[tuple[Shape, int, float, float], ...]:
-    """(corner, axis, cosine, sine): the corner to transform, and its last pair's rotation."""
+    """List the stages as (corner, axis, cosine, sine): the corner to transform,
+    and its last pair's rotation.
+    """
     stages = []
     depth = (max(shape) - 1).bit_length()
     for level in range(depth if levels is None else min(levels, depth)):
@@ -40,7 +42,7 @@ def _stages(shape: Shape, levels: int | None) -> tuple[tuple[Shape, int, float, 
 
 
 def _stage_in_torch(corner: Tensor, cosine: float, sine: float, inverse: bool) -> Tensor:
-    """One level along the last axis."""
+    """Transform by one level along the last axis."""
     size = corner.shape[-1]
     pairs = size // 2
     cosines, sines = (corner.new_full((pairs,), _ROOT_HALF) for _ in range(2))
@@ -86,7 +88,7 @@ def _along_row(old: Any, root: Any, cosine: Any, sine: Any, inverse: bool, new: 
 
 @serial
 def _transform(image: Any, stages: Any, inverse: bool) -> None:
-    """In place."""
+    """Apply the Haar transform, or its inverse, in place."""
     old, number = np.empty_like(image), image.dtype.type
     for step in range(len(stages)):
         stage = stages[len(stages) - 1 - step if inverse else step]
@@ -124,7 +126,7 @@ def _clip_coefficients(image: Any, stages: Any, bound: Any) -> None:
 
 
 def clip_haar(x: Tensor, bound: float, levels: int | None) -> Tensor:
-    """Hᵀ clip(Hx) in one kernel, in place, for contiguous real images on the CPU."""
+    """Compute Hᵀ clip(Hx) in one kernel, in place, for contiguous real images on the CPU."""
     for image in host_array(x).reshape(-1, *x.shape[-2:]):
         _clip_coefficients(image, _stage_table(image.shape, levels), image.dtype.type(bound))
     return x
@@ -149,8 +151,19 @@ def haar(x: Tensor, axes: int, levels: int | None, inverse: bool = False) -> Ten
 
 
 class Haar(Operator):
-    """The orthonormal Haar transform over the last `axes` axes, by default up to two.
-    `levels=None` goes to full depth."""
+    """The orthonormal Haar transform. Each level turns a pair (a, b) into (a + b) / √2 and (a − b) / √2.
+
+    Args:
+        shape: The image's shape, of any size. The coefficients have the same, and run from coarse to fine.
+        levels: The number of levels; by default all.
+        axes: How many of the last axes are transformed; by default up to two.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.operators import Haar
+        >>> Haar((2, 2))(np.ones((2, 2))).round(3).tolist()
+        [[2.0, 0.0], [0.0, 0.0]]
+    """
 
     batched = True
 

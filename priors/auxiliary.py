@@ -41,14 +41,14 @@ class Fields:
         return Fields(shape, total), wrapped if total else list(priors)
 
     def image(self, x: Tensor) -> Tensor:
-        """A view of the image within the unknown."""
+        """Return a view of the image within the unknown."""
         return x.select(-len(self.shape) - 1, 0) if self.count else x
 
     def take(self, x: Tensor) -> Tensor:
         return self.image(x) if len(self.own) == 1 else x.index_select(-len(self.shape) - 1, self._index(x))
 
     def put(self, values: Tensor, into: Tensor | None = None) -> Tensor:
-        """The adjoint of `take`; or a copy of `into` with `values` as its own fields."""
+        """Apply the adjoint of `take`; or return a copy of `into` with `values` as its own fields."""
         axis = -len(self.shape) - 1
         values = values.unsqueeze(axis) if len(self.own) == 1 else values
         if into is None:
@@ -56,7 +56,7 @@ class Fields:
         return into.index_copy(into.ndim + axis, self._index(values), values)
 
     def seen(self, shape: Shape) -> Shape:
-        """The shape that `take` makes of the unknown's."""
+        """Return the shape that `take` makes of the unknown's."""
         return (*shape[: -len(self.shape) - 1], *[len(self.own)] * (len(self.own) > 1), *self.shape)
 
     def _index(self, like: Tensor) -> Tensor:

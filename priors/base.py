@@ -24,7 +24,7 @@ def checked_weight(weight: Weight, owner: str) -> Weight:
 
 
 def descend(x: Tensor, direction: Tensor, step: Step) -> Tensor:
-    """x − step · direction."""
+    """Return x − step · direction."""
     return (
         torch.addcmul(x, step, direction, value=-1)
         if isinstance(step, Tensor)
@@ -46,12 +46,12 @@ class Prior(ABC):
     takes_any_shape = False
 
     def value(self, x: Values) -> float:
-        """The term at `x`, summed over a stack."""
+        """Return the term at `x`, summed over a stack."""
         with torch.no_grad():
             return float(self._value(as_values(x, "x")))
 
     def _scalar(self, x: Tensor) -> Scalar:
-        """`value`, left on the device."""
+        """Return `value` without reading it from the device."""
         if type(self).value is not Prior.value:
             return self.value(x)
         with torch.no_grad():
@@ -61,22 +61,24 @@ class Prior(ABC):
     def _value(self, x: Tensor) -> Tensor | float: ...
 
     def for_images(self, shape: Shape) -> Self:
-        """This prior for images of `shape`, so that it can tell their axes from a stack's."""
+        """Return this prior for images of `shape`, so that it can tell their axes from a stack's."""
         return self
 
     def for_operator(self, shape: Shape, spatial_axes: int) -> Self:
-        """As `for_images`, where the last `spatial_axes` of `shape` are space."""
+        """Do what `for_images` does, where the last `spatial_axes` of `shape` are space."""
         return self.for_images(shape)
 
     def auxiliary_fields(self, shape: Shape) -> int:
-        """How many further unknowns of the image's `shape` it is minimised over.
+        """Return how many further unknowns of the image's `shape` it is minimised over.
 
         With m of them, all its methods get (1 + m, *shape) in place of the image, which comes first.
         """
         return 0
 
     def keeps_members_apart(self, shape: Shape) -> bool:
-        """Whether, on a stack of images of `shape`, it is known to be one and the same term for each."""
+        """Return whether, on a stack of images of `shape`,
+        it is known to be one and the same term for each.
+        """
         return False
 
     @property
@@ -85,13 +87,29 @@ class Prior(ABC):
 
 
 class SmoothPrior(Prior):
-    """A prior with a Lipschitz gradient, which solvers add to the loss's."""
+    """The base class for a prior with a Lipschitz gradient, which solvers add to the loss's.
+
+    A subclass writes `_value(x)` and `lipschitz(shape)`. Autograd supplies the gradient.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.priors import SmoothPrior
+        >>> class Ridge(SmoothPrior):
+        ...     def _value(self, x):
+        ...         return x.square().sum() / 2
+        ...
+        ...     def lipschitz(self, shape):
+        ...         return 1.0
+        >>> imsolve.solve(np.eye(1), np.array([4.0]), Ridge()).x.round(2).tolist()
+        [2.0]
+    """
 
     #: Whether that gradient is linear in x.
     is_quadratic = False
 
     def gradient(self, x: Tensor) -> Tensor:
-        """By default from autograd."""
+        """Return the gradient at x. By default autograd supplies it."""
         keeps_graph = torch.is_grad_enabled() and x.requires_grad
         with torch.enable_grad():
             x = x if keeps_graph else x.detach().requires_grad_()
@@ -99,25 +117,42 @@ class SmoothPrior(Prior):
 
     @abstractmethod
     def lipschitz(self, shape: Shape) -> float:
-        """An upper bound on the gradient's Lipschitz constant, for arrays of `shape`."""
+        """Return an upper bound on the gradient's Lipschitz constant, for arrays of `shape`."""
 
 
 class ProxPrior(Prior):
-    """A prior whose proximal map is exact and cheap."""
+    """The base class for a prior whose proximal map is exact and cheap.
+
+    A subclass writes `_value(x)`, and `_prox(x, step)`: the minimiser over u of ½‖u − x‖² + step · prior(u).
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.priors import ProxPrior
+        >>> class Ridge(ProxPrior):
+        ...     def _value(self, x):
+        ...         return x.square().sum() / 2
+        ...
+        ...     def _prox(self, x, step):
+        ...         return x / (1 + step)
+        >>> imsolve.solve(np.eye(1), np.array([4.0]), Ridge()).x.round(2).tolist()
+        [2.0]
+    """
 
     #: Whether it is a sum of functions of single pixels. Its step may then be a tensor.
     separable = False
 
     def prox(self, x: Values, step: Step) -> Any:
-        """The minimiser over u of ½‖u − x‖² + step · prior(u)."""
+        """Return the minimiser over u of ½‖u − x‖² + step · prior(u)."""
         return like_input(self._prox(as_values(x, "x"), step), x)
 
     @abstractmethod
     def _prox(self, x: Tensor, step: Any) -> Tensor: ...
 
     def compiled_form(self) -> dict[str, Weight] | None:
-        """Its `l1` or `group` weight or its `radius`, if the matrix solvers have its proximal map
-        built in."""
+        """Return its `l1` or `group` weight or its `radius`, if the matrix solvers have its proximal map
+        built in.
+        """
         return None
 
 
@@ -128,7 +163,7 @@ class Norm(ProxPrior):
 
     @abstractmethod
     def dual_norms(self, x: Tensor) -> Tensor:
-        """The dual norm of each member of a stack, which lies along the first axis."""
+        """Return the dual norm of each member of a stack, which lies along the first axis."""
 
 
 class Constraint(ProxPrior):
@@ -138,7 +173,16 @@ class Constraint(ProxPrior):
 
 
 class CompositePrior(Prior):
-    """g(Dx), for a linear D and a g whose conjugate has a cheap proximal map."""
+    """The base class for a prior g(Dx), with a linear D and a g whose conjugate has a cheap proximal map.
+
+    A subclass writes `_value`, `transform`, `transform_adjoint`, `transform_norm` and `dual_prox`.
+    `Composite` does that for any operator, so subclass this only to fuse the steps.
+
+    Examples:
+        >>> from imsolve.priors import CompositePrior, TV
+        >>> isinstance(TV(1.0), CompositePrior)
+        True
+    """
 
     def __init_subclass__(cls) -> None:
         # `ascend` is the first release's name for `dual_update`. Either may be called or overridden.
@@ -148,22 +192,22 @@ class CompositePrior(Prior):
 
     @abstractmethod
     def transform(self, x: Tensor) -> Tensor:
-        """D x."""
+        """Return D x."""
 
     @abstractmethod
     def transform_adjoint(self, y: Tensor) -> Tensor:
-        """Dᵀ y."""
+        """Return Dᵀ y."""
 
     @abstractmethod
     def transform_norm(self, shape: Shape) -> float:
-        """An upper bound on ‖D‖ for arrays of `shape`."""
+        """Return an upper bound on ‖D‖ for arrays of `shape`."""
 
     @abstractmethod
     def dual_prox(self, y: Tensor, step: float) -> Tensor:
-        """The proximal map of step · g*."""
+        """Return the proximal map of step · g*."""
 
     def dual_update(self, y: Tensor, x: Tensor, step: float) -> tuple[Tensor, Tensor]:
-        """y⁺ = prox(y + step · Dx), and Dᵀy⁺. Override it to fuse the three."""
+        """Return y⁺ = prox(y + step · Dx), and Dᵀy⁺. Override it to fuse the three."""
         y = self.dual_prox(torch.add(y, self.transform(x), alpha=step), step)
         return y, self.transform_adjoint(y)
 
@@ -173,11 +217,11 @@ class CompositePrior(Prior):
         return torch.zeros_like(self.transform(x))
 
     def conjugate_value(self, y: Tensor) -> Scalar:
-        """g*(y), for the duality gap. It is zero for a norm."""
+        """Return g*(y), for the duality gap. It is zero for a norm."""
         return 0.0
 
     def distance(self, x: Tensor) -> float:
-        """For a constraint, how far Dx is from its set, over ‖D‖."""
+        """Return, for a constraint, how far Dx is from its set, over ‖D‖."""
         return 0.0
 
 

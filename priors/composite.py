@@ -15,10 +15,20 @@ from .base import CompositePrior, ProxPrior
 
 @dataclass(frozen=True, eq=False)
 class Composite(CompositePrior):
-    """function(operator(x)), for a `function` with a proximal map, such as `L1`, `GroupL1` or `Box`.
+    """A prior on a transform of the image: function(operator(x)).
 
-    With `auxiliary` = m, the operator takes (1 + m, *image shape): the image, then m fields that are
-    minimised over with it. With no operator, the function acts on the image itself, through its dual.
+    Args:
+        function: A prior with a proximal map, such as `L1`, `GroupL1` or `Box`.
+        operator: The transform. With none, the function acts on the image itself, through its dual.
+        auxiliary: A number m of further fields that are minimised over. The operator then takes (1 + m,
+            *image shape), with the image first.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.operators import FiniteDifferences
+        >>> from imsolve.priors import Composite, L1
+        >>> Composite(L1(1.0), FiniteDifferences((2, 2))).value(np.eye(2))
+        4.0
     """
 
     function: ProxPrior

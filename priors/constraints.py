@@ -20,8 +20,18 @@ _ROUNDING = 1e-4  # A projection may miss a ball by this share of its radius.
 
 @dataclass(frozen=True)
 class Box(Constraint):
-    """lower ≤ x ≤ upper in every pixel. Each bound is a number, or an array that broadcasts against the
-    image."""
+    """The constraint lower ≤ x ≤ upper, in every pixel.
+
+    Args:
+        lower: A number, or an array that broadcasts against the image.
+        upper: The same.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.priors import Box
+        >>> Box(0, 1).prox(np.array([-2.0, 0.5, 3.0]), step=1.0).tolist()
+        [0.0, 0.5, 1.0]
+    """
 
     lower: Any = -math.inf
     upper: Any = math.inf
@@ -58,7 +68,7 @@ class Box(Constraint):
         )
 
     def bounds_for(self, x: Tensor) -> tuple[Any, Any]:
-        """Two numbers, or two tensors of the type of x."""
+        """Return the lower and the upper bound, as two numbers or as two tensors of the type of x."""
         if self.takes_any_shape:
             return self.lower, self.upper
         converted = vars(self)["_converted"]
@@ -117,7 +127,14 @@ def _real(x: Tensor) -> Tensor:
 
 
 class NonNegative(Box):
-    """x ≥ 0."""
+    """The constraint x ≥ 0, in every pixel.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.priors import NonNegative
+        >>> NonNegative().prox(np.array([-1.0, 2.0]), step=1.0).tolist()
+        [0.0, 2.0]
+    """
 
     def __init__(self) -> None:
         super().__init__(lower=0.0)
@@ -128,7 +145,17 @@ class NonNegative(Box):
 
 @dataclass(frozen=True)
 class L1Ball(Constraint):
-    """‖x‖₁ ≤ radius."""
+    """The constraint ‖x‖₁ ≤ radius.
+
+    Args:
+        radius: The largest sum of moduli.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.priors import L1Ball
+        >>> L1Ball(2.0).prox(np.array([3.0, 2.0]), step=1.0).tolist()
+        [1.5, 0.5]
+    """
 
     radius: float
     _axes: int | None = field(default=None, repr=False, kw_only=True)
@@ -155,7 +182,17 @@ class L1Ball(Constraint):
 
 @dataclass(frozen=True)
 class NuclearBall(L1Ball):
-    """The singular values of the matrix x add up to `radius` at most."""
+    """The constraint that the singular values of the matrix x add up to `radius` at most.
+
+    Args:
+        radius: The largest sum of singular values.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.priors import NuclearBall
+        >>> NuclearBall(2.0).prox(np.diag([3.0, 2.0]), step=1.0).diagonal().round(3).tolist()
+        [1.5, 0.5]
+    """
 
     def for_images(self, shape: Shape) -> Self:
         # With a plain matrix and a stack of responses, the stack of unknowns is the matrix.

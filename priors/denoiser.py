@@ -37,7 +37,7 @@ class DenoisingPrior:
             object.__setattr__(self, "weight", checked_weight(self.weight, type(self).__name__))
 
     def for_slices(self) -> Self:
-        """This denoiser, for a stack whose members are known not to be colours."""
+        """Return this denoiser, for a stack whose members are known not to be colours."""
         return self
 
     def denoise(self, image: Values) -> Any:
@@ -58,12 +58,27 @@ class DenoisingPrior:
 
 @dataclass(frozen=True)
 class Denoiser(DenoisingPrior):
-    """A function or torch module, called as `function(x)`, or `function(x, sigma)` if it takes one.
+    """Any denoiser D as a prior. It adds weight · (x − D(x)) to the gradient.
 
-    A function gets the image as a tensor, or as a NumPy array if it fails on that. A module gets
-    (batch, 1, rows, columns), or the image's planes as channels if it refuses that; a grey image is repeated
-    for a colour network. So a volume goes slice by slice, unless `axes` is 3, which is the default for a
-    module with 3D convolutions. It runs in evaluation mode, and is left as it was.
+    A function gets the image as a tensor, or as a NumPy array if it fails on that. A module gets (batch, 1,
+    rows, columns), or the image's planes as channels if it refuses that; a grey image is repeated for a
+    colour network. It runs in evaluation mode, and is left as it was.
+
+    Args:
+        function: A function or torch module. It is called as `function(x)`, or `function(x, sigma)` if it
+            takes a level.
+        weight: By default `solve` sets it from the noise in the data.
+        sigma: The level of noise that it removes, in the image's own unit. By default `solve` sets it too.
+        axes: With 2, a volume goes slice by slice. The default is 3 for a module with 3D convolutions, and
+            else 2.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.priors import Denoiser
+        >>> halving = Denoiser(lambda x: x / 2, weight=2.0)
+        >>> imsolve.solve(np.eye(2), np.array([4.0, 2.0]), halving, "spdtcm", subsets=1).x.round(1).tolist()
+        [2.0, 1.0]
     """
 
     function: Callable[..., Any]
@@ -105,7 +120,10 @@ _REFUSALS = RuntimeError, ValueError, IndexError, AssertionError
 
 
 def _through_network(network: torch.nn.Module, x: Tensor, level: tuple[float, ...], axes: int) -> Tensor:
-    """The network, not the number of planes, decides whether they are a batch or channels."""
+    """Apply a network to x.
+
+    The planes of x are a batch if the network takes one channel, and else its channels.
+    """
     dtype = next((parameter.dtype for parameter in network.parameters()), x.dtype)
     if x.ndim < axes:
         raise ValueError(f"the denoiser is for volumes, but the image has the shape {tuple(x.shape)}")

@@ -27,7 +27,7 @@ class LowRank(Weighted, ProxPrior):
         patch: A side in pixels, or one for each axis of a frame. Each patch then has a matrix of its own, so
             that parts of the image may change in different ways. Patches do not overlap.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from imsolve.priors import LowRank
         >>> frames = np.ones((4, 2, 2))

@@ -1,5 +1,6 @@
-"""Several priors at once, arranged as s(x) + h(x) + Σ gᵢ(Dᵢx): s is smooth, and h has an exact
-proximal map."""
+"""Several priors at once, arranged as s(x) + h(x) + Σ gᵢ(Dᵢx): s is smooth,
+and h has an exact proximal map.
+"""
 
 from __future__ import annotations
 
@@ -63,11 +64,11 @@ class Regulariser:
         self.smoothness = float(sum(prior.lipschitz(shape) for prior in self.smooth))
 
     def value(self, x: Tensor) -> float:
-        """Dualised constraints are left out."""
+        """Return the sum of the priors at x. Constraints that act through their duals are left out."""
         return float(self.scalar(x))
 
     def scalar(self, x: Tensor) -> Scalar:
-        """`value`, left on the device."""
+        """Return `value` without reading it from the device."""
         terms = [
             self.box,
             self.prox_term,
@@ -81,26 +82,26 @@ class Regulariser:
         return self.priors[0] if len(self.priors) == 1 and isinstance(self.priors[0], Norm) else None
 
     def add_gradient(self, total: Tensor, x: Tensor) -> Tensor:
-        """total + ∇s(x)."""
+        """Return total + ∇s(x)."""
         return sum((prior.gradient(x) for prior in self.smooth), total)
 
     def feasible(self, x: Tensor) -> Tensor:
-        """The nearest point within the constraints that h holds."""
+        """Return the nearest point within the constraints that h holds."""
         constraint = self.prox_term if self.prox_term and self.prox_term.is_constraint else self.box
         return x if constraint is None else constraint.prox(x, 1.0)
 
     def prox_h(self, x: Tensor, step: Step) -> Tensor:
-        """The proximal map of step · h."""
+        """Return the proximal map of step · h."""
         if self.prox_term is not None:
             x = self.prox_term.prox(x, step)
         return x if self.box is None else x.clamp(*self.box.bounds_for(x))
 
     def value_h(self, x: Tensor) -> float:
-        """h(x), for x within its constraints."""
+        """Return h(x), for x within its constraints."""
         return 0.0 if self.prox_term is None or self.prox_term.is_constraint else self.prox_term.value(x)
 
     def fenchel_gap(self, x: Tensor, duals: Duals, adjoint: Tensor) -> float:
-        """Σ gᵢ(Dᵢx) + gᵢ*(yᵢ) − ⟨x, Dᵢᵀyᵢ⟩, given Σ Dᵢᵀyᵢ."""
+        """Return Σ gᵢ(Dᵢx) + gᵢ*(yᵢ) − ⟨x, Dᵢᵀyᵢ⟩, given Σ Dᵢᵀyᵢ."""
 
         def gap(prior: CompositePrior, y: Tensor, pull: Tensor) -> float:
             return max(prior.value(x) + float(prior.conjugate_value(y)) - dot(x, pull), 0.0)
@@ -111,18 +112,20 @@ class Regulariser:
         return sum(gap(prior, y, prior.transform_adjoint(y)) for prior, y in pairs)
 
     def infeasibility(self, x: Tensor) -> float:
-        """The distance to the farthest of the dualised constraints."""
+        """Return the distance to the farthest of the dualised constraints."""
         return max((prior.distance(x) for prior in self.dualised_constraints), default=0.0)
 
     def zero_duals(self, x: Tensor) -> Duals:
         return tuple(prior.zero_dual(x) for prior in self.composites)
 
     def adjoint(self, duals: Duals) -> Tensor:
-        """Σ Dᵢᵀyᵢ."""
+        """Return Σ Dᵢᵀyᵢ."""
         return _total([prior.transform_adjoint(y) for prior, y in zip(self.composites, duals, strict=True)])
 
     def dual_update(self, duals: Duals, x: Tensor, step: float | Sequence[float]) -> tuple[Duals, Tensor]:
-        """One dual step for each gᵢ, and the new Σ Dᵢᵀyᵢ. `step` is each αᵢ‖Dᵢ‖², or their sum."""
+        """Take one dual step for each gᵢ, and return the duals and the new Σ Dᵢᵀyᵢ. `step` is each αᵢ‖Dᵢ‖²,
+        or their sum.
+        """
         steps = [len(step) * each for each in step] if isinstance(step, Sequence) else [step] * len(duals)
         results = [
             prior.dual_update(y, x, each * scale)
@@ -133,10 +136,10 @@ class Regulariser:
     def prox(
         self, x: Tensor, step: Step, duals: Duals, iterations: int, longest: float | None = None
     ) -> tuple[Tensor, Duals]:
-        """The proximal map of h + Σ gᵢ(Dᵢ·), by accelerated ascent from `duals`, and the new duals.
+        """Return the proximal map of h + Σ gᵢ(Dᵢ·), by accelerated ascent from `duals`, and the new duals.
 
-        This is the fast gradient projection of Beck and Teboulle (2009), for any composite priors.
-        `longest` is the largest of `step`, if the caller knows it.
+        This is the fast gradient projection of Beck and Teboulle (2009), for any composite priors. `longest`
+        is the largest of `step`, if the caller knows it.
         """
         if not self.composites:
             return self.prox_h(x, step), duals
@@ -154,7 +157,7 @@ class Regulariser:
 
 
 def next_momentum(t: float) -> tuple[float, float]:
-    """Nesterov's sequence: the next t, and the weight (t − 1) / t⁺ of the last move."""
+    """Return the next t of Nesterov's sequence, and the weight (t − 1) / t⁺ of the last move."""
     following = (1 + math.sqrt(1 + 4 * t * t)) / 2
     return following, (t - 1) / following
 

@@ -17,10 +17,22 @@ from .base import CompositePrior, Weight, Weighted
 
 @dataclass(frozen=True)
 class RelativeDifference(Weighted, CompositePrior):
-    """weight · Σ (a − b)² / (a + b + γ |a − b| + ε), over each pair of neighbours along an axis, for x ≥ 0.
+    """The relative difference prior of emission imaging: weight · Σ (a − b)² / (a + b + γ |a − b| + ε).
 
-    Its gradient is not Lipschitz at zero, so solvers take it through its dual, and ε may be 0. A term is
-    homogeneous in (a − b, a + b + ε), so its conjugate is the indicator of a convex set in the plane.
+    The sum is over each pair of neighbours along an axis, for x ≥ 0. Its gradient is not Lipschitz at zero,
+    so solvers take it through its dual. A term is homogeneous in (a − b, a + b + ε), so its conjugate is the
+    indicator of a convex set in the plane.
+
+    Args:
+        weight: A number, or a tensor that may ask for gradients.
+        gamma: γ. A larger one keeps edges better.
+        epsilon: ε, which may be zero.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.priors import RelativeDifference
+        >>> round(RelativeDifference(1.0, gamma=2.0).value(np.array([[3.0, 1.0]])), 6)
+        0.5
     """
 
     weight: Weight
@@ -40,7 +52,9 @@ class RelativeDifference(Weighted, CompositePrior):
         return replace(self, _axes=spatial_axes)
 
     def transform(self, x: Tensor) -> Tensor:
-        """(2, axes, ...): the differences and the sums of neighbours, with zeros at the last pixel."""
+        """Return the differences and the sums of neighbours, as (2, axes, ...),
+        with zeros at the last pixel.
+        """
         y = x.new_zeros(2, self._axes or min(x.ndim, 2), *x.shape)
         for axis in range(-y.shape[1], 0):
             here, beyond = (x.narrow(axis, first, x.shape[axis] - 1) for first in (0, 1))

@@ -15,7 +15,18 @@ from .base import SmoothPrior, Weight, Weighted
 
 @dataclass(frozen=True)
 class Tikhonov(Weighted, SmoothPrior):
-    """½ weight · ‖Dx‖², where D is `operator`, such as `FiniteDifferences`, or else the identity."""
+    """The quadratic prior ½ weight · ‖Dx‖².
+
+    Args:
+        weight: A number, or a tensor that may ask for gradients.
+        operator: D, such as `FiniteDifferences`; by default the identity.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.priors import Tikhonov
+        >>> Tikhonov(2.0).value(np.array([3.0, 4.0]))
+        25.0
+    """
 
     weight: Weight
     operator: Operator | None = None

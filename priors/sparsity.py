@@ -28,7 +28,17 @@ def soft_threshold(x: Tensor, threshold: Weight) -> Tensor:
 
 @dataclass(frozen=True)
 class L1(Weighted, Norm):
-    """weight · ‖x‖₁."""
+    """Sparsity of the pixels: weight · Σ |xᵢ|.
+
+    Args:
+        weight: A number, or a tensor that may ask for gradients.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.priors import L1
+        >>> L1(1.0).prox(np.array([3.0, 0.5]), step=1.0).tolist()
+        [2.0, 0.0]
+    """
 
     weight: Weight
     separable = takes_any_shape = True
@@ -48,7 +58,18 @@ class L1(Weighted, Norm):
 
 @dataclass(frozen=True)
 class HaarL1(Weighted, Norm):
-    """weight · ‖Hx‖₁, over all coefficients of `imsolve.operators.Haar` with these `levels`."""
+    """Sparsity of the Haar coefficients: weight · ‖Hx‖₁, where H is `imsolve.operators.Haar`.
+
+    Args:
+        weight: A number, or a tensor that may ask for gradients.
+        levels: The levels of the transform; by default all.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.priors import HaarL1
+        >>> round(HaarL1(1.0).value(np.ones((2, 2))), 6)
+        2.0
+    """
 
     weight: Weight
     levels: int | None = None
@@ -81,9 +102,18 @@ class HaarL1(Weighted, Norm):
 
 @dataclass(frozen=True, eq=False)
 class GroupL1(Weighted, Norm):
-    """weight · Σ ‖x_g‖₂ over groups that do not overlap.
+    """Sparsity of groups of entries that do not overlap: weight · Σ ‖x_g‖₂.
 
-    `groups` is a size, for runs of that many entries; a label for each entry; or lists of indices.
+    Args:
+        weight: A number, or a tensor that may ask for gradients.
+        groups: A size, for runs of that many entries; a label for each entry; or lists of indices.
+        labels: Each entry's group, which `solve` works out from `groups`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.priors import GroupL1
+        >>> round(GroupL1(1.0, groups=2).value(np.array([3.0, 4.0, 0.0, 1.0])), 6)
+        6.0
     """
 
     weight: Weight
@@ -110,7 +140,7 @@ class GroupL1(Weighted, Norm):
         return {"group": self.weight} if type(self)._prox is GroupL1._prox else None
 
     def _lengths(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """(stack, groups), and the flat labels."""
+        """Return each group's length, as (stack, groups), and the flat labels."""
         if self.labels is None:
             return self.for_images(x.shape)._lengths(x)
         copies = vars(self).setdefault("_copies", {})

@@ -19,10 +19,22 @@ _VALUE_ITERATIONS = 1000
 
 @dataclass(frozen=True)
 class TGV(Weighted, CompositePrior):
-    """weight · min over w of Σ |∇x − w| + ratio · Σ |Ew|, where E is the symmetrised gradient.
+    """Total generalised variation: weight · min over w of Σ |∇x − w| + ratio · Σ |Ew|.
 
-    Like TV it keeps edges, but a ramp costs nothing. Differences are forward, and left out at the last pixel.
-    The vector field w is solved for with the image.
+    E is the symmetrised gradient. Like TV it keeps edges, but a ramp costs nothing. Differences are forward,
+    and left out at the last pixel. The vector field w is solved for with the image.
+
+    Args:
+        weight: A number, or a tensor that may ask for gradients.
+        ratio: The weight of the second-order term, over that of the first.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.priors import TGV
+        >>> ramp = np.arange(6.0)
+        >>> bool(np.allclose(imsolve.solve(np.eye(6), ramp, TGV(1.0)).x, ramp, atol=0.02))
+        True
     """
 
     weight: Weight
@@ -44,14 +56,14 @@ class TGV(Weighted, CompositePrior):
         return self._axes[0]
 
     def _inside(self, w: Tensor) -> Tensor:
-        """Each component, with a zero at the last pixel of its own axis."""
+        """Return each component, with a zero at the last pixel of its own axis."""
         w = w.clone()
         for axis in range(-len(w), 0):
             w[axis].narrow(axis, -1, 1).zero_()
         return w
 
     def transform(self, x: Tensor) -> Tensor:
-        """Along a new first axis: ∇x − w, then the entries of Ew."""
+        """Return ∇x − w, and then the entries of Ew, along a new first axis."""
         axes, fields = self._axes[0], x.movedim(-self._axes[1] - 1, 0)
         gradients = differences(fields, axes).movedim(-axes - 1, 1)
         symmetric = (gradients[1:] + gradients[1:].swapaxes(0, 1)) / 2
@@ -89,7 +101,7 @@ class TGV(Weighted, CompositePrior):
         )
 
     def _least_over_field(self, image: Tensor) -> Tensor | float:
-        """The value of an image alone, by Chambolle and Pock's method on w."""
+        """Return the value of an image alone, by Chambolle and Pock's method on w."""
         axes = self._axes[0]
         x = torch.cat([image[None], differences(image, axes).movedim(-axes - 1, 0)])
         scale = float(x[1:].abs().mean()) / float(self.weight) or 1.0

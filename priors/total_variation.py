@@ -51,7 +51,7 @@ class TV(Weighted, CompositePrior):
         along: Take differences along these spatial axes only, of which the first is 0.
         scale: A further weight for each pixel, as an array that broadcasts against the image.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from imsolve.priors import TV
         >>> step = np.array([[0.0, 1.0], [0.0, 1.0]])
@@ -101,7 +101,7 @@ class TV(Weighted, CompositePrior):
             vars(self).update(scale=scale, takes_any_shape=False)
 
     def members(self, x: Tensor) -> list[tuple[Any, TV]]:
-        """The index of each part of x that has a weight of its own, and the TV with that weight."""
+        """Return the index of each part of x that has a weight of its own, and the TV with that weight."""
         if not isinstance(self.weight, tuple):
             return [(..., self)]
         if x.ndim <= self._axes(x.ndim) or len(x) != len(self.weight):
@@ -113,8 +113,10 @@ class TV(Weighted, CompositePrior):
         return [(index, replace(self, weight=weight)) for index, weight in enumerate(self.weight)]
 
     def steps(self, axes: int) -> tuple[float, ...] | None:
-        """Return the spacing along each axis, if any is not one. An axis that is left out has an infinite
-        one."""
+        """Return the spacing along each axis, if any is not one.
+
+        An axis that is left out has an infinite one.
+        """
         if self.along is None:
             return None if self.spacing is None else tuple(np.broadcast_to(self.spacing, axes).tolist())
         if not all(-axes <= axis < axes for axis in self.along):
@@ -162,7 +164,9 @@ class TV(Weighted, CompositePrior):
         return self.axes or min(available, 2)
 
     def compiled_axes(self, x: Tensor, *others: Tensor) -> int | None:
-        """2 or 3, where a kernel for their device can stand for the torch form."""
+        """Return the number of spatial axes, 2 or 3, where a kernel can stand for the torch form; or else
+        None.
+        """
         axes, values = (
             self._axes(x.ndim),
             (x, *others, None if isinstance(self.weight, tuple) else self.weight),
@@ -279,7 +283,9 @@ class TV(Weighted, CompositePrior):
         return new, adjoint.reshape(x.shape)
 
     def prox(self, x: Values, step: float = 1.0, iterations: int = 300) -> Any:
-        """TV denoising: the minimiser over u of ½‖u − x‖² + step · TV(u), by iterating on the dual."""
+        """Denoise by TV: return the minimiser over u of ½‖u − x‖² + step · TV(u),
+        by iterating on the dual.
+        """
         image = as_values(x, "x")
         alone = Regulariser([self], tuple(image.shape))
         step = finite_number(step, "step", above=0)
@@ -323,7 +329,7 @@ class HuberTV(TV):
         delta: δ, the step between neighbouring pixels below which the penalty is quadratic.
         axes: This and the other arguments are those of `TV`.
 
-    Example:
+    Examples:
         >>> from imsolve.priors import HuberTV
         >>> HuberTV(1.0, delta=0.5).value([[0.0, 0.5, 2.5]])
         2.0

@@ -63,10 +63,20 @@ class _Transform(Operator):
 
 @dataclass(frozen=True)
 class WaveletL1(Weighted, Norm):
-    """weight · ‖Wx‖₁, over all coefficients of a periodic, orthogonal `wavelet`, by default of up to 4
-    levels.
+    """Sparsity in a periodic, orthogonal wavelet basis W: weight · ‖Wx‖₁.
 
     Sides that 2^levels does not divide are padded with zeros. Solvers then take it through its dual.
+
+    Args:
+        weight: A number, or a tensor that may ask for gradients.
+        wavelet: The name of an orthogonal wavelet of PyWavelets.
+        levels: The levels of the transform; by default up to 4.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.priors import WaveletL1
+        >>> round(WaveletL1(1.0, "db2", levels=1).value(np.ones((8, 8))), 3)
+        32.0
     """
 
     weight: Weight

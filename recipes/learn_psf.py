@@ -1,5 +1,6 @@
-"""Learn a PSF from a sharp photograph and its blurred, noisy twin, by gradient descent through
-`Convolution`."""
+"""Learn a PSF from a sharp photograph and its blurred, noisy twin,
+by gradient descent through `Convolution`.
+"""
 
 from __future__ import annotations
 

@@ -1,5 +1,7 @@
-"""Radial MRI with TV: gridding, CG-SENSE, FISTA, and what `auto` chooses. The coil maps come from the
-data."""
+"""Radial MRI with TV: gridding, CG-SENSE, FISTA, and what `auto` chooses.
+
+The coil maps come from the data.
+"""
 
 from __future__ import annotations
 

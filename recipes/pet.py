@@ -19,8 +19,10 @@ from imsolve.solvers import OSEM, SPDHG, DiagonalPreconditioner
 
 
 def transmission(options: argparse.Namespace) -> None:
-    """The map of attenuation. The two scans differ in length, so the blank is scaled on the air at the
-    sides."""
+    """The map of attenuation.
+
+    The two scans differ in length, so the blank is scaled on the air at the sides.
+    """
     counts, blank = (
         np.asarray(scipy.io.loadmat(path)["test"], np.float32).T for path in options.transmission
     )

@@ -44,8 +44,9 @@ def circle(angles, spacing, source_origin, source_detector, offset=(0, 0)):
 
 
 def random_scan(seed, largest=40):
-    """Odd sizes, near sources, and pixels from a twelfth of a voxel to five voxels; of every kind
-    of trajectory."""
+    """Odd sizes, near sources, and pixels from a twelfth of a voxel to five voxels; of every kind of
+    trajectory.
+    """
     random = np.random.default_rng(seed)
     shape, detector = random.integers(1, largest, 3), random.integers(1, largest, 2)
     voxel = random.uniform(0.7, 1.4, 3) if seed % 3 == 0 else np.ones(3)

@@ -1,5 +1,6 @@
-"""Exact projections of ellipsoids, on a detector that may be shifted and tilted; and scanners' files of
-them."""
+"""Exact projections of ellipsoids, on a detector that may be shifted and tilted;
+and scanners' files of them.
+"""
 
 import numpy as np
 import tifffile
@@ -14,8 +15,10 @@ BALLS = [((0, 0, 0), 16, 0.02), ((6, 4, 5), 4, 0.04), ((-7, 2, -6), 3.5, 0.05), 
 
 
 def projections(parts, angles, shape, source=SOURCE, offset=0.0, tilt=0.0, rise=0.0):
-    """`offset` and `rise` move the detector, in pixels. With a positive `tilt`, in degrees, the axis moves to
-    higher bins in higher rows."""
+    """`offset` and `rise` move the detector, in pixels.
+
+    With a positive `tilt`, in degrees, the axis moves to higher bins in higher rows.
+    """
     vectors = circle(angles, PITCH, source, 2 * source).reshape(-1, 4, 3)
     sin, cos = np.sin(np.deg2rad(tilt)), np.cos(np.deg2rad(tilt))
     vectors[:, 2:] = np.array([[cos, sin], [-sin, cos]]) @ vectors[:, 2:]

@@ -1,5 +1,6 @@
-"""What a release offers, as JSON. `python tests/released_api.py > tests/released/api-VERSION.json`
-keeps it."""
+"""What a release offers, as JSON. `python tests/released_api.py >
+tests/released/api-VERSION.json` keeps it.
+"""
 
 import dataclasses
 import importlib

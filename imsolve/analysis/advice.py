@@ -52,8 +52,11 @@ def find_preconditioner(problem: Problem, budget: float) -> MeasuredPrecondition
 
 
 def _probed(problem: Problem, plain: MeasuredPreconditioner, budget: float) -> MeasuredPreconditioner:
-    """Few rows that hold the top vector call for shorter steps on those rows, and a lone large eigenvalue
-    calls for a shorter step along its vector."""
+    """Return the preconditioner that probing calls for.
+
+    Few rows that hold the top singular vector need shorter steps on those rows, and a lone large eigenvalue
+    needs a shorter step along its vector.
+    """
     spectrum = plain.probe(problem, problem.data).spectrum()
     may_pay = spectrum.spread < _CONCENTRATED and budget >= 2 * PROBES * PASSES_PER_PROBE
     if may_pay and spectrum.first > _LEAST_GAIN * typical_eigenvalue(*plain.energies(problem, 1)[0]):
@@ -67,7 +70,7 @@ def _probed(problem: Problem, plain: MeasuredPreconditioner, budget: float) -> M
 
 
 def is_decided_by_cost(operator: Operator, preconditioner: MeasuredPreconditioner | None) -> bool:
-    """Whether subsets gain passes for as long as they can be afforded.
+    """Return whether subsets gain passes for as long as they can be afforded.
 
     Under a filter they give the priors more steps, even where the SA curve is flat. In a cone beam a step
     sweeps the whole volume, at the cost of several views, so time decides well before the SA factor does.
@@ -154,5 +157,5 @@ def _rough_factor(problem: Problem, count: int, preconditioner: MeasuredPrecondi
 
 
 def _aliases(operator: Operator, count: int) -> bool:
-    """Whether interleaved pixels line up in columns or diagonals."""
+    """Return whether interleaved pixels line up in columns or diagonals."""
     return len(operator.row_shape) > 1 and operator.row_shape[-1] % count in (0, 1, count - 1)

@@ -42,19 +42,31 @@ def sa_factor(
     The stochastic acceleration (SA) factor of K subsets is Υ(K) = ‖A‖² / maxₖ ‖Aₖ‖². Accelerated methods need
     about √Υ times fewer passes with them. The advice is the one that `imsolve.solve` follows.
 
+    A large cone-beam operator is measured on a coarser grid, and the report says so.
+
     Args:
         A: An operator, or a matrix.
         subsets: The numbers of minibatches K to try. By default they are 1, 2, 5, 10, 20, 50 and 100, as far
             as there are rows, and the number that `solve` would take.
         scheme: "interleaved", "contiguous" or "random", or a list of them to compare.
         priors: Those that will be used. Only one with unknowns of its own, such as TGV, changes the advice.
-        max_blocks: Measure at most this many blocks for each K. By default that is 128, or 24 if
-            a block costs as much as the whole. The report states how many were measured.
+        max_blocks: Measure at most this many blocks for each K. By default that is 128, or 24 if a block
+            costs as much as the whole. The report states how many were measured.
         seed: For the random scheme.
         preconditioner: With "auto", `factors` is the curve under the preconditioner that `solve` would find.
             The report shows both curves in either case.
 
-    A large cone-beam operator is measured on a coarser grid, and the report says so.
+    Returns:
+        A report, which prints as a table. It has `subsets`, `factors`, `recommended_subsets`,
+        `recommendation`, `plot()` and `to_json()`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.operators import ParallelBeam
+        >>> A = ParallelBeam((32, 32), np.arange(40) * np.pi / 40, 48)
+        >>> [round(factor) for factor in imsolve.sa_factor(A, subsets=[1, 2, 5]).factors]
+        [1, 2, 5]
     """
     full = as_operator(A)
     operator = full.coarsened() or full
@@ -124,7 +136,7 @@ def sa_factor(
 
 
 def _factor(whole: float, block: float, count: int) -> float:
-    """The bounds 1 ≤ Υ ≤ K are exact, and the estimates are not."""
+    """Return the ratio of two estimated norms, clipped to the exact bounds 1 ≤ Υ ≤ K."""
     return max(whole / max(block, whole / count), 1.0)
 
 
@@ -141,7 +153,9 @@ def _norm_under(preconditioner: MeasuredPreconditioner, problem: Problem, block:
 
 @torch.no_grad()
 def _sample(operator: Operator, blocks: Subsets[Operator], size: int) -> list[int]:
-    """All blocks, or those that respond most to a constant image and to noise."""
+    """Return all blocks; or, if they are too many,
+    those that respond most to a constant image and to noise.
+    """
     if size >= len(blocks):
         return list(range(len(blocks)))
     noise = torch.randn(4, *operator.in_shape, generator=torch.Generator().manual_seed(0))

@@ -61,7 +61,7 @@ class SAReport:
     call_cost: float = 0.0
 
     def _aliases(self, curve: Curve, entry: int) -> bool:
-        """Whether interleaving picks whole columns."""
+        """Return whether interleaving picks whole columns."""
         count = curve.subsets[entry]
         return (
             curve.scheme == "interleaved" and self.width is not None and count > 2 and self.width % count == 0
@@ -183,7 +183,7 @@ class SAReport:
         return "\n".join([*lines, "", self.recommendation])
 
     def to_json(self, path: str | os.PathLike[str] | None = None) -> str:
-        """The report as JSON, also written to `path` if that is given."""
+        """Return the report as JSON, and also write it to `path` if that is given."""
         summary = ("subsets", "factors", "recommended_subsets", "recommended_scheme", "recommendation")
         record = {"format": "imsolve-sa", "version": FORMAT_VERSION} | {
             name: getattr(self, name) for name in summary

@@ -90,11 +90,21 @@ def _add_sa(commands: Any) -> None:
         metavar="SCAN|MATRIX_FILE|module:factory",
         help="a matrix is .npy, .npz, .mtx, CSV or LIBSVM",
     )
-    sa.add_argument("--subsets", type=int, nargs="+", metavar="K", help="default: 1 2 5 10 20 50 100")
     sa.add_argument(
-        "--scheme", nargs="+", default=["interleaved"], choices=("interleaved", "contiguous", "random")
+        "--subsets",
+        type=int,
+        nargs="+",
+        metavar="K",
+        help="the numbers of minibatches (default: 1 2 5 10 20 50 100)",
     )
-    sa.add_argument("--seed", type=int, default=0, help="for the random scheme")
+    sa.add_argument(
+        "--scheme",
+        nargs="+",
+        default=["interleaved"],
+        choices=("interleaved", "contiguous", "random"),
+        help="how the rows are dealt out to the minibatches (default: interleaved)",
+    )
+    sa.add_argument("--seed", type=int, default=0, help="the seed of the random scheme")
     sa.add_argument("--json", action="store_true", help="print JSON in place of the table")
     sa.add_argument("--plot", type=Path, metavar="FILE", help="also draw the curve")
     add_scan_flags(sa)
@@ -143,7 +153,7 @@ def _add_sweep(commands: Any) -> None:
     sweep.usage = "%(prog)s SCAN --out SHEET.png --OPTION VALUE VALUE ... [options]"
     add = sweep.add_argument
     add("scan", type=Path, metavar="SCAN", help=f"{_SCAN_FORMATS}, or a run's .json")
-    add("--out", type=Path, required=True, metavar="SHEET.png")
+    add("--out", type=Path, required=True, metavar="SHEET.png", help="the picture to draw")
     add("--tv", type=float, nargs="+", dest="weights", metavar="W", help="the prior's weights")
     add("--centre", "--center", type=float, nargs="+", dest="centres", metavar="C", help="bins of the axis")
     add(
@@ -173,7 +183,7 @@ def _add_info(commands: Any) -> None:
 
 def _add_deblur(commands: Any) -> None:
     deblur = _command(
-        commands, "deblur", "Sharpen a photograph whose blur varies across it.", _DEBLUR_EXAMPLES
+        commands, "deblur", "Sharpen a photograph or a 3D stack whose blur is known.", _DEBLUR_EXAMPLES
     )
     deblur.add_argument(
         "image",
@@ -200,20 +210,22 @@ def _add_deblur(commands: Any) -> None:
         help="the scene beyond the frame (default: unknown; zero under a PSF that spans the frame)",
     )
     deblur.add_argument("--keep-psf", action="store_true", help="neither centre the PSF nor resample it")
-    deblur.add_argument("--prior", choices=("tv", "bm3d"), default="tv")
+    deblur.add_argument(
+        "--prior", choices=("tv", "bm3d"), default="tv", help="what is assumed of the picture (default: tv)"
+    )
     deblur.add_argument(
         "--noise",
         type=number_or_word,
         metavar="SIGMA|poisson",
         help=(
-            "where an integer photograph's white is 1 (default: estimated); poisson takes the values as "
-            "counts, whose gain and offset are found"
+            "the noise's standard deviation, where an integer photograph's white is 1 (default: "
+            "estimated); poisson takes the values as counts, whose gain and offset are found"
         ),
     )
     deblur.add_argument("--strength", type=float, default=1.0, help="multiplies the prior's weight")
     deblur.add_argument("--epochs", type=int, metavar="N", help="the most passes over the data")
     deblur.add_argument("--device", default="cpu", metavar="NAME", help=DEVICE_HELP)
-    deblur.add_argument("--quiet", action="store_true")
+    deblur.add_argument("--quiet", action="store_true", help="print only warnings and errors")
     deblur.add_argument(
         "--memory-limit", type=float, metavar="GB", help="refuse a job that needs more (default 8)"
     )

@@ -31,7 +31,9 @@ def add_scan_flags(parser: argparse.ArgumentParser, without: Sequence[str] = ())
         "the scan", "These override --geometry, which overrides the scan's file."
     )
     group.add_argument(
-        "--geometry", metavar="FILE.toml", help="or one that ships: htc2022, neutron, walnut, walnut_cone"
+        "--geometry",
+        metavar="FILE.toml",
+        help="what the scan's file lacks; or a geometry that ships: htc2022, neutron, walnut, walnut_cone",
     )
     add_flags(group, GEOMETRY_KEYS | options.MEMORY, without)
 

@@ -57,8 +57,10 @@ def _sum_of_neighbours(values: Array) -> Array:
 
 
 def _sharpness(blur: Operator) -> float:
-    """Return ρ, the largest of the PSFs at nine places. It is infinite if one is a lone pixel, or
-    negative."""
+    """Return ρ, the largest of the PSFs at nine places.
+
+    It is infinite if one is a lone pixel, or negative.
+    """
     if not blur.is_nonnegative:
         return math.inf
     ratio = 0.0

@@ -31,7 +31,23 @@ class Work:
 
 @dataclass(eq=False)
 class DataTerm:
-    """What a solver needs of the data: `project`, `back_project`, `gradient`, `smoothness` and the `loss`."""
+    """The loss f(Ax) on all rows or on a block of them. A solver gets it from `Problem.data` or
+    `Problem.blocks`.
+
+    Args:
+        operator: A, or its block.
+        loss: The loss, with its measurements `b` and their `weights`.
+        work: The count of the rows that the run has applied.
+        rows: For a block, which rows of the whole it has.
+
+    Examples:
+        >>> import numpy as np
+        >>> import torch
+        >>> from imsolve.solvers import Problem
+        >>> data = Problem(np.eye(2), np.array([1.0, 2.0])).data
+        >>> data.gradient(torch.zeros(2, dtype=torch.float64)).tolist()
+        [-1.0, -2.0]
+    """
 
     operator: Operator
     loss: Misfit
@@ -41,7 +57,7 @@ class DataTerm:
     _last: tuple[Tensor, int, Tensor] | None = None  # An x, its version, and Ax.
 
     def project(self, x: Tensor) -> Tensor:
-        """Ax. It counts as work even where the driver has already projected this x."""
+        """Return Ax. It counts as work even where the driver has already projected this x."""
         self.work.rows += self.operator.row_count
         known = None if x.requires_grad else self._known(x)
         self._last = None  # The solver may write to what it gets.
@@ -59,7 +75,7 @@ class DataTerm:
         return last[2] if last is not None and last[0] is x and last[1] == _version(x) else None
 
     def remember(self, x: Tensor, prediction: Tensor) -> None:
-        """A solver that has Ax for its next iterate spares the driver that projection."""
+        """Keep Ax for a solver's next iterate, which spares the driver that projection."""
         self._last = x, _version(x), prediction.detach()
 
     def forget(self) -> None:
@@ -67,7 +83,7 @@ class DataTerm:
 
     @torch.no_grad()
     def predict(self, x: Tensor) -> Tensor:
-        """Ax, to judge an iterate by. It is not counted as work, and the last is kept."""
+        """Return Ax, to judge an iterate by. It is not counted as work, and the last one is kept."""
         if (known := self._known(x)) is None:
             self._last = None
             self.remember(x, known := self.operator(x))
@@ -79,7 +95,7 @@ class DataTerm:
         return torch.from_numpy(np.array(self.rows)).to(self.loss.b.device)
 
     def part(self, values: Tensor, rows: Rows, index: Tensor | None = None) -> Tensor:
-        """These rows of `values`. Evenly spaced views of large data are not copied."""
+        """Return these rows of `values`. Evenly spaced views of large data are not copied."""
         A = self.operator
         if is_large(values.shape) and len(A.row_shape) == 1 < len(A.out_shape) and (even := as_slice(rows)):
             return values[(slice(None),) * (values.ndim - len(A.out_shape)) + (even,)]
@@ -96,7 +112,10 @@ class DataTerm:
     def brackets(
         self, diagonal: Tensor | None, metric: Tensor | None = None, flat_response: Tensor | None = None
     ) -> Iterator[Bracket]:
-        """Of ‖√diagonal A √metric‖², which serves a stack by its largest entries."""
+        """Yield ever closer bounds on ‖√diagonal A √metric‖².
+
+        For a stack, the members' largest entries count.
+        """
         A = self.operator
         if diagonal is None and metric is None and type(A).norm_bound is not Operator.norm_bound:
             return iter([Bracket(A.norm_bound() ** 2, A.norm_bound() ** 2)])

@@ -12,7 +12,7 @@ _USABLE_SHARE = 0.85  # Of a GPU's free memory. The allocator needs slack.
 
 
 def checked_device(name: str) -> str:
-    """A device that is here. "auto" is CUDA where there is one, and otherwise the CPU."""
+    """Return a device that is here. "auto" is CUDA where there is one, and otherwise the CPU."""
     if name == "auto":
         return "cuda" if torch.cuda.is_available() else "cpu"
     try:

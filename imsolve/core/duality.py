@@ -29,7 +29,7 @@ class DualPoint(NamedTuple):
 
 @torch.no_grad()
 def restricted_gap(problem: Problem, x: Tensor, point: DualPoint, allowance: float, radius: float) -> float:
-    """A bound on F(x) − F(u) over all u within R = `radius` of x, for F = f(A·) + s + Σ gᵢ(Dᵢ·) + h.
+    """Return a bound on F(x) − F(u) over all u within R = `radius` of x, for F = f(A·) + s + Σ gᵢ(Dᵢ·) + h.
 
     For any duals y and pᵢ, with r = Aᵀy + ∇s(x) + Σ Dᵢᵀpᵢ, any step t and x⁺ = prox_th(x − t r),
 
@@ -69,7 +69,7 @@ def restricted_gap(problem: Problem, x: Tensor, point: DualPoint, allowance: flo
 
 
 def _loss_gap(loss: Misfit, z: Tensor, y: Tensor | None) -> tuple[Tensor, float]:
-    """A dual point of the loss, the solver's `y` if possible, and its Fenchel gap."""
+    """Return a dual point of the loss, the solver's `y` if possible, and its Fenchel gap."""
     if y is not None and loss.function.can("conjugate"):
         return y, loss.total(Misfit.fenchel_gaps, z, y)
     if y is None or loss.function.can("curvature"):
@@ -89,10 +89,10 @@ def has_gap(problem: Problem) -> bool:
 
 @torch.no_grad()
 def relative_gap(problem: Problem, x: Tensor) -> float:
-    """The gap over the objective; of a stack, the largest. It is not counted as passes.
+    """Return the gap over the objective; of a stack, the largest. It is not counted as passes.
 
-    The dual point is the loss's gradient, shrunk until it is feasible. Each term below is
-    non-negative, so nothing large cancels.
+    The dual point is the loss's gradient, shrunk until it is feasible. Each term below is non-negative, so
+    nothing large cancels.
     """
     A, loss, norm = problem.operator, problem.data.loss, problem.regulariser.single_norm
     assert norm is not None

@@ -42,7 +42,7 @@ class Misfit:
 
     @staticmethod
     def of(function: Loss, b: Tensor, weights: Values | None) -> Misfit:
-        """From the caller's arguments, checked."""
+        """Check the caller's arguments, and return their misfit."""
         if b.is_complex() and not function.takes_complex:
             raise TypeError(f"the {function.name} loss cannot take complex values")
         scales = None if weights is None else _checked_weights(weights, b)
@@ -80,7 +80,7 @@ class Misfit:
         return values if self.weights is None else self.weights * values
 
     def terms(self, z: Tensor) -> Tensor:
-        """Each φ, without its weight."""
+        """Return each φ, without its weight."""
         terms = self.function.value(z, self.b)
         return (
             terms if self.weights is None or self.function.form else torch.where(self.weights > 0, terms, 0)
@@ -90,14 +90,14 @@ class Misfit:
         return float(self.scalar(z))
 
     def scalar(self, z: Tensor) -> Scalar:
-        """`value`, left on the device."""
+        """Return `value` without reading it from the device."""
         if self.function.form == "squares" and self.weights is None and not is_large(z.shape):
             residual = z - self.b
             return inner(residual, residual) / 2
         return self._total(lambda part, z: part.weighted(part.terms(z)), z)
 
     def total(self, terms: Callable[..., Tensor], *arrays: Tensor) -> float:
-        """Σ terms(self, *arrays), in pieces where the temporaries would be large."""
+        """Return Σ terms(self, *arrays), in pieces where the temporaries would be large."""
         return float(self._total(terms, *arrays))
 
     def _total(self, terms: Callable[..., Tensor], *arrays: Tensor) -> Scalar:
@@ -153,8 +153,10 @@ class Misfit:
         return self.dual_unit * (self.typical_weight * self.weights.detach()).sqrt()
 
     def dual_update(self, y: Tensor, z: Tensor, steps: float | Tensor) -> Tensor:
-        """prox of steps · f* at y + steps · z. For f = wφ that is w · prox of (steps / w) φ* at
-        that point / w."""
+        """Return the proximal map of steps · f* at y + steps · z.
+
+        For f = wφ, that is w times the map of (steps / w) φ* at that point over w.
+        """
         if self.function.form == "squares":  # The same, with nothing large to cancel.
             if self.weights is None and not isinstance(steps, Tensor):
                 return torch.lerp(y, z - self.b, steps / (1 + steps))
@@ -174,7 +176,7 @@ class Misfit:
         )
 
     def fenchel_gaps(self, z: Tensor, y: Tensor) -> Tensor:
-        """f(z) + f*(y) − ⟨z, y⟩ for each row, which is zero where y is the gradient at z."""
+        """Return f(z) + f*(y) − ⟨z, y⟩ for each row, which is zero where y is the gradient at z."""
         if self.function.form == "squares":
             return self.weighted(0.5 * squared_modulus(z - self.b - y / self.divisors))
         z, y, b = in_double(z), in_double(y) / self.divisors, in_double(self.b)
@@ -203,7 +205,7 @@ def _checked_weights(weights: Values, b: Tensor) -> Tensor:
 
 
 def _check_range(b: Tensor, weights: Tensor | None) -> None:
-    """Losses and priors take squares, which must neither overflow nor vanish."""
+    """Refuse data whose squares would overflow, and warn of data whose squares would vanish."""
     limits, precision = torch.finfo(b.dtype), str(b.dtype).removeprefix("torch.")
     size = float(torch.linalg.vector_norm(b.detach(), math.inf))
     weighted = size if weights is None else float((b.detach() * weights.detach().sqrt()).abs().max())

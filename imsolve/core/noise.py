@@ -14,10 +14,22 @@ _MOST_SAMPLES = 2**21
 
 
 def estimate_noise(b: Values) -> float:
-    """The standard deviation of white noise in `b`, from its finest detail along the last two axes.
+    """Return the standard deviation of white noise in `b`, from its finest detail along the last two axes.
 
     Noise that compression or demosaicing has smoothed is underestimated. Of complex values, it is that of
     each part.
+
+    Args:
+        b: Measurements that are smooth along their last two axes, such as a blurred image or a sinogram.
+
+    Returns:
+        The median size of the fourth differences along both axes, scaled to a standard deviation.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> round(imsolve.estimate_noise(np.random.default_rng(0).normal(5, 0.1, (200, 200))), 2)
+        0.1
     """
     detail = as_values(b, "b").detach()
     if detail.is_complex():

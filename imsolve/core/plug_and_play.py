@@ -39,7 +39,8 @@ def sigma_for(survey: NoiseSurvey) -> float:
 
 
 def weight_for(survey: NoiseSurvey, sigma: float, smoothness: float) -> float:
-    """By Tweedie's formula, (x − D(x)) / sigma² is the gradient of the negative log-prior.
+    """Return about (noise / sigma)², since (x − D(x)) / sigma² is the negative log-prior's gradient
+    (Tweedie).
 
     An operator whose typical eigenvalue, column², is near its largest passes much of the noise straight into
     the image, which takes a stronger pull to remove.
@@ -83,9 +84,8 @@ class PlugIn:
         sigma = sigma_for(survey)
         # A network that knows one level of noise meets another as a rescaled image, whose values may then lie
         # far outside those that it was trained on. The image's detail alone stays within them for longer.
-        if isinstance(self.given, Denoiser) and (
-            self._trained_sigma or self._harms(survey.image, sigma / _MARGIN)
-        ):
+        is_open = isinstance(self.given, Denoiser) and self.given.weight is None
+        if is_open and (self._trained_sigma or self._harms(survey.image, sigma / _MARGIN)):
             self._sees_detail = True
             self._raised_by = max(_LEAST_NARROW_SIGMA * survey.contrast / sigma, _NARROW_FACTOR)
             sigma *= self._raised_by

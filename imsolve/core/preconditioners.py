@@ -18,21 +18,38 @@ _LEAST_SUM = 0.1
 
 
 class Preconditioner:
-    """Gives the steps' proportions. The solver scales them by a bound on the operator's norm under them, so
-    any positive values are safe. This base class is the default: one primal step, and dual steps by
-    the weights."""
+    """The base class for steps that differ from pixel to pixel, or from ray to ray.
+
+    A subclass gives the steps' proportions. The solver scales them by a bound on the operator's norm under
+    them, so any positive values are safe. This class itself is the default: one primal step, and dual steps
+    by the weights.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.solvers import FISTA, Preconditioner
+        >>> class ByColumns(Preconditioner):
+        ...     def primal_step(self, problem):
+        ...         return np.array([1.0, 1e-4])
+        >>> A = np.diag([1.0, 100.0])
+        >>> imsolve.solve(A, A @ np.ones(2), solver=FISTA(preconditioner=ByColumns()),
+        epochs=10).x.round(2).tolist() [1.0, 1.0]
+    """
 
     def primal_step(self, problem: Problem) -> float | Values:
-        """A number, or positive values that broadcast against the image."""
+        """Return a number, or positive values that broadcast against the image."""
         return 1.0
 
     def dual_step(self, block: DataTerm) -> float | Values:
-        """A number, or values that broadcast against the block's measurements. Only SPDHG has such steps."""
+        """Return a number, or values that broadcast against the block's measurements.
+
+        Only SPDHG has such steps.
+        """
         return 1.0 if block.loss.dual_metric is None else block.loss.dual_metric
 
 
 def primal_metric(preconditioner: Preconditioner | None, problem: Problem) -> Tensor | None:
-    """The primal steps over their largest; None where they are equal."""
+    """Return the primal steps over their largest; None where they are equal."""
     if preconditioner is None:
         return None
 
@@ -49,7 +66,7 @@ def primal_metric(preconditioner: Preconditioner | None, problem: Problem) -> Te
 def dual_steps(
     preconditioner: Preconditioner | None, problem: Problem, blocks: tuple[DataTerm, ...]
 ) -> list[DualSteps]:
-    """Each block's dual steps, as multiples of the solver's σ. The list is built once."""
+    """Return each block's dual steps, as multiples of the solver's σ. The list is built once."""
 
     def build() -> tuple[Preconditioner | None, list[DualSteps]]:
         if isinstance(preconditioner, MeasuredPreconditioner):
@@ -87,6 +104,16 @@ class DiagonalPreconditioner(Preconditioner):
 
     For an operator with no negative entry, those sums bound the Hessian (Erdoğan and Fessler, 1999). It pays
     where they differ much, as in emission data or under a few heavy weights.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.solvers import DiagonalPreconditioner, FISTA
+        >>> from imsolve.operators import Diagonal
+        >>> A = Diagonal([1.0, 100.0])
+        >>> solver = FISTA(preconditioner=DiagonalPreconditioner())
+        >>> imsolve.solve(A, A @ np.ones(2), solver=solver, epochs=10).x.round(2).tolist()
+        [1.0, 1.0]
     """
 
     def primal_step(self, problem: Problem) -> Tensor:

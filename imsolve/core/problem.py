@@ -49,6 +49,19 @@ class Problem:
 
     A solver uses `gradient` and `smoothness` for the smooth part, or `data` and `blocks` for the loss alone,
     and `regulariser` for the priors. Its unknown has `shape`; that includes any prior's auxiliary fields.
+
+    Args:
+        may_extend: Whether a cone beam's volume may grow, to hold an object that is longer.
+        crop: Where the image that was asked for lies in the one that is solved for.
+        A: This, `b`, `priors`, `weights`, `seed` and `loss` are those of `imsolve.solve`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.priors import L1
+        >>> from imsolve.solvers import Problem
+        >>> problem = Problem(np.eye(2), np.array([3.0, 4.0]), L1(1.0))
+        >>> problem.objective(problem.zeros())
+        12.5
     """
 
     def __init__(
@@ -121,7 +134,10 @@ class Problem:
         self.denoiser = None if denoiser is None else self._plug_in(denoiser)
 
     def with_priors(self, priors: Priors) -> Problem:
-        """The same data and all that is known of them, with the count of work back at zero."""
+        """Return a problem with other priors, which shares all that is known of the data.
+
+        The count of work restarts.
+        """
         other = copy.copy(self)
         other.work.rows = 0
         other._take(priors)
@@ -147,7 +163,8 @@ class Problem:
         return other
 
     def groups(self) -> list[tuple[Tensor, Problem]]:
-        """A stack's members along its first axis, grouped by contrast, each group as a problem of its own.
+        """Return a stack's members along its first axis, grouped by contrast, each group as a problem of its
+        own.
 
         The list is empty where the members are alike, or where a prior may tie them together.
         """
@@ -179,19 +196,24 @@ class Problem:
         return self.dtype.is_complex or self.data.loss.b.is_complex()
 
     def cached(self, key: Hashable, compute: Callable[[], Value]) -> Value:
-        """Something that depends on the data term alone, computed once. It counts as set-up."""
+        """Return `compute()`, which must depend on the data term alone.
+
+        It is computed once, and counts as set-up.
+        """
         if key not in self._cache:
             with metered(None):
                 self._cache[key] = compute()
         return self._cache[key]
 
     def fetch(self, x: Tensor, *scalars: Scalar) -> list[float]:
-        """The numbers that a step decides by, once it has its new iterate x. On a device, a step that reads
-        them all here waits only once."""
+        """Return the numbers that a step decides by, once it has its new iterate x.
+
+        On a device, a step that reads them all here waits only once.
+        """
         return fetch(*scalars) if self.reader is None or x.is_cpu else self.reader.fetch(x, *scalars)
 
     def count_passes(self, passes: float) -> None:
-        """For compiled loops, which read a matrix directly."""
+        """Count the work of a compiled loop, which reads a matrix without calling the operator."""
         self.work.rows += passes * 2 * self.operator.row_count
 
     def _plug_in(self, denoiser: DenoisingPrior) -> PlugIn:
@@ -211,11 +233,11 @@ class Problem:
         return self.work.rows / (2 * self.operator.row_count)
 
     def gradient(self, x: Tensor) -> Tensor:
-        """Of the smooth part: the loss and the smooth priors."""
+        """Return the gradient of the smooth part: the loss and the smooth priors."""
         return self.regulariser.add_gradient(self.data.gradient(x), x)
 
     def smoothness(self, metric: Tensor | None = None) -> float:
-        """A Lipschitz constant of `gradient`, for steps in the proportions `metric`."""
+        """Return a Lipschitz constant of `gradient`, for steps in the proportions `metric`."""
         data = self.data
         with metered(None):
             of_data = (
@@ -226,7 +248,7 @@ class Problem:
         return of_data + self.regulariser.smoothness
 
     def blocks(self, subsets: int, scheme: str = "interleaved") -> tuple[DataTerm, ...]:
-        """Terms that add up to `data`."""
+        """Return a data term for each subset of the rows. They add up to `data`."""
 
         def build() -> tuple[DataTerm, ...]:
             parts = self.operator.partition(subsets, scheme, self.seed)
@@ -235,12 +257,12 @@ class Problem:
         return self.cached(("blocks", subsets, scheme), build)
 
     def snapshot(self, blocks: Sequence[DataTerm], x: Tensor) -> tuple[list[Tensor], Tensor]:
-        """Each block's gradient of the loss at Ax, and the data term's gradient at x: one pass."""
+        """Return each block's gradient of the loss at Ax, and the data term's gradient at x: one pass."""
         residual = self.data.loss.gradient(self.data.project(x))
         return [self.part(residual, block) for block in blocks], self.data.back_project(residual)
 
     def part(self, measurements: Tensor, term: DataTerm) -> Tensor:
-        """The rows of these measurements that belong to the block `term`."""
+        """Return the rows of these measurements that belong to the block `term`."""
         return (
             measurements
             if term.rows is None
@@ -248,7 +270,7 @@ class Problem:
         )
 
     def joined(self, blocks: Sequence[DataTerm], parts: Sequence[Tensor]) -> Tensor:
-        """Measurements from each block's part of them."""
+        """Put each block's part of the measurements together, in the order of b."""
         b, axis, A = self.data.loss.b, len(self._batch), self.operator
         whole = b.new_empty(*self._batch, A.row_count, *A.out_shape[len(A.row_shape) :])
         for block, part in zip(blocks, parts, strict=True):
@@ -257,7 +279,10 @@ class Problem:
 
     @torch.no_grad()
     def flat_response(self) -> Tensor:
-        """A1. Where no entry of A is negative, it is near the top singular vector of every block."""
+        """Return A applied to an image of ones.
+
+        Where no entry of A is negative, it is near the top singular vector of every block.
+        """
         A = self.operator
         return self.cached("flat response", lambda: A(self.data.loss.b.real.new_ones(A.in_shape)))
 
@@ -282,7 +307,8 @@ class Problem:
     def dual_norms(
         self, blocks: Sequence[DataTerm], steps: Sequence[DualSteps], each: bool, metric: Tensor | None
     ) -> list[float]:
-        """Every ‖√Mₖ Aₖ √metric‖², for the dual steps Mₖ. These are upper bounds, except under a filter.
+        """Return every ‖√Mₖ Aₖ √metric‖², for the dual steps Mₖ. These are upper bounds, except under a
+        filter.
 
         A filter flattens the spectrum, so a bound would take many passes, and the errors of a run lie far
         from the top vector. The run starts from a share of an estimate, and raises it to what its steps show.
@@ -315,7 +341,10 @@ class Problem:
         each: bool,
         metric: Tensor | None = None,
     ) -> list[float]:
-        """Upper bounds on every ‖√diagonalₖ Aₖ √metric‖². Without `each`, only the largest need be close."""
+        """Return upper bounds on every ‖√diagonalₖ Aₖ √metric‖².
+
+        Without `each`, only the largest need be close.
+        """
         bounds, floor = [], 0.0
         tolerance = _BLOCK_TOLERANCE if len(blocks) > 1 else NORM_TOLERANCE
         with metered(None):
@@ -330,7 +359,7 @@ class Problem:
         return zeros(self.data.loss.b, self.shape, self.dtype)
 
     def start(self, x0: Values | None) -> Tensor:
-        """`x0`, or zero, as a new array within the constraints. Auxiliary fields start at zero."""
+        """Return `x0`, or zero, as a new array within the constraints. Auxiliary fields start at zero."""
         x = self.zeros()
         if x0 is None and self.data.loss.function.starts_positive:
             x0 = self._flat_image()
@@ -360,7 +389,9 @@ class Problem:
         )  # x has the huge pages.
 
     def _flat_image(self) -> Tensor:
-        """For each member of a stack, the constant whose predictions add up to its measurements."""
+        """Return, for each member of a stack, the constant image whose predictions add up to its
+        measurements.
+        """
         A, b = self._measuring, self.data.loss.b.detach()
         with metered(None):
             total = A(b.new_ones(A.in_shape)).sum().abs().clamp(min=1e-30)
@@ -368,14 +399,15 @@ class Problem:
         return levels.reshape(*self._batch, *[1] * len(A.in_shape)).expand(*self._batch, *A.in_shape)
 
     def image(self, x: Tensor) -> Tensor:
-        """A view of what the caller asked for, within the unknown."""
+        """Return a view of what the caller asked for, within the unknown."""
         return self.fields.image(x)[(slice(None),) * len(self._batch) + self.crop]
 
     def rough_inverse(self) -> Tensor | None:
-        """A quick estimate of the image: the operator's own, a constant, or both. None if neither fits.
+        """Return a quick estimate of the image: the operator's own, a constant, or both; or None if neither
+        fits.
 
-        The operator's estimate errs in proportion to the data, so a constant that explains nearly all of
-        them is taken out first.
+        The operator's estimate errs in proportion to the data, so a constant that explains nearly all of them
+        is taken out first.
         """
         loss, A = self.data.loss, self._measuring
         if loss.function.starts_positive:
@@ -422,7 +454,7 @@ def _possible_part(operator: Operator, misfit: Misfit) -> Misfit:
 
 
 def step_for(smoothness: float) -> float:
-    """1 / L."""
+    """Return the step 1 / L for the smoothness L, and refuse an operator that is zero."""
     if smoothness == 0:
         raise ValueError(
             "A is zero wherever `weights` is not, so the data say nothing; check the geometry and the weights"
@@ -431,7 +463,10 @@ def step_for(smoothness: float) -> float:
 
 
 def sorted_priors(priors: Priors, operator: Operator) -> tuple[list[Prior], DenoisingPrior | None]:
-    """The terms of the objective, and the denoiser if there is one. A bare function or module is one."""
+    """Return the terms of the objective, and the denoiser if there is one.
+
+    A bare function or module is one.
+    """
     terms: list[Prior] = []
     denoisers: list[DenoisingPrior] = []
     for prior in () if priors is None else priors if isinstance(priors, list | tuple) else (priors,):

@@ -19,7 +19,9 @@ class Reader:
         self._last: tuple[Tensor, dict[str, float]] | None = None
 
     def fetch(self, x: Tensor, *scalars: Scalar) -> list[float]:
-        """The solver's `scalars`. The readings of x come along."""
+        """Return the solver's `scalars` as numbers,
+        and read the driver's numbers about x in the same wait.
+        """
         with torch.no_grad(), metered(None):
             readings = self._readings(x)
         values = fetch(*readings.values(), *scalars)

@@ -14,10 +14,25 @@ from .limits import MEMORY_LIMIT, check_memory
 
 
 def read_cfl(path: str | os.PathLike[str], memory_limit: float = MEMORY_LIMIT) -> Array:
-    """Return the array with BART's dimensions in reverse, and without those of length one.
+    """Read an array of BART.
 
-    So k-space is (coils, ..., readout), and a trajectory is (spokes, samples, 3), with the coordinates in
-    BART's order. `path` names either file, or their stem. `memory_limit` is in GB.
+    Args:
+        path: Either of its two files, or their stem.
+        memory_limit: The most memory that it may take, in GB.
+
+    Returns:
+        The array, with BART's dimensions in reverse and without those of length one. So k-space is (coils,
+        ..., readout), and a trajectory is (spokes, samples, 3), with the coordinates in BART's order.
+
+    Examples:
+        >>> import os
+        >>> import numpy as np
+        >>> from imsolve.data import read_cfl
+        >>> np.ones(6, np.complex64).tofile("kspace.cfl")
+        >>> with open("kspace.hdr", "w") as header:
+        ...     print("# Dimensions", "3 2 1", sep=os.linesep, file=header)
+        >>> read_cfl("kspace").shape
+        (2, 3)
     """
     stem = os.fspath(path).removesuffix(".cfl").removesuffix(".hdr")
     with reading(f"{stem}.hdr", "a header of BART") as header:

@@ -21,7 +21,21 @@ _PIXEL_BYTES = 32
 def read_dicom(
     path: str | os.PathLike[str], *, memory_limit: float = MEMORY_LIMIT
 ) -> tuple[Any, float | None]:
-    """A CT slice as attenuation relative to water, and its pixel size in mm if the file gives one."""
+    """Read one CT slice from a DICOM file.
+
+    Args:
+        path: The file.
+        memory_limit: The most memory that it may take, in GB.
+
+    Returns:
+        Its attenuation relative to water's, and its pixel size in mm if the file gives one.
+
+    Examples:
+        >>> from imsolve.data import read_dicom
+        >>> from pydicom.data import get_testdata_file
+        >>> read_dicom(get_testdata_file("CT_small.dcm", download=False))[0].shape
+        (128, 128)
+    """
     import pydicom
     import pydicom.pixels
 

@@ -42,8 +42,10 @@ def _declared_bytes(file: Path) -> int:
 
 
 def load_numpy(file: Path, memory_limit: float = MEMORY_LIMIT, **options: Any) -> Any:
-    """`numpy.load`, with a plain refusal of pickles. An infinite limit is for a size that is
-    already checked."""
+    """`numpy.load`, with a plain refusal of pickles.
+
+    An infinite limit is for a size that is already checked.
+    """
     with open(file, "rb") as opened:
         start = opened.read(256)
     if not start.startswith((b"\x93NUMPY", b"PK")) or b"'|O'" in start:
@@ -87,10 +89,22 @@ def read_matrix(path: str | os.PathLike[str], memory_limit: float = MEMORY_LIMIT
 def read_regression(
     path: str | os.PathLike[str], target: int | str | os.PathLike[str] = -1
 ) -> tuple[Any, Any]:
-    """The features and the targets in a LIBSVM or a delimited text file.
+    """Read a regression problem from a LIBSVM file or from delimited text.
 
-    For the latter, `target` is the targets' column, or a file that holds them. A column of words
-    becomes the numbers 0, 1, ... in their sorted order.
+    Args:
+        path: The file.
+        target: For delimited text, the targets' column, or a file that holds them. A column of words becomes
+            the numbers 0, 1, ... in their sorted order.
+
+    Returns:
+        The features and the targets.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.data import read_regression
+        >>> np.savetxt("table.csv", [[1, 2, 10], [3, 4, 20]], delimiter=",")
+        >>> read_regression("table.csv")[1].tolist()
+        [10.0, 20.0]
     """
     with reading(path, "a regression problem") as file:
         if _is_libsvm(file):

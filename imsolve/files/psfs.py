@@ -47,7 +47,8 @@ def read_psfs(path: Path, memory_limit: float) -> Any:
 
 def voxel_size(path: Path) -> list[float | None]:
     """Return the (z, y, x) in millimetres that an ImageJ or OME TIFF states, with None for any that it does
-    not."""
+    not.
+    """
     if not path.suffix.lower().startswith(".tif"):
         return [None] * 3
     with reading(path, "a TIFF") as file, whole_tiff(file) as tiff:
@@ -77,8 +78,9 @@ def _has_channels(file: Path) -> bool:
 
 
 def normalised(stored: Any, axes: int) -> tuple[Any, float]:
-    """Each PSF over the last `axes` with no floor, and scaled to pass all the light; and the highest
-    floor."""
+    """Each PSF over the last `axes` with no floor, and scaled to pass all the light;
+    and the highest floor.
+    """
     psfs = np.array(stored, np.float64)
     if psfs.ndim < axes:
         raise ValueError(f"it has the shape {psfs.shape}, but a PSF needs {axes} axes")

@@ -23,8 +23,9 @@ _MOST_COLOURS = 4
 
 
 class Frames(NamedTuple):
-    """`values` are float32, in the file's own unit and order, with the channels first if it
-    `has_channels`."""
+    """`values` are float32, in the file's own unit and order,
+    with the channels first if it `has_channels`.
+    """
 
     values: Any
     has_channels: bool = False

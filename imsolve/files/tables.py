@@ -51,8 +51,9 @@ def read_table(path: str | os.PathLike[str], *, vector: bool = False, categories
 
 
 def read_column(path: str | os.PathLike[str], pattern: str, what: str) -> tuple[Any, str]:
-    """The only row or column, or else the column whose name matches `pattern`; and its name, if it
-    has one."""
+    """The only row or column, or else the column whose name matches `pattern`; and its name,
+    if it has one.
+    """
     with reading(path, "a table of numbers") as file:
         rows, names = _rows(file, vector=True)
         matching = [column for column, name in enumerate(names) if re.search(pattern, name, re.IGNORECASE)]

@@ -80,8 +80,10 @@ class VolumeFile:
         return raw_slices(self._path, self._start, shape, "<f4")(level)
 
     def publish(self, encoder: Encoder, record: str | None, place: Path) -> None:
-        """Let the volume take this place, with the run's `record` inside it. The `encoder` reads the
-        draft."""
+        """Let the volume take this place, with the run's `record` inside it.
+
+        The `encoder` reads the draft.
+        """
         if not self._is_final:
             write_volume(place, encoder.layout._replace(record=record), encoder.slices(), self._path.parent)
             return

@@ -1,5 +1,6 @@
-"""What a stored volume is, in any format: its grid, the meaning of its numbers, and the names of its
-files."""
+"""What a stored volume is, in any format: its grid, the meaning of its numbers,
+and the names of its files.
+"""
 
 from __future__ import annotations
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import inspect
 import os
 import tempfile
 from collections.abc import Iterator
@@ -14,12 +15,13 @@ from ..core.devices import checked_device
 from ..files.limits import MEMORY_LIMIT
 from ..files.outputs import check_destination, check_replaceable
 from ..scans.geometry.drawing import draw_geometry
+from ..scans.metadata import GEOMETRY_KEYS
 from ..scans.option import unknown_key
 from ..scans.source import Source
 from .decoded_copy import make_decoded_copy
 from .drafting import draft_plan, open_request
 from .input_hash import rows_in_use
-from .options import RUN_OPTIONS
+from .options import JOB, RUN_OPTIONS, SETTINGS, described_keywords
 from .plan import Plan
 from .planning import make_plan
 from .report.reporting import make_report
@@ -68,6 +70,21 @@ def reconstruct(
         strict: If there was a warning, raise a ValueError once all is written.
         options: Any other flag of the command, by its Python name, such as `view_step=20`. `prior` may also
             be a function from a weight to priors, and `steps` is a list of your own `imsolve.scans.Step`s.
+
+    Returns:
+        The record, as it is written beside the image.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.data import head_slice
+        >>> from imsolve.operators import ParallelBeam
+        >>> from imsolve.scans import Scan
+        >>> A = ParallelBeam((32, 32), np.deg2rad(np.arange(0, 360, 6)), 48)
+        >>> scan = Scan(A(head_slice(32) / 50), np.deg2rad(np.arange(0, 360, 6)))
+        >>> record = imsolve.reconstruct(scan, "image.npy", method="fbp", size=32, quiet=True)
+        >>> np.load("image.npy").shape
+        (32, 32)
     """
     switches = {"resume": resume, "quiet": quiet, "overwrite": overwrite, "strict": strict}
     stated: dict[str, Any] = {name: True for name, value in switches.items() if value}
@@ -79,6 +96,13 @@ def reconstruct(
     }
     request = make_request(scan, options | stated | {"geometry": geometry, "settings": settings})
     return run_request(request, Path(out))
+
+
+# So that `help(reconstruct)` shows every option, from the one table of them.
+reconstruct.__doc__ = "\n    ".join(
+    [inspect.cleandoc(reconstruct.__doc__ or "") + "\n\nOptions:"]
+    + described_keywords(GEOMETRY_KEYS | SETTINGS | {"report": JOB["report"]})
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -123,9 +147,24 @@ def plan(scan: Any, **options: Any) -> RunnablePlan:
 
     It takes the arguments of `reconstruct` but `out`, and is quiet unless `quiet` is False.
 
-        plan = imsolve.plan("scan.h5", prior="tgv")
-        print(plan.findings["detector_offset"].value, plan.steps)
-        plan.run("volume.tif")
+    Args:
+        scan: A scanner's file or folder, a `Scan`, an array, or the record of an earlier run.
+        options: The keywords of `reconstruct`.
+
+    Returns:
+        The plan. It prints what a run would do and why, and has `findings`, `steps`, `plot()`, `report()` and
+        `run(out)`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.data import head_slice
+        >>> from imsolve.operators import ParallelBeam
+        >>> from imsolve.scans import Scan
+        >>> A = ParallelBeam((32, 32), np.deg2rad(np.arange(0, 360, 6)), 48, detector_offset=2.0)
+        >>> scan = Scan(A(head_slice(32) / 50), np.deg2rad(np.arange(0, 360, 6)))
+        >>> round(imsolve.plan(scan, method="fbp").findings["detector_offset"].value)
+        2
     """
     request = make_request(scan, {"quiet": True} | options)
     with planned(request) as (made, _):

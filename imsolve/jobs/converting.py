@@ -93,8 +93,9 @@ def _record_of(path: Path, layout: Layout) -> dict[str, Any] | None:
 
 
 def _completed(layout: Layout, record: dict[str, Any] | None, options: Mapping[str, Any]) -> Layout:
-    """Return the layout with what only its record knows, as for a .npy, and with the lengths that are
-    given."""
+    """Return the layout with what only its record knows, as for a .npy,
+    and with the lengths that are given.
+    """
     grid = layout.grid
     if record is not None:
         image = record["image"]

@@ -20,8 +20,10 @@ _FAINTEST_OBJECT = 0.01  # This share of the highest values tells the object fro
 
 
 class GreyScale(NamedTuple):
-    """The `values` that get these `levels` of grey, from 0 for black to 1 for white. Between, it is
-    linear."""
+    """The `values` that get these `levels` of grey, from 0 for black to 1 for white.
+
+    Between, it is linear.
+    """
 
     values: tuple[float, ...]
     levels: tuple[float, ...]

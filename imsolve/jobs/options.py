@@ -6,6 +6,7 @@ The keys that describe the scan itself are declared in the same way, in `scans/m
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from typing import Any
 
 from ..scans.metadata import GEOMETRY_KEYS
@@ -82,10 +83,12 @@ _WEIGHT = number(at_least=0, or_auto=True)
 _ITERATIVE = ("iterative",)
 
 IMAGE = {
-    "size": Option(whole(), "its side in pixels (default: the number of bins)", "N", effect=Effect.SCALE),
+    "size": Option(
+        whole(), "the image's side in pixels (default: the number of bins)", "N", effect=Effect.SCALE
+    ),
     "pixel_size": Option(
         _POSITIVE,
-        "default: a bin as seen at the rotation axis",
+        "the side of a pixel (default: a bin as seen at the rotation axis)",
         "LENGTH",
         effect=Effect.SCALE,
         length_power=1,
@@ -117,9 +120,11 @@ METHOD = {
         None,
         "tv",
     ),
-    "rounds": Option(whole(), "of noise2inverse; 1 is the fastest (default: 4)", "N", 4, needs=("learned",)),
+    "rounds": Option(
+        whole(), "the rounds of noise2inverse; 1 is the fastest (default: 4)", "N", 4, needs=("learned",)
+    ),
     "training_steps": Option(
-        whole(), "for each round's network (default: 1000)", "N", 1000, needs=("learned",)
+        whole(), "the steps that train each round's network (default: 1000)", "N", 1000, needs=("learned",)
     ),
     "network": Option(
         Kind(_network, {}),
@@ -142,7 +147,13 @@ METHOD = {
         effect=Effect.NONE,
         needs=("analytic", "shared_rays"),
     ),
-    "prior": Option(_NAMED_PRIORS._replace(check=_prior), "default: tv", None, "tv", needs=_ITERATIVE),
+    "prior": Option(
+        _NAMED_PRIORS._replace(check=_prior),
+        "what is assumed of the image (default: tv)",
+        None,
+        "tv",
+        needs=_ITERATIVE,
+    ),
     "tv": Option(
         _WEIGHT,
         "the prior's weight (default: found from held-out views)",
@@ -152,15 +163,26 @@ METHOD = {
         _ITERATIVE,
         length_power=1,
     ),
-    "strength": Option(_POSITIVE, "multiplies the prior's weight", "S", 1.0, Effect.NONE, _ITERATIVE),
+    "strength": Option(
+        _POSITIVE,
+        "multiply the prior's weight by S; 2 is smoother (default: 1)",
+        "S",
+        1.0,
+        Effect.NONE,
+        _ITERATIVE,
+    ),
     "tv_3d": Option(
         SWITCH._replace(parsing={"action": "store_const", "const": True}),
-        "also tie neighbouring slices together",
+        "also tie neighbouring slices together, in a parallel or fan beam",
         default=False,
         needs=(*_ITERATIVE, "independent_rows", "prior_with_axes"),
     ),
     "loss": Option(
-        choice("least-squares", "poisson"), "default: least-squares", None, "least-squares", needs=_ITERATIVE
+        choice("least-squares", "poisson"),
+        "how the data are fitted; poisson needs counts (default: least-squares)",
+        None,
+        "least-squares",
+        needs=_ITERATIVE,
     ),
     "weighted": Option(
         SWITCH,
@@ -172,8 +194,22 @@ METHOD = {
     "non_negative": Option(
         SWITCH, "keep the image from going below zero (default: yes)", None, True, needs=_ITERATIVE
     ),
-    "solver": Option(Kind(_solver, {}), "default: auto", "NAME", "auto", Effect.NONE, _ITERATIVE),
-    "subsets": Option(whole(), "default: chosen", "K", None, Effect.NONE, (*_ITERATIVE, "minibatches")),
+    "solver": Option(
+        Kind(_solver, {}),
+        "a solver of imsolve.solvers (default: auto)",
+        "NAME",
+        "auto",
+        Effect.NONE,
+        _ITERATIVE,
+    ),
+    "subsets": Option(
+        whole(),
+        "the number of minibatches of views (default: chosen)",
+        "K",
+        None,
+        Effect.NONE,
+        (*_ITERATIVE, "minibatches"),
+    ),
     "epochs": Option(
         whole(), "the most passes over the data (default: 300)", "N", 300, Effect.NONE, _ITERATIVE
     ),
@@ -184,7 +220,12 @@ METHOD = {
         needs=_ITERATIVE,
     ),
     "seed": Option(
-        whole(0), "for the order of the subsets, and for training", None, 0, Effect.NONE, ("random",)
+        whole(0),
+        "the seed of the subsets' order, and of training (default: 0)",
+        None,
+        0,
+        Effect.NONE,
+        ("random",),
     ),
 }
 CORRECTIONS = {
@@ -206,7 +247,7 @@ CORRECTIONS = {
     "metal": Option(choice("auto", "none"), "find the metal, and fill its trace"),
     "beam_hardening": Option(_WEIGHT, "take b + C b^2 for the line integral b", "auto|C", 0.0),
     "paganin": Option(_POSITIVE, "retrieve the phase, for one material", "DELTA/BETA"),
-    "energy": Option(_POSITIVE, "for --paganin", "KEV"),
+    "energy": Option(_POSITIVE, "the photons' energy, for --paganin", "KEV"),
     "distance": Option(
         _POSITIVE,
         "from the sample to the detector, for --paganin in a parallel beam",
@@ -305,6 +346,11 @@ CONVERT = (
             _POSITIVE, "the width of the volume's voxels (default: what it states)", "LENGTH"
         ),
         "slice_spacing": Option(_POSITIVE, "their height (default: in the stated proportion)", "LENGTH"),
-        "unit": Option(TEXT, "of these lengths, such as mm or um", "UNIT"),
+        "unit": Option(TEXT, "the unit of these lengths, such as mm or um", "UNIT"),
     }
 )
+
+
+def described_keywords(options: Mapping[str, Option]) -> list[str]:
+    """Return a line of help for each option that has one, under its Python name."""
+    return [f"{name}: {option.help}" for name, option in options.items() if option.help]

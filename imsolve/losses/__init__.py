@@ -1,5 +1,7 @@
-"""How a prediction z = Ax is scored against the measurements. Pass `imsolve.solve` one of these,
-or its name."""
+"""How a prediction z = Ax is scored against the measurements.
+
+Pass `imsolve.solve` one of these, or its name.
+"""
 
 from .absolute import Absolute
 from .base import Loss

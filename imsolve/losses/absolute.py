@@ -12,7 +12,7 @@ class Absolute(Loss):
 
     It suits impulse noise and dead pixels. It has no curvature, so SPDHG is the solver that takes it.
 
-    Example:
+    Examples:
         >>> import numpy as np, imsolve
         >>> median = imsolve.solve(np.ones((5, 1)), np.array([1.0, 2, 3, 4, 100]), loss="absolute").x
         >>> round(float(median[0]), 2)

@@ -22,6 +22,15 @@ class Loss(ABC):
 
     Methods work entry by entry, and know nothing of the weights w. Beside `value`, write `curvature` for the
     gradient methods, `prox_conjugate` for SPDHG, or both. Each solver asks `can` for what it needs.
+
+    Examples:
+        >>> import torch
+        >>> from imsolve.losses import Loss
+        >>> class Quartic(Loss):
+        ...     def value(self, z, b):
+        ...         return (z - b) ** 4
+        >>> Quartic().gradient(torch.tensor([2.0]), torch.tensor([1.0])).tolist()
+        [4.0]
     """
 
     name: ClassVar[str]
@@ -41,33 +50,38 @@ class Loss(ABC):
 
     @abstractmethod
     def value(self, z: Tensor, b: Tensor) -> Tensor:
-        """φ(z; b)."""
+        """Return φ(z; b)."""
 
     def gradient(self, z: Tensor, b: Tensor) -> Tensor:
-        """∂φ/∂z; by default from autograd."""
+        """Return ∂φ/∂z. By default autograd supplies it."""
         keeps_graph = torch.is_grad_enabled() and (z.requires_grad or b.requires_grad)
         with torch.enable_grad():
             z = z if keeps_graph and z.requires_grad else z.detach().requires_grad_()
             return torch.autograd.grad(self.value(z, b).sum(), z, create_graph=keeps_graph)[0]
 
     def curvature(self, b: Tensor) -> float | Tensor:
-        """An upper bound on ∂²φ/∂z²."""
+        """Return an upper bound on ∂²φ/∂z²."""
         raise NotImplementedError
 
     def usual_curvature(self, b: Tensor) -> Tensor | None:
-        """∂²φ/∂z² near the minimum, if it is far from one. It only scales steps, so it need be no bound."""
+        """Return ∂²φ/∂z² near the minimum, if it is far from one.
+
+        It only scales steps, so it need be no bound.
+        """
         return None
 
     def prox_conjugate(self, v: Tensor, step: float | Tensor, b: Tensor) -> Tensor:
-        """The minimiser over y of ½(y − v)² + step · φ*(y; b)."""
+        """Return the minimiser over y of ½(y − v)² + step · φ*(y; b)."""
         raise NotImplementedError
 
     def conjugate(self, y: Tensor, b: Tensor) -> Tensor:
-        """φ*(y; b). It sharpens the duality gap, so that convergence is shown sooner."""
+        """Return φ*(y; b). It sharpens the duality gap, so that convergence is shown sooner."""
         raise NotImplementedError
 
     def can(self, method: str) -> bool:
-        """Whether `method` is written for this very φ, and not inherited from a loss with another `value`."""
+        """Return whether `method` is written for this very φ, and not inherited from a loss with another
+        `value`.
+        """
         for kind in type(self).__mro__:
             if method in vars(kind) or "value" in vars(kind):
                 return method in vars(kind) and kind is not Loss
@@ -82,8 +96,10 @@ class Loss(ABC):
         return None
 
     def select(self, rows: TakeRows) -> Self:
-        """The loss of a block of rows. By default every attribute that is an array has one value
-        for each row."""
+        """Return the loss of a block of rows.
+
+        By default every attribute that is an array has one value for each row.
+        """
         arrays = {
             name: value
             for name, value in vars(self).items()

@@ -1,3 +1,5 @@
+"""The Poisson loss for emitted counts."""
+
 from __future__ import annotations
 
 import torch
@@ -10,10 +12,22 @@ _LEAST_MEAN = 1e-9  # Of the count. An iterate that predicts less has a large lo
 
 
 class EmissionPoisson(Loss):
-    """m − b + b log(b / m), for counts b with the mean m = z + `background`.
+    """The loss for emitted counts b: m − b + b log(b / m), for the mean m = z + `background`.
 
-    That is their negative log-likelihood, less its least value. `background` is a number or an array, such as
-    PET's randoms and scatter. Gradient methods need it above zero.
+    That is their negative log-likelihood, less its least value. Its name is "emission".
+
+    Args:
+        background: A number or an array, such as PET's randoms and scatter. Gradient methods need it above
+            zero.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.losses import EmissionPoisson
+        >>> from imsolve.priors import NonNegative
+        >>> counts = np.array([5.0, 9.0])
+        >>> imsolve.solve(np.ones((2, 1)), counts, NonNegative(),
+        loss=EmissionPoisson(1.0)).x.round(1).tolist() [6.0]
     """
 
     name = "emission"

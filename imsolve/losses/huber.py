@@ -1,3 +1,5 @@
+"""Huber's loss."""
+
 from __future__ import annotations
 
 import torch
@@ -9,8 +11,19 @@ from .base import Loss
 
 
 class Huber(Loss):
-    """½ |z − b|² up to a residual of `delta`, and δ (|z − b| − δ / 2) beyond, so that outliers pull
-    little."""
+    """A loss under which outliers pull little: ½ |z − b|² up to a residual of δ, and δ (|z − b| − δ / 2)
+    beyond.
+
+    Args:
+        delta: δ, in the unit of b.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.losses import Huber
+        >>> imsolve.solve(np.ones((3, 1)), np.array([1.0, 1, 100]), loss=Huber(1.0)).x.round(1).tolist()
+        [1.5]
+    """
 
     name = "huber"
     takes_complex = True

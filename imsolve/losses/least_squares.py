@@ -1,3 +1,5 @@
+"""The least-squares loss."""
+
 from __future__ import annotations
 
 from torch import Tensor
@@ -7,7 +9,17 @@ from .base import Loss
 
 
 class LeastSquares(Loss):
-    """½ |z − b|²: the negative log-likelihood under Gaussian noise, with weights inverse to its variance."""
+    """The default loss, ½ |z − b|². Its name is "least-squares".
+
+    It is the negative log-likelihood under Gaussian noise, with weights inverse to the variance.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.losses import LeastSquares
+        >>> imsolve.solve(np.ones((2, 1)), np.array([1.0, 3.0]), loss=LeastSquares()).x.round(2).tolist()
+        [2.0]
+    """
 
     name = "least-squares"
     takes_complex = True

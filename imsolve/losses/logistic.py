@@ -1,3 +1,5 @@
+"""The logistic loss."""
+
 from __future__ import annotations
 
 import torch
@@ -7,7 +9,16 @@ from .base import Loss
 
 
 class Logistic(Loss):
-    """log(1 + exp(−bz)), for labels b of −1 and 1. Labels of 0 are taken as −1."""
+    """The loss for labels b of −1 and 1: log(1 + exp(−bz)). Labels of 0 are taken as −1. Its name is
+    "logistic".
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.losses import Logistic
+        >>> imsolve.solve(np.ones((4, 1)), np.array([1.0, 1, 1, 0]), loss=Logistic()).x.round(1).tolist()
+        [1.1]
+    """
 
     name = "logistic"
     form = "logistic"

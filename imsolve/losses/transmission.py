@@ -1,3 +1,5 @@
+"""The Poisson loss for transmitted counts."""
+
 from __future__ import annotations
 
 import warnings
@@ -12,10 +14,20 @@ _LARGEST_LIKELY_B = 14.0  # One photon in a million.
 
 
 class TransmissionPoisson(Loss):
-    """exp(b − z) − 1 + z − b: the negative log-likelihood of transmitted counts.
+    """The loss for transmitted counts: exp(b − z) − 1 + z − b. Its name is "poisson".
 
-    b is −log(counts / flat), and the weights are the counts in any unit; without them, the flat is taken as
-    even. Near z = b it is least squares.
+    It is their negative log-likelihood. b is −log(counts / flat), and the weights are the counts in any unit;
+    without them, the flat is taken as even. Near z = b it is least squares.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.losses import TransmissionPoisson
+        >>> from imsolve.priors import NonNegative
+        >>> b = -np.log(np.array([0.2, 0.8]))
+        >>> x = imsolve.solve(np.ones((2, 1)), b, NonNegative(), loss=TransmissionPoisson()).x
+        >>> np.exp(-x).round(2).tolist()
+        [0.5]
     """
 
     name = "poisson"

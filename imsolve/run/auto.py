@@ -82,7 +82,7 @@ def _factor_of(solver: Solver, problem: Problem) -> str:
 
 
 def _default_subsets(solver: Solver, problem: Problem) -> int | None:
-    """For a minibatch solver that was named, but not told its subsets."""
+    """Return the subsets for a minibatch solver that was named without them; or None for any other solver."""
     if not isinstance(solver, MinibatchSolver) or solver.subsets is not None:
         return None
     if solver.usual_subsets is not None:

@@ -62,7 +62,7 @@ class Comparison:
     _long_run: Callable[[], Result]
 
     def __getstate__(self) -> dict[str, Any]:
-        """A saved comparison holds the long run's result, in place of the function that makes it."""
+        """Put the long run's result in place of the function that makes it, which cannot be saved."""
         result = self._long_run() if self.minimising else None
         return vars(self) | {"_long_run": functools.partial(_given, result)}
 
@@ -124,7 +124,9 @@ class Comparison:
         return plot_curves(self, panels, against, axes, size)
 
     def plot_images(self) -> Figure:
-        """On one grey scale: moduli of complex images, and three orthogonal slices of volumes."""
+        """Draw the images on one grey scale: moduli of complex ones,
+        and three orthogonal slices of volumes.
+        """
         from .figures import plot_images
 
         titles = [self.reference_name, *(f"{row['method']}: {row['psnr']:.1f} dB" for row in self.rows)]
@@ -155,13 +157,30 @@ def compare(
     """Run each solver for `epochs` passes. Set-up is on the clock; compiling and scoring are not.
 
     Args:
+        A: The operator, as for `solve`.
+        b: The measurements.
+        priors: The priors that all solvers share.
         solvers: Names or objects; or a dictionary from labels to those, or to arguments of `imsolve.solve`
             that replace the shared ones.
+        epochs: The passes that each solver gets.
         reference: The truth. By default it is the minimiser, from a long run of `auto`.
         images: Results of direct methods, such as FBP, to score beside the solvers'.
         peak: Of the PSNR; by default the reference's largest modulus.
         seeds: How many times each solver runs, with seeds that count up from `seed`; or those seeds.
         options: `subsets`, `x0`, `weights`, `seed` or `loss`, for all solvers.
+
+    Returns:
+        A comparison, which prints as a table. It has `rows`, `curves`, `results`, `images` and `minimum`, and
+        draws itself with `plot()` and `plot_images()`.
+
+    Examples:
+        >>> import imsolve
+        >>> from imsolve.data import head_scan
+        >>> from imsolve.priors import TV
+        >>> A, b, truth = head_scan(32, views=20)
+        >>> comparison = imsolve.compare(A, b, TV(2.0), ["fista", "acc-pd-sgd"], 5, truth, subsets=5)
+        >>> list(comparison.results)
+        ['fista', 'acc-pd-sgd']
     """
     entries = {
         name: options | (entry if isinstance(entry, dict) else {"solver": entry})

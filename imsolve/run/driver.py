@@ -199,7 +199,7 @@ class Run:
         return self._minimises and not self.problem.regulariser.dualised_constraints
 
     def _advance(self) -> HasImage:
-        """The solver's next state, with its work counted."""
+        """Return the solver's next state, with its work counted."""
         if self._in_place:
             if (held := self._last_progress()) is not None:
                 held.resolve()
@@ -219,7 +219,7 @@ class Run:
         return self._record_every > 0 and step % self._record_every == 0
 
     def _readings(self, x: Tensor) -> dict[str, Scalar]:
-        """What decides the fate of the step that has just reached x."""
+        """Return the numbers by which the step that has just reached x is judged."""
         rule, step, total = self._at.stopping, self._at.steps + 1, scalar(x.sum().abs())
         readings = {"sum": total}
         if isinstance(total, Tensor) or math.isfinite(total):
@@ -287,7 +287,7 @@ class Run:
         return all(gap <= allowance for gap, allowance in self._gaps(state, tolerance))
 
     def _fall_back(self) -> None:
-        """In place, the only sound image left is the stopping rule's."""
+        """Undo a bad step that was taken in place, from the only sound image left: the stopping rule's."""
         if self._in_place:
             self._at.state.x.copy_(self._at.stopping.anchor)
             self.problem.data.forget()
@@ -359,7 +359,7 @@ class Run:
             del column[self._at.records :]
 
     def _final_objective(self) -> float:
-        """The last iterate's, which joins the history if it is not there."""
+        """Return the last iterate's objective, and add it to the history if it is not there."""
         self._drop_unfinished_record()
         if not self._at.is_recorded:
             self._record(self.problem.objective(self._at.state.x))
@@ -414,13 +414,16 @@ def _full_precision(problem: Problem) -> contextlib.AbstractContextManager[Any]:
 
 
 def _image(problem: Problem, unknown: Tensor) -> Any:
-    """A copy, of the kind that b was."""
+    """Return a copy of the image, as a tensor if b was one and else as a NumPy array."""
     x = problem.image(unknown).clone(memory_format=torch.contiguous_format)
     return x if problem.has_tensor_data else x.numpy(force=True)
 
 
 def _takes_groups(solver: Solver) -> bool:
-    """A user's solver or preconditioner may count on seeing the whole stack."""
+    """Return whether a stack may be solved in groups.
+
+    A user's solver or preconditioner may need to see it whole.
+    """
     is_ours = isinstance(solver, Preconditioned) and not _is_users(solver)
     return is_ours and (solver.preconditioner is None or not _is_users(solver.preconditioner))  # type: ignore[attr-defined]
 
@@ -436,7 +439,10 @@ def _kinds(problem: Problem) -> list[object]:
 
 
 def _records_gradients(problem: Problem, x0: Values | None, epochs: float | None) -> bool:
-    """A module's parameters ask for gradients by default, so they alone count only under a fixed budget."""
+    """Return whether autograd should record the steps.
+
+    A module's parameters ask for gradients by default, so they alone count only under a fixed budget.
+    """
     priors = (getattr(prior, "function", prior) for prior in problem.regulariser.priors)
     weights = [getattr(prior, "weight", None) for prior in (*priors, problem.denoiser)]
     scales = [getattr(prior, "scale", None) for prior in problem.regulariser.priors]

@@ -20,8 +20,10 @@ class Status(StrEnum):
 
 
 class Progress:
-    """A run after one of its steps. `x` is a copy. It, and an unrecorded `objective`, are made on
-    first use."""
+    """A run after one of its steps.
+
+    `x` is a copy. It, and an unrecorded `objective`, are made on first use.
+    """
 
     def __init__(
         self, copy_image: Callable[[], Any], passes: float, seconds: float, objective: Callable[[], float]
@@ -63,6 +65,29 @@ class History:
 
 @dataclass(frozen=True)
 class Result:
+    """What `solve` returns: the image, and how it was reached.
+
+    Attributes:
+        x: The image. It is a NumPy array if b was one, and otherwise a tensor.
+        status: Why the run ended: "converged", "budget-spent", "stopped", "interrupted" or "diverged".
+        passes: The passes over the data. One is an application of A and one of its adjoint.
+        seconds: All the time of the call, but for that spent in the callback.
+        setup_seconds: The part of `seconds` before the first step.
+        objective: The loss plus the priors at `x`.
+        solver: The solver, with the settings that it ran with.
+        reason: What was chosen, and why.
+        history: Lists of `passes`, `seconds`, `objective` and `denoiser_calls` along the run.
+        gap: The duality gap over the objective, where the only prior is `L1`, `HaarL1` or `GroupL1`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.priors import L1
+        >>> result = imsolve.solve(np.eye(2), np.array([3.0, 0.5]), L1(1.0))
+        >>> result.x.round(3).tolist(), str(result.status), round(result.objective, 3)
+        ([2.0, 0.0], 'converged', 2.625)
+    """
+
     x: Any = field(repr=False)
     status: Status
     passes: float

@@ -81,7 +81,8 @@ class StoppingRule(NamedTuple):
         gap_is_small: Callable[[float], bool] | None,
         in_place: bool = False,
     ) -> tuple[StoppingRule, bool]:
-        """`gap_is_small` is None where the run minimises no objective, so that there is no gap.
+        """Return the rule after this step, and whether the run has converged. `gap_is_small` is None where
+        the run minimises no objective.
 
         With `in_place`, the solver will overwrite x, so the anchor is a copy.
         """
@@ -262,7 +263,7 @@ class Climb(NamedTuple):
 
 
 def default_limits(problem: Problem) -> tuple[float, float]:
-    """The budget of passes and the tolerance."""
+    """Return the budget of passes and the tolerance."""
     if problem.denoiser is not None:  # It is expensive, and its jumps keep the image from settling fully.
         return 100, 5e-3
     return 2000, 1e-6 if has_gap(problem) and problem.data.loss.b.real.dtype == torch.float64 else 1e-4

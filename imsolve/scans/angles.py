@@ -23,8 +23,9 @@ _COUNTER = r"(view|frame|proj(ection)?|image|index)s?"
 
 
 def listed_angles(metadata: ScanMetadata, memory_limit: float) -> tuple[Any, str | None]:
-    """The angles, or None if only an arc or nothing is known; and their unit, if their column's
-    name has one."""
+    """The angles, or None if only an arc or nothing is known; and their unit,
+    if their column's name has one.
+    """
     if not isinstance(metadata.angles, str):
         return None if metadata.angles is None else np.array(metadata.angles), None
     with reading(metadata.angles, "a list of angles") as file:
@@ -47,8 +48,9 @@ def listed_angles(metadata: ScanMetadata, memory_limit: float) -> tuple[Any, str
 
 
 def stated_angles(metadata: ScanMetadata, views: int, memory_limit: float) -> tuple[Any, tuple[str, ...]]:
-    """Radians, and a note if the unit was guessed: degrees, unless they span no more than a turn's
-    radians."""
+    """Radians, and a note if the unit was guessed: degrees,
+    unless they span no more than a turn's radians.
+    """
     angles, unit = listed_angles(metadata, memory_limit)
     if angles is None:
         assert metadata.arc is not None

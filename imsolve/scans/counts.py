@@ -26,14 +26,28 @@ def line_integrals(
     air_columns: int | None = None,
     saturation: float | None = None,
 ) -> tuple[Array, Array]:
-    """−log((counts − dark) / (flat − dark)) and its weights, for counts of (..., views, bins).
+    """Turn counts into line integrals, −log((counts − dark) / (flat − dark)), and give each its weight.
 
-    `flat` and `dark` broadcast against `counts`. With `air_columns`, each view is also scaled so that
-    its first so many bins, or its last if negative, show no attenuation.
+    A weight is the count over its slice's mean open beam, and so inverse to the variance. It is zero for a
+    ray that is NaN, dead, stuck or saturated, whose value is then filled in from its neighbours.
 
-    A weight is the count over its slice's mean open beam, and so inverse to the variance. It is zero
-    for a ray that is NaN, dead, stuck or saturated, whose value is then filled in from its neighbours.
-    Integer counts saturate at the largest value of their type, unless `saturation` says otherwise.
+    Args:
+        counts: An array of (..., views, bins).
+        flat: The open beam. It broadcasts against the counts.
+        dark: The counts with no beam. It broadcasts too.
+        air_columns: Also scale each view so that its first so many bins, or its last if negative, show no
+            attenuation.
+        saturation: The count from which a ray is saturated; by default the largest value of an integer type.
+
+    Returns:
+        The sinogram and its weights.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.scans import line_integrals
+        >>> sinogram, weights = line_integrals(np.array([[500.0, 250.0]]), flat=1000.0)
+        >>> sinogram.astype(float).round(3).tolist()
+        [[0.693, 1.386]]
     """
     if flat is None and not air_columns:
         raise ValueError("counts need a `flat`, or `air_columns` to normalise on")

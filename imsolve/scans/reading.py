@@ -60,6 +60,17 @@ def read_scan(
         memory_limit: In GB.
         keys: Any keys of a geometry file, such as `source_origin=110`. They override both files. Beside an
             array, `flat` and `dark` may be arrays too.
+
+    Returns:
+        A `Scan`, or a `ConeScan`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> counts = np.full((4, 8), 500.0)
+        >>> scan = imsolve.read_scan(counts, beam="parallel", angles=[0, 45, 90, 135], flat=1000)
+        >>> scan.sinogram.shape, round(float(scan.sinogram.mean()), 3)
+        ((4, 8), 0.693)
     """
     location, keys = located(path, keys)
     with open_source(location, described(geometry, keys), memory_limit) as opened:

@@ -24,11 +24,26 @@ from .steps.zingers import Zingers
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scan:
-    """Line integrals of (views, bins), or (slices, views, bins). Each method returns a new scan.
+    """A fan-beam or parallel-beam scan, as line integrals with their geometry. Each method returns a new
+    scan.
 
-    `angles` are radians, and lengths are in `unit`. With no source distances the beam is parallel.
-    A `detector_offset` of None is not yet known. `weights` are those of `imsolve.solve`.
-    `notes` say what was assumed in reading it.
+    Args:
+        sinogram: (views, bins), or (slices, views, bins).
+        angles: The views' angles, in radians.
+        detector_spacing: The distance between two bins.
+        source_origin: The distance from the source to the axis. With no distances the beam is parallel.
+        source_detector: The distance from the source to the detector.
+        detector_offset: The detector's shift towards its higher bins, or None if it is not yet known.
+        unit: The unit of all lengths.
+        weights: The rays' weights, as `imsolve.solve` takes them.
+        notes: What was assumed in reading it.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.scans import Scan
+        >>> scan = Scan(np.zeros((8, 6), np.float32), np.arange(8) * np.pi / 8)
+        >>> scan.every(2).binned(2).sinogram.shape
+        (4, 3)
     """
 
     sinogram: Any
@@ -208,9 +223,20 @@ class Scan:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ConeScan(Scan):
-    """Line integrals of (views, detector rows, bins), as `ConeBeam` takes them.
+    """A cone-beam scan, as line integrals with their geometry.
 
-    `row_offset` is the height of the detector's middle over the source's plane, towards its higher rows.
+    Args:
+        sinogram: (views, detector rows, bins), as `ConeBeam` takes them.
+        row_spacing: The distance between two detector rows; by default that between two bins.
+        row_offset: The height of the detector's middle over the source's plane, towards its higher rows.
+        angles: This and the other arguments are those of `Scan`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.scans import ConeScan
+        >>> scan = ConeScan(np.zeros((8, 6, 6), np.float32), np.arange(8) * np.pi / 4, 2.0, 40.0, 80.0)
+        >>> scan.operator(detector_offset=0.0).in_shape
+        (6, 6, 6)
     """
 
     row_spacing: float | None = None

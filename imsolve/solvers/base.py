@@ -24,11 +24,21 @@ class HasImage(Protocol):
 
 @dataclass(frozen=True)
 class Solver(ABC):
-    """A state is a named tuple with the current unknown as `x`, and any priors' duals as `duals`. It holds
-    all that affects the iterates, and `step` returns a new one and leaves the old one as it was.
+    """The base class for a solver: frozen settings, with `init` and `step` over a plain state.
+
+    A state is a named tuple with the current unknown as `x`, and any priors' duals as `duals`. It holds all
+    that affects the iterates, and `step` returns a new one and leaves the old one as it was.
 
     Whatever a step asks of the operator or its blocks counts against the budget. A problem with something
     that the class does not say it takes is refused.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.solvers import FISTA, Problem
+        >>> problem = Problem(np.eye(1), np.array([3.0]))
+        >>> state = FISTA().init(problem, problem.zeros())
+        >>> FISTA().step(problem, state, np.random.default_rng(0)).x.round().tolist()
+        [3.0]
     """
 
     name: ClassVar[str]
@@ -49,7 +59,7 @@ class Solver(ABC):
             cls.unsupported_reason = vars(cls)["objection"]  # type: ignore[method-assign]
 
     def unsupported_reason(self, problem: Problem) -> str | None:
-        """Why this solver cannot take `problem`, if so."""
+        """Return why this solver cannot take `problem`, or None if it can."""
         loss = problem.data.loss.function
         if problem.denoiser is not None and not self.takes_denoiser:
             return "cannot take a denoiser among the priors"
@@ -66,39 +76,41 @@ class Solver(ABC):
     objection = unsupported_reason
 
     def resolve(self, problem: Problem, subsets: int | None) -> Self:
-        """A copy with every open setting decided. `subsets` is the caller's wish, if any."""
+        """Return a copy with every open setting decided. `subsets` is the caller's wish, if any."""
         return self
 
     @abstractmethod
     def init(self, problem: Problem, x: Tensor) -> HasImage: ...
 
     def warm_start(self, problem: Problem, state: Any) -> HasImage:
-        """From the last `state` of a problem with the same data and kinds of prior."""
+        """Return a first state, from the last `state` of a problem with the same data and kinds of prior."""
         return self.init(problem, problem.regulariser.feasible(state.x))
 
     @abstractmethod
     def step(self, problem: Problem, state: Any, random: Generator) -> HasImage:
-        """One epoch or stage."""
+        """Return the state after one epoch or stage."""
 
     def cost(self, problem: Problem, state: Any) -> float:
-        """The most passes that the next step takes. Unless this is overridden, the driver goes by
-        the last step."""
+        """Return the most passes that the next step takes.
+
+        Unless this is overridden, the driver goes by the last step.
+        """
         return 1.0
 
     def works_in_place(self, problem: Problem, x: Tensor) -> bool:
-        """Whether, from the start `x`, a step overwrites its state to save a volume's memory."""
+        """Return whether, from the start `x`, a step overwrites its state to save a volume's memory."""
         return False
 
     def dual_point(self, problem: Problem, state: Any) -> DualPoint:
-        """The duals that show how near the minimum `state.x` is."""
+        """Return the duals that show how near the minimum `state.x` is."""
         return DualPoint(duals=getattr(state, "duals", None))
 
     def parts(self, problem: Problem, state: Any) -> list[tuple[Solver, Problem, Any]]:
-        """The problems that this run solves side by side, each with its solver and its state."""
+        """Return the problems that this run solves side by side, each with its solver and its state."""
         return [(self, problem, state)]
 
     def with_shorter_steps(self) -> Self | None:
-        """A copy with half the step, or None if it has no step to shorten."""
+        """Return a copy with half the step, or None if it has no step to shorten."""
         scale = getattr(self, "step_scale", None)
         return None if scale is None else replace(self, step_scale=scale / 2)  # type: ignore[call-arg]
 
@@ -123,6 +135,6 @@ class Preconditioned(Solver):
         return primal_metric(self.preconditioner, problem)
 
     def steps(self, problem: Problem, tau: float) -> Step:
-        """The primal steps, of which the longest is `tau`."""
+        """Return the primal steps, of which the longest is `tau`."""
         metric = self.metric(problem)
         return tau if metric is None else tau * metric

@@ -13,7 +13,7 @@ ORDERS = ("shuffled", "replacement", "importance", "herman-meyer", "cyclic")
 
 
 def block_probabilities(order: str, smoothness: Sequence[float] | Array) -> list[float]:
-    """How often each block is drawn: equally, or for "importance" by its smoothness constant."""
+    """Return how often each block is drawn: equally, or for "importance" by its smoothness constant."""
     shares = np.ones(len(smoothness))
     if order == "importance" and max(smoothness) > 0:
         shares = np.maximum(smoothness, 1e-6 * max(smoothness))  # A block of zeros must still be drawn.
@@ -21,7 +21,7 @@ def block_probabilities(order: str, smoothness: Sequence[float] | Array) -> list
 
 
 def draw_order(order: str, probabilities: Sequence[float] | Array, random: Generator) -> list[int]:
-    """One epoch: as many visits as there are blocks."""
+    """Return the blocks of one epoch in their order. It has as many visits as there are blocks."""
     count = len(probabilities)
     if order == "shuffled":
         return random.permutation(count).tolist()
@@ -33,7 +33,10 @@ def draw_order(order: str, probabilities: Sequence[float] | Array, random: Gener
 
 
 def herman_meyer(count: int) -> list[int]:
-    """Digit reversal over the prime factors, which keeps successive views far apart (1993)."""
+    """Return the order of Herman and Meyer (1993).
+
+    It reverses digits over the prime factors, which keeps successive views far apart.
+    """
     order, remaining, factor = [0], count, 2
     while remaining > 1:
         if remaining % factor:

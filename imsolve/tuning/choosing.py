@@ -56,7 +56,7 @@ def choose_weight(
         A float. Its `reason` says how it was found, as does the logger "imsolve" at the level INFO, and its
         `plot()` draws the scores.
 
-    Example:
+    Examples:
         >>> import numpy as np, imsolve
         >>> from imsolve.data import photograph
         >>> from imsolve.operators import Mask

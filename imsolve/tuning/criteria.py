@@ -120,8 +120,10 @@ class HeldOut(Criterion):
 
 
 class Discrepancy(Criterion):
-    """Morozov's principle: the residual should be as large as the `noise`. The score is log² of their
-    ratio."""
+    """Morozov's principle: the residual should be as large as the `noise`.
+
+    The score is log² of their ratio.
+    """
 
     method = "discrepancy"
     description = "the discrepancy principle"

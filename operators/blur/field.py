@@ -25,7 +25,10 @@ class PSFField(NamedTuple):
 
 
 def from_grid(shape: Shape, psfs: Any) -> PSFField:
-    """PSFs measured at the centres of equal tiles. Beyond the outer centres they stay the same."""
+    """Return the field of PSFs that were measured at the centres of equal tiles.
+
+    Beyond the outer centres they stay the same.
+    """
     tensor = as_tensor(psfs, "psfs", torch.float64)
     if tensor.ndim not in (2, 4) or tensor.numel() == 0:
         raise ValueError(
@@ -50,7 +53,7 @@ def from_grid(shape: Shape, psfs: Any) -> PSFField:
 def from_widths(
     shape: Shape, widths: Any, name: str, reach: Callable[[float], int], profile: Callable[[float, int], Any]
 ) -> PSFField:
-    """One family of PSFs, with a width for each pixel."""
+    """Return the field of one family of PSFs, with a width for each pixel."""
     refuse_gradient(widths, name)
     tensor = as_tensor(widths, name, torch.float64)
     if tensor.ndim and tensor.shape != shape:
@@ -91,7 +94,7 @@ def disc_reach(radius: float) -> int:
 
 
 def disc(radius: float, half: int) -> Array:
-    """The area of each pixel that the disc covers."""
+    """Return the area of each pixel that the disc covers."""
     slices, radius = 64, max(radius, 0.25)
     heights = (np.arange((2 * half + 1) * slices) + 0.5) / slices - half - 0.5
     chord = np.sqrt(np.maximum(radius**2 - heights**2, 0))[:, None]

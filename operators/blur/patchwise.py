@@ -42,7 +42,10 @@ class Patchwise:
         self._spectra = torch.fft.rfft2(self._table, self._fft) if affordable else None
 
     def _sizes(self, axis: int) -> tuple[int, int]:
-        """A patch much larger than a cell of the grid would meet too many PSFs."""
+        """Choose the sizes of the patches.
+
+        One that is much larger than a cell of the grid would meet too many PSFs.
+        """
         spread, scene = 2 * self._half[axis], len(self._sources[axis])
         cell = self._shape[axis] // self._table.shape[axis] if self._table.shape[1] > 1 else scene
         count = math.ceil(scene / max(min(cell, _LARGEST_PATCH - spread), 2 * spread, 48))
@@ -50,7 +53,7 @@ class Patchwise:
         return size, size - spread
 
     def _patches(self) -> Iterator[tuple[slice, slice, Tensor, Tensor]]:
-        """Each patch's rows and columns in the scene, its pixels' shares, and those PSFs' spectra."""
+        """Return each patch's rows and columns in the scene, its pixels' shares, and those PSFs' spectra."""
         for top in range(0, len(self._sources[0]), self._patch[0]):
             for left in range(0, len(self._sources[1]), self._patch[1]):
                 rows, columns = (
@@ -78,7 +81,7 @@ class Patchwise:
                 )
 
     def _canvas(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """Room for all the light, and the part of it that the image sees."""
+        """Return an array with room for all the light, and the part of it that the image sees."""
         canvas = like.new_zeros(
             len(like), *(len(scene) + size for scene, size in zip(self._sources, self._fft, strict=True))
         )
@@ -126,6 +129,6 @@ def _on_patch(index: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
 
 
 def _shares(index: Tensor, nodes: slice) -> Tensor:
-    """Each node's weight on each pixel."""
+    """Return each node's weight on each pixel."""
     places = torch.arange(nodes.start, nodes.stop, dtype=index.dtype, device=index.device)
     return (1 - (index - places[:, None, None]).abs()).clamp_(min=0)

@@ -90,7 +90,10 @@ class Radial:
 
 @helper
 def _weigh(field: Any, row: int, scene: Any, products: Any, pitch: int, margin: int) -> None:
-    """A row of the scene times each tap's weight. Tap (a, b), for b ≤ a, is number a (a + 1) / 2 + b."""
+    """Multiply a row of the scene by each tap's weight.
+
+    Tap (a, b), for b ≤ a, is number a (a + 1) / 2 + b.
+    """
     table, index, nodes, extents, _ = field
     side, count = extents.shape[1], table.shape[2]
     for vector in range(nodes.shape[1]):
@@ -136,7 +139,10 @@ def _spread(field: Any, row: int, products: Any, pitch: int, margin: int, ring: 
 
 @helper
 def _collect(field: Any, row: int, folded: Any, pitch: int, margin: int, scene: Any) -> None:
-    """The transpose of both. Row a of `folded` is the sum of the rows a above and below."""
+    """Apply the transpose of weighing and spreading.
+
+    Row a of `folded` is the sum of the rows a above and below.
+    """
     table, index, nodes, extents, _ = field
     side, count = extents.shape[1], table.shape[2]
     for vector in range(nodes.shape[1]):
@@ -204,7 +210,7 @@ def _adjoint(field: Any, first: int, end: int, y: Any, out: Any) -> None:
 
 @inlined
 def _fold(y: Any, above: int, below: int, target: Any, at: int) -> None:
-    """The sum of two rows, of which those beyond the image are zero."""
+    """Add two rows, of which any beyond the image is zero."""
     count, width = y.shape
     has_above, has_below = 0 <= above < count, 0 <= below < count
     if has_above and has_below:

@@ -12,8 +12,9 @@ MARGIN_LIGHT = 0.99
 
 
 def reach_of(psfs: Array, axes: int, share: float) -> Shape:
-    """Return for each of the last `axes` the distance from n // 2 that holds this share of every PSF's
-    light."""
+    """Return for each of the last `axes` the distance from n // 2 that holds
+    this share of every PSF's light.
+    """
     light = np.abs(psfs).reshape(-1, *psfs.shape[-axes:]).astype(np.float64)
     reaches = []
     for axis, size in enumerate(light.shape[1:], 1):

@@ -27,15 +27,26 @@ Engine = SparseRows | Patchwise | Stencil | Radial
 
 
 class SpaceVaryingBlur(Operator):
-    """Each point of the image spreads by the PSF of its own place; colour channels are a batch axis.
+    """A blur that varies across the image: each point m spreads by its own PSF, y(n) = Σₘ psfₘ(n − m) x(m).
 
-    `psfs` is (grid rows, grid columns, h, w), measured at the centres of equal tiles, and
-    interpolated bilinearly. Element (h // 2, w // 2) is the point itself. PSFs are not normalised.
-    Beyond its edge the scene is the image's mirror (`boundary="reflect"`), or black ("zero").
+    Colour channels are a batch axis. On the CPU a compiled stencil applies it, or the FFT where the PSFs are
+    large. `defocus` and `gaussian` make the usual kinds.
 
-    On the CPU a compiled stencil applies it, or the FFT where the PSFs are large; a block of pixels costs its
-    share of the stencil. With `store=True`, or where widths jump from pixel to pixel, it is stored as a
-    sparse matrix, if that takes at most `memory_budget` bytes.
+    Args:
+        image_shape: (rows, columns).
+        psfs: An array of (grid rows, grid columns, h, w), measured at the centres of equal tiles and
+            interpolated bilinearly; or one PSF. Element (h // 2, w // 2) is the point itself. They are not
+            normalised.
+        boundary: Beyond its edge the scene is the image's mirror ("reflect"), or black ("zero").
+        store: Whether to store it as a sparse matrix; by default only where that is faster.
+        memory_budget: The most bytes that a stored matrix may take.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.operators import SpaceVaryingBlur
+        >>> blur = SpaceVaryingBlur.defocus((32, 32), centre_radius=1.0, corner_radius=3.0)
+        >>> blur(np.ones((3, 32, 32))).shape
+        (3, 32, 32)
     """
 
     batched = True
@@ -83,7 +94,7 @@ class SpaceVaryingBlur(Operator):
         radius: Values | None = None,
         **options: Any,
     ) -> SpaceVaryingBlur:
-        """An out-of-focus disc, whose radius in pixels grows linearly from the centre to the corners.
+        """Return an out-of-focus disc, whose radius in pixels grows linearly from the centre to the corners.
 
         `radius`, a number or one for each pixel, replaces those two. `options` go to the constructor.
         """
@@ -99,7 +110,7 @@ class SpaceVaryingBlur(Operator):
 
     @classmethod
     def gaussian(cls, image_shape: ShapeLike, sigma: Values, **options: Any) -> SpaceVaryingBlur:
-        """A Gaussian whose standard deviation in pixels is a number, or one for each pixel."""
+        """Return a Gaussian whose standard deviation in pixels is a number, or one for each pixel."""
         shape = as_shape(image_shape, "image_shape", axes=2)
         return cls(
             shape, field.from_widths(shape, sigma, "sigma", field.gaussian_reach, field.gaussian), **options

@@ -56,7 +56,7 @@ class Stencil:
         self._tables: dict[torch.dtype, tuple[Any, ...]] = {}
 
     def _reaches(self) -> Array:
-        """How far the PSFs up to each node reach. Only square ones in a map are cut short."""
+        """Return how far the PSFs up to each node reach. Only square ones in a map are cut short."""
         if not self._is_map:
             return np.full(self._table.shape[1], self._sides[1] // 2)
         distances = np.maximum.outer(*(np.abs(np.arange(side) - side // 2) for side in self._sides))
@@ -96,7 +96,7 @@ class Stencil:
         return self._tables[like.dtype], pixels.starts, pixels.columns, parts
 
     def forward(self, x: Tensor, pixels: Pixels | None = None) -> Tensor:
-        """To (stack, pixels)."""
+        """Blur a stack of images, and return it as (stack, pixels)."""
         pixels = pixels or self._whole
         out = x.new_empty(x.shape[0], int(pixels.starts[-1]))
         stencil_kernels.apply(*self._arguments(x, pixels), host_array(x), out.numpy(), False)

@@ -56,8 +56,9 @@ def _ramp(index: Any) -> Any:
 
 @helper
 def _prepare_line(field: Any, line: int, first: int, end: int, pitch: int, rows: Any, local: Any) -> Any:
-    """Where each row of a PSF finds its source in the ring and in the indices, and a grid's PSFs for those
-    sources. Sources outside `first:end` get the ring's spare row. Returns the range of the others."""
+    """Find where each row of a PSF finds its source in the ring and in the indices, and a grid's PSFs for
+    those sources. Sources outside `first:end` get the ring's spare row. Returns the range of the others.
+    """
     table, index, down, _, _, reflect = field
     height, size = table.shape[3], table.size // len(table)
     low, high, slot = height, 0, line % height
@@ -84,7 +85,9 @@ def _prepare_line(field: Any, line: int, first: int, end: int, pitch: int, rows:
 def _map_line(
     field: Any, line: int, low: int, high: int, rows: Any, ring: Any, columns: Any, values: Any, spreads: bool
 ) -> None:
-    """A line's `values` from the ring; or with `spreads`, the transpose. It takes two segments at a time."""
+    """Compute a line's `values` from the ring, two segments at a time; or with `spreads`, apply the
+    transpose.
+    """
     table, index, _, spans, _, _ = field
     vectors, height, zero = table.shape[2], table.shape[3], simd.filled(ring, 0)
     pitch, is_whole = vectors * height * _PAIR, not len(columns)
@@ -117,7 +120,10 @@ def _map_line(
 def _grid_line(
     field: Any, low: int, high: int, rows: Any, local: Any, ring: Any, columns: Any, values: Any
 ) -> None:
-    """In a grid, the index is the same in every row. Four pixels share each load of the PSFs."""
+    """Do the same for a grid of PSFs, whose index is the same in every row.
+
+    Four pixels share each load of the PSFs.
+    """
     table, index, _, spans, _, _ = field
     vectors, height, zero, last = table.shape[2], table.shape[3], simd.filled(ring, 0), len(values) - 1
     for quad in range(last // 4 + 1):
@@ -189,7 +195,7 @@ def _spread_grid_line(
 def _sweep(
     field: Any, starts: Any, columns: Any, part: int, parts: int, image: Any, values: Any, spreads: bool
 ) -> None:
-    """A share of the lines; or with `spreads`, of the image's rows."""
+    """Blur one thread's share of the lines; or with `spreads`, of the image's rows."""
     table, index, _, _, half, reflect = field
     (count, width), height = image.shape, table.shape[3]
     first, end, reach = count * part // parts, count * (part + 1) // parts, height // 2

@@ -84,6 +84,6 @@ def _fill_row(
 
 @threaded
 def _fill(table: Any, down: Any, across: Any, reflect: bool, pointers: Any, pixels: Any, values: Any) -> None:
-    """With empty `values`, put each pixel's count in `pointers`; otherwise fill the matrix."""
+    """Fill the matrix; or, with empty `values`, put each pixel's count of entries in `pointers`."""
     for row in prange(len(down)):
         _fill_row(table, down, across, reflect, np.int64(row), pointers, pixels, values)

@@ -42,7 +42,9 @@ class _AnnouncingCompiler(Compiler):
         super().__init__(*arguments, **options)
 
     def compile_extra(self, function: Callable[..., Any]) -> Any:
-        """The collector would walk all of torch's objects again and again."""
+        """Compile with the garbage collector paused, since it would walk all of torch's objects again and
+        again.
+        """
         collects = gc.isenabled()
         gc.disable()
         try:
@@ -58,7 +60,9 @@ def _digest(folder: Path) -> bytes:
 
 
 def _stamp(function: Callable[..., Any]) -> str:
-    """Changes with the source in a kernel's folder, in this one, and in those of the kernels it imports."""
+    """Return a stamp that changes with the source in a kernel's folder, in this one, and in those of the
+    kernels that it imports.
+    """
     imported = [value.py_func for value in function.__globals__.values() if is_jitted(value)]
     folders = {Path(each.__code__.co_filename).parent for each in (function, _stamp, *imported)}
     return hashlib.sha256(b"".join(sorted(map(_digest, folders)))).hexdigest()[:8]
@@ -92,22 +96,25 @@ def serial(
 
 
 def exact(function: Callable[..., Any]) -> Any:
-    """As `serial`, for code whose rounding another kernel must reproduce."""
+    """Compile as `serial` does, but keep the rounding, which another kernel must reproduce."""
     return serial(function, exact=True)
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """As `exact`, for what only kernels call. It compiles sooner, and Python must not call it."""
+    """Compile as `exact` does, for a function that only kernels call.
+
+    That is quicker, and Python must not call it.
+    """
     return serial(function, exact=True, is_helper=True)
 
 
 def loop(function: Callable[..., Any]) -> Any:
-    """As `helper`, with the freedom of `serial` to reorder."""
+    """Compile as `helper` does, but allow sums to be reordered."""
     return serial(function, is_helper=True)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """As `helper`, for a short loop whose call would cost as much as its work."""
+    """Compile as `helper` does, and inline a short loop whose call would cost as much as its work."""
     return serial(function, exact=True, inline=True, is_helper=True)
 
 
@@ -129,13 +136,16 @@ class _Pool:
 
     @classmethod
     def abandon(cls) -> None:
-        """OpenMP's threads do not survive a fork, and the child would wait for them for ever."""
+        """Give up the pool in a forked child.
+
+        OpenMP's threads do not survive a fork, and the child would wait for them for ever.
+        """
         cls.usable = False
         torch.set_num_threads(1)
 
 
 def _was_forked() -> bool:
-    """Whether this process is a fork that has started no new program since."""
+    """Return whether this process is a fork that has started no new program since."""
     try:
         flags = Path("/proc/self/stat").read_text().rpartition(")")[2].split()[6]
         return bool(int(flags) & _FORKED_WITHOUT_EXEC)
@@ -167,7 +177,9 @@ class threaded:
 
 
 def on_threads(parallel: Callable[[], Any], alone: Callable[[], Any]) -> Any:
-    """`parallel()` with the pool at `torch.get_num_threads()` threads; or `alone()` if it cannot be had."""
+    """Call `parallel()` with the pool at `torch.get_num_threads()` threads; or `alone()` if the pool cannot
+    be had.
+    """
     if not (_Pool.usable and _Pool.lock.acquire(blocking=False)):
         return alone()
     try:
@@ -187,12 +199,12 @@ def on_threads(parallel: Callable[[], Any], alone: Callable[[], Any]) -> Any:
 
 
 def parts_for(items: int, threads: int) -> int:
-    """The fewest parts to cut each item into, so that all threads get equally many."""
+    """Return the fewest parts to cut each item into, so that all threads get equally many."""
     return threads // math.gcd(threads, items)
 
 
 def kernels_apply(*values: torch.Tensor | float | None) -> bool:
-    """Whether a kernel may replace the torch path: all on the CPU, and no gradient to record."""
+    """Return whether a kernel may replace the torch path: all on the CPU, and no gradient to record."""
     recording = torch.is_grad_enabled()
     for value in values:
         if isinstance(value, torch.Tensor) and (not value.is_cpu or (recording and value.requires_grad)):
@@ -201,6 +213,6 @@ def kernels_apply(*values: torch.Tensor | float | None) -> bool:
 
 
 def host_array(tensor: torch.Tensor) -> Any:
-    """A C-contiguous NumPy view of `tensor`, so that each kernel compiles for one layout only."""
+    """Return a C-contiguous NumPy view of `tensor`, so that each kernel compiles for one layout only."""
     is_plain = tensor.is_cpu and not tensor.requires_grad and not tensor.is_neg()
     return tensor.contiguous().numpy(force=not is_plain)

@@ -32,7 +32,7 @@ def _check(context: Any, builder: Any, kind: Any, array: Any, offset: Any, count
 
 @intrinsic
 def within(typing: Any, array: Any, offset: Any) -> Any:
-    """Under bounds checking, raise unless eight elements from `offset` on exist."""
+    """Raise, under bounds checking, unless eight elements from `offset` on exist."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         _check(context, builder, array, values[0], values[1], OCTET)
@@ -72,7 +72,7 @@ def lane_offsets(typing: Any, stride: Any) -> Any:
 
 @intrinsic
 def same_fraction(typing: Any, position: Any) -> Any:
-    """The fraction of one position, in every lane."""
+    """Return the fraction of one position, in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _broadcast(builder, builder.and_(builder.trunc(values[0], _INT), _INT(ONE - 1)), LANES)
@@ -117,13 +117,13 @@ def _permute(builder: Any, vector: Any, indices: Any) -> Any:
 
 @intrinsic
 def permute(typing: Any, vector: Any, indices: Any) -> Any:
-    """vector[indices], for indices under `LANES`."""
+    """Return vector[indices], for indices under `LANES`."""
     return Values(Values, Positions), lambda _, builder, __, values: _permute(builder, *values)
 
 
 @intrinsic
 def permute_two(typing: Any, low: Any, high: Any, indices: Any) -> Any:
-    """The same over two vectors, for indices under twice `LANES`."""
+    """Return the lanes `indices` of two vectors that are joined, for indices under twice `LANES`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         if _AVX512:

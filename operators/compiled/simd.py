@@ -86,13 +86,13 @@ def _lanewise(build: Callable[..., Any], *kinds: Any) -> Any:
 
 @intrinsic
 def minimum(typing: Any, a: Any, b: Any) -> Any:
-    """The smaller of two floats; `b` where `a` is NaN."""
+    """Return the smaller of two floats; `b` where `a` is NaN."""
     return _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b), a, b)
 
 
 @intrinsic
 def maximum(typing: Any, a: Any, b: Any) -> Any:
-    """The larger of two floats; `b` where `a` is NaN."""
+    """Return the larger of two floats; `b` where `a` is NaN."""
     return _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b), a, b)
 
 
@@ -117,7 +117,7 @@ def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic
 def add_where_less(typing: Any, total: Any, term: Any, a: Any, b: Any) -> Any:
-    """`total + term` in the lanes where the integers `a < b`, and `total` in the others."""
+    """Return `total + term` in the lanes where the integers `a < b`, and `total` in the others."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.select(builder.icmp_signed("<", *values[2:]), builder.fadd(*values[:2]), values[0])
@@ -135,7 +135,7 @@ def truncate(typing: Any, vector: Any) -> Any:
 
 @intrinsic
 def to_float(typing: Any, like: Any, integers: Any) -> Any:
-    """`integers` in the precision of the array `like`."""
+    """Return `integers` in the precision of the array `like`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.sitofp(values[1], context.get_value_type(signature.return_type))
@@ -173,7 +173,7 @@ _define_operator(operator.truediv, "div")
 
 @intrinsic
 def filled(typing: Any, like: Any, value: Any) -> Any:
-    """`value` in every lane, in the precision of the array `like`."""
+    """Return `value` in every lane, in the precision of the array `like`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _broadcast(builder, context.cast(builder, values[1], signature.args[1], like.dtype))
@@ -183,7 +183,7 @@ def filled(typing: Any, like: Any, value: Any) -> Any:
 
 @intrinsic
 def lane_numbers(typing: Any, like: Any) -> Any:
-    """0, 1, 2, ... in the precision of the array `like`."""
+    """Return 0, 1, 2, ... in the precision of the array `like`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return context.get_value_type(signature.return_type)([float(lane) for lane in range(LANES)])
@@ -246,7 +246,7 @@ def zero_octet(typing: Any, like: Any) -> Any:
 
 
 def shuffler(indices: Iterable[int]) -> Any:
-    """A function that picks these lanes of two vectors, counting on from the first to the second."""
+    """Return a function that picks these lanes of two vectors, counting on from the first to the second."""
     mask = list(indices)
 
     @intrinsic
@@ -316,7 +316,7 @@ def _permute(builder: Any, address: Any, indices: Any, element: Any) -> Any:
 
 @intrinsic
 def lookup(typing: Any, array: Any, offset: Any, indices: Any) -> Any:
-    """`array[offset + indices]`, by two loads and a permute in place of `LANES` separate loads.
+    """Return `array[offset + indices]`, by two loads and a permute in place of `LANES` separate loads.
 
     The `WINDOW` elements from `offset` on must exist. An index beyond them gets any one of them.
     """
@@ -330,7 +330,7 @@ def lookup(typing: Any, array: Any, offset: Any, indices: Any) -> Any:
 
 @intrinsic
 def pick(typing: Any, array: Any, offset: Any, indices: Any) -> Any:
-    """As `lookup`, for indices under `LANES`, by one load."""
+    """Do what `lookup` does, by one load, for indices under `LANES`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address, element = _address(context, builder, array, *values[:2]), context.get_value_type(array.dtype)
@@ -344,7 +344,7 @@ def pick(typing: Any, array: Any, offset: Any, indices: Any) -> Any:
 
 @intrinsic
 def gather(typing: Any, array: Any, offset: Any, indices: Any) -> Any:
-    """`array[offset + indices]`, for indices too far apart for `lookup`."""
+    """Return `array[offset + indices]`, for indices too far apart for `lookup`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = _address(context, builder, array, values[0], values[1])
@@ -391,7 +391,7 @@ transpose_tile, transpose_octets = _transposer(LANES), _transposer(OCTET)
 
 
 def in_octets(stack: Any) -> Any:
-    """A tensor's leading axis as (groups, 8), filled up with zeros."""
+    """Return a tensor's leading axis as (groups, 8), filled up with zeros."""
     if len(stack) % OCTET:
         stack = torch.cat([stack, stack.new_zeros(-len(stack) % OCTET, *stack.shape[1:])])
     return stack.unflatten(0, (-1, OCTET))
@@ -399,7 +399,7 @@ def in_octets(stack: Any) -> Any:
 
 @helper
 def aligned(array: Any) -> Any:
-    """All but `LANES` elements of `array`, starting where no vector straddles two cache lines."""
+    """Return all but `LANES` elements of `array`, starting where no vector straddles two cache lines."""
     skipped = -np.int64(array.ctypes.data // array.itemsize) % LANES
     return array[skipped : skipped + len(array) - LANES]
 
@@ -414,6 +414,6 @@ def copy(source: Any, first: int, target: Any, start: int, count: int) -> None:
 
 @inlined
 def clear(array: Any, first: int, count: int) -> None:
-    """`count` is a multiple of `LANES`."""
+    """Set `count` elements to zero. It is a multiple of `LANES`."""
     for at in range(first, first + count, LANES):
         store(array, at, filled(array, 0))

@@ -24,12 +24,12 @@ class SparseRows(NamedTuple):
 
     @staticmethod
     def of(matrix: Any) -> SparseRows:
-        """From SciPy's CSR, with no entry listed twice."""
+        """Convert SciPy's CSR, in which no entry may be listed twice."""
         columns = matrix.indices.astype(column_type(matrix.shape[1]))
         return SparseRows(matrix.indptr.astype(np.int64), columns, matrix.data, matrix.shape[1])
 
     def take(self, rows: Any) -> SparseRows:
-        """A copy of some rows. Short rows are read faster in one piece than from their places."""
+        """Return a copy of some rows. Short rows are read faster in one piece than from their places."""
         pointers = np.concatenate([[0], np.cumsum(self.pointers[rows + 1] - self.pointers[rows])])
         columns, values = (
             np.empty(pointers[-1], self.columns.dtype),
@@ -48,7 +48,7 @@ class SparseRows(NamedTuple):
         return batch >= _LEAST_BATCH and self._entries(rows) >= _LEAST_ENTRIES_A_COLUMN * self.column_count
 
     def multiply(self, x: Tensor, rows: Any = None) -> Tensor:
-        """(batch, columns) to (batch, rows)."""
+        """Apply the matrix to (batch, columns), and return (batch, rows)."""
         rows = self._chosen(rows)
         if self._suits_lanes(len(x), rows):
             groups = host_array(in_octets(x).mT)
@@ -60,7 +60,7 @@ class SparseRows(NamedTuple):
         return out.to(x.device)
 
     def multiply_transposed(self, y: Tensor, rows: Any = None) -> Tensor:
-        """(batch, rows) to (batch, columns)."""
+        """Apply the transpose to (batch, rows), and return (batch, columns)."""
         rows = self._chosen(rows)
         # Each thread needs a sum of its own, which pays only with several entries a column.
         parts = max(
@@ -79,7 +79,7 @@ class SparseRows(NamedTuple):
 
 
 def column_type(column_count: int) -> Any:
-    """The narrowest index: these products are bound by memory traffic."""
+    """Return the narrowest type of index, since these products are bound by memory traffic."""
     return np.uint16 if column_count <= 2**16 else np.uint32
 
 

@@ -46,7 +46,7 @@ def _compiled_loop() -> Any:
 
 
 def _borrowed(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    """An array with no count of references, over which the threads would fight."""
+    """Return the array without its count of references, over which the threads would fight."""
     if not isinstance(kind, types.Array):
         return value
     array = context.make_array(kind)(context, builder, value)
@@ -55,8 +55,9 @@ def _borrowed(context: Any, builder: Any, kind: Any, value: Any) -> Any:
 
 
 def launcher(task: Any) -> Any:
-    """For kernels: `launch(loop, count, arguments)` calls `task(number, *arguments)` for each number under
-    `count`, and returns whether none of them raised. `loop` comes from `run`."""
+    """Return a launcher for kernels: `launch(loop, count, arguments)` calls `task(number, *arguments)` for
+    each number under `count`, and returns whether none of them raised. `loop` comes from `run`.
+    """
 
     @intrinsic
     def launch(typing: Any, loop: Any, count: Any, arguments: Any) -> Any:

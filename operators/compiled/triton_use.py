@@ -12,7 +12,7 @@ DEVICES = ("cuda",)
 
 
 def triton_applies(*values: Tensor | float | None) -> bool:
-    """Whether all are float32 on a device that Triton serves, with no gradient to record."""
+    """Return whether all are float32 on a device that Triton serves, with no gradient to record."""
     return all(
         value.device.type in DEVICES
         and value.dtype == torch.float32
@@ -23,7 +23,10 @@ def triton_applies(*values: Tensor | float | None) -> bool:
 
 
 def passes_check(name: str, pairs: Callable[[], Iterable[tuple[Tensor, Tensor]]]) -> bool:
-    """Whether a kernel builds, and gives what its plain form gives. `pairs` yields both, for a tiny case."""
+    """Return whether a kernel builds, and gives what its plain form gives.
+
+    `pairs` yields both, for a tiny case.
+    """
     try:
         with torch.no_grad():
             if not all((found - expected).norm() <= 1e-4 * expected.norm() for found, expected in pairs()):
@@ -39,7 +42,7 @@ def passes_check(name: str, pairs: Callable[[], Iterable[tuple[Tensor, Tensor]]]
 
 
 def probe(device: torch.device | str, *shape: int) -> Tensor:
-    """Irregular numbers that leave torch's random state alone."""
+    """Return irregular numbers that leave torch's random state alone."""
     return (
         torch.arange(float(torch.Size(shape).numel()), dtype=torch.float32)
         .square()

@@ -68,14 +68,14 @@ def _astra_count(geometry: dict[str, Any], key: str) -> int:
 
 
 def _astra_numbers(value: Any) -> Floats:
-    """ASTRA also takes numbers as text, with commas and semicolons between them."""
+    """Read numbers as ASTRA does, which also takes text with commas and semicolons between them."""
     return np.array(
         value.replace(";", ",").strip(", ").split(",") if isinstance(value, str) else value, np.float64
     )
 
 
 def _warn_of_unused(volume: dict[str, Any], options: dict[str, Any], projection: dict[str, Any]) -> None:
-    """ASTRA only prints a warning for these, and projects as if they were not there."""
+    """Warn of the keys that ASTRA ignores too: it projects as if they were not there."""
     unused = [
         key
         for key in volume
@@ -91,7 +91,7 @@ def _warn_of_unused(volume: dict[str, Any], options: dict[str, Any], projection:
 
 
 def _window(volume: dict[str, Any], projection: dict[str, Any], shape: Shape) -> tuple[Floats, Floats]:
-    """The volume's lowest and highest corner, with x first."""
+    """Return the volume's lowest and highest corner, with x first."""
     options = {name: value for key in _ASTRA_OPTIONS for name, value in dict(volume.get(key) or {}).items()}
     low, high = (
         np.array(

@@ -28,15 +28,30 @@ _COARSE_SIDE = 40
 
 
 class ConeBeam(ViewOperator):
-    """A point source and a flat detector that turn round the z axis: ASTRA's `cone`, in Joseph's model.
+    """Cone-beam CT: a point source and a flat detector that turn round the z axis. It is ASTRA's `cone`.
 
-    It maps a volume of (slices, rows, columns) to projections of (views, detector rows, detector columns).
-    Each slice lies like a `FanBeam` image, and z runs along the slices and the detector's rows. At the angle
-    a, in radians, the source is at source_origin · (sin a, −cos a, 0).
+    It maps a volume of (slices, rows, columns) to its line integrals, as (views, detector rows, detector
+    columns), by Joseph's model. Each slice lies like a `FanBeam` image, and z runs along the slices and the
+    detector's rows. At the angle a, the source is at source_origin · (sin a, −cos a, 0). All lengths share
+    one unit, and the volume is attenuation per that unit.
 
-    All lengths share one unit, and the volume is attenuation per that unit. `source_detector` is measured
-    from the source. `detector_offset` is a pair, (along z, along the columns), and `detector_spacing` a
-    number or such a pair. `voxel_size` is a number, or one for each axis of the volume.
+    Args:
+        volume_shape: (slices, rows, columns).
+        angles: The views' angles, in radians.
+        detector_shape: (detector rows, detector columns).
+        detector_spacing: The distance between two pixels: a number, or a pair of (along z, along the
+            columns).
+        source_origin: The distance from the source to the rotation axis.
+        source_detector: The distance from the source to the detector.
+        voxel_size: A number, or one for each axis of the volume.
+        detector_offset: The detector's shift, as (along z, along the columns).
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.operators import ConeBeam
+        >>> A = ConeBeam((8, 8, 8), np.arange(12) * np.pi / 6, (10, 12), 2.0, 40.0, 80.0)
+        >>> A(np.ones((8, 8, 8))).shape
+        (12, 10, 12)
     """
 
     def __init__(
@@ -75,16 +90,20 @@ class ConeBeam(ViewOperator):
     def from_vectors(
         cls, volume_shape: ShapeLike, vectors: Values, detector_shape: ShapeLike, voxel_size: Lengths = 1.0
     ) -> Self:
-        """Any trajectory. A view's 12 numbers are the source, the detector's centre, and the steps to its
-        next column and to its next row, each as (x, y, z) from the volume's centre."""
+        """Return the operator of any trajectory.
+
+        A view's 12 numbers are the source, the detector's centre, and the steps to its next column and to its
+        next row, each as (x, y, z) from the volume's centre.
+        """
         return cls._of(
             ConeGeometry.of(volume_shape, vectors, detector_shape, voxel_size, "the source's distance")
         )
 
     @classmethod
     def from_astra(cls, volume: dict[str, Any], projection: dict[str, Any]) -> Self:
-        """The operator of ASTRA's "cone" or "cone_vec". Its arrays keep our order of axes: ASTRA's volume is
-        `x[:, ::-1]`, and its projections are `y.swapaxes(0, 1)`."""
+        """Return the operator of ASTRA's "cone" or "cone_vec". Its arrays keep our order of axes: ASTRA's
+        volume is `x[:, ::-1]`, and its projections are `y.swapaxes(0, 1)`.
+        """
         return cls._of(cone_from_astra(volume, projection))
 
     @property
@@ -121,8 +140,8 @@ class ConeBeam(ViewOperator):
         )
 
     def extended(self) -> tuple[Self, slice]:
-        """The same scan of a volume with all the slices that its rays cross, and where this one's lie in
-        that.
+        """Return the same scan of a volume with all the slices that its rays cross, and where this volume's
+        lie in that.
 
         An object that goes on beyond the volume's ends must be solved for there, or its ends come out bright.
         """
@@ -147,8 +166,8 @@ class ConeBeam(ViewOperator):
         )
 
     def fdk(self, projections: Values, filter: str = "shepp-logan") -> Any:
-        """FDK, with the window "ramp", "shepp-logan", "cosine" or "hann", for a circle of half a turn or
-        more.
+        """Reconstruct by FDK, with the window "ramp", "shepp-logan", "cosine" or "hann", from a circle of
+        half a turn or more.
 
         Short scans and offset detectors get smooth weights for the lines that they measure twice.
         """

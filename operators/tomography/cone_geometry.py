@@ -40,7 +40,7 @@ class ConeGeometry:
         voxel_size: Lengths,
         source_name: str,
     ) -> ConeGeometry:
-        """From the caller's arguments, checked."""
+        """Check the caller's arguments, and return their geometry."""
         refuse_gradient(vectors, "the vectors")
         table = finite_floats(vectors, "vectors")
         if table.ndim != 2 or table.shape[1] != 12 or not len(table):
@@ -61,8 +61,9 @@ class ConeGeometry:
 
     @cached_property
     def rays(self) -> Floats:
-        """(views, 4, 3) in voxel indices: the source, the way to pixel (0, 0), and the column and
-        row steps."""
+        """(views, 4, 3) in voxel indices: the source, the way to pixel (0, 0),
+        and the column and row steps.
+        """
         source, centre, column, row = (
             self.vectors.reshape(-1, 4, 3)[..., ::-1] * (1, -1, 1) / self.voxel_size
         ).transpose(1, 0, 2)
@@ -95,8 +96,9 @@ class ConeGeometry:
     def crossings(
         self, views: Rows, rows: Rows, columns: Rows, margin: float = 0.0
     ) -> tuple[Floats, Floats, Floats]:
-        """Of these rays, as (views, rows, columns, 3): their ways, and for each axis the stretch of the way,
-        ahead of the source, that lies within the volume's faces moved out by `margin` voxels."""
+        """Return, for these rays, as (views, rows, columns, 3): their ways, and for each axis the stretch of
+        the way, ahead of the source, that lies within the volume's faces moved out by `margin` voxels.
+        """
         source, first, column, row = self.rays[views][:, :, None, None].transpose(1, 0, 2, 3, 4)
         ways = first + rows[:, None, None] * row + columns[:, None] * column
         safe = np.where(ways == 0, 1e-30, ways)
@@ -139,7 +141,7 @@ class ConeGeometry:
 
 
 def lengths(value: Lengths, name: str, count: int, above: float = 0) -> tuple[float, ...]:
-    """One number for all, or `count` of them."""
+    """Return `count` lengths, from as many or from one number for all."""
     refuse_gradient(value, name)
     parts = (
         list(value) if isinstance(value, Iterable) and getattr(value, "ndim", None) != 0 else [value] * count
@@ -152,8 +154,10 @@ def lengths(value: Lengths, name: str, count: int, above: float = 0) -> tuple[fl
 def circular_vectors(
     angles: ArrayLike, detector_spacing: Lengths, distances: tuple[float, float], detector_offset: Lengths
 ) -> Floats:
-    """A scan round the z axis, whose central plane is that of `FanBeam`. Pairs are (along z, along
-    the columns)."""
+    """Return a scan round the z axis, whose central plane is that of `FanBeam`.
+
+    Pairs are (along z, along the columns).
+    """
     row_step, column_step = lengths(detector_spacing, "detector_spacing", 2)
     if not isinstance(detector_offset, Iterable) and detector_offset != 0:
         raise ValueError(

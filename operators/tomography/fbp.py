@@ -40,7 +40,10 @@ def filtered_back_projection(geometry: Geometry, sinograms: Tensor, window: str)
 
 
 def gridding_pays(geometry: Geometry, rays: RayWeights) -> bool:
-    """The geometry alone decides, so that a slice is the same in any stack."""
+    """Return whether the Fourier form is the faster.
+
+    The geometry alone decides, so that a slice is the same in any stack.
+    """
     direct = _PER_PIXEL_AND_VIEW * math.prod(geometry.image_shape) * len(geometry)
     if direct < _PER_CALL or (geometry.is_fan and not can_rebin(geometry, rays)):
         return False
@@ -108,7 +111,7 @@ def has_triton_fbp(device: str) -> bool:
 
 
 def _plain_interpolate_back(filtered: Tensor, maps: Any, rows: int, columns: int) -> Tensor:
-    """The definition, for other devices and for autograd."""
+    """Back-project by the definition, for other devices and for autograd."""
     y, x = (torch.arange(size).to(filtered) + 0.5 for size in (rows, columns))
     padded, images = (
         torch.nn.functional.pad(filtered, (0, 1)),

@@ -1,5 +1,6 @@
-"""The method of Feldkamp, Davis and Kress (1984): fan-beam FBP of each detector row, along its own
-tilted fan."""
+"""The method of Feldkamp, Davis and Kress (1984): fan-beam FBP of each detector row, along its own tilted
+fan.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +29,9 @@ _FILTERED_AT_ONCE = 2**17  # Values; their spectra then stay in the cache.
 
 
 def _axis(geometry: ConeGeometry) -> Floats:
-    """(x, y) of the centre of the source's circle: the origin, unless the volume is set off from it."""
+    """Return (x, y) of the centre of the source's circle: the origin,
+    unless the volume is set off from it.
+    """
     sources = geometry.vectors[:, :2]
     radii = np.hypot(*sources.T)
     if len(sources) < 3 or np.ptp(radii) <= 1e-6 * radii.max():
@@ -48,7 +51,7 @@ def _central_fan(geometry: ConeGeometry) -> Geometry:
 
 
 def unsupported_reason(geometry: ConeGeometry) -> str | None:
-    """Why FDK does not hold for this trajectory, if so."""
+    """Return why FDK does not hold for this trajectory, or None if it does."""
     source, _, column, _ = geometry.vectors.reshape(-1, 4, 3).transpose(1, 0, 2)
     radii = np.hypot(*(source[:, :2] - _axis(geometry)).T)
     if np.ptp(source[:, 2]) > geometry.voxel_size[0]:
@@ -64,7 +67,7 @@ def unsupported_reason(geometry: ConeGeometry) -> str | None:
 
 
 def covered_arc(geometry: ConeGeometry) -> float:
-    """In radians, with each view standing for the usual gap between two."""
+    """Return the arc that the views cover, in radians. Each view stands for the usual gap between two."""
     angles = np.unique(np.round(_central_fan(geometry).angles % (2 * math.pi), 6))
     gaps = np.sort(np.diff(angles, append=angles[0] + 2 * math.pi))
     return float(gaps[:-1].sum() + (np.median(gaps[:-1]) if len(gaps) > 1 else 0))
@@ -79,7 +82,7 @@ def check_invertible(geometry: ConeGeometry, alternative: str) -> None:
 
 
 def _overhang(geometry: ConeGeometry) -> tuple[int, int]:
-    """By how many rows and columns the volume's shadow may pass the detector's edge."""
+    """Return by how many rows and columns the volume's shadow may pass the detector's edge."""
     source, first, column, row = geometry.rays.transpose(1, 0, 2)
     corners = np.array(list(np.ndindex(2, 2, 2))) * (np.array(geometry.volume_shape) - 1)
     t, columns, rows = np.linalg.solve(
@@ -110,8 +113,8 @@ def fdk(
     extends_rows: bool = False,
     has_corners: bool = True,
 ) -> Tensor:
-    """(views, rows, columns) to a volume on their device. `projections` is only asked for slices of views,
-    in order.
+    """Reconstruct a volume from (views, rows, columns), on their device. `projections` is only asked for
+    slices of views, in order.
 
     With `extends_rows`, the object is taken to go on beyond the first and the last row. Unless it
     `has_corners`, the volume is zero further from the axis than any ray passes.
@@ -207,14 +210,14 @@ def has_triton_fdk(device: str) -> bool:
 
 
 def _plain_add_views(filtered: Tensor, rays: Floats, axis_depths: Floats, volume: Tensor) -> Tensor:
-    """The definition, for other devices and for autograd."""
+    """Back-project by the definition, for other devices and for autograd."""
     for picture, view, axis_depth in zip(filtered, rays, axis_depths.tolist(), strict=True):
         volume = volume + _plain_view(picture, view, axis_depth, volume.shape)
     return volume
 
 
 def _plain_view(picture: Tensor, rays: Floats, axis_depth: float, shape: tuple[int, ...]) -> Tensor:
-    """One filtered view's share of each voxel."""
+    """Return one filtered view's share of each voxel."""
     ways = [
         (torch.arange(size, dtype=torch.float64) - rays[0, axis]).to(picture).reshape(-1, *[1] * (2 - axis))
         for axis, size in enumerate(shape)

@@ -23,17 +23,17 @@ FILTERS = {
 
 
 def _taper(inside: Floats, width: float | Floats) -> Floats:
-    """0 outside, rising smoothly to 1 at `width` inside."""
+    """Return a weight that is 0 outside, and rises smoothly to 1 at `width` inside."""
     t = np.clip(inside / width, 0, 1)
     return t * t * (3 - 2 * t)
 
 
 def coverage_weights(angles: Floats, from_axis: Floats, half_turn: Floats) -> Floats:
-    """Each view's share of the circle, times each ray's share of a line that is measured twice.
+    """Return each view's share of the circle, times each ray's share of a line that is measured twice.
 
-    A line comes again `half_turn` later, on the other side of the axis. The two rays share it by
-    windows that fall smoothly to zero at the ends of the arc and of the detector. That covers full
-    scans, short scans (as Parker's weights do) and offset detectors.
+    A line comes again `half_turn` later, on the other side of the axis. The two rays share it by windows that
+    fall smoothly to zero at the ends of the arc and of the detector. That covers full scans, short scans (as
+    Parker's weights do) and offset detectors.
     """
     turn = 2 * math.pi
     distinct, which, repeats = np.unique(
@@ -94,7 +94,7 @@ class RayWeights(NamedTuple):
 
 
 def ray_weights(geometry: Geometry) -> RayWeights:
-    """The Jacobian from a fan's rays to parallel ones, times each ray's share of its line."""
+    """Return the Jacobian from a fan's rays to parallel ones, times each ray's share of its line."""
     # If the views are turns of each other, the first one's rays stand for all.
     shapes = (
         np.ascontiguousarray(geometry.vectors).view(np.complex128) * np.exp(-1j * geometry.angles)[:, None]

@@ -50,7 +50,7 @@ class Geometry:
         return np.arctan2(self.vectors[:, 0], -self.vectors[:, 1])
 
     def ray_coefficients(self) -> Floats:
-        """(views, 2, 3): bin b's ray is the line `[0] + b * [1]`, over (column, row, 1).
+        """Return (views, 2, 3), in which bin b's ray is the line `[0] + b * [1]`, over (column, row, 1).
 
         Pixel (i, j) spans rows i to i + 1 and columns j to j + 1.
         """
@@ -87,7 +87,10 @@ def circular_scan(
     detector_offset: float,
     distances: tuple[float, float] | None,
 ) -> Geometry:
-    """A scan round the image's centre. `distances` run from the source to the axis and the detector."""
+    """Return a scan round the image's centre.
+
+    `distances` run from the source to the axis and the detector.
+    """
     radians = _as_angles(angles)
     for length in (detector_spacing, pixel_size, detector_offset, *(distances or ())):
         refuse_gradient(length, "a scan's geometry")

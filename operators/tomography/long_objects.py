@@ -27,7 +27,7 @@ def _spread(count: int) -> Rows:
 
 
 def missing_slices(geometry: ConeGeometry) -> tuple[int, int]:
-    """How many slices the rays cross below the volume and above it, within its width."""
+    """Return how many slices the rays cross below the volume and above it, within its width."""
     rows, columns = geometry.detector_shape
     ways, enters, leaves = geometry.crossings(
         np.arange(len(geometry)), np.array([0, rows - 1]), np.arange(columns), 0.5
@@ -47,7 +47,7 @@ def missing_slices(geometry: ConeGeometry) -> tuple[int, int]:
 
 
 def reaches_beyond(geometry: ConeGeometry, projections: Tensor) -> bool:
-    """Whether the rays that an end clips are dimmed much more than their short way inside can explain.
+    """Return whether the rays that an end clips are dimmed much more than their short way inside can explain.
 
     Their mean attenuation for each unit of that way is held against that of the nearest rays that are whole.
     """

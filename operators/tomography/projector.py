@@ -55,7 +55,10 @@ class Projector(ViewOperator):
     def from_astra(
         cls, volume_geometry: dict[str, Any], projection_geometry: dict[str, Any], **options: Any
     ) -> Self:
-        """The operator of an ASTRA geometry pair. `options` are `backend`, `store` and `memory_budget`."""
+        """Return the operator of an ASTRA geometry pair.
+
+        `options` are `backend`, `store` and `memory_budget`.
+        """
         geometry = from_astra(volume_geometry, projection_geometry)
         fitting = FanBeam if geometry.is_fan else ParallelBeam
         if not issubclass(fitting, cls):
@@ -70,7 +73,7 @@ class Projector(ViewOperator):
         return isinstance(self._backend(), StoredMatrix)
 
     def to_matrix(self, memory_budget: float = MEMORY_BUDGET) -> Matrix:
-        """The sparse matrix, with a row for each ray, view after view."""
+        """Return the sparse matrix, with a row for each ray, view after view."""
         columns = np.arange(math.prod(self.in_shape)).reshape(self.in_shape)
         matrix = export(
             traced(self.geometry, self.precision or torch.float32), self.geometry.bins, columns, memory_budget
@@ -86,7 +89,9 @@ class Projector(ViewOperator):
         return backend.symmetry.period if isinstance(backend, MatrixFree) else None
 
     def preferred_subsets(self, wanted: int) -> int:
-        """A number whose interleaved blocks keep all four quarter turns of their views, or else two."""
+        """Return a number whose interleaved blocks keep all four quarter turns of their views,
+        or else two.
+        """
         period, least = self.period, math.ceil(wanted / _NEAR)
         for multiple in () if period is None else (period, 2 * period):
             if near := [count for count in range(least, int(wanted * _NEAR) + 1) if multiple % count == 0]:
@@ -124,7 +129,9 @@ class Projector(ViewOperator):
         return self.fbp(y, "shepp-logan")
 
     def fbp(self, sinogram: Values, filter: str = "ramp") -> Any:
-        """Filtered back-projection, with the window "ramp", "shepp-logan", "cosine" or "hann"."""
+        """Reconstruct by filtered back-projection, with the window "ramp", "shepp-logan",
+        "cosine" or "hann".
+        """
         tensor = as_values(sinogram, "sinogram", self.dtype)
         batch = batch_shape(tensor, self.out_shape, "sinogram")
         if 0 in batch:
@@ -139,15 +146,33 @@ class Projector(ViewOperator):
 
 
 class FanBeam(Projector):
-    """A point source and a flat detector that turn round the image's centre: ASTRA's `fanflat`.
+    """Fan-beam CT: a point source and a flat detector that turn round the image's centre. It is ASTRA's
+    `fanflat`.
 
-    `angles` are radians. All lengths share one unit, and the image is attenuation per that unit.
-    `source_detector` is measured from the source; `detector_offset` moves the detector towards its
-    higher bins. `backend="auto"` is "native": compiled kernels on the CPU, Triton's for CUDA tensors,
-    and plain torch elsewhere.
+    It maps an image to its line integrals, as (views, bins): each is Σ (the ray's length in a pixel) · (that
+    pixel). All lengths share one unit, and the image is attenuation per that unit.
 
-    The native backend stores the matrix if that takes at most `memory_budget` bytes, and either
-    `store` is true, or it is None and this processor would be slower without.
+    Args:
+        image_shape: (rows, columns).
+        angles: The views' angles, in radians.
+        detector_count: The number of bins.
+        detector_spacing: The distance between two bins.
+        source_origin: The distance from the source to the rotation axis.
+        source_detector: The distance from the source to the detector.
+        pixel_size: The side of a pixel.
+        detector_offset: The detector's shift towards its higher bins.
+        backend: "native", which "auto" means, has compiled kernels on the CPU, Triton's for CUDA, and plain
+            torch elsewhere. "astra" calls ASTRA.
+        store: Whether the native backend stores the matrix; by default only if this processor would be slower
+            without.
+        memory_budget: The most bytes that a stored matrix may take.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.operators import FanBeam
+        >>> A = FanBeam((16, 16), np.arange(8) * np.pi / 4, 24, 2.0, source_origin=40, source_detector=80)
+        >>> A(np.ones((16, 16))).shape
+        (8, 24)
     """
 
     def __init__(
@@ -173,7 +198,30 @@ class FanBeam(Projector):
 
 
 class ParallelBeam(Projector):
-    """Parallel rays that turn round the image's centre: ASTRA's `parallel`. Arguments as `FanBeam`."""
+    """Parallel-beam CT, whose rays turn round the image's centre. It is ASTRA's `parallel`.
+
+    It maps an image to its line integrals, as (views, bins): each is Σ (the ray's length in a pixel) · (that
+    pixel). All lengths share one unit, and the image is attenuation per that unit.
+
+    Args:
+        image_shape: (rows, columns).
+        angles: The views' angles, in radians.
+        detector_count: The number of bins.
+        detector_spacing: The distance between two bins.
+        pixel_size: The side of a pixel.
+        detector_offset: The detector's shift towards its higher bins.
+        backend: "native", which "auto" means, has compiled kernels on the CPU, Triton's for CUDA, and plain
+            torch elsewhere. "astra" calls ASTRA.
+        store: Whether the native backend stores the matrix; by default only if this processor would be slower
+            without.
+        memory_budget: The most bytes that a stored matrix may take.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.operators import ParallelBeam
+        >>> ParallelBeam((2, 2), [0.0], 2)(np.array([[1.0, 2], [3, 4]])).round(3).tolist()
+        [[4.0, 6.0]]
+    """
 
     def __init__(
         self,

@@ -26,7 +26,7 @@ class ViewOperator(Operator):
     _backends: Backends
 
     def _backend(self) -> Backend:
-        """The one for NumPy input."""
+        """Return the backend that serves NumPy input."""
         return self._backends.get(str(self.device), self.precision or torch.float32)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -49,8 +49,9 @@ class ViewOperator(Operator):
         raise NotImplementedError
 
     def dual_filter(self, frequencies: Tensor) -> Tensor:
-        """A ramp, as in FBP. It is flat from the frequency at which these views no longer overlap in the
-        Fourier plane, and below that of the image's width."""
+        """Return a ramp, as in FBP. It is flat from the frequency at which these views no longer overlap in
+        the Fourier plane, and below that of the image's width.
+        """
         width = max(self.in_shape[-2:])
         flat_from = _LEAST_RAMP + _RAMP_PER_VIEW * self.out_shape[0] / width  # In cycles a pixel.
         return (frequencies / self._bin_width).clamp(min=_LOWEST / width).div(flat_from).clamp(max=1)

@@ -28,7 +28,7 @@ class _Stage(NamedTuple):
 
 
 def _spline_wavelets() -> Any:
-    """The biorthogonal 1.5 transform on a circle of PATCH points, each function of unit length."""
+    """Return the biorthogonal 1.5 transform on a circle of PATCH points, each function of unit length."""
     smoothing = np.array([3, -3, -22, 22, 128, 128, 22, -22, -3, 3]) / 128
     functions: list[Any] = []
     averages = np.eye(PATCH)
@@ -58,7 +58,10 @@ def _stages() -> tuple[Any, _Stage, _Stage]:
 
 
 def denoise(channels: Any, sigma: float) -> Any:
-    """(channels, rows, columns). Patches are matched in the channels' mean, as for colour in the paper."""
+    """Denoise (channels, rows, columns).
+
+    Patches are matched in the channels' mean, as for colour in the paper.
+    """
     rows, columns = channels.shape[1:]
     # For three channels the cosine transform is the opponent colour space.
     opponent = scipy.fft.dct(channels / sigma, norm="ortho", axis=0)
@@ -76,7 +79,7 @@ def denoise(channels: Any, sigma: float) -> Any:
 
 @serial
 def _transform(source: Any, place: int, pitch: int, matrix: Any, out: Any, at: int) -> None:
-    """The patch at `place`, as a row of pixels, times `matrix`."""
+    """Multiply the patch at `place`, as a row of pixels, by `matrix`."""
     for part in range(0, _AREA, 4 * LANES):
         a = b = c = d = simd.filled(out, 0)
         for line in range(PATCH):
@@ -95,7 +98,7 @@ def _transform(source: Any, place: int, pitch: int, matrix: Any, out: Any, at: i
 
 @serial
 def _haar(group: Any, size: int, inverse: bool) -> None:
-    """Across the first `size` patches, in place."""
+    """Apply the Haar transform across the first `size` patches, in place."""
     gap = size // 2 if inverse else 1
     while 0 < gap < size:
         for first in range(0, size * _AREA, 2 * gap * _AREA):

@@ -16,7 +16,9 @@ REACH = 19  # The search window is 39 x 39.
 
 @serial
 def _row_distances(guide: Any, top: int, left: int, row: int, first: int, count: int, out: Any) -> None:
-    """Squared distances to the patches that start at (row, first) and to its right, one in each lane."""
+    """Compute the squared distances to the patches that start at (row, first) and to its right, one in each
+    lane.
+    """
     pitch = guide.shape[1]
     for start in range(0, count, LANES):
         a = b = c = d = simd.filled(guide, 0)

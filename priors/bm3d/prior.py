@@ -1,3 +1,5 @@
+"""BM3D as a prior."""
+
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
@@ -18,12 +20,25 @@ from .matching import PATCH
 
 @dataclass(frozen=True)
 class BM3D(DenoisingPrior):
-    """The BM3D denoiser, for noise of standard deviation `sigma` in the image's own unit.
+    """The BM3D denoiser D of Dabov et al. (2007). As a prior, it adds weight · (x − D(x)) to the gradient.
 
-    Images are (rows, columns), with up to four channels before or after those, or a stack. Three
-    channels are filtered together as RGB unless `colour` is false; others are filtered one by one, as are a
-    CT stack's slices and the two parts of complex values. `backend="package"` uses the authors' `bm3d`
-    package, which is for non-commercial use only.
+    Images are (rows, columns), with up to four channels before or after those, or a stack. A CT stack's
+    slices, and the two parts of complex values, are filtered one by one.
+
+    Args:
+        sigma: The standard deviation of the noise that it removes, in the image's own unit. By default
+            `solve` sets it from the noise in the data.
+        weight: By default `solve` sets it too.
+        backend: "builtin"; or "package" for the authors' `bm3d` package, which is for non-commercial use
+            only.
+        colour: Whether three channels are filtered together, as RGB.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.priors import BM3D
+        >>> noisy = np.random.default_rng(0).normal(0.5, 0.1, (32, 32))
+        >>> bool(BM3D(0.1).denoise(noisy).std() < 0.02)
+        True
     """
 
     sigma: float | None = None

@@ -19,7 +19,7 @@ def inverse(weight: Any) -> float:
 
 @loop
 def descend_row(x: Any, z: Any, change: Any, dual_adjoint: Any, old_dual_adjoint: Any, numbers: Any) -> None:
-    """The primal step of `Stepper`, on a row."""
+    """Take the primal step of `Stepper` on one row."""
     step, extrapolation, lower, upper = numbers[0], numbers[1], numbers[2], numbers[3]
     for i in range(len(x)):
         z[i] += change[i]
@@ -65,7 +65,7 @@ def _dual_rows(
 
 @threaded
 def dual_update(y: Any, x: Any, step: Any, inverse_weight: Any, parts: int, new: Any, adjoint: Any) -> None:
-    """`CompositePrior.dual_update` in one sweep."""
+    """Do `CompositePrior.dual_update` in one sweep."""
     rows = x.shape[1]
     for task in prange(len(x) * parts):
         item, part = divmod(np.int64(task), parts)
@@ -75,7 +75,7 @@ def dual_update(y: Any, x: Any, step: Any, inverse_weight: Any, parts: int, new:
 
 @loop
 def _find_seams(y: Any, x: Any, numbers: Any, seams: Any) -> None:
-    """The new duals of each part's last row, which need a row that the next part overwrites."""
+    """Compute the new duals of each part's last row, which need a row that the next part overwrites."""
     parts = seams.shape[1] - 1
     for item in range(len(x)):
         for part in range(1, parts + 1):
@@ -132,7 +132,10 @@ def _advance(
 
 
 def advance(y: Any, x: Any, z: Any, change: Any, dual_adjoint: Any, numbers: Any, threads: int) -> None:
-    """`Stepper.step` in one sweep, in place. `numbers` are τ, lead, the box, the dual step and 1 / weight."""
+    """Do `Stepper.step` in one sweep, in place.
+
+    `numbers` are τ, the extrapolation, the box, the dual step and 1 / weight.
+    """
     parts = min(parts_for(len(x), threads), x.shape[1])
     seams = np.zeros((len(x), parts + 1, 2, x.shape[2]), x.dtype)
     run(_advance, y, x, z, change, dual_adjoint, numbers, seams)

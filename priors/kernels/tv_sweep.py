@@ -37,7 +37,10 @@ def sweep(
     last: Tensor | None = None,
     momentum: float = 0.0,
 ) -> Swept:
-    """`steps` are τ and α. With α = 0, y stays."""
+    """Take a dual and a primal step in one sweep.
+
+    `steps` are τ and α; with α = 0, the dual y stays as it is.
+    """
     new, new_x = y.new_empty(y.shape) if steps[1] else y, x.new_empty(x.shape)
     out = Swept(
         new, y.new_empty(y.shape) if momentum else new, new_x, x.new_empty(x.shape) if theta else new_x

@@ -108,7 +108,7 @@ def advance(
     numbers: Sequence[float],
     descends: bool = True,
 ) -> None:
-    """As `tv_volume.advance`, on contiguous stacks of images or volumes."""
+    """Do what `tv_volume.advance` does, on contiguous stacks of images or volumes."""
     axes, (tau, extrapolation, lower, upper, step, inverse_weight, *scales) = x.ndim - 1, map(float, numbers)
     sizes, scales = (x[0].numel(), *(1, *x.shape[1:])[-3:]), [1.0, 1.0, 1.0, *scales][-3:]
     grid = _grid(x)

@@ -134,7 +134,7 @@ def _sweep(
 def advance(
     y: Any, x: Any, z: Any, change: Any, adjoint: Any, numbers: Any, threads: int, descends: bool = True
 ) -> None:
-    """`Stepper.step` on a stack of volumes; without `descends`, only the dual step and its adjoint."""
+    """Do `Stepper.step` on a stack of volumes; or without `descends`, only the dual step and its adjoint."""
     seams = np.zeros((min(threads, x.shape[1]), 4, *x.shape[2:]), x.dtype)
     for arrays in zip(y, x, z, change, adjoint, strict=True):
         # In a tuple, the numbers stay in registers.
@@ -156,7 +156,7 @@ def _row_variation(here: Any, above: Any, below: Any, scales: Any) -> float:
 
 @threaded
 def variation_by_slice(x: Any, scales: Any, out: Any) -> None:
-    """`scales` are 1 / spacing, and `out` is float64 zeros."""
+    """Add each slice's total variation to `out`, which is float64. `scales` are 1 / spacing."""
     for task in prange(len(x)):
         level = np.int64(task)
         for row in range(x.shape[1]):

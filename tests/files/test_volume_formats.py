@@ -1,5 +1,6 @@
-"""Each format is read back by other libraries, which must find the values, the voxel size and the
-handedness."""
+"""Each format is read back by other libraries, which must find the values,
+the voxel size and the handedness.
+"""
 
 import json
 import shutil

@@ -1,5 +1,6 @@
-"""NRRD. pynrrd handles only whole arrays, so it formats and parses the header, and the values are
-streamed."""
+"""NRRD. pynrrd handles only whole arrays, so it formats and parses the header,
+and the values are streamed.
+"""
 
 from __future__ import annotations
 

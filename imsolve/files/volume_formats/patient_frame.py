@@ -12,8 +12,9 @@ from ..volumes import Grid
 
 
 def placement(grid: Grid) -> Any:
-    """Return the 4 x 4 matrix from a voxel's (column, row, slice, 1) to its place, for a grid of three
-    axes."""
+    """Return the 4 x 4 matrix from a voxel's (column, row, slice, 1) to its place,
+    for a grid of three axes.
+    """
     matrix = np.diag([*grid.voxel_size[::-1], 1.0])
     matrix[:3, 3] = grid.origin[::-1]
     return matrix

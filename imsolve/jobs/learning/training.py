@@ -69,8 +69,9 @@ def _squared_errors(network: Network, patches: Tensor) -> Tensor:
 
 
 def _orthogonalised(direction: Tensor) -> Tensor:
-    """Bring a matrix's singular values near one, by Newton and Schulz's iteration with Muon's
-    coefficients."""
+    """Bring a matrix's singular values near one,
+    by Newton and Schulz's iteration with Muon's coefficients.
+    """
     x = direction.flatten(1)
     x = x / (x.norm() + 1e-12)
     for _ in range(5):

@@ -54,8 +54,9 @@ class _Slab:
     def plant(
         self, classes: Sequence[tuple[str, int]], most_runs: int
     ) -> tuple[dict[Any, float], Array, list[Ball]]:
-        """Return the mean share that each class keeps; and the last run's change to the image, and its
-        balls."""
+        """Return the mean share that each class keeps; and the last run's change to the image,
+        and its balls.
+        """
         shares = defaultdict(list)
         change = np.zeros_like(self.image)
         balls: list[Ball] = []
@@ -171,8 +172,9 @@ def prior_pull(plan: Plan, sample: Sample) -> float:
 def lost_features_warning(
     plan: Plan, source: Source, rows: list[int], resources: Resources, sample: Sample
 ) -> str | None:
-    """Measure what a small pore keeps, unless the prior is too weak to harm it, and warn if that is
-    little."""
+    """Measure what a small pore keeps, unless the prior is too weak to harm it,
+    and warn if that is little.
+    """
     if prior_pull(plan, sample) < _HARMLESS_PULL:
         return None
     kept = (

@@ -33,8 +33,9 @@ class Ball(NamedTuple):
 
 
 def free_places(image: Array, level: int) -> tuple[Array, Array]:
-    """Return (row, column) of places within the object's material that lie apart, and its attenuation
-    there."""
+    """Return (row, column) of places within the object's material that lie apart,
+    and its attenuation there.
+    """
     smooth = scipy.ndimage.gaussian_filter(image[max(level - 1, 0) : level + 2].mean(0), 1.5)
     positive = np.maximum(smooth, 0).astype(np.float64)
     # The median by mass is the material's attenuation, however much air there is.

@@ -16,7 +16,7 @@ from ...solvers.names import SOLVERS
 
 
 def encode(value: Any, arrays: list[Array]) -> Any:
-    """A JSON value for a state, in which each array is its place in `arrays`."""
+    """Return a JSON value for a state, in which each array is its place in `arrays`."""
     if isinstance(value, Tensor):
         arrays.append(value.numpy(force=True))
         return {"tensor": len(arrays) - 1}
@@ -31,7 +31,7 @@ def encode(value: Any, arrays: list[Array]) -> Any:
 
 
 def decode(saved: Any, fresh: Any, arrays: list[Array], device: torch.device) -> Any:
-    """The inverse of `encode`. A `fresh` state gives the classes, and any field that the file lacks."""
+    """Undo `encode`. A `fresh` state gives the classes, and any field that the file lacks."""
     if isinstance(saved, list):
         fresh = (*(fresh or ()), *[None] * len(saved))
         return tuple(decode(part, like, arrays, device) for part, like in zip(saved, fresh, strict=False))
@@ -49,7 +49,9 @@ def decode(saved: Any, fresh: Any, arrays: list[Array], device: torch.device) ->
 
 
 def encode_solver(solver: object) -> Any:
-    """A setting that JSON cannot hold, such as a preconditioner, is only marked."""
+    """Return a solver's name and settings as JSON. Of a setting that JSON cannot hold, only the class is
+    named.
+    """
     if isinstance(solver, MeasuredPreconditioner):
         return {"measured": dataclasses.asdict(solver)}
     if not isinstance(solver, Solver):
@@ -65,8 +67,10 @@ def encode_solver(solver: object) -> Any:
 
 
 def decode_solver(saved: Any, given: object = None) -> Any:
-    """`given` supplies the class of a solver that is not one of ours, and the settings that were
-    only marked."""
+    """Undo `encode_solver`.
+
+    `given` supplies the class of a user's solver, and the settings that JSON could not hold.
+    """
     if not isinstance(saved, dict):
         return saved
     if "measured" in saved:

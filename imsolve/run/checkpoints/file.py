@@ -33,7 +33,7 @@ _FIRST_LARGE_SAVE = 60  # Seconds.
 
 
 def _memory_limit(problem: Problem) -> float:
-    """In GB. No solver's state comes near a hundred copies of the image and the data."""
+    """Return the most GB that a checkpoint may declare: a hundred copies of the image and the data."""
     return MEMORY_LIMIT + 100 * (16 * math.prod(problem.shape) + problem.data.loss.b.nbytes) / 1e9
 
 
@@ -70,7 +70,7 @@ class Checkpoint:
         return self._header["position"]["fields"]["state"].get("fields", {}).keys() == {"x", "groups"}
 
     def choice(self) -> Choice:
-        """The solver as it ran, even if `auto` would now choose another."""
+        """Return the solver as it ran, even if `auto` would now choose another."""
         saved = self._header["solver"]
         if self._request != self._header["request"]:
             asked = choose(self._problem, self._solver, self._subsets, None).solver

@@ -36,7 +36,10 @@ _EXACT = (*_NAMES, "seed")
 
 
 def identity(problem: Problem, saved: dict[str, Any] | None = None) -> dict[str, Any]:
-    """With the identity that a file has `saved`, the denoiser is probed at the same scale."""
+    """Return what identifies a problem.
+
+    Given a file's `saved` identity, the denoiser is probed at the same scale.
+    """
     loss, plugged = problem.data.loss, problem.denoiser
     scale = (saved or {}).get("probe_scale") or (plugged.typical if plugged else 0) or 1.0
     probes = _Probes(problem)
@@ -102,7 +105,10 @@ def _denoisers_differ(saved: dict[str, Any], now: dict[str, Any], problem: Probl
 
 
 def _descriptions_differ(saved: dict[str, Any], now: dict[str, Any]) -> tuple[bool, bool]:
-    """Version 1 kept names and dataclass fields only. Fields that later releases added are not compared."""
+    """Return whether the priors, and whether the denoiser, differ from those of a version 1 file.
+
+    That version kept only names and dataclass fields, so fields that were added later are not compared.
+    """
 
     def agree(old: Any, new: Any) -> bool:
         if isinstance(old, dict) and isinstance(new, dict):
@@ -130,7 +136,10 @@ def _change(old: list[float], new: list[float]) -> float:
 
 @torch.no_grad()
 def _response(problem: Problem) -> list[float]:
-    """Random projections of the operator's response to noise. This generator's stream never changes."""
+    """Return random projections of the operator's response to noise.
+
+    This generator's stream never changes.
+    """
     random, A = np.random.RandomState(0), problem.operator
     noise = torch.from_numpy(random.uniform(-1, 1, A.in_shape)).to(problem.data.loss.b.real)
     response = _mixed(A(noise)).numpy(force=True).astype(np.float64)
@@ -138,7 +147,7 @@ def _response(problem: Problem) -> list[float]:
 
 
 def _mixed(values: Tensor) -> Tensor:
-    """Real values that change with both parts of complex ones."""
+    """Return real values that change with both parts of complex ones."""
     return values.real + 0.7 * values.imag if values.is_complex() else values
 
 
@@ -149,7 +158,7 @@ def _loss_response(problem: Problem) -> list[float]:
 
 
 def metric_response(solver: object, problem: Problem) -> list[float] | None:
-    """Of a preconditioner's primal steps, which a state holds only in part."""
+    """Return two sums that identify a preconditioner's primal steps, which a solver's state does not hold."""
     metric = primal_metric(getattr(solver, "preconditioner", None), problem)
     return (
         None
@@ -163,7 +172,10 @@ class _Probes:
         self._problem = problem
 
     def _noise(self, takes_any_shape: bool = False) -> Tensor:
-        """A prior that means the same for any shape shows all on a corner of a large image."""
+        """Return the probe.
+
+        For a large image and a prior that means the same for any shape, a corner of it suffices.
+        """
         shape, axes = self._problem.shape, len(self._problem.operator.in_shape)
         if takes_any_shape and is_large(shape):
             shape = (*shape[:-axes], *(min(side, _CORNER) for side in shape[-axes:]))
@@ -192,7 +204,9 @@ class _Probes:
 
     @torch.no_grad()
     def of_denoiser(self, scale: float) -> dict[str, Any] | None:
-        """One call, on an image whose noise runs from faint to as strong as the image."""
+        """Return the denoiser's settings, and its answer to an image whose noise
+        runs from faint to strong.
+        """
         plugged = self._problem.denoiser
         if plugged is None:
             return None
@@ -209,12 +223,12 @@ class _Probes:
 
 
 def _number(value: Any) -> float:
-    """JSON has no infinity, which a constraint's value may be."""
+    """Return a finite float. JSON has no infinity, which a constraint's value may be."""
     return float(np.nan_to_num(float(value), posinf=1e100, neginf=-1e100))
 
 
 def _describe(value: Any) -> Any:
-    """For messages, and for version 1. Unlike a repr, it is the same in every process."""
+    """Return a description for messages and for version 1. Unlike a repr, it is the same in every process."""
     if isinstance(value, torch.nn.Module):
         return [type(value).__name__, digest([digest(tensor) for tensor in value.state_dict().values()])]
     if dataclasses.is_dataclass(value):

@@ -22,7 +22,10 @@ def migrated(header: dict[str, Any]) -> dict[str, Any]:
 
 
 def _to_version_3(header: dict[str, Any]) -> dict[str, Any]:
-    """SPDHG keeps its σ. Its priors start from the share of the steps that they had, and adapt from there."""
+    """Give SPDHG's priors dual steps of their own, from the share of the steps that they had.
+
+    It keeps its σ.
+    """
     fields = header["position"]["fields"]
     fields["best"] = None
     if header["solver"]["name"] == "spdhg":

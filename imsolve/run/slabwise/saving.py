@@ -41,7 +41,10 @@ class Checkpoints:
         return sorted(self._folder.glob(PATTERN))
 
     def save_if_due(self) -> None:
-        """Stacks that are in memory need no checkpoint to run, so a small disk only goes without."""
+        """Save a checkpoint if it is time.
+
+        A state in memory needs none to run, so on a small disk none is saved.
+        """
         began = time.perf_counter()
         is_on_disk = isinstance(self._stacks["variables"], StackOnDisk)
         if began >= self._due and (is_on_disk or shutil.disk_usage(self._folder).free > 1.5 * self.bytes):
@@ -49,7 +52,11 @@ class Checkpoints:
             self._due = time.perf_counter() + _PATIENCE * (time.perf_counter() - began)
 
     def _save(self) -> None:
-        """A stack on disk moves in, and is copied back once the last save is gone, to spare the disk."""
+        """Write a checkpoint.
+
+        To spare the disk, a stack that is on it is moved in, and copied back once the last checkpoint is
+        gone.
+        """
         draft, earlier = self._folder / "draft", self._saved()
         target = self._folder / PATTERN.replace("*", f"{self._solver.numbers.epoch:08d}")
         on_disk = {name: stack for name, stack in self._stacks.items() if isinstance(stack, StackOnDisk)}

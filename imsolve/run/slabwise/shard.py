@@ -48,7 +48,10 @@ class VolumeProblem(NamedTuple):
         return sample_stride(self.geometry.volume_shape, (len(self.geometry), *self.geometry.detector_shape))
 
     def stack_shapes(self, rows: int) -> dict[str, Shape]:
-        """x is also kept from the last check, and samples of x and p from the last tuning."""
+        """Return the shapes of the state's arrays.
+
+        They include x at the last check, and samples of x and p at the last tuning.
+        """
         depth, _, width = self.geometry.volume_shape
         return {
             "variables": (VARIABLES * depth, rows, width),
@@ -180,7 +183,10 @@ class Shard:
         return stepper_for(priors, (work[0], work[4], duals, work[5]), tau, alphas, in_place=True)
 
     def _find_dual_adjoint(self, work: Tensor) -> None:
-        """Steps of no length change nothing but Dᵀp. That is sooner than reading it."""
+        """Compute Dᵀp by a step of no length, which changes nothing else.
+
+        That is quicker than reading it from disk.
+        """
         stepper = self._stepper(work, 0.0, (0.0,))
         stepper.step(work[5].zero_(), 0.0)
         _take_results(stepper, work)
@@ -249,7 +255,9 @@ class Shard:
         return {"kept total": float(kept.sum()), "kept size": dot(kept, kept), "moved": dot(change, change)}
 
     def _moved_since_tuning(self, variables: Tensor, slices: range, slab: range) -> Sums:
-        """The samples are those of `balance.sample`: every nth value of x, and of all of p."""
+        """Measure how far x and p have moved since the steps were set, on the samples that `balance.sample`
+        would take.
+        """
         stride, sums = self._problem.stride, Sums()
         levels, rows, places = (
             torch.arange(numbers.start, numbers.stop, numbers.step, device=self._device)
@@ -279,7 +287,7 @@ class Shard:
 
 
 def _take_results(stepper: Stepper, work: Tensor) -> None:
-    """A fused stepper works in place, and the plain one does not."""
+    """Copy the plain stepper's results into the slab. A fused stepper has already worked in place."""
     if not isinstance(stepper, TVStepper):
         work[0], work[4], work[5] = stepper.x, stepper.z, stepper.dual_adjoint
         for dual in stepper.duals:

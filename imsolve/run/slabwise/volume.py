@@ -110,7 +110,7 @@ class Volume:
         return sum(self._all("replace_image", views, projections))
 
     def step(self, views: range, change: Tensor, steps: Steps, count: int) -> float:
-        """More steps than the halo allows take several sweeps."""
+        """Take the steps for one subset. If they are more than the halo allows, they take several sweeps."""
         square = 0.0
         for done in range(0, count, self._most_steps):
             now = min(count - done, self._most_steps)

@@ -46,6 +46,23 @@ def find_axis(scan: Scan, *, row_spacing: float | None = None) -> Axis:
     """Find the rotation axis from one sinogram, or from neighbouring detector rows.
 
     A stack does not know how far apart its rows lie. Give that as `row_spacing` if it is not one bin.
+
+    Args:
+        scan: A `Scan` or a `ConeScan`.
+        row_spacing: The distance between the rows of a stack.
+
+    Returns:
+        The axis's `offset`, `tilt` and `is_reversed`. Each is None if the views cannot show it.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.data import head_slice
+        >>> from imsolve.operators import ParallelBeam
+        >>> from imsolve.scans import Scan, find_axis
+        >>> angles = np.deg2rad(np.arange(0, 360, 6))
+        >>> scan = Scan(ParallelBeam((32, 32), angles, 48, detector_offset=2.0)(head_slice(32) / 50), angles)
+        >>> round(find_axis(scan).offset)
+        2
     """
     stack, geometry = scan._as_stack(scan.sinogram), scan._geometry
     if geometry.has_independent_rows and len(stack) < LEAST_ROWS:

@@ -29,9 +29,25 @@ _CLEARLY_BETTER = 0.9
 def find_offset(scan: Scan) -> float | None:
     """The `detector_offset` that fits the data, or None if they cannot tell, as in a scan of under 135°.
 
-    Where lines are measured twice, the two must agree. Over a half turn, the centre of mass must
-    follow a sinusoid about the axis; if the object leaves the detector, the views, mirrored, must
-    continue themselves. `find_axis` also finds the tilt and the sense of rotation.
+    Where lines are measured twice, the two must agree. Over a half turn, the centre of mass must follow a
+    sinusoid about the axis; if the object leaves the detector, the views, mirrored, must continue themselves.
+    `find_axis` also finds the tilt and the sense of rotation.
+
+    Args:
+        scan: A `Scan` or a `ConeScan`.
+
+    Returns:
+        The offset, in the scan's unit of length; or None.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.data import head_slice
+        >>> from imsolve.operators import ParallelBeam
+        >>> from imsolve.scans import Scan, find_offset
+        >>> angles = np.deg2rad(np.arange(0, 360, 6))
+        >>> scan = Scan(ParallelBeam((32, 32), angles, 48, detector_offset=2.0)(head_slice(32) / 50), angles)
+        >>> round(find_offset(scan))
+        2
     """
     start, arc = covered_arc(scan.angles)
     # In a cone beam too, the mean along the axis is nearly a fan's sinogram.

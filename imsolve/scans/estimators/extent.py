@@ -35,13 +35,47 @@ class Extent(NamedTuple):
 
 
 def field_size(scan: Scan) -> int:
-    """Return the side, in pixels, of an image that holds the whole object, also beyond the detector."""
+    """Return the side, in pixels, of an image that holds the whole object, also beyond the detector.
+
+    Args:
+        scan: A `Scan` or a `ConeScan`.
+
+    Returns:
+        The side, in pixels.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.data import head_slice
+        >>> from imsolve.operators import ParallelBeam
+        >>> from imsolve.scans import Scan, field_size
+        >>> angles = np.deg2rad(np.arange(0, 360, 6))
+        >>> scan = Scan(ParallelBeam((32, 32), angles, 48, detector_offset=2.0)(head_slice(32) / 50), angles)
+        >>> field_size(scan) >= 32
+        True
+    """
     side = math.ceil(2 * find_extent(scan).radius)
     return side + (side - scan.bins) % 2
 
 
 def padded(scan: AnyScan) -> AnyScan:
-    """Continue truncated views beyond the detector as a cylinder's would, for FBP and FDK. Others stay."""
+    """Continue truncated views beyond the detector as a cylinder's would, for FBP and FDK. Others stay.
+
+    Args:
+        scan: A `Scan` or a `ConeScan`.
+
+    Returns:
+        The scan with more bins, or the scan itself if its views are whole.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.data import head_slice
+        >>> from imsolve.operators import ParallelBeam
+        >>> from imsolve.scans import Scan, padded
+        >>> angles = np.deg2rad(np.arange(0, 360, 6))
+        >>> scan = Scan(ParallelBeam((32, 32), angles, 48, detector_offset=2.0)(head_slice(32) / 50), angles)
+        >>> padded(scan).sinogram.shape
+        (60, 48)
+    """
     radius, _, attenuation = find_extent(scan)
     return scan.corrected(Truncation(radius, attenuation)) if attenuation else scan
 

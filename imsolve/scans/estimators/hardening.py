@@ -20,7 +20,8 @@ _LARGEST = 1.0  # Of c · b, at the largest b.
 
 def fit_hardening(scan: Scan) -> float:
     """The c of b + c b², for one slice: from the views' masses, or from cupping if the object is too round
-    for that, or truncated."""
+    for that, or truncated.
+    """
     found = _from_masses(scan)
     return float(
         np.clip(

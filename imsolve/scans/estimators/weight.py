@@ -22,10 +22,28 @@ def choose_tv_weight(
     progress: bool | None = None,
     constraints: Sequence[Prior] = (),
 ) -> float:
-    """Return the TV weight whose image best predicts views that it has not seen. A stack gets one weight.
+    """Choose the TV weight whose image best predicts views that it has not seen.
 
-    It is `imsolve.choose_weight` for TV, with non-negativity unless `non_negative` is false. `constraints`
-    are further priors of the problem, such as a `Box`.
+    It is `imsolve.choose_weight` for TV on a CT scan.
+
+    Args:
+        A: A CT operator with four or more views.
+        b: The line integrals. A stack gets one weight.
+        weights: The rays' weights.
+        non_negative: Whether the problem has the constraint x ≥ 0.
+        loss: "least-squares" or "poisson".
+        progress: Whether to show a bar.
+        constraints: Further priors of the problem, such as a `Box`.
+
+    Returns:
+        The weight.
+
+    Examples:
+        >>> from imsolve.data import head_scan
+        >>> from imsolve.scans import choose_tv_weight
+        >>> A, b, truth = head_scan(32, views=40)
+        >>> 0.1 < choose_tv_weight(A, b) < 10
+        True
     """
     bounds = [NonNegative(), *constraints] if non_negative else list(constraints)
     problem = Problem(A, b, (), weights, 0, loss)

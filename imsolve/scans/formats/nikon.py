@@ -1,5 +1,7 @@
-"""Nikon's `.xtekct`, with the angles of its `.ang` or `_ctdata.txt`. Keys mean what they do in CIL and
-TIGRE."""
+"""Nikon's `.xtekct`, with the angles of its `.ang` or `_ctdata.txt`.
+
+Keys mean what they do in CIL and TIGRE.
+"""
 
 from __future__ import annotations
 

@@ -44,15 +44,22 @@ class Step:
     Make a dataclass of it whose fields are its parameters, and write `apply`. The plan prints those
     parameters, the record stores them, and `imsolve sweep` can vary each that is a number.
 
-    A scan is corrected in blocks, so a step says how much it needs to see round each ray. A block always
-    has all bins.
+    A scan is corrected in blocks, so a step says how much it needs to see round each ray. A block always has
+    all bins.
 
-        @dataclass(frozen=True)
-        class Scale(Step):
-            factor: float = 1.0
-
-            def apply(self, block):
-                return replace(block, sinogram=self.factor * block.sinogram)
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.scans import Scan, Step
+        >>> from dataclasses import dataclass, replace
+        >>> @dataclass(frozen=True)
+        ... class Scale(Step):
+        ...     factor: float = 1.0
+        ...
+        ...     def apply(self, block):
+        ...         return replace(block, sinogram=self.factor * block.sinogram)
+        >>> scan = Scan(np.ones((4, 6), np.float32), np.arange(4) * np.pi / 4)
+        >>> float(scan.corrected(Scale(3.0)).sinogram.mean())
+        3.0
     """
 
     #: The neighbouring detector rows that it needs on either side.

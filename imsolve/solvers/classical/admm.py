@@ -1,3 +1,5 @@
+"""The alternating direction method of multipliers."""
+
 from __future__ import annotations
 
 from dataclasses import dataclass
@@ -35,6 +37,19 @@ class ADMM(Solver):
 
     Each prior's argument is split off. The linear system takes `inner_iterations` of conjugate gradients from
     the last solution, a pass each. Left open, `rho` balances the two relative residuals for 100 steps.
+
+    Args:
+        rho: The penalty of the augmented Lagrangian.
+        inner_iterations: The steps of conjugate gradients for each linear system.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.priors import L1
+        >>> from imsolve.solvers import ADMM
+        >>> A = np.tile(np.eye(2), (20, 1))
+        >>> imsolve.solve(A, A @ [3, 1], L1(10.0), ADMM(), epochs=300).x.round(1).tolist()
+        [2.5, 0.5]
     """
 
     name = "admm"
@@ -94,7 +109,9 @@ class ADMM(Solver):
         return State(x, v, gradient, splits, duals, multiplier, rho, state.steps + 1)
 
     def _minimised(self, problem: Problem, state: State, has_copy: bool) -> tuple[Tensor, Tensor]:
-        """v for the augmented Lagrangian, and the smooth part's gradient there."""
+        """Return the v that about minimises the augmented Lagrangian,
+        and the smooth part's gradient there.
+        """
         data, priors, rho, v = problem.data, problem.regulariser, state.rho, state.v
         gradient = state.gradient if state.steps else problem.gradient(v)
         pulls = (

@@ -1,3 +1,5 @@
+"""Conjugate gradients for least squares."""
+
 from __future__ import annotations
 
 from dataclasses import dataclass
@@ -30,7 +32,16 @@ def not_least_squares(problem: Problem) -> str | None:
 
 @dataclass(frozen=True)
 class CGLS(Solver):
-    """Conjugate gradients on the normal equations (Hestenes and Stiefel, 1952), with `Tikhonov` if given."""
+    """Conjugate gradients on the normal equations (Hestenes and Stiefel, 1952), with `Tikhonov` if given.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.solvers import CGLS
+        >>> A = np.tile(np.eye(2), (20, 1))
+        >>> imsolve.solve(A, A @ [3, 1], solver=CGLS(), epochs=300).x.round(1).tolist()
+        [3.0, 1.0]
+    """
 
     name = "cgls"
     takes_complex = takes_smooth_priors = True

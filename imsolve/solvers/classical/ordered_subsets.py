@@ -21,7 +21,7 @@ class State(NamedTuple):
 
 
 def _inverse(sums: Tensor) -> Tensor:
-    """Zero where a sum is, to rounding."""
+    """Return one over each sum, and zero where a sum is zero to rounding."""
     return torch.where(sums > 1e-6 * sums.max(), 1 / sums, 0)
 
 
@@ -49,7 +49,7 @@ class _OrderedSubsets(MinibatchSolver):
         return State(x)
 
     def _visits(self, problem: Problem, random: Generator) -> list[tuple[DataTerm, Tensor, Tensor]]:
-        """An epoch's blocks, each with one over its row sums and its weighted column sums."""
+        """Return an epoch's blocks, each with one over its row sums and its weighted column sums."""
         blocks = self.blocks(problem)
 
         def sums(block: DataTerm) -> tuple[Tensor, Tensor]:
@@ -69,9 +69,25 @@ class _OrderedSubsets(MinibatchSolver):
 
 @dataclass(frozen=True)
 class SIRT(_OrderedSubsets):
-    """x ← clip(x + λ C Aᵀ R (b − Ax)), with R and C one over the row and column sums, and λ = `step_scale`.
+    """The simultaneous iterative reconstruction technique: x ← clip(x + λ C Aᵀ R (b − Ax)).
 
-    With subsets it is OS-SART. It minimises the squares weighted by R, not the objective.
+    R and C are one over the row and column sums, and λ is `step_scale`. With subsets it is OS-SART. It
+    minimises the squares weighted by R, not the objective.
+
+    Args:
+        subsets: The number of minibatches; by default it is chosen from the SA factor.
+        scheme: How the rows are dealt out: "interleaved", "contiguous" or "random".
+        order: The order of the visits: "shuffled", "replacement", "importance", "herman-meyer" or "cyclic".
+        step_scale: A multiple of the step that the operator's norms give.
+        preconditioner: A `Preconditioner`, for steps that differ between pixels.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.solvers import SIRT
+        >>> A = np.tile(np.eye(2), (20, 1))
+        >>> imsolve.solve(A, A @ [3, 1], solver=SIRT(subsets=1), epochs=300).x.round(1).tolist()
+        [3.0, 1.0]
     """
 
     name = "sirt"
@@ -91,9 +107,25 @@ class SIRT(_OrderedSubsets):
 
 @dataclass(frozen=True)
 class OSEM(_OrderedSubsets):
-    """x ← x · Aᵀ(b / (Ax + r)) / Aᵀ1, block by block (Hudson and Larkin, 1994).
+    """Ordered-subsets expectation maximisation, for emission: x ← x · Aᵀ(b / (Ax + r)) / Aᵀ1, block by block.
 
-    With one subset it is MLEM, which microscopists call Richardson–Lucy. `step_scale` relaxes the step.
+    Hudson and Larkin (1994). r is the background. With one subset it is MLEM, which microscopists call
+    Richardson–Lucy.
+
+    Args:
+        subsets: The number of minibatches; by default it is chosen from the SA factor.
+        scheme: How the rows are dealt out: "interleaved", "contiguous" or "random".
+        order: The order of the visits: "shuffled", "replacement", "importance", "herman-meyer" or "cyclic".
+        step_scale: A multiple of the step that the operator's norms give.
+        preconditioner: A `Preconditioner`, for steps that differ between pixels.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.solvers import OSEM
+        >>> counts = np.array([5.0, 9.0])
+        >>> imsolve.solve(np.ones((2, 1)), counts, solver=OSEM(subsets=1),
+        loss="emission").x.round(1).tolist() [7.0]
     """
 
     name = "osem"

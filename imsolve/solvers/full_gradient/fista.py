@@ -1,3 +1,5 @@
+"""Accelerated proximal gradient descent."""
+
 from __future__ import annotations
 
 import math
@@ -35,13 +37,27 @@ class State(NamedTuple):
 class FISTA(Preconditioned):
     """Accelerated proximal gradient descent for f(x) + g(x), with f smooth.
 
-    Beck and Teboulle (2009), with the gradient restart of O'Donoghue and Candès (2015).
-    Where g has no exact proximal map, `prox_iterations` dual steps go on from the last ones. Their number
-    doubles whenever the objective rises by more than an exact map would allow.
-    `step_scale` is the step in units of 1/L.
+    Beck and Teboulle (2009), with the gradient restart of O'Donoghue and Candès (2015). Where g has no exact
+    proximal map, `prox_iterations` dual steps go on from the last ones. Their number doubles whenever the
+    objective rises by more than an exact map would allow. `step_scale` is the step in units of 1/L.
 
-    With a denoiser this is PnP-FISTA: after the gradient step the image moves a share τ · weight of
-    the way to its denoised self, and all the way where the weight is L or more.
+    With a denoiser this is PnP-FISTA: after the gradient step the image moves a share τ · weight of the way
+    to its denoised self, and all the way where the weight is L or more.
+
+    Args:
+        restart: Whether to drop the momentum when it points uphill.
+        prox_iterations: The dual steps for a proximal map that is not exact, as TV's is not.
+        step_scale: A multiple of the step that the operator's norms give.
+        preconditioner: A `Preconditioner`, for steps that differ between pixels.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.priors import L1
+        >>> from imsolve.solvers import FISTA
+        >>> A = np.tile(np.eye(2), (20, 1))
+        >>> imsolve.solve(A, A @ [3, 1], L1(10.0), FISTA(), epochs=300).x.round(1).tolist()
+        [2.5, 0.5]
     """
 
     name = "fista"

@@ -1,3 +1,5 @@
+"""The primal-dual hybrid gradient method."""
+
 from __future__ import annotations
 
 from dataclasses import dataclass
@@ -24,8 +26,21 @@ class State(NamedTuple):
 class PDHG(Preconditioned):
     """The primal-dual hybrid gradient method for f(x) + g(Dx) + h(x), with f smooth.
 
-    The three-operator form of Condat (2013) and Vũ (2013). `step_scale` is the primal step
-    in units of 1/L; it converges below 1.5.
+    The three-operator form of Condat (2013) and Vũ (2013). `step_scale` is the primal step in units of 1/L;
+    it converges below 1.5.
+
+    Args:
+        step_scale: A multiple of the step that the operator's norms give.
+        preconditioner: A `Preconditioner`, for steps that differ between pixels.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.priors import L1
+        >>> from imsolve.solvers import PDHG
+        >>> A = np.tile(np.eye(2), (20, 1))
+        >>> imsolve.solve(A, A @ [3, 1], L1(10.0), PDHG(), epochs=300).x.round(1).tolist()
+        [2.5, 0.5]
     """
 
     name = "pdhg"

@@ -35,9 +35,9 @@ class Steps:
         longest: float,
         theta: float = 1.0,
     ) -> tuple[Tensor, Tensor, Duals]:
-        """The step of Condat (2013) and Vũ (2013), which PDHG, SPDTCM and Acc-PD-SGD share:
+        """Take the step of Condat (2013) and Vũ (2013), which PDHG, SPDTCM and Acc-PD-SGD share:
 
-        y ← prox_αg*(y + αDz);  x⁺ = prox_τh(x − τ(gradient + Dᵀy));  z ← x⁺ + θ(x⁺ − x).
+        y ← prox_αg*(y + αDz); x⁺ = prox_τh(x − τ(gradient + Dᵀy)); z ← x⁺ + θ(x⁺ − x).
         """
         duals, dual_adjoint = self._priors.dual_update(duals, z, DUAL_SHARE / longest)
         new = self._priors.prox_h(descend(x, gradient + dual_adjoint, tau), tau)
@@ -46,7 +46,7 @@ class Steps:
     def proximal(
         self, x: Tensor, gradient: Tensor, duals: Duals, tau: Step, longest: float, iterations: int
     ) -> tuple[Tensor, Duals]:
-        """`Regulariser.prox` at x − τ gradient."""
+        """Return `Regulariser.prox` at x − τ gradient."""
         return self._priors.prox(descend(x, gradient, tau), tau, duals, iterations, longest)
 
 

@@ -43,7 +43,7 @@ def _fused(priors: Regulariser, x: Tensor, others: Sequence[Tensor | None]) -> t
 
 
 def _steps(priors: Regulariser, tau: Step, x: Tensor, *others: Tensor | None) -> Steps:
-    """Fused if they can be, for a step that takes x and these `others`."""
+    """Return the priors' steps, fused if a kernel can take x and these `others`."""
     fused = None if isinstance(tau, Tensor) else _lookup(Steps, priors, x, *others)
     return (fused if fused and fused.applies(priors, x) else Steps)(priors)
 
@@ -70,7 +70,9 @@ def proximal_step(
 def fused_blocks(
     problem: Problem, blocks: Sequence[DataTerm], steps: list[DualSteps], stepper: Stepper
 ) -> list[SquaresBlock] | None:
-    """For real least squares, beside a fused stepper on the CPU."""
+    """Return each block's fused dual step, for real least squares beside a fused stepper on the CPU; or else
+    None.
+    """
 
     def build() -> list[SquaresBlock] | None:
         maps = [block.operator._on_arrays(block.loss.b) for block in blocks]
@@ -83,7 +85,10 @@ def fused_blocks(
 
 
 def can_work_in_place(priors: Regulariser, x: Tensor, inputs: Sequence[Tensor | None]) -> bool:
-    """Only a large volume is worth giving up the last sound iterate for."""
+    """Return whether steps may overwrite the state.
+
+    That gives up the last sound iterate, so only a large volume does it.
+    """
     fused = _fused(priors, x, inputs) if is_large(x.shape) else None
     return fused is not None and fused.axes(priors, x) == 3
 
@@ -96,8 +101,10 @@ def stepper_for(
     inputs: Sequence[Tensor | None] = (),
     in_place: bool = False,
 ) -> Stepper:
-    """A fused stepper if there is one, or else the plain one. No kernel records gradients for the
-    `inputs`."""
+    """Return a fused stepper if there is one, or else the plain one.
+
+    No kernel records gradients for the `inputs`.
+    """
     x, z, duals, dual_adjoint = start
     fused = None if isinstance(tau, Tensor) else _fused(priors, x, (z, *duals, dual_adjoint, *inputs))
     return (

@@ -28,8 +28,9 @@ class Stepper:
         self._priors, self._tau, self._alphas = priors, tau, alphas
 
     def step(self, change: Any, extrapolation: float) -> None:
-        """z ← z + change;  p⁺ = prox_αg*(p + αDx);  x ← prox_τh(x − τ(z + θ change + Dᵀ(2p⁺ − p) +
-        ∇s(x)))."""
+        """Set z ← z + change; p⁺ = prox_αg*(p + αDx);
+        x ← prox_τh(x − τ(z + θ change + Dᵀ(2p⁺ − p) + ∇s(x))).
+        """
         self.z = self.z + change
         direction = self._priors.add_gradient(torch.add(self.z, change, alpha=extrapolation), self.x)
         if self.duals:

@@ -54,7 +54,7 @@ class DesignMatrix:
         return None if kernels_apply(loss.b, loss.weights) else "runs on the CPU only, without autograd"
 
     def array(self, transposed: bool) -> Array:
-        """Ã or Ãᵀ, as CSR or as a C-ordered array."""
+        """Return Ã or Ãᵀ, as CSR or as a C-ordered array."""
         if scipy.sparse.issparse(self._matrix):
             scaled = scipy.sparse.diags_array(self._scales) @ self._matrix
             return scipy.sparse.csr_array(scaled.T if transposed else scaled)
@@ -79,20 +79,20 @@ class DesignMatrix:
         return -self.weights * scipy.special.expit(-predictions) if len(self.weights) else predictions
 
     def curvatures(self, predictions: Array) -> Array:
-        """The second derivatives."""
+        """Return the second derivatives."""
         if not len(self.weights):
             return self.curvature
         return self.weights * scipy.special.expit(-predictions) * scipy.special.expit(predictions)
 
     def snapshot(self, x: Array) -> tuple[Array, Array]:
-        """Each row's derivative at `x`, and the gradient: one pass."""
+        """Return each row's derivative at `x`, and the gradient: one pass."""
         every = np.arange(len(self.target))
         gradients = self.gradients(self.rows.products(every, x) - self.target)
         return gradients, self.rows.combination(every, gradients)
 
 
 def as_vector(values: Tensor) -> Array:
-    """A flat float64 copy."""
+    """Return a flat float64 copy."""
     return np.array(values.numpy(force=True), np.float64).reshape(-1)
 
 

@@ -34,14 +34,14 @@ class Penalty(NamedTuple):
 
 @serial
 def shrink(penalty: Any, value: float, step: float) -> float:
-    """The proximal map of the ℓ1 norm and the box, on one coordinate."""
+    """Return the proximal map of the ℓ1 norm and the box, on one coordinate."""
     threshold = step * penalty.l1
     return min(max(value - min(max(value, -threshold), threshold), penalty.lower), penalty.upper)
 
 
 @serial
 def prox(penalty: Any, x: Any, size: int, step: float) -> None:
-    """In place, on the first `size` entries, which are one group."""
+    """Apply the proximal map in place to the first `size` entries, which are one group."""
     for index in range(size):
         x[index] = shrink(penalty, x[index], step)
     if penalty.group > 0:

@@ -26,20 +26,20 @@ class RowStorage(NamedTuple):
 
     @staticmethod
     def of(rows: Any) -> RowStorage:
-        """From the rows of a float64 array or CSR matrix."""
+        """Store the rows of a float64 array or CSR matrix."""
         count, length = rows.shape
         if scipy.sparse.issparse(rows):
             return RowStorage(rows.indptr.astype(np.int64), rows.indices.astype(np.uint32), rows.data, length)
         return RowStorage(np.arange(count + 1) * length, np.empty(0, np.uint32), rows.reshape(-1), length)
 
     def products(self, chosen: Array, vector: Array) -> Array:
-        """Each chosen line times `vector`."""
+        """Return each chosen line times `vector`."""
         out = np.empty(len(chosen))
         _products(self, chosen, vector, out)
         return out
 
     def combination(self, chosen: Array, factors: Array) -> Array:
-        """The sum of the chosen lines, each times its factor."""
+        """Return the sum of the chosen lines, each times its factor."""
         sums = np.zeros((torch.get_num_threads(), self.length))
         _combine(self, chosen, factors, sums)
         return sums.sum(axis=0)
@@ -70,13 +70,13 @@ def add(lines: Any, line: int, factor: float, vector: Any) -> None:
 
 @serial
 def row_gradient(weights: Any, row: int, prediction: float) -> float:
-    """The loss's derivative in `DesignMatrix`'s form: least squares has no `weights`."""
+    """Return the loss's derivative in `DesignMatrix`'s form: least squares has no `weights`."""
     return -weights[row] / (1 + math.exp(prediction)) if len(weights) else prediction
 
 
 @serial
 def partial_derivative(columns: Any, column: int, weights: Any, v: Any, scale: float, u: Any) -> float:
-    """Along one column, where the predictions are v + scale · u."""
+    """Return the loss's derivative along one column, where the predictions are v + scale · u."""
     if not len(weights):
         return dot(columns, column, v) + (scale * dot(columns, column, u) if scale else 0.0)
     first, total = columns.pointers[column], 0.0
@@ -88,7 +88,7 @@ def partial_derivative(columns: Any, column: int, weights: Any, v: Any, scale: f
 
 @serial
 def squared_lengths(lines: Any, scales: Any) -> Any:
-    """Σ scales · entry² along each line."""
+    """Return Σ scales · entry² along each line."""
     out = np.zeros(len(lines.pointers) - 1)
     for line in range(len(out)):
         first, end, total = lines.pointers[line], lines.pointers[line + 1], 0.0
@@ -105,7 +105,7 @@ def squared_lengths(lines: Any, scales: Any) -> Any:
 
 @serial
 def distinct_draws(count: int, uniforms: Any) -> Any:
-    """For each row of `uniforms`, as many different numbers below `count`: a partial shuffle."""
+    """Return, for each row of `uniforms`, as many different numbers below `count`, by a partial shuffle."""
     pool, draws = np.arange(count), np.empty(uniforms.shape, np.int64)
     for row in range(len(draws)):
         for place in range(draws.shape[1]):
@@ -131,7 +131,10 @@ def _combine(lines: Any, chosen: Any, factors: Any, sums: Any) -> None:
 
 
 def transposed_copy(array: Array) -> Array:
-    """Several times as fast as NumPy's or torch's, which a short Lasso run would feel."""
+    """Return a contiguous transpose.
+
+    NumPy's and torch's are several times slower, which a short Lasso run would feel.
+    """
     out = np.empty(array.shape[::-1])
     _transpose(array, out)
     return out

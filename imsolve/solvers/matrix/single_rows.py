@@ -22,7 +22,7 @@ def can_compile(problem: Problem) -> bool:
 
 
 def row_sampling(problem: Problem, order: str) -> tuple[Any, float]:
-    """As `MinibatchSolver.sampling`, with the exact norms of the rows."""
+    """Return what `MinibatchSolver.sampling` does, from the exact norms of the rows."""
     smoothness = DesignMatrix.of(problem).row_smoothness
     probabilities = np.array(block_probabilities(order, smoothness))
     return probabilities, float(np.max(smoothness / probabilities))
@@ -42,7 +42,7 @@ def gradient_epoch(
     total: Any,
     x: Any,
 ) -> None:
-    """`SGD.step`, in place. With `remembers` it is SAGA."""
+    """Do `SGD.step` in place. With `remembers` it is SAGA."""
     for row in sample_order:
         change = row_gradient(weights, row, dot(rows, row, x) - target[row]) - memory[row]
         for index in range(len(x)):
@@ -70,7 +70,7 @@ def katyusha_epoch(
     y: Any,
     z: Any,
 ) -> Any:
-    """`Katyusha._epoch`, in place on y and z. Returns the mean of y."""
+    """Do `Katyusha._epoch` in place on y and z, and return the mean of y."""
     mean = np.zeros(len(y))
     for row in sample_order:
         for index in range(len(y)):

@@ -1,3 +1,5 @@
+"""Gradient projection on sketches of a least-squares problem."""
+
 from __future__ import annotations
 
 import math
@@ -45,8 +47,24 @@ class GPIS(Solver):
     fresh sketch. With `classical_start`, the first step solves the sketched problem itself, as GPCS does.
 
     `sketch` is "count", "gaussian" or "orthogonal", with `size` rows, for a matrix; or "subset", a block of
-    about `size` rows or views, for any operator. Where a poor sketch overshoots, the move is cut back
-    to where the true objective's bound is least. The paper has no such guard.
+    about `size` rows or views, for any operator. Where a poor sketch overshoots, the move is cut back to
+    where the true objective's bound is least. The paper has no such guard.
+
+    Args:
+        sketch: "count", "gaussian", "orthogonal" or "subset"; by default it suits the operator.
+        size: The rows of a sketch.
+        iterations: The steps on each sketch.
+        classical_start: Whether the first step solves the sketched problem itself.
+        prox_iterations: The dual steps for a proximal map that is not exact, as TV's is not.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.priors import L1
+        >>> from imsolve.solvers import GPIS
+        >>> A = np.tile(np.eye(2), (20, 1))
+        >>> imsolve.solve(A, A @ [3, 1], L1(10.0), GPIS(), epochs=300).x.round(1).tolist()
+        [2.5, 0.5]
     """
 
     name = "gpis"
@@ -102,7 +120,7 @@ class GPIS(Solver):
         return State(x, problem.operator(x), problem.regulariser.zero_duals(x), eta)
 
     def _draw(self, problem: Problem, random: Generator) -> tuple[DataTerm, float]:
-        """The sketched data term, and the factor that makes it stand for the whole."""
+        """Return the sketched data term, and the factor that makes it stand for the whole."""
         if self.sketch == "subset":
             blocks = problem.blocks(self._subsets(problem), "interleaved")
             return blocks[random.integers(len(blocks))], len(blocks)
@@ -175,7 +193,24 @@ class GPIS(Solver):
 
 @dataclass(frozen=True)
 class AccGPIS(GPIS):
-    """GPIS with Nesterov's momentum and gradient restart in its inner loop."""
+    """GPIS with Nesterov's momentum and gradient restart in its inner loop.
+
+    Args:
+        sketch: "count", "gaussian", "orthogonal" or "subset"; by default it suits the operator.
+        size: The rows of a sketch.
+        iterations: The steps on each sketch.
+        classical_start: Whether the first step solves the sketched problem itself.
+        prox_iterations: The dual steps for a proximal map that is not exact, as TV's is not.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.priors import L1
+        >>> from imsolve.solvers import AccGPIS
+        >>> A = np.tile(np.eye(2), (20, 1))
+        >>> imsolve.solve(A, A @ [3, 1], L1(10.0), AccGPIS(), epochs=300).x.round(1).tolist()
+        [2.5, 0.5]
+    """
 
     name = "acc-gpis"
     is_accelerated = True
@@ -183,8 +218,24 @@ class AccGPIS(GPIS):
 
 @dataclass(frozen=True)
 class GPCS(AccGPIS):
-    """Gradient projection on one classical sketch. It finds the minimiser of the sketched
-    problem, which is near the true one only where the residual is small."""
+    """Gradient projection on one classical sketch. It finds the minimiser of the sketched problem, which is
+    near the true one only where the residual is small.
+
+    Args:
+        sketch: "count", "gaussian", "orthogonal" or "subset"; by default it suits the operator.
+        size: The rows of a sketch.
+        iterations: The steps on each sketch.
+        classical_start: Whether the first step solves the sketched problem itself.
+        prox_iterations: The dual steps for a proximal map that is not exact, as TV's is not.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.solvers import GPCS
+        >>> A = np.tile(np.eye(2), (20, 1))
+        >>> imsolve.solve(A, A @ [3, 1], solver=GPCS(), epochs=300).x.round(1).tolist()
+        [3.0, 1.0]
+    """
 
     name = "gpcs"
     minimises_objective = False

@@ -20,7 +20,7 @@ Sketch = Callable[[int, Generator, Any, list[Any]], list[Any]]
 
 
 def count(size: int, random: Generator, scales: Array, matrices: list[Any]) -> list[Any]:
-    """Each row is added to one of `size`, with a random sign. A sparse matrix stays sparse."""
+    """Add each row to one of `size` rows, with a random sign. A sparse matrix stays sparse."""
     rows = len(scales)
     signs = (2 * random.integers(2, size=rows) - 1).astype(scales.dtype)
     sketch = scipy.sparse.csc_array(
@@ -40,7 +40,9 @@ def gaussian(size: int, random: Generator, scales: Array, matrices: list[Any]) -
 
 
 def orthogonal(size: int, random: Generator, scales: Array, matrices: list[Any]) -> list[Any]:
-    """Random signs, a cosine transform, and a random choice of its rows."""
+    """Give the rows random signs, take their cosine transform,
+    and keep a random choice of the result's rows.
+    """
     rows = len(scales)
     signs = (2 * random.integers(2, size=rows) - 1).astype(scales.dtype) * scales * math.sqrt(rows / size)
     kept, width = random.choice(rows, size, replace=False), max(1, _CHUNK // rows)

@@ -1,3 +1,5 @@
+"""Accelerated primal-dual stochastic gradient descent."""
+
 from __future__ import annotations
 
 import math
@@ -37,6 +39,25 @@ class AccPDSGD(GradientMethod):
     Plain SGD at a constant step stalls at a noise floor, so by default the gradients turn into SAGA's once
     noise takes over. With `restart`, the momentum is dropped when it points uphill or no longer brings
     progress. A denoiser leaves no objective to judge by, so the gradients stay plain and the momentum fades.
+
+    Args:
+        subsets: The number of minibatches; by default it is chosen from the SA factor.
+        scheme: How the rows are dealt out: "interleaved", "contiguous" or "random".
+        order: The order of the visits: "shuffled", "replacement", "importance", "herman-meyer" or "cyclic".
+        step_scale: A multiple of the step that the operator's norms give.
+        estimator: The estimate of the gradient: "sgd", "svrg", "saga", or "auto" for SGD that turns into
+            SAGA.
+        restart: Whether the momentum may be dropped.
+        preconditioner: A `Preconditioner`, for steps that differ between pixels.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.priors import L1
+        >>> from imsolve.solvers import AccPDSGD
+        >>> A = np.tile(np.eye(2), (20, 1))
+        >>> imsolve.solve(A, A @ [3, 1], L1(10.0), AccPDSGD(subsets=5), epochs=300).x.round(1).tolist()
+        [2.5, 0.5]
     """
 
     name = "acc-pd-sgd"

@@ -20,8 +20,24 @@ from ..orders import ORDERS, block_probabilities, draw_order
 
 @dataclass(frozen=True)
 class MinibatchSolver(Preconditioned):
-    """`subsets` blocks, partitioned by `scheme` and visited in `order`, with `step_scale` times
-    the usual step."""
+    """The base class for a solver that steps on one block of the rows at a time.
+
+    A subclass writes `init` and `step`, as for `Solver`, and gets its blocks from `blocks`, `sampling` and
+    `epoch`.
+
+    Args:
+        subsets: The number of minibatches; by default it is chosen from the SA factor.
+        scheme: How the rows are dealt out: "interleaved", "contiguous" or "random".
+        order: The order of the visits: "shuffled", "replacement", "importance", "herman-meyer" or "cyclic".
+        step_scale: A multiple of the step that the operator's norms give.
+        preconditioner: A `Preconditioner`, for steps that differ between pixels.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imsolve.solvers import Problem, SPDHG
+        >>> len(SPDHG(subsets=3).blocks(Problem(np.eye(6), np.ones(6))))
+        3
+    """
 
     #: Whether it has a compiled epoch for as many subsets as a matrix has rows.
     compiles_single_rows: ClassVar[bool] = False
@@ -51,14 +67,14 @@ class MinibatchSolver(Preconditioned):
         return self.compiles_single_rows and is_plain and can_compile(problem)
 
     def blocks(self, problem: Problem) -> tuple[DataTerm, ...]:
-        """The minibatches, which add up to `problem.data`."""
+        """Return the minibatches, which add up to `problem.data`."""
         assert self.subsets is not None, "the driver resolves a solver before it runs"
         return problem.blocks(self.subsets, self.scheme)
 
     def sampling(
         self, problem: Problem, diagonals: Sequence[Tensor | None] | None = None
     ) -> tuple[tuple[float, ...], float]:
-        """Each block's probability pₖ, and a bound on the largest ‖Aₖᵀ diagₖ Aₖ‖ / pₖ.
+        """Return each block's probability pₖ, and a bound on the largest ‖Aₖᵀ diagₖ Aₖ‖ / pₖ.
 
         By default the diagonals are the loss's curvatures, so that it is the smoothness of gradientₖ / pₖ.
         """
@@ -71,6 +87,6 @@ class MinibatchSolver(Preconditioned):
     def epoch(
         self, problem: Problem, probabilities: Sequence[float], random: Generator
     ) -> list[tuple[DataTerm, float]]:
-        """One epoch's blocks in their order, each with its probability."""
+        """Return one epoch's blocks in their order, each with its probability."""
         blocks = self.blocks(problem)
         return [(blocks[k], probabilities[k]) for k in draw_order(self.order, probabilities, random)]

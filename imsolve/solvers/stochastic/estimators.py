@@ -68,7 +68,10 @@ class Estimator(NamedTuple):
     def after(
         self, move: Tensor, turn: float, cycles: bool = False, kesten: float = _POLICY.kesten
     ) -> Estimator:
-        """After an epoch. A negative `turn`, ⟨move, last_move⟩, is noise (Kesten, 1958; Pflug, 1983)."""
+        """Return the estimator after an epoch.
+
+        A negative `turn`, ⟨move, last_move⟩, shows noise (Kesten, 1958; Pflug, 1983).
+        """
         estimator = self._replace(last_move=move, epochs=self.epochs + 1)
         if self.reduces_variance or len(self.probabilities) == 1:
             return estimator
@@ -81,7 +84,9 @@ class Estimator(NamedTuple):
     def remembering(
         self, memory: tuple[Tensor, ...], total: Tensor, size: float, may_damp: bool
     ) -> Estimator:
-        """With a new memory, and a shorter step if the `size` of the epoch's move has grown."""
+        """Return the estimator with a new memory, and a shorter step if the `size` of the epoch's move has
+        grown.
+        """
         estimator = self._replace(memory=memory, total=total)
         if size < self.least_residual:
             return estimator._replace(least_residual=size, epochs_since_least=0)
@@ -137,7 +142,9 @@ class Epoch:
         return estimate if self._denoising is None else estimate + self._denoising
 
     def finish(self, x: Tensor, move: Tensor, may_damp: bool = True) -> Estimator:
-        """The next estimator, after an epoch that ended at `x`, `move` away from the last one's end."""
+        """Return the next estimator, after an epoch that ended at `x`,
+        `move` away from the last one's end.
+        """
         own = x - self._start
         turn, squared, along = self._problem.fetch(
             x, inner(move, self._estimator.last_move), inner(own, own), inner(own, move)

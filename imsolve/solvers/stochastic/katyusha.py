@@ -1,3 +1,5 @@
+"""Accelerated SVRG, plain and with restarts."""
+
 from __future__ import annotations
 
 import math
@@ -40,8 +42,25 @@ class State(NamedTuple):
 class Katyusha(MinibatchSolver):
     """Accelerated SVRG for f(x) + g(x), in its form for no strong convexity.
 
-    Allen-Zhu (2017). A step is a snapshot and two epochs: three passes. Where g
-    has no exact proximal map, `prox_iterations` dual steps go on from the last ones.
+    Allen-Zhu (2017). A step is a snapshot and two epochs: three passes. Where g has no exact proximal map,
+    `prox_iterations` dual steps go on from the last ones.
+
+    Args:
+        subsets: The number of minibatches; by default it is chosen from the SA factor.
+        scheme: How the rows are dealt out: "interleaved", "contiguous" or "random".
+        order: The order of the visits: "shuffled", "replacement", "importance", "herman-meyer" or "cyclic".
+        step_scale: A multiple of the step that the operator's norms give.
+        prox_iterations: The dual steps for a proximal map that is not exact, as TV's is not.
+        preconditioner: A `Preconditioner`, for steps that differ between pixels.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.priors import L1
+        >>> from imsolve.solvers import Katyusha
+        >>> A = np.tile(np.eye(2), (20, 1))
+        >>> imsolve.solve(A, A @ [3, 1], L1(10.0), Katyusha(subsets=5), epochs=300).x.round(1).tolist()
+        [2.5, 0.5]
     """
 
     name = "katyusha"
@@ -115,9 +134,28 @@ class Katyusha(MinibatchSolver):
 class RestKatyusha(Katyusha):
     """Katyusha, restarted every ⌈β √(32 + 12 L / (K μ))⌉ steps.
 
-    Tang, Golbabaee, Bach and Davies (NeurIPS 2018).
-    `mu` is the restricted strong convexity of the whole sum. Left open, it starts at L / K, and is
-    doubled after a stage that cut ‖T(x) − x‖ by `beta`, or else halved. That rule is a heuristic.
+    Tang, Golbabaee, Bach and Davies (NeurIPS 2018). `mu` is the restricted strong convexity of the whole sum.
+    Left open, it starts at L / K, and is doubled after a stage that cut ‖T(x) − x‖ by `beta`, or else halved.
+    That rule is a heuristic.
+
+    Args:
+        subsets: The number of minibatches; by default it is chosen from the SA factor.
+        scheme: How the rows are dealt out: "interleaved", "contiguous" or "random".
+        order: The order of the visits: "shuffled", "replacement", "importance", "herman-meyer" or "cyclic".
+        step_scale: A multiple of the step that the operator's norms give.
+        prox_iterations: The dual steps for a proximal map that is not exact, as TV's is not.
+        mu: The restricted strong convexity; by default it is estimated.
+        beta: The factor by which a stage should cut the error.
+        preconditioner: A `Preconditioner`, for steps that differ between pixels.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.priors import L1
+        >>> from imsolve.solvers import RestKatyusha
+        >>> A = np.tile(np.eye(2), (20, 1))
+        >>> imsolve.solve(A, A @ [3, 1], L1(10.0), RestKatyusha(subsets=5), epochs=300).x.round(1).tolist()
+        [2.5, 0.5]
     """
 
     name = "rest-katyusha"

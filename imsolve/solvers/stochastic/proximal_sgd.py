@@ -1,3 +1,5 @@
+"""Proximal SGD, SVRG and SAGA."""
+
 from __future__ import annotations
 
 import math
@@ -31,8 +33,27 @@ class State(NamedTuple):
 class SGD(GradientMethod):
     """Proximal stochastic gradient descent, x ← prox(x − τg), for f(x) + g(x).
 
-    The step shrinks whenever two epochs move in opposite directions. Where g has no exact proximal
-    map, `prox_iterations` dual steps go on from the last ones.
+    The step shrinks whenever two epochs move in opposite directions. Where g has no exact proximal map,
+    `prox_iterations` dual steps go on from the last ones.
+
+    Args:
+        subsets: The number of minibatches; by default it is chosen from the SA factor.
+        scheme: How the rows are dealt out: "interleaved", "contiguous" or "random".
+        order: The order of the visits: "shuffled", "replacement", "importance", "herman-meyer" or "cyclic".
+        step_scale: A multiple of the step that the operator's norms give.
+        estimator: The estimate of the gradient: "sgd", "svrg", "saga", or "auto" for SGD that turns into
+            SAGA.
+        prox_iterations: The dual steps for a proximal map that is not exact, as TV's is not.
+        preconditioner: A `Preconditioner`, for steps that differ between pixels.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.priors import L1
+        >>> from imsolve.solvers import SGD
+        >>> A = np.tile(np.eye(2), (20, 1))
+        >>> imsolve.solve(A, A @ [3, 1], L1(10.0), SGD(subsets=5), epochs=300).x.round(1).tolist()
+        [2.5, 0.5]
     """
 
     name = "sgd"
@@ -102,7 +123,27 @@ class SGD(GradientMethod):
 
 @dataclass(frozen=True)
 class SVRG(SGD):
-    """Proximal SVRG (Xiao and Zhang, 2014), with a snapshot of the last iterate before each epoch."""
+    """Proximal SVRG (Xiao and Zhang, 2014), with a snapshot of the last iterate before each epoch.
+
+    Args:
+        subsets: The number of minibatches; by default it is chosen from the SA factor.
+        scheme: How the rows are dealt out: "interleaved", "contiguous" or "random".
+        order: The order of the visits: "shuffled", "replacement", "importance", "herman-meyer" or "cyclic".
+        step_scale: A multiple of the step that the operator's norms give.
+        estimator: The estimate of the gradient: "sgd", "svrg", "saga", or "auto" for SGD that turns into
+            SAGA.
+        prox_iterations: The dual steps for a proximal map that is not exact, as TV's is not.
+        preconditioner: A `Preconditioner`, for steps that differ between pixels.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.priors import L1
+        >>> from imsolve.solvers import SVRG
+        >>> A = np.tile(np.eye(2), (20, 1))
+        >>> imsolve.solve(A, A @ [3, 1], L1(10.0), SVRG(subsets=5), epochs=300).x.round(1).tolist()
+        [2.5, 0.5]
+    """
 
     name = "svrg"
     takes_one_sided_curvature = True
@@ -111,7 +152,30 @@ class SVRG(SGD):
 
 @dataclass(frozen=True)
 class SAGA(SGD):
-    """Minibatch SAGA, with any constraints or priors."""
+    """Minibatch SAGA (Defazio, Bach and Lacoste-Julien, 2014), with any constraints or priors.
+
+    It steps as `SGD` does, along a block's gradient less that block's last one, plus the mean of all the last
+    ones.
+
+    Args:
+        subsets: The number of minibatches; by default it is chosen from the SA factor.
+        scheme: How the rows are dealt out: "interleaved", "contiguous" or "random".
+        order: The order of the visits: "shuffled", "replacement", "importance", "herman-meyer" or "cyclic".
+        step_scale: A multiple of the step that the operator's norms give.
+        estimator: The estimate of the gradient: "sgd", "svrg", "saga", or "auto" for SGD that turns into
+            SAGA.
+        prox_iterations: The dual steps for a proximal map that is not exact, as TV's is not.
+        preconditioner: A `Preconditioner`, for steps that differ between pixels.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.priors import L1
+        >>> from imsolve.solvers import SAGA
+        >>> A = np.tile(np.eye(2), (20, 1))
+        >>> imsolve.solve(A, A @ [3, 1], L1(10.0), SAGA(subsets=5), epochs=300).x.round(1).tolist()
+        [2.5, 0.5]
+    """
 
     name = "saga"
     estimator: str = "saga"

@@ -1,3 +1,5 @@
+"""The stochastic primal-dual hybrid gradient method."""
+
 from __future__ import annotations
 
 import copy
@@ -45,13 +47,30 @@ class State(NamedTuple):
 class SPDHG(MinibatchSolver):
     """Stochastic primal-dual hybrid gradient, for Σ fₖ(Aₖx) + s(x) + Σ gᵢ(Dᵢx) + h(x).
 
-    Chambolle, Ehrhardt, Richtárik and Schönlieb (2018). Each step updates one block's dual variable
-    and those of all priors, so no inner solve is needed. Their proof is for a fixed `balance`, steps
-    of `step_scale` under 0.75, blocks drawn with replacement, and no smooth prior s.
+    Chambolle, Ehrhardt, Richtárik and Schönlieb (2018). Each step updates one block's dual variable and those
+    of all priors, so no inner solve is needed. Their proof is for a fixed `balance`, steps of `step_scale`
+    under 0.75, blocks drawn with replacement, and no smooth prior s.
 
     `balance` is the data's dual step σ, which has no unit; the primal step is inverse to it. Left open, the
     data and each prior get a dual step of their own, from how far the variables move, and a strong prior
     takes several steps for each block. docs/solvers.md derives that rule.
+
+    Args:
+        subsets: The number of minibatches; by default it is chosen from the SA factor.
+        scheme: How the rows are dealt out: "interleaved", "contiguous" or "random".
+        order: The order of the visits: "shuffled", "replacement", "importance", "herman-meyer" or "cyclic".
+        step_scale: A multiple of the step that the operator's norms give.
+        balance: A fixed dual step σ; by default it adapts.
+        preconditioner: A `Preconditioner`, for steps that differ between pixels.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.priors import L1
+        >>> from imsolve.solvers import SPDHG
+        >>> A = np.tile(np.eye(2), (20, 1))
+        >>> imsolve.solve(A, A @ [3, 1], L1(10.0), SPDHG(subsets=5), epochs=300).x.round(1).tolist()
+        [2.5, 0.5]
     """
 
     name = "spdhg"

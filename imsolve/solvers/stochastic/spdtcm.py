@@ -1,3 +1,5 @@
+"""Stochastic primal-dual splitting of three terms."""
+
 from __future__ import annotations
 
 import math
@@ -26,9 +28,28 @@ class State(NamedTuple):
 class SPDTCM(GradientMethod):
     """Stochastic primal-dual splitting for f(x) + g(Dx) + h(x): PDHG on minibatch gradients.
 
-    Zhao and Cevher (AISTATS 2018), Algorithm 1. With `decay` = a, step k is shortened by
-    min(1, a / √(k + 1)), their rule for an open horizon. Their guarantee is for `estimator="sgd"`,
-    `order="replacement"` and an average of the iterates; this returns the last one.
+    Zhao and Cevher (AISTATS 2018), Algorithm 1. With `decay` = a, step k is shortened by min(1, a / √(k +
+    1)), their rule for an open horizon. Their guarantee is for `estimator="sgd"`, `order="replacement"` and
+    an average of the iterates; this returns the last one.
+
+    Args:
+        subsets: The number of minibatches; by default it is chosen from the SA factor.
+        scheme: How the rows are dealt out: "interleaved", "contiguous" or "random".
+        order: The order of the visits: "shuffled", "replacement", "importance", "herman-meyer" or "cyclic".
+        step_scale: A multiple of the step that the operator's norms give.
+        estimator: The estimate of the gradient: "sgd", "svrg", "saga", or "auto" for SGD that turns into
+            SAGA.
+        decay: The a of the falling steps; by default they do not fall.
+        preconditioner: A `Preconditioner`, for steps that differ between pixels.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.priors import L1
+        >>> from imsolve.solvers import SPDTCM
+        >>> A = np.tile(np.eye(2), (20, 1))
+        >>> imsolve.solve(A, A @ [3, 1], L1(10.0), SPDTCM(subsets=5), epochs=300).x.round(1).tolist()
+        [2.5, 0.5]
     """
 
     name = "spdtcm"

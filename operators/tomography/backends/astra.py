@@ -96,7 +96,10 @@ def _run(function: Any, calls: list[tuple[int, Tensor, Tensor]], threads: int) -
 
 
 def _answers(function: Any, identity: int, source: Tensor, target: Tensor) -> bool:
-    """A call that fails leaves its zeros and raises nothing. Ones tell that from a result of zero."""
+    """Return whether ASTRA really projects.
+
+    A call that fails leaves its zeros and raises nothing, so it is given ones.
+    """
     ones, answer = torch.ones_like(source), torch.zeros_like(target)
     torch.cuda.synchronize(source.device)
     function(identity, ones, out=answer)

@@ -16,9 +16,9 @@ _SAMPLES = 2**21  # Rays times rows, at a time.
 
 
 def ray_table(geometry: Geometry) -> Floats:
-    """(views, bins, 5), in the terms of cpu/rays.py: the centre in row 0, the slope, its steepness, the
-    length
-    in each row, and whether the ray is followed through the transposed image."""
+    """Return (views, bins, 5), in the terms of cpu/rays.py: the centre in row 0, the slope, its steepness,
+    the length in each row, and whether the ray is followed through the transposed image.
+    """
     first, step = geometry.ray_coefficients()[:, :, None].transpose(1, 0, 2, 3)
     across, along, constant = (first + np.arange(geometry.bins)[:, None] * step).transpose(2, 0, 1)
     transposed = np.abs(along) > np.abs(across)
@@ -44,7 +44,9 @@ class PlainLines:
         return PlainLines(self._geometry[views])
 
     def _entries(self, like: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Some rays, and as (rays, rows) the flat pixel that each meets and its length there."""
+        """Yield some rays at a time, and as (rays, rows) the flat pixel that each
+        meets and its length there.
+        """
         if (key := (like.device, like.dtype)) not in self._tables:
             table = ray_table(self._geometry).reshape(-1, 5)
             groups = (np.flatnonzero(table[:, 4] == transposed) for transposed in (0, 1))

@@ -55,7 +55,7 @@ class State(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class Accelerated(Coordinate):
     def drawn(self, blocks: Blocks) -> int:
-        """τ."""
+        """Return τ, the number of blocks that a step draws."""
         return 1
 
     def first_theta(self, blocks: Blocks) -> float:
@@ -65,7 +65,7 @@ class Accelerated(Coordinate):
     def first_stage(self, blocks: Blocks, vector: Array, predictions: Array) -> Stage: ...
 
     def next_stage(self, blocks: Blocks, state: State) -> State:
-        """Called when a stage ends."""
+        """Return the state from which the next stage starts."""
         raise NotImplementedError
 
     def started(self, blocks: Blocks, vector: Array, predictions: Array, stage: Stage) -> State:

@@ -1,3 +1,5 @@
+"""Accelerated proximal coordinate descent, plain and in two stages."""
+
 from __future__ import annotations
 
 import math
@@ -23,9 +25,21 @@ def checked_mu(mu: Any, name: str = "mu") -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class APCG(Accelerated):
-    """The accelerated proximal coordinate gradient method of Lin, Lu and Xiao (2015).
+    """The accelerated proximal coordinate gradient method of Lin, Lu and Xiao (2015), for a matrix.
 
-    `mu` is the strong convexity in the norm of the blocks' smoothness. Without it the rate is 1/k².
+    Args:
+        block: The columns that a step updates together.
+        working_set: Whether to work only on the columns that seem to be in use.
+        mu: The strong convexity in the norm of the blocks' smoothness. Without it the rate is 1/k².
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.priors import L1
+        >>> from imsolve.solvers import APCG
+        >>> A = np.tile(np.eye(2), (20, 1))
+        >>> imsolve.solve(A, A @ [3, 1], L1(10.0), APCG(), epochs=300).x.round(1).tolist()
+        [2.5, 0.5]
     """
 
     name = "apcg"
@@ -43,10 +57,29 @@ class APCG(Accelerated):
 class TwoStageAPCG(APCG):
     """`warm_up` passes of APCG, then stages whose length suits the restricted strong convexity `mu`.
 
-    Algorithms 1 to 3 of the two-stage APCG paper. Option 1 restarts
-    APCG without μ, and option 2 APCG with it. Left open, μ starts at `first_mu`, and is doubled after
-    a stage that kept its promise, or else halved; that is a heuristic. With `first_stages` = J above
-    one this is APCG+, whose warm-up is J restarts timed for `first_mu`.
+    Algorithms 1 to 3 of the two-stage APCG paper. Option 1 restarts APCG without μ, and option 2 APCG with
+    it. Left open, μ starts at `first_mu`, and is doubled after a stage that kept its promise, or else halved;
+    that is a heuristic. With `first_stages` = J above one this is APCG+, whose warm-up is J restarts timed
+    for `first_mu`.
+
+    Args:
+        block: The columns that a step updates together.
+        working_set: Whether to work only on the columns that seem to be in use.
+        mu: The restricted strong convexity; by default it is estimated.
+        option: 1 or 2.
+        beta: The factor by which a stage should cut the error.
+        warm_up: The passes before the first stage.
+        first_stages: The restarts that the warm-up is made of.
+        first_mu: The first estimate of `mu`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.priors import L1
+        >>> from imsolve.solvers import TwoStageAPCG
+        >>> A = np.tile(np.eye(2), (20, 1))
+        >>> imsolve.solve(A, A @ [3, 1], L1(10.0), TwoStageAPCG(), epochs=300).x.round(1).tolist()
+        [2.5, 0.5]
     """
 
     name = "two-stage-apcg"

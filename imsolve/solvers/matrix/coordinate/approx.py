@@ -1,3 +1,5 @@
+"""Accelerated parallel coordinate descent with restarts."""
+
 from __future__ import annotations
 
 import math
@@ -15,9 +17,26 @@ _ROUNDING = 1e-13  # Near the minimum, the objective's last digits cannot rank t
 class RestartedAPPROX(Accelerated):
     """APPROX (Fercoq and Richtárik, 2015) with the restarts of Fercoq and Qu, `tau` blocks at a time.
 
-    `restart` is "fixed", every `period` passes; "variable", after 1, 2, 1, 4, 1, 2, 1, 8, ... periods,
-    which converges nearly linearly for any period; or "none". With `decrease`, a stage that ends above
-    its start is thrown away.
+    `restart` is "fixed", every `period` passes; "variable", after 1, 2, 1, 4, 1, 2, 1, 8, ... periods, which
+    converges nearly linearly for any period; or "none". With `decrease`, a stage that ends above its start is
+    thrown away.
+
+    Args:
+        block: The columns that a step updates together.
+        working_set: Whether to work only on the columns that seem to be in use.
+        tau: The blocks that a step draws.
+        restart: "variable", "fixed" or "none".
+        period: The passes of the shortest stage.
+        decrease: Whether a stage must lower the objective.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.priors import L1
+        >>> from imsolve.solvers import RestartedAPPROX
+        >>> A = np.tile(np.eye(2), (20, 1))
+        >>> imsolve.solve(A, A @ [3, 1], L1(10.0), RestartedAPPROX(), epochs=300).x.round(1).tolist()
+        [2.5, 0.5]
     """
 
     name = "restarted-approx"

@@ -45,11 +45,11 @@ class Coordinate(Solver):
 
     @abstractmethod
     def begin(self, blocks: Blocks, vector: Array, predictions: Array) -> Any:
-        """The first state."""
+        """Return the first state."""
 
     @abstractmethod
     def sweep(self, blocks: Blocks, state: Any, random: Generator) -> Any:
-        """As many block steps as there are active blocks. The state's `x` may be left stale."""
+        """Take as many block steps as there are active blocks. The state's `x` may be left stale."""
 
     def sweep_cost(self, blocks: Blocks, state: Any) -> float:
         return blocks.share

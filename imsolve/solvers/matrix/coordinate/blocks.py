@@ -76,7 +76,7 @@ class Blocks:
         return self.columns, self.design.weights, self.penalty, self.members, self.starts, self.smoothness
 
     def start(self, x: Tensor) -> tuple[Array, Array]:
-        """`x` as a vector, and its predictions."""
+        """Return `x` as a vector, and its predictions."""
         vector = as_vector(x)
         return vector, self.columns.combination(np.arange(len(vector)), vector) - self.design.target
 
@@ -91,7 +91,9 @@ class Blocks:
         return self.design.value(predictions) + float(prior)
 
     def residuals(self, x: Array, predictions: Array, smoothness: Any = None) -> Array:
-        """How far a proximal gradient step would move each active block, in the norm of its smoothness."""
+        """Return how far a proximal gradient step would move each active block, in the norm of its
+        smoothness.
+        """
         gradient = np.empty_like(x)
         gradient[self.moving] = self.columns.products(self.moving, self.design.gradients(predictions))
         self.problem.count_passes(self.share / 2)

@@ -1,3 +1,5 @@
+"""Plain coordinate descent."""
+
 from __future__ import annotations
 
 from dataclasses import dataclass
@@ -22,9 +24,21 @@ class State(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class CD(Coordinate):
-    """Proximal coordinate descent, xᵢ ← prox(xᵢ − ∇ᵢf(x) / Lᵢ).
+    """Proximal coordinate descent on a matrix: xᵢ ← prox(xᵢ − ∇ᵢf(x) / Lᵢ).
 
-    `order` is "cyclic", "shuffled" or "replacement".
+    Args:
+        block: The columns that a step updates together.
+        working_set: Whether to work only on the columns that seem to be in use.
+        order: "cyclic", "shuffled" or "replacement".
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.priors import L1
+        >>> from imsolve.solvers import CD
+        >>> A = np.tile(np.eye(2), (20, 1))
+        >>> imsolve.solve(A, A @ [3, 1], L1(10.0), CD(), epochs=300).x.round(1).tolist()
+        [2.5, 0.5]
     """
 
     name = "cd"

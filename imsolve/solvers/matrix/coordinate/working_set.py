@@ -31,7 +31,7 @@ class Sweeping(Protocol):
 
 
 def allowance(problem: Problem) -> float:
-    """The most passes of the next stage. It grows, so that a short budget is of use too."""
+    """Return the most passes of the next stage. It grows, so that a short budget is of use too."""
     return max(1.0, min(problem.passes, 100.0))
 
 
@@ -67,7 +67,7 @@ def stage(solver: Sweeping, whole: Blocks, state: Any, random: Generator) -> Any
 
 
 def _newton_step(blocks: Blocks, x: Array, predictions: Array, deadline: float) -> tuple[Any, Any] | None:
-    """A lower point with the same signs or zeros, if a Newton step finds one."""
+    """Return a lower point with the same signs or zeros, if a Newton step finds one."""
     problem, design, penalty, columns = blocks.problem, blocks.design, blocks.penalty, blocks.columns
     free = np.flatnonzero((x != 0) & (x > penalty.lower) & (x < penalty.upper))
     share, signs, lengths = blocks.share_of(free), np.sign(x[free]), (1.0, 0.5, 0.2, 0.05, 0.01)

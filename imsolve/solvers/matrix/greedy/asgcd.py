@@ -1,3 +1,5 @@
+"""Accelerated stochastic greedy coordinate descent."""
+
 from __future__ import annotations
 
 import math
@@ -36,6 +38,18 @@ class ASGCD(Solver):
 
     Song, Cui, Jiang and Xia (NIPS 2017), Algorithm 2: Katyusha in the ℓ1 norm. Each minibatch is `batch`
     different rows: one by default, or the rows over `subsets`. With all rows it needs no snapshot.
+
+    Args:
+        batch: The rows in a minibatch.
+
+    Examples:
+        >>> import numpy as np
+        >>> import imsolve
+        >>> from imsolve.priors import L1
+        >>> from imsolve.solvers import ASGCD
+        >>> A = np.tile(np.eye(2), (20, 1))
+        >>> imsolve.solve(A, A @ [3, 1], L1(10.0), ASGCD(), epochs=300).x.round(1).tolist()
+        [2.5, 0.5]
     """
 
     name = "asgcd"

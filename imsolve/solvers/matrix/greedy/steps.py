@@ -40,7 +40,9 @@ def sotopo(gradient: Any, x: Any, weight: float, eta: float) -> None:
 
 @serial
 def pcomid(gradient: Any, dual: Any, q: float, weight: float, alpha: float, out: Any) -> None:
-    """Composite mirror descent in the p-norm (Algorithm 3): update `dual`, and put its image in `out`."""
+    """Take a step of composite mirror descent in the p-norm (Algorithm 3): update `dual`, and put its image
+    in `out`.
+    """
     for index in range(len(dual)):
         moved = dual[index] - alpha * gradient[index]
         dual[index] = moved - min(max(moved, -alpha * weight), alpha * weight)
@@ -49,7 +51,7 @@ def pcomid(gradient: Any, dual: Any, q: float, weight: float, alpha: float, out:
 
 @serial
 def mirror(vector: Any, power: float, out: Any) -> None:
-    """The gradient of ½‖vector‖² in the norm of this `power`. Conjugate powers undo each other."""
+    """Compute the gradient of ½‖vector‖² in the norm of this `power`. Conjugate powers undo each other."""
     largest, total = 0.0, 0.0
     for value in vector:
         largest = max(largest, abs(value))

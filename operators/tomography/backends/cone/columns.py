@@ -27,7 +27,7 @@ def _fixed(position: float) -> int:
 
 @inlined
 def _reach(start: float, inverse: float, length: int, count: int) -> tuple[int, int]:
-    """The first and the end of the i in [0, count) with −1 < start + i / inverse < length."""
+    """Return the first and the end of the i in [0, count) with −1 < start + i / inverse < length."""
     first, last = max((-1 - start) * inverse, -1.0), min((length - start) * inverse, count)
     return (int(first + 1), math.ceil(last)) if first < last else (0, 0)
 
@@ -45,7 +45,9 @@ def interpolate(
     start: float,
     stride: float,
 ) -> None:
-    """out[at + i] += c(start + i · stride), where c blends the columns at `one` and `other` by `shares`."""
+    """Set out[at + i] += c(start + i · stride),
+    where c blends the columns at `one` and `other` by `shares`.
+    """
     first, end = _reach(start, 1 / stride, length, count)
     a, b = np.float32(shares[0]), np.float32(shares[1])
     if first >= end:
@@ -112,7 +114,9 @@ def _add_between(out: Any, place: int, below: Any, above: Any, places: Any) -> N
 
 @inlined
 def _hats(source: Any, at: int, places: Any, spacing: Any) -> Any:
-    """Σ value · max(0, 1 − distance) over the two values round each place, which lie `spacing` ≥ 1 apart."""
+    """Return Σ value · max(0, 1 − distance) over the two values round each place, which lie `spacing` ≥ 1
+    apart.
+    """
     indices, offset = lanes.whole(places), lanes.one_plus_fraction(places) - 1
     below = simd.maximum(simd.multiply_add(offset, -spacing, 1), 0)
     above = simd.maximum(simd.multiply_add(offset, spacing, np.float32(1) - spacing), 0)
@@ -134,7 +138,7 @@ def spread(
     spacing: float,
     twin: int,
 ) -> None:
-    """The adjoint of `interpolate`, as a gather: the values from `at` on lie at start + i · spacing.
+    """Apply the adjoint of `interpolate`, as a gather: the values from `at` on lie at start + i · spacing.
 
     `spacing` must be at least one, so that each place in `out` takes two values. A denser column is split
     into interleaved ones. With `twin`, a second column lies that much further on in `source`, half a spacing
@@ -194,7 +198,7 @@ def scatter(
     start: float,
     stride: float,
 ) -> None:
-    """The adjoint of `interpolate`, one value at a time."""
+    """Apply the adjoint of `interpolate`, one value at a time."""
     first, end = _reach(start, 1 / stride, length, count)
     for i in range(first, end):
         position = start + i * stride

@@ -43,7 +43,7 @@ class GeneralCone:
 
 @inlined
 def clipped(first: int, end: int, start: float, slope: float, low: int, high: int) -> tuple[int, int]:
-    """The planes p in [first, end) for which start + p · slope lies in [low − 1, high], roughly."""
+    """Return the planes p in [first, end) for which start + p · slope lies in [low − 1, high], roughly."""
     if abs(slope) < 1e-12:
         return (first, end) if low - 1 < start < high else (0, 0)
     one, other = (low - 1 - start) / slope, (high - start) / slope
@@ -53,7 +53,7 @@ def clipped(first: int, end: int, start: float, slope: float, low: int, high: in
 
 @inlined
 def ahead(first: int, end: int, source: float, way: float) -> tuple[int, int]:
-    """The planes in [first, end) that lie ahead of the source."""
+    """Return the planes in [first, end) that lie ahead of the source."""
     if way > 0:
         return max(first, math.floor(source) + 1), end
     return first, min(end, math.ceil(source))
@@ -71,7 +71,7 @@ def _along_ray(
     value: float,
     spreads: bool,
 ) -> float:
-    """The ray's sum through the slices of `slab`; or spread `value` along it."""
+    """Return the ray's sum through the slices of `slab`; or spread `value` along it."""
     z = rays[view, 1, 0] + column * rays[view, 2, 0] + row * rays[view, 3, 0]
     y = rays[view, 1, 1] + column * rays[view, 2, 1] + row * rays[view, 3, 1]
     x = rays[view, 1, 2] + column * rays[view, 2, 2] + row * rays[view, 3, 2]

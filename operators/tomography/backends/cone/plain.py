@@ -1,5 +1,7 @@
-"""Joseph's model in plain torch: the definition, for any device and precision. It holds few planes
-at a time."""
+"""Joseph's model in plain torch: the definition, for any device and precision.
+
+It holds few planes at a time.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +25,10 @@ class PlainCone:
         self._axes: dict[int, list[int]] = {}
 
     def _ruling_axes(self, view: int) -> list[int]:
-        """Those that may rule a ray of this view. The host finds them, and so need not wait for a device."""
+        """Return the axes along which a ray of this view may step.
+
+        The host finds them, and so need not wait for a device.
+        """
         if view not in self._axes:
             _, first, column, row = self._geometry.rays[view]
             rows, columns = map(np.arange, self._geometry.detector_shape)
@@ -35,7 +40,7 @@ class PlainCone:
         return PlainCone(self._geometry[views])
 
     def _entries(self, view: int, like: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Some rays, and as (rays, planes) the flat voxel that each meets and its weight."""
+        """Yield some rays at a time, and as (rays, planes) the flat voxel that each meets and its weight."""
         scan = self._geometry
         precision = torch.float64 if like.is_cpu or like.is_cuda else like.dtype
         if (key := (like.device, precision)) not in self._tables:

@@ -24,7 +24,7 @@ def rounded_up(size: int) -> int:
 
 
 def boxes(shape: Shape) -> Array:
-    """Tiles of nearly equal size, as a table."""
+    """Return tiles of nearly equal size, as a table."""
     sides = [rounded_up(-(-size // -(-size // most))) for size, most in zip(shape, _SIDES, strict=True)]
     corners = np.array(
         list(itertools.product(*(range(0, size, side) for size, side in zip(shape, sides, strict=True))))
@@ -34,13 +34,13 @@ def boxes(shape: Shape) -> Array:
 
 @exact
 def share(boxes: Any, part: int, parts: int) -> Any:
-    """One thread's tiles. Neighbours go to different threads, since rays are denser in some places."""
+    """Return one thread's tiles. Neighbours go to different threads, since rays are denser in some places."""
     return np.ascontiguousarray(boxes[part::parts])
 
 
 @inlined
 def pitches(box: Any) -> tuple[int, int, int]:
-    """The offsets between a tile's rows and between its columns, and that of its first voxel."""
+    """Return the offsets between a tile's rows and between its columns, and that of its first voxel."""
     column = box[3] + -box[3] % LANES + GAP
     row = column * (box[5] + 2) | LANES  # With an odd number of vectors, rows use other cache sets.
     return row, column, SLACK + row + column
@@ -48,7 +48,7 @@ def pitches(box: Any) -> tuple[int, int, int]:
 
 @exact
 def buffer(boxes: Any) -> Any:
-    """Zeros, with room for any of `boxes`."""
+    """Return zeros, with room for any of `boxes`."""
     size = 0
     for box in boxes:
         size = max(size, pitches(box)[0] * (box[4] + 2))
@@ -65,7 +65,7 @@ def clear(tile: Any) -> None:
 def transpose(
     source: Any, at: int, pitch: int, rows: int, columns: int, target: Any, to: int, target_pitch: int
 ) -> None:
-    """target[to + j · target_pitch + i] = source[at + i · pitch + j]. Either pitch may be negative."""
+    """Set target[to + j · target_pitch + i] = source[at + i · pitch + j]. Either pitch may be negative."""
     whole_rows, whole_columns = rows & -8, columns & -8
     for i in range(0, whole_rows, 8):
         for j in range(0, whole_columns, 8):

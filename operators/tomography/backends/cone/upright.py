@@ -52,8 +52,9 @@ class UprightCone:
 
     @cached_property
     def _levels(self) -> int:
-        """A detector column is split into 1, 2, 4, ... interleaved ones, until none is denser than
-        the voxels."""
+        """A detector column is split into 1, 2, 4, ... interleaved ones, until none is denser than the
+        voxels.
+        """
         source, first, column, row = self._rays[:, :, None].transpose(1, 0, 2, 3)
         corners = np.array(list(np.ndindex(1, 2, 2))) * (np.array(self._geometry.volume_shape) + 1) - 1
         normal = column[..., :0:-1] * (1, -1)
@@ -99,7 +100,7 @@ class UprightCone:
 
 @inlined
 def _columns_through(rays: Any, view: int, box: Any, count: int) -> tuple[int, int]:
-    """The detector columns between the rays through the tile's corners."""
+    """Return the detector columns between the rays through the tile's corners."""
     least, most = np.inf, -np.inf
     facing = rays[view, 1, 1] * rays[view, 2, 2] - rays[view, 1, 2] * rays[view, 2, 1]
     for corner in range(4):
@@ -115,7 +116,7 @@ def _columns_through(rays: Any, view: int, box: Any, count: int) -> tuple[int, i
 
 @inlined
 def _path(rays: Any, view: int, column: int, box: Any) -> Any:
-    """A detector column's way through a tile.
+    """Return a detector column's way through a tile.
 
     Its planes; the offsets from plane to plane and across them; its place across, as start and slope; and,
     for each plane further from the source, the rise of its first row and of the stride between its rows.
@@ -135,7 +136,7 @@ def _path(rays: Any, view: int, column: int, box: Any) -> Any:
 
 @inlined
 def _between(start: float, slope: float, plane: int, width: int) -> tuple[int, tuple[float, float]]:
-    """The first of the two columns of voxels that the path passes between, and their shares."""
+    """Return the first of the two columns of voxels that the path passes between, and their shares."""
     across = start + plane * slope
     near = min(int(across + 1) - 1, width - 1)
     return near, (1 - (across - near), across - near)
@@ -184,7 +185,7 @@ def _project_tiles(
 
 @threaded
 def _project(volume: Any, shape: Any, boxes: Any, rays: Any, detector: Any, pitch: int, sums: Any) -> None:
-    """Each thread takes some tiles, and has its own row of `sums`."""
+    """Project the volume. Each thread takes some tiles, and has its own row of `sums`."""
     for task in prange(len(sums)):
         part, own = np.int64(task), sums[task]
         for at in range(len(own)):

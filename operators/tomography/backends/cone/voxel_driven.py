@@ -1,5 +1,6 @@
-"""FDK's back projection: each column of voxels samples each filtered view bilinearly, weighted by
-1 / depth²."""
+"""FDK's back projection: each column of voxels samples each filtered view bilinearly,
+weighted by 1 / depth².
+"""
 
 from __future__ import annotations
 
@@ -46,7 +47,7 @@ def _lay_out_view(picture: Any, view: int, values: Any) -> None:
 
 @threaded
 def _lay_out(filtered: Any, values: Any) -> None:
-    """As columns, with one of zeros on either side of each view."""
+    """Lay the views out as columns, with one column of zeros on either side of each view."""
     for view in prange(len(filtered)):
         _lay_out_view(filtered[view], np.int64(view), values)
 

@@ -66,7 +66,7 @@ def _exchange(images: Any, transposed: int, first_row: int, rows: int, band: Any
 def trace_packet(
     table: Any, packet: Any, rows: tuple[int, int], width: int, layout: Any, edges: Any, shares: Any
 ) -> None:
-    """For these rows and each ray: the pixel edge that it straddles, and its share left of that.
+    """Find, for these rows and each ray, the pixel edge that the ray straddles, and its share left of that.
 
     Edges are offsets into a band. `layout` is that of the first row's edge 0, of a row, and of an edge.
     """

@@ -19,7 +19,7 @@ _evens, _odds = (simd.shuffler(range(first, 16, 2)) for first in (0, 1))
 
 @helper
 def _interleave(a: Any, b: Any, c: Any, d: Any, quads: Any) -> None:
-    """Quad j is a[j], b[j], and then the j-th from the end of `c` and of `d`."""
+    """Make quads. Quad j is a[j], b[j], and then the j-th from the end of `c` and of `d`."""
     side = len(a)
     for j in range(0, side - OCTET + 1, OCTET):
         p, q = simd.load_octet(a, j), simd.load_octet(b, j)
@@ -37,7 +37,7 @@ def _interleave(a: Any, b: Any, c: Any, d: Any, quads: Any) -> None:
 
 @helper
 def _separate(a: Any, b: Any, c: Any, d: Any, quads: Any) -> None:
-    """The inverse of `_interleave`."""
+    """Undo `_interleave`."""
     side = len(a)
     for j in range(0, side - OCTET + 1, OCTET):
         p, q = simd.load_octet(quads, QUAD * j), simd.load_octet(quads, QUAD * j + 8)
@@ -68,7 +68,7 @@ def fill_band(image: Any, first_row: int, rows: int, band: Any, pitch: int) -> N
 
 @helper
 def empty_band(image: Any, spare: Any, first_row: int, rows: int, band: Any, pitch: int) -> None:
-    """The adjoint of `fill_band`. The columns go to `spare`, so that no two bands write one pixel."""
+    """Apply the adjoint of `fill_band`. The columns go to `spare`, so that no two bands write one pixel."""
     side = len(image)
     columns = np.empty((2 * rows, side), image.dtype)
     if 2 * (first_row + rows) > side:  # The middle row of an odd side holds each of its pixels twice.

@@ -73,7 +73,7 @@ def trace(
 
 @helper
 def _describe_view(coefficients: Any, rows: int, columns: int, lines: Any, spans: Any, octants: Any) -> None:
-    """For each bin: centre and slope, the rows that it crosses, and its octant (-1 for a miss)."""
+    """Tabulate each bin's centre and slope, the rows that its ray crosses, and its octant (-1 for a miss)."""
     for bin_ in range(len(octants)):
         across = coefficients[0, 0] + bin_ * coefficients[1, 0]
         along = coefficients[0, 1] + bin_ * coefficients[1, 1]
@@ -115,7 +115,7 @@ def _bundle(out: Any, offset: int, count: int, first_bin: int, step: int, octant
 
 @helper
 def _dealing_step(coefficients: Any, transposed: int, lines: Any, spans: Any, first: int, end: int) -> int:
-    """The step between a group's bins, signed so that its rays run left to right.
+    """Return the step between a group's bins, signed so that its rays run left to right.
 
     Rays that lie too close for their strips are interleaved into several groups.
     """

@@ -40,7 +40,10 @@ def _add_row(total: Any, band: Any, edges: Any, shares: Any, at: int, sign: Any,
 
 @helper
 def _weighting(like: Any, turn: int) -> tuple[Any, Any]:
-    """A pair of pixels has the weights share * sign + rest. Two turns on, left is right."""
+    """Return the terms of a pair of pixels' weights, share * sign + rest.
+
+    After two quarter turns, left and right swap.
+    """
     zeros = _low(simd.zero_octet(like), simd.zero_octet(like))
     left, right = _joined(zeros + 1, zeros), _joined(zeros, zeros + 1)
     return (right - left, left) if turn & 2 else (left - right, right)
@@ -123,7 +126,10 @@ def _sweep_part(
     task: int, images: Any, spares: Any, copies: Any, bases: Any, table: Any, packets: Any, view_packets: Any,
     parts: int, back: bool,
 ) -> None:  # fmt: skip
-    """The bands are dealt to `parts` threads, each with a copy of the quads. Going `back`, one serves all."""
+    """Sweep one thread's bands.
+
+    Each of the `parts` threads has a copy of the quads; going `back`, one copy serves all.
+    """
     item, part = task // parts, task % parts
     image, spare, quads = images[item], spares[item], copies[part % len(copies), item]
     side, half = len(image), (len(image) + 1) // 2
@@ -188,7 +194,10 @@ def _sweep(
 
 
 def project(images: Any, bins: int, orbits: Any, packets: Any, threads: int) -> Any:
-    """`orbits` are the base views, and for each view its place among those and its turn."""
+    """Project through all views.
+
+    `orbits` are the base views, and for each view its place among those and its turn.
+    """
     (bases, places, _), parts = orbits, parts_for(len(images), threads)
     quads = np.zeros((parts, len(images), len(bases), bins, QUAD), images.dtype)
     sinograms = np.zeros((len(images), len(places), bins), images.dtype)

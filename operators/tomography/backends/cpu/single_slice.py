@@ -70,7 +70,10 @@ def _pad(image: Any, transposed: int, padded: Any) -> None:
 
 @helper
 def share_left(edge: Any, centre: Any, steepness: Any, row_term: Any) -> Any:
-    """The formula of `rays`, where `row_term` is 1/2 - row * lean."""
+    """Return the share of a ray that lies left of an edge, by the formula of `rays`.
+
+    `row_term` is 1/2 - row * lean.
+    """
     return simd.minimum(simd.maximum(simd.multiply_add(edge - centre, steepness, row_term), 0), 1)
 
 
@@ -136,7 +139,7 @@ def project(
 
 @helper
 def _reach(table: Any, group: Any, rows: tuple[int, int], width: int) -> tuple[int, int]:
-    """The blocks of edges that hold a group in these rows, with an edge to spare on either side."""
+    """Return the blocks of edges that hold a group in these rows, with an edge to spare on either side."""
     first, last = group[OFFSET], group[OFFSET] + group[COUNT] - 1
     leftmost_row, rightmost_row = (rows[0], rows[1] - 1) if group[LEAN] > 0 else (rows[1] - 1, rows[0])
     left = max(table[CENTRE, first] + leftmost_row * table[SLOPE, first] - 1, 0.0)

@@ -75,15 +75,19 @@ def _gather(source: Any, order: Any, out: Any) -> None:
 
 
 def _tiled_order(rows: int, columns: int) -> Rows:
-    """Pixels by 4 x 4 tiles, a cache line each. Each row of tiles starts further on, or a vertical
-    ray would meet only lines that compete for one place in the cache."""
+    """Order the pixels by 4 x 4 tiles, a cache line each.
+
+    Each row of tiles starts further on, or a vertical ray would meet only lines that compete for one place in
+    the cache.
+    """
     row, column = np.indices((rows, columns)).reshape(2, -1)
     return np.lexsort(((column // 4 + 5 * (row // 4)) % -(-columns // 4), row // 4))
 
 
 def export(rays: Rays, bins: int, columns: Rows, memory_budget: float) -> Matrix | None:
-    """A row for each ray, and each pixel in its place in `columns`; None if that takes over
-    `memory_budget` bytes."""
+    """Return the sparse matrix, with a row for each ray and each pixel in its place in `columns`; or None if
+    that takes over `memory_budget` bytes.
+    """
     index_type, value_type = column_type(columns.size), rays.table.dtype
     pointers = np.zeros((len(rays.view_groups) - 1) * bins + 1, np.int64)
     layout = rays.table, rays.packets, rays.view_packets, bins, columns
@@ -130,7 +134,7 @@ def _walk_views(
     pixels: Any,
     lengths: Any,
 ) -> None:
-    """With empty `pixels`, put each ray's count in `pointers`; otherwise fill the matrix."""
+    """Fill the matrix; or, with empty `pixels`, put each ray's count of entries in `pointers`."""
     for view in prange(len(view_packets) - 1):
         for packet in packets[view_packets[view] : view_packets[view + 1]]:
             for lane in range(packet[COUNT]):

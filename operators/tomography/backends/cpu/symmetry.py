@@ -32,7 +32,10 @@ class Symmetry(NamedTuple):
 
 
 def find_symmetry(geometry: Geometry, tolerance: float) -> Symmetry:
-    """Views match if their rays lie within `tolerance` of each other, as a share of the scan's size."""
+    """Find the views that are quarter turns of each other.
+
+    They match if their rays lie within `tolerance`, as a share of the scan's size.
+    """
     own, (rows, columns) = np.arange(len(geometry)), geometry.image_shape
     if rows != columns:
         return Symmetry(own, 0 * own)
@@ -56,7 +59,10 @@ def find_symmetry(geometry: Geometry, tolerance: float) -> Symmetry:
 
 
 def _has_ray_along_an_axis(geometry: Geometry) -> Any:
-    """Such a ray may run on a pixel edge, and which side it then counts for does not turn with the image."""
+    """Return whether a ray runs along x or y.
+
+    It may lie on a pixel edge, and the side that it then counts for does not turn with the image.
+    """
     first, step = geometry.ray_coefficients()[..., :2].transpose(1, 0, 2)
     with np.errstate(all="ignore"):
         nearest = np.clip(np.nan_to_num(np.round(-first / step)), 0, geometry.bins - 1)

@@ -28,7 +28,10 @@ def fbp(
     filtered, maps, out, members, rows, columns, views, bins,
     SLICES: tl.constexpr, THREADS: tl.constexpr, WIDE: tl.constexpr,
 ):  # fmt: skip
-    """Each row of `filtered` ends in a spare zero, which `bins` counts."""
+    """Back-project filtered fan or parallel views.
+
+    Each row of `filtered` ends in a spare zero, which `bins` counts.
+    """
     member, row, column = voxel_columns(rows, columns, SLICES, THREADS, WIDE)
     y, x = row + 0.5, column + 0.5
     total = tl.zeros([SLICES, THREADS], tl.float32)
@@ -52,7 +55,10 @@ def fdk(
     filtered, views, axis_depths, volume, depth, height, width, count, rows, columns,
     SLICES: tl.constexpr, THREADS: tl.constexpr, WIDE: tl.constexpr,
 ):  # fmt: skip
-    """Each filtered view has two rows and columns of zeros all round, which `rows` and `columns` count."""
+    """Back-project filtered cone views.
+
+    Each has two rows and columns of zeros all round, which `rows` and `columns` count.
+    """
     slices, voxel_row, voxel_column = voxel_columns(height, width, SLICES, THREADS, WIDE)
     z, y, x = slices - middle(depth), voxel_row - middle(height), voxel_column - middle(width)
     total = tl.zeros([SLICES, THREADS], tl.float32)
