@@ -57,7 +57,7 @@ def refresh(page: Path, module: str, function: str) -> None:
 if __name__ == "__main__":
     tables = {
         ".".join(found): page
-        for page in sorted(DOCS.glob("*.md"))
+        for page in sorted(DOCS.rglob("*.md"))
         for found in TABLE.findall(page.read_text("utf-8"))
     }
     parser = argparse.ArgumentParser(description=__doc__)

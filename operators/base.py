@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 MEMORY_BUDGET = 2**30  # Bytes that an operator may spend on a stored matrix, unless told otherwise.
 NORM_TOLERANCE = 0.03  # Of a bound on ‖A‖². A loose bound shortens the step, but is still a bound.
-_UNKNOWN_COST = 10  # For each value read or written.
+_UNKNOWN_COST = 10  # The cost of an unknown operator, for each value that it reads or writes.
 
 
 class Operator(nn.Module):

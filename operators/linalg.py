@@ -18,7 +18,7 @@ from .scalars import Scalar
 
 _LEAST_STEPS = 4  # For an estimate: a lone large eigenvalue hides behind a flat bulk at first.
 _MOST_STEPS = 300
-_FAILURE_PROBABILITY = 1e-3  # Of Lanczos's upper bound, over the random start.
+_FAILURE_PROBABILITY = 1e-3  # Lanczos's upper bound fails for at most this share of random starts.
 #: A positive semi-definite matrix on the measurements: its diagonal, or a function that applies it.
 Weights = Tensor | Callable[[Tensor], Tensor] | None
 

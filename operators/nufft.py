@@ -20,7 +20,7 @@ from .transforms import own_tensor
 
 _ACCURACY = {torch.complex64: 2e-5, torch.complex128: 1e-10}
 _WIDEST_IN_SINGLE = 384  # Beyond this side, float32 cannot place the points well enough for that.
-_TOLERANCE = 0.1  # Of the bound on the norm.
+_TOLERANCE = 0.1  # The bound on the norm may be loose by this share.
 _CELL_COST, _POINT_COST = 40, 5  # In stored entries: for a pixel, and along each axis for a point.
 _ADVICE = (
     "install finufft. On macOS take it and torch from conda-forge, since their wheels' two OpenMP "
@@ -64,6 +64,7 @@ class NUFFT(Operator):
         self._finufft()
         own_tensor(self, "_points", places)
         self._plans: dict[Any, Any] = {}
+        self._dual_steps: Tensor | None = None
 
     @staticmethod
     def _finufft() -> Any:
@@ -129,12 +130,17 @@ class NUFFT(Operator):
 
         That sum is the transform of the point spread function times the image's own autocorrelation, a tent.
         """
+        if self._dual_steps is None or self._points.requires_grad:
+            self._dual_steps = self._inverse_overlaps()
+        return self._dual_steps.to(self.device)
+
+    def _inverse_overlaps(self) -> Tensor:
         wide = NUFFT([2 * size for size in self.in_shape], 2 * self._points.detach().cpu())
         tents = np.ix_(*(1 - np.abs(np.arange(-size, size)) / size for size in self.in_shape))
         spread = wide.adjoint(torch.ones(self.out_shape, dtype=torch.complex64))
         sums = 2 ** len(self.in_shape) * wide(spread * torch.from_numpy(math.prod(tents)).float()).real
         sums = sums.clamp(min=1)  # Each row overlaps itself, whatever the rounding.
-        return (sums.median() / sums).to(self.device)
+        return sums.median() / sums
 
     @property
     def cost(self) -> float:
@@ -160,8 +166,6 @@ class NonCartesianSense(Operator):
         super().__init__(nufft.in_shape, (len(coils), *nufft.out_shape), dtype, spatial_axes=coils.ndim - 1)
         self.nufft = nufft
         own_tensor(self, "_maps", coils.to(dtype))
-        #: The blocks share these, so that they are worked out once.
-        self._shared: dict[str, Any] = {}
 
     def forward(self, x: Tensor) -> Tensor:
         return self.nufft(self._maps * x[:, None])
@@ -175,14 +179,11 @@ class NonCartesianSense(Operator):
 
     def _select(self, rows: Rows) -> Operator:
         block = NonCartesianSense(self._maps[rows.tolist()], self.nufft)
-        block._shared = self._shared
         block._is_block = True
         return block
 
     def dual_steps(self) -> Tensor:
-        if "steps" not in self._shared:
-            self._shared["steps"] = self.nufft.dual_steps()
-        return self._shared["steps"].to(self.device)
+        return self.nufft.dual_steps()
 
     def brackets(
         self,

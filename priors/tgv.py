@@ -78,7 +78,7 @@ class TGV(Weighted, CompositePrior):
         return torch.cat([fields[:1], fields[1:] - self._inside(y[:axes])]).movedim(0, -self._axes[1] - 1)
 
     def transform_norm(self, shape: Shape) -> float:
-        squared = 4 * self._axes[0]  # Of ∇, and of E.
+        squared = 4 * self._axes[0]  # This bounds both ‖∇‖² and ‖E‖².
         return math.sqrt(squared + (1 + math.sqrt(1 + 4 * squared)) / 2)
 
     def _terms(self, y: Tensor) -> tuple[tuple[Tensor, Weight], ...]:

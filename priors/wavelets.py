@@ -21,7 +21,7 @@ _MOST_LEVELS = 4
 
 
 class _Transform(Operator):
-    """Of an image padded with zeros to a multiple of 2^levels, so that WᵀW = I."""
+    """The wavelet transform of an image padded with zeros to a multiple of 2^levels, so that WᵀW = I."""
 
     batched = True
 
@@ -32,7 +32,9 @@ class _Transform(Operator):
     def _coefficients(self, images: np.ndarray) -> tuple[np.ndarray, Any]:
         import pywt
 
-        with warnings.catch_warnings(action="ignore"):  # Of filters that wrap round, which is meant.
+        with warnings.catch_warnings(
+            action="ignore"
+        ):  # PyWavelets warns of filters that wrap, as ours should.
             return pywt.coeffs_to_array(
                 pywt.wavedecn(images, self._wavelet, "periodization", self._levels, self._axes),
                 axes=self._axes,

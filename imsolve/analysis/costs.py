@@ -18,9 +18,9 @@ class SubsetPolicy:
     """Calibrated on `auto_grid.grid` and `kernels.scaling` in benchmarks/."""
 
     candidates: tuple[int, ...] = (3, 5, 7, 10, 13, 18, 24, 30, 40, 48, 60, 80, 120, 180, 240)
-    pixel_cost: float = 4.5  # Of one step with TV, for each pixel of an image,
+    pixel_cost: float = 4.5  # The cost of one step with TV, for each pixel of an image,
     voxel_cost: float = 3.5  # and for each voxel of a volume.
-    call_cost: float = 6e4  # Of the Python in one step.
+    call_cost: float = 6e4  # The cost of the Python in one step.
     time_slack: float = 1.3  # Time is flat round its minimum, and more subsets are the safer side of it.
     pass_slack: float = 1.4
     most_epoch_cost: float = 1.4  # In full-gradient steps, where the steps' cost alone decides.

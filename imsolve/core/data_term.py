@@ -52,7 +52,7 @@ class DataTerm:
     operator: Operator
     loss: Misfit
     work: Work
-    #: Of a block, which rows of the whole it has.
+    #: For a block, these are the rows of the whole that it has.
     rows: Rows | None = None
     _last: tuple[Tensor, int, Tensor] | None = None  # An x, its version, and Ax.
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import torch
 
-_USABLE_SHARE = 0.85  # Of a GPU's free memory. The allocator needs slack.
+_USABLE_SHARE = 0.85  # The share of a GPU's free memory that is used. The allocator needs slack.
 
 
 def checked_device(name: str) -> str:

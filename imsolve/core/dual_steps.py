@@ -13,7 +13,7 @@ from ..operators.large import pieces
 from ..operators.primitives import Shape
 from .misfit import Misfit
 
-_ROOT_STEPS = 12  # Of regula falsi. One is exact for least squares.
+_ROOT_STEPS = 12  # The steps of regula falsi. One is exact for least squares.
 
 
 class DualSteps:
@@ -96,7 +96,8 @@ def _regula_falsi(
 
 
 class FilteredSteps(DualSteps):
-    """For least squares: y⁺ = y + E F E (z − b − y / w), where F = σR / (1 + σR) filters the last axis.
+    """Dual steps for least squares: y⁺ = y + E F E (z − b − y / w), where F = σR / (1 + σR) filters the
+    last axis.
 
     With E² = w that is the exact proximal step in the metric E R E. It is also exact for a smaller E and
     for padded rows, in a metric that E R E bounds, so the minimiser is the same. Rows that weigh more than

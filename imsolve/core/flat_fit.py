@@ -12,7 +12,7 @@ from ..operators.large import is_large
 from ..operators.primitives import Shape
 from .misfit import Misfit
 
-_MOST_VIEWS = 16  # Of large data, that the fit looks at.
+_MOST_VIEWS = 16  # The fit looks at no more views than this, if the data are large.
 
 
 class FlatFit(NamedTuple):

@@ -26,7 +26,7 @@ from ..operators.large import is_large, pieces
 from ..operators.linalg import inner
 from ..operators.scalars import Scalar, scalar
 
-_LIKELY_RESIDUAL = 0.1  # Of b.
+_LIKELY_RESIDUAL = 0.1  # The residual is taken to be about this share of b.
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,10 +209,13 @@ def _check_range(b: Tensor, weights: Tensor | None) -> None:
     limits, precision = torch.finfo(b.dtype), str(b.dtype).removeprefix("torch.")
     size = float(torch.linalg.vector_norm(b.detach(), math.inf))
     weighted = size if weights is None else float((b.detach() * weights.detach().sqrt()).abs().max())
-    remedy = "rescale b and the priors' weights" + ", or solve in double precision" * (limits.eps > 1e-9)
+    remedy = "rescale b and the priors' weights"
+    if limits.eps > 1e-9:
+        remedy += ", or solve in double precision"
     if max(size, weighted) > math.sqrt(limits.max) / 100:
+        subject = "b times the root of `weights`" if weighted > size else "b"
         raise ValueError(
-            f"b{' times the root of `weights`' * (weighted > size)} reaches {max(size, weighted):.3g}, "
+            f"{subject} reaches {max(size, weighted):.3g}, "
             f"whose square is too large for {precision}; {remedy}"
         )
     if 0 < min(size, weighted) < math.sqrt(limits.tiny) * 100:

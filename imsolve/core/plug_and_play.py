@@ -20,12 +20,12 @@ from .operator_noise import NoiseSurvey, random_signs
 _SIGMA_FACTOR, _SIGMA_POWER = 0.23, 0.55
 _WEIGHT_FACTOR, _WELL_POSED_FACTOR = 0.36, 0.9
 _CLOSE_BOUND = 0.05  # Where no image explains this share of the noise, its estimate is close.
-_BLIND_WEIGHT = 0.035  # Of ‖A‖², where the noise or the denoiser's level is unknown.
+_BLIND_WEIGHT = 0.035  # The weight over ‖A‖², where the noise or the denoiser's level is unknown.
 # These are shares of the image's contrast: the least noise that is assumed, the level of the first call, and
 # the least level for a denoiser that fails on an image whose contrast is far above its noise.
 _LEAST_NOISE, _FIRST_SIGMA, _LEAST_NARROW_SIGMA = 0.02, 0.4, 0.17
 _NARROW_FACTOR = 1.5  # Such a denoiser's level is at least so much higher than another's.
-_LOWERING = 0.85  # Of the level, from one call to the next.
+_LOWERING = 0.85  # The level falls by this factor from one call to the next.
 _MOST_REMOVED = 1.1  # A denoiser that takes away more than this multiple of the noise takes signal too.
 _MARGIN = 1.6  # It is tried at a level that is lower by this factor, since later images are sharper.
 _DETAIL_WIDTH = 2.0  # In pixels: the Gaussian whose complement is an image's detail.

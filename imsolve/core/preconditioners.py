@@ -32,8 +32,9 @@ class Preconditioner:
         ...     def primal_step(self, problem):
         ...         return np.array([1.0, 1e-4])
         >>> A = np.diag([1.0, 100.0])
-        >>> imsolve.solve(A, A @ np.ones(2), solver=FISTA(preconditioner=ByColumns()),
-        epochs=10).x.round(2).tolist() [1.0, 1.0]
+        >>> solver = FISTA(preconditioner=ByColumns())
+        >>> imsolve.solve(A, A @ np.ones(2), solver=solver, epochs=10).x.round(2).tolist()
+        [1.0, 1.0]
     """
 
     def primal_step(self, problem: Problem) -> float | Values:

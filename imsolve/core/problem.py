@@ -36,7 +36,7 @@ from .plug_and_play import PlugIn
 from .reader import Reader
 
 _BLOCK_TOLERANCE = 0.15  # One step of a block's bound usually gets this close.
-FILTERED_STEPS, FILTERED_SHARE = 4, 0.55  # Of Lanczos, and of its estimate.
+FILTERED_STEPS, FILTERED_SHARE = 4, 0.55  # Under a filter: Lanczos's steps, and the share of its estimate.
 _ALL_FLAT, _MOSTLY_FLAT = 0.01, 0.5  # The loss of the best constant image, over that of zero.
 _GROUP_RATIO = 10  # Members of a stack whose contrasts lie within this factor can share their steps.
 Value = TypeVar("Value")

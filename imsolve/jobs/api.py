@@ -100,8 +100,10 @@ def reconstruct(
 
 # So that `help(reconstruct)` shows every option, from the one table of them.
 reconstruct.__doc__ = "\n    ".join(
-    [inspect.cleandoc(reconstruct.__doc__ or "") + "\n\nOptions:"]
-    + described_keywords(GEOMETRY_KEYS | SETTINGS | {"report": JOB["report"]})
+    [
+        inspect.cleandoc(reconstruct.__doc__ or "") + "\n\nOptions:",
+        *described_keywords(GEOMETRY_KEYS | SETTINGS | {"report": JOB["report"]}),
+    ]
 )
 
 

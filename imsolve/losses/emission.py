@@ -26,8 +26,9 @@ class EmissionPoisson(Loss):
         >>> from imsolve.losses import EmissionPoisson
         >>> from imsolve.priors import NonNegative
         >>> counts = np.array([5.0, 9.0])
-        >>> imsolve.solve(np.ones((2, 1)), counts, NonNegative(),
-        loss=EmissionPoisson(1.0)).x.round(1).tolist() [6.0]
+        >>> result = imsolve.solve(np.ones((2, 1)), counts, NonNegative(), loss=EmissionPoisson(1.0))
+        >>> result.x.round(1).tolist()
+        [6.0]
     """
 
     name = "emission"

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _OF_PROBLEM = ("weights", "seed", "loss")
-_REFERENCE_PASSES = 20  # Times the solvers' budget.
+_REFERENCE_PASSES = 20  # The long run gets this many times the solvers' budget.
 
 
 class Curve(NamedTuple):

@@ -22,6 +22,6 @@ class Position(NamedTuple):
     records: int = 1  # The history's length,
     is_recorded: bool = True  # and whether it ends with this state.
     denoiser_calls: int = 0
-    last_cost: float = 0.0  # In passes.
+    last_cost: float = 0.0  # The passes that the last step took.
     #: The iterate whose objective is `climb.best`. A solver that works in place keeps none.
     best: Tensor | None = None

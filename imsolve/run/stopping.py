@@ -20,12 +20,12 @@ from ..operators.linalg import dot, inner
 from ..operators.scalars import Scalar
 
 _HEAVIEST = 100  # Times the typical weight. Heavier rows do not set the scale that errors are judged on.
-_FAR_ABOVE = 10  # Times the best objective.
+_FAR_ABOVE = 10  # A misfit of this many times the best objective is far above it.
 _MUCH_WORSE = 2
-#: So many times may a run halve its steps because its misfit climbs.
+#: A run may halve its steps this many times because its misfit climbs.
 MOST_SHORTENINGS = 4
 _WINDOW = 10  # Recorded steps.
-_NEGLIGIBLE = 1e-6  # Of the misfit of the best constant image,
+_NEGLIGIBLE = 1e-6  # The share of the best constant image's misfit that counts as none,
 _UNSTABLE = 1e-3  # and the share of it that only an unstable run's misfit stays far above.
 # Over this share of the default budget, the change that is allowed grows by this factor; and beside an exact
 # gap, from nothing to this.
@@ -238,8 +238,8 @@ class Climb(NamedTuple):
     """
 
     best: float = math.inf
-    steps: int = 0  # In a row, far above the best.
-    total: float = 0.0  # Of the misfits in this window of steps,
+    steps: int = 0  # The steps in a row whose misfit was far above the best.
+    total: float = 0.0  # The sum of the misfits in this window of steps,
     last_total: float = math.inf  # and in the one before.
     shortenings: int = 0
 

@@ -33,7 +33,7 @@ class Radial:
         self._extents = np.maximum.accumulate(np.maximum.accumulate(counts)[:, ::-1], 1)[:, ::-1].astype(
             np.int64, order="C"
         )
-        #: For each pixel.
+        #: This is the cost for each pixel.
         self.cost = _PIXEL_COST + _TAP_COST * float(
             self._extents.sum(1)[np.ceil(index[::7, ::7]).astype(int)].mean()
         )

@@ -22,7 +22,7 @@ from .radial import Radial
 from .reach import MARGIN_LIGHT, reach_of
 from .stencil import SWEEP_COST, Pixels, Stencil
 
-_FFT_COST = 160  # In stored sparse entries a pixel.
+_FFT_COST = 160  # The cost of the FFT form for each pixel, in stored sparse entries.
 Engine = SparseRows | Patchwise | Stencil | Radial
 
 
@@ -210,7 +210,7 @@ class SpaceVaryingBlur(Operator):
 
 
 class _SomePixels(Masked):
-    """On the CPU, at their own cost."""
+    """Some pixels of a blur. On the CPU they cost only their share."""
 
     def __init__(self, whole: SpaceVaryingBlur, rows: Rows, cost: float) -> None:
         super().__init__(whole, rows)

@@ -22,7 +22,7 @@ from .field import PSFField
 
 # In stored sparse entries: a pixel, and a row of up to 16 taps from a grid or from a map of widths.
 _PIXEL_COST, _GRID_COST, _MAP_COST = 3.0, 0.7, 1.1
-#: For each pixel of the image, in even the smallest block.
+#: Even the smallest block costs this much for each pixel of the image.
 SWEEP_COST = 0.5
 
 

@@ -124,7 +124,7 @@ def _as_angles(angles: ArrayLike) -> Floats:
     if np.abs(radians).max() > 4.1 * math.pi:
         warnings.warn(
             f"angles reach {np.abs(radians).max():g}, over two turns. If they are degrees, "
-            "pass numpy.deg2rad(angles): radians are due.",
+            "pass numpy.deg2rad(angles), since they must be in radians.",
             stacklevel=4,
         )
     return radians

@@ -25,7 +25,7 @@ from ..primitives import Array, Shape
 from .geometry import Floats, Geometry
 
 _WIDTH, _SHARPNESS = 4, 8.8  # Of the kernel. Four complex cells fill a vector, and err by about 1e-3.
-_STEPS = 1024  # Of the kernel's table, for each cell.
+_STEPS = 1024  # The kernel's table has this many entries for each cell.
 _BAND = 32  # A task spreads onto so many lines of the grid.
 _SLICES_AT_ONCE = 4  # They share the work on the geometry.
 _VALUES_AT_ONCE = 2**20  # For each thread. The transforms of so many stay in the cache.

@@ -18,7 +18,7 @@ from .geometry import Floats, Geometry
 
 #: From view to view, the rim of the field may move by so many pixels. Interpolation would blur it beyond.
 _WIDEST_STEP = 2.5
-_UNEVENNESS = 0.05  # Of a step.
+_UNEVENNESS = 0.05  # Views count as even if they are off by less than this share of a step.
 
 
 def _angular_step(geometry: Geometry) -> float:

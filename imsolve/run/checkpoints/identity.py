@@ -70,9 +70,8 @@ def difference(saved: dict[str, Any], now: dict[str, Any], problem: Problem) -> 
         else saved["loss"] != now["loss"]
     )
     if is_other_loss:
-        return f"it has loss {saved['loss']}, not {now['loss']}" + " with these settings" * (
-            saved["loss"] == now["loss"]
-        )
+        detail = " with these settings" if saved["loss"] == now["loss"] else ""
+        return f"it has loss {saved['loss']}, not {now['loss']}{detail}"
     if _change(saved["response"], now["response"]) > _ROUNDING:
         return "its operator differs"
     if "prior_responses" in saved:

@@ -23,10 +23,10 @@ _FIRST_RHO, _IMBALANCE, _ADAPTING_STEPS = 0.05, 5.0, 100
 class State(NamedTuple):
     x: Tensor  # The copy of v that meets the constraints.
     v: Tensor
-    gradient: Tensor  # Of the loss and the quadratic priors, at v.
+    gradient: Tensor  # The gradient at v of the loss and the quadratic priors.
     splits: tuple[Tensor, ...]  # zᵢ ≈ Dᵢv
     duals: Duals
-    multiplier: Tensor  # Of x = v.
+    multiplier: Tensor  # The multiplier of the constraint x = v.
     rho: float
     steps: int = 0
 

@@ -124,8 +124,9 @@ class OSEM(_OrderedSubsets):
         >>> import imsolve
         >>> from imsolve.solvers import OSEM
         >>> counts = np.array([5.0, 9.0])
-        >>> imsolve.solve(np.ones((2, 1)), counts, solver=OSEM(subsets=1),
-        loss="emission").x.round(1).tolist() [7.0]
+        >>> result = imsolve.solve(np.ones((2, 1)), counts, solver=OSEM(subsets=1), loss="emission")
+        >>> result.x.round(1).tolist()
+        [7.0]
     """
 
     name = "osem"

@@ -28,9 +28,9 @@ class State(NamedTuple):
     t: float
     duals: Duals
     tau: float
-    predictions: tuple[Tensor, ...] = ()  # Of x and x̄.
-    effort: int = 1  # Times `prox_iterations`.
-    objective: float | None = None  # Of x, where the proximal map is inexact.
+    predictions: tuple[Tensor, ...] = ()  # Ax and Ax̄.
+    effort: int = 1  # The proximal map takes this many times `prox_iterations`.
+    objective: float | None = None  # The objective at x, where the proximal map is inexact.
 
 
 @dataclass(frozen=True)

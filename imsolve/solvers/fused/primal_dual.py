@@ -51,7 +51,7 @@ class Steps:
 
 
 class TVSteps(Steps):
-    """For TV on two axes, with or without a box of two numbers and Haar-ℓ1."""
+    """Fused steps for TV on two axes, with or without a box of two numbers and Haar-ℓ1."""
 
     @staticmethod
     def applies(priors: Regulariser, x: Tensor) -> bool:

@@ -26,7 +26,7 @@ class BalancePolicy:
     # The step condition is τσ‖Aₖ‖²/pₖ + τΣαᵢ‖Dᵢ‖² < 4/3, with each of the two terms under one.
     most_share: float = 0.97
     first_prior_share: float = 0.35
-    first_sigma: float = 0.05  # Times √K, and at most one.
+    first_sigma: float = 0.05  # The first σ is this times √K, and at most one.
     first_flattened_sigma: float = 0.8  # Where a preconditioner has flattened the spectrum.
     growth: float = 1.2  # The steps are set again whenever the count of epochs has grown by this factor.
     pace: float = 0.6  # The share of the way to its target that a step's logarithm moves.

@@ -33,9 +33,9 @@ _LARGEST_MU = 1 - 1e-9  # At one, with a single block, the scale would be zero.
 
 class Stage(NamedTuple):
     iterations: float  # Still to go.
-    mu: float = 0.0  # In the iteration above.
+    mu: float = 0.0  # The μ of the iteration above.
     number: int = 0
-    estimate: float = 0.0  # Of the restricted strong convexity.
+    estimate: float = 0.0  # The estimate of the restricted strong convexity.
     mark: float = 0.0  # What the next stage is judged against.
     start: tuple[Any, ...] = ()  # The vector and predictions that it began with.
     streak: int = 0  # Doublings of the estimate in a row, or halvings if negative.

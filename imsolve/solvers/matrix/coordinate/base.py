@@ -21,7 +21,7 @@ from .blocks import Blocks
 
 @dataclass(frozen=True, kw_only=True)
 class Coordinate(Solver):
-    """For a matrix, with priors that separate: `L1` and a box, or `GroupL1`.
+    """A coordinate method for a matrix, with priors that separate: `L1` and a box, or `GroupL1`.
 
     A block is `block` neighbouring columns, or a group. With `working_set`, a step solves the problem
     on the columns that matter, as `working_set.py` describes. A state has `vector` and `predictions`.

@@ -34,7 +34,7 @@ class Blocks:
             key, lambda: self._measure(size, groups, batch)
         )
         self.active, self.moving = np.arange(len(self.smoothness)), self.members
-        self.share = 1.0  # Of the matrix's entries, in the active blocks.
+        self.share = 1.0  # The share of the matrix's entries that lie in the active blocks.
 
     def _measure(self, size: int, groups: Tensor | None, batch: int) -> tuple[RowStorage, Any, Any, Any]:
         array = self.design.array(transposed=True)

@@ -46,7 +46,7 @@ class Rays(NamedTuple):
     packets: Any
     view_groups: Any  # (views + 1,): where each view's groups begin
     view_packets: Any
-    most_groups: int = 0  # In one view.
+    most_groups: int = 0  # The most groups of rays that any view has.
 
 
 def trace(

@@ -144,7 +144,7 @@ def back_project(weighted, views, out, depth, height, width, count, rows, column
 
 
 class TritonCone:
-    """For float32."""
+    """The cone-beam projector in Triton, for any rays, in float32."""
 
     def __init__(self, geometry: ConeGeometry) -> None:
         self._geometry = geometry

@@ -96,7 +96,7 @@ def back_project(
 
 
 class TritonLines:
-    """For float32."""
+    """The fan-beam and parallel-beam projector in Triton, in float32."""
 
     def __init__(self, geometry: Geometry) -> None:
         self._geometry = geometry

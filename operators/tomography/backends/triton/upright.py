@@ -169,7 +169,7 @@ def back_project(
 
 
 class TritonUprightCone(TritonCone):
-    """For float32, upright rows, and rays that z does not rule."""
+    """The cone-beam projector in Triton, in float32, for an upright detector and rays that are not steep."""
 
     def _project(self, volume: Tensor, views: Tensor, sizes: Tensor, out: Tensor) -> None:
         depth, height, width = (size + MARGIN.value for size in volume.shape)
