@@ -9,7 +9,7 @@ import numpy as np
 import skimage
 from calibrate_deblurring import blurred, centre, psnr
 from reference import public_data
-from timing import table
+from timing import in_parallel, table
 
 import imsolve
 from imsolve.data import photograph
@@ -32,7 +32,8 @@ def bm3d() -> str:
     )
 
 
-def _row(truth: Any, level: float) -> list[str]:
+def _row(case: tuple[Any, float]) -> list[float]:
+    truth, level = case
     A, b = blurred(truth, level / 255)
     weights = (level / 255) ** 1.5 * 0.2 * 1.4 ** np.arange(8)
     tv = max(psnr(imsolve.solve(A, b, TV(weight), tol=1e-3, progress=False).x, truth) for weight in weights)
@@ -41,9 +42,8 @@ def _row(truth: Any, level: float) -> list[str]:
     imsolve.solve(
         A, b, BM3D(), epochs=200, tol=0, progress=False, callback=lambda now: lazy.append(psnr(now.x, truth))
     )
-    return [f"{score:.2f}" for score in (tv, psnr(fista, truth), lazy[39], lazy[199])] + [
-        f"{lazy[39] - tv:+.2f}"
-    ]
+    default = psnr(imsolve.solve(A, b, BM3D(), progress=False).x, truth)
+    return [tv, psnr(fista, truth), lazy[39], lazy[199], default, default - tv]
 
 
 def plug_and_play() -> str:
@@ -55,7 +55,9 @@ def plug_and_play() -> str:
     truths |= {name: photograph(192, public_data(f"kodak/{name}.png")) for name in ("kodim05", "kodim06")}
     cases = [(name, 5**0.5) for name in truths]
     cases += [("chelsea", 1.0), ("kodim05", 1.0), ("rocket", 8.0), ("kodim06", 8.0)]
-    rows = [(name, level, *_row(truths[name], level)) for name, level in cases]
+    scores = in_parallel(_row, [(truths[name], level) for name, level in cases])
+    rows = [(*case, *(f"{score:.2f}" for score in some)) for case, some in zip(cases, scores, strict=True)]
+    rows.append(("Mean", "", *(f"{score:.2f}" for score in np.mean(scores, 0))))
     return table(
         (
             "Photograph",
@@ -64,7 +66,8 @@ def plug_and_play() -> str:
             "PnP-FISTA, 40 calls",
             "Lazy, 40",
             "Lazy, 200",
-            "Lazy, 40 − TV",
+            "At the defaults",
+            "That, over TV",
         ),
         rows,
     )

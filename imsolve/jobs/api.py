@@ -61,7 +61,8 @@ def reconstruct(
         out: The image's file. Its suffix picks the format.
         geometry: A TOML file with what the scan's file lacks.
         resume: Go on with an unfinished run.
-        workers, scheduler: Start a local Dask cluster of so many workers, or join the one at this address.
+        workers: Start a local Dask cluster of so many workers.
+        scheduler: Join the Dask cluster at this address.
         memory_limit: In GB, for the whole machine.
         quiet: Print nothing. Warnings are still raised.
         overwrite: Replace an output that imsolve did not write.

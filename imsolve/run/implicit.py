@@ -32,7 +32,7 @@ from .result import Status
 # The adjoint system's residual, over its right-hand side: what is aimed at, and what is accepted. MINRES
 # measures its own against the size of the solution, so it is given a smaller one.
 _TOLERANCE, _MINRES_TOLERANCE, _ACCEPTED = 1e-4, 1e-7, 5e-3
-_MOST_PRODUCTS = 4000
+_MOST_PRODUCTS, _MOST_ROUNDS = 3000, 3
 _DUAL_ITERATIONS = 2000  # To find the priors' duals, for a solver that keeps none.
 _STIFFNESS = 30  # α‖D‖² over the data's curvature. Any value has the same solution, and this one is quick.
 
@@ -162,6 +162,14 @@ class _AdjointSystem(NamedTuple):
         parts = torch.autograd.grad(self.residual, self.point, self._parts(flat), retain_graph=True)
         return self._flat(parts).astype(flat.dtype, copy=False)
 
+    def _approximate_solution(self, matrix: Any, target: Array) -> Array:
+        if self.is_symmetric:
+            return scipy.sparse.linalg.minres(matrix, target, rtol=_MINRES_TOLERANCE, maxiter=_MOST_PRODUCTS)[
+                0
+            ]
+        cycles = _MOST_PRODUCTS // 10
+        return scipy.sparse.linalg.gcrotmk(matrix, target, rtol=_TOLERANCE, m=10, k=5, maxiter=cycles)[0]
+
     def solve(self, gradient: Tensor) -> list[Tensor]:
         """Return w for this gradient of the image."""
         target = self._flat([gradient, *map(torch.zeros_like, self.point[1:])])
@@ -170,13 +178,13 @@ class _AdjointSystem(NamedTuple):
             return self._parts(size * np.ones_like(target))
         target = target / size
         matrix = scipy.sparse.linalg.LinearOperator((len(target),) * 2, self._product, dtype=target.dtype)
-        if self.is_symmetric:
-            w = scipy.sparse.linalg.minres(matrix, target, rtol=_MINRES_TOLERANCE, maxiter=_MOST_PRODUCTS)[0]
-        else:
-            w = scipy.sparse.linalg.gcrotmk(
-                matrix, target, rtol=_TOLERANCE, m=10, k=5, maxiter=_MOST_PRODUCTS // 10
-            )[0]
-        left = float(np.linalg.norm(self._product(w) - target))
+        w, residual = np.zeros_like(target), target
+        # MINRES stops early where w is large, and rounding stalls it. Solving again for the rest mends both.
+        for _ in range(_MOST_ROUNDS):
+            w += self._approximate_solution(matrix, residual)
+            residual = target - self._product(w)
+            if (left := float(np.linalg.norm(residual))) <= _ACCEPTED:
+                break
         if not left <= _ACCEPTED:
             warnings.warn(
                 f"the adjoint system of the implicit gradient did not converge: {left:.2g} of it is left. "

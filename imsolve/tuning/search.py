@@ -62,6 +62,9 @@ class ChosenWeight(float):
         axes.plot(*zip(*self.curve, strict=True), "o-", label="tried")
         axes.axvline(self, color="black", linestyle="--", label=f"chosen: {self:.3g}")
         axes.set(xscale="log", xlabel="weight", ylabel=f"score by {self.method} (lower is better)")
+        tried = [weight for weight, _ in self.curve][:: len(self.curve) // 7 + 1]
+        axes.set_xticks(tried, [f"{weight:.2g}" for weight in tried])
+        axes.minorticks_off()
         axes.legend()
         return axes.figure
 

@@ -1,4 +1,4 @@
-"""SPDHG's step sizes, from how far its variables move. docs/solvers.md derives the rule."""
+"""SPDHG's step sizes, from how far its variables move. docs/explanation/steps.md derives the rule."""
 
 from __future__ import annotations
 

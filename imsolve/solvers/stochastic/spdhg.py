@@ -53,7 +53,7 @@ class SPDHG(MinibatchSolver):
 
     `balance` is the data's dual step σ, which has no unit; the primal step is inverse to it. Left open, the
     data and each prior get a dual step of their own, from how far the variables move, and a strong prior
-    takes several steps for each block. docs/solvers.md derives that rule.
+    takes several steps for each block. docs/explanation/steps.md derives that rule.
 
     Args:
         subsets: The number of minibatches; by default it is chosen from the SA factor.

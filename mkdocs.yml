@@ -1,0 +1,96 @@
+site_name: imsolve
+site_description: Fast, tuning-free solvers for imaging inverse problems, in PyTorch
+use_directory_urls: false  # So that site/index.html works from a disk too.
+exclude_docs: |
+  *.py
+  __pycache__/
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.top, content.code.copy]
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            filters: ["!^_"]
+            show_source: false
+            show_root_toc_entry: false
+            merge_init_into_class: true
+            separate_signature: true
+            docstring_section_style: list
+            docstring_options:
+              warn_unknown_params: false  # A dataclass inherits some of its arguments.
+              returns_named_value: false
+              returns_multiple_items: false
+
+nav:
+  - Start: index.md
+  - Tutorials:
+      - tutorials/thesis-ct.md
+      - tutorials/own-operator.md
+      - tutorials/lab-scan.md
+      - tutorials/learning.md
+  - How to:
+      - how-to/rings.md
+      - how-to/moving-sample.md
+      - how-to/metal.md
+      - how-to/memory.md
+      - how-to/slow-solve.md
+      - how-to/warnings.md
+      - extending.md
+      - migrating.md
+  - CT scans:
+      - scans.md
+      - lab-scans.md
+      - imperfect-scans.md
+      - cone-beam.md
+      - volumes.md
+      - outputs.md
+      - quality.md
+  - Other problems:
+      - operators.md
+      - deblurring.md
+      - modalities.md
+      - regression.md
+      - pipelines.md
+      - gallery.md
+  - Explanation:
+      - explanation/sa-factor.md
+      - solvers.md
+      - explanation/steps.md
+      - explanation/weight.md
+      - explanation/pipeline.md
+      - explanation/geometry.md
+      - glossary.md
+  - Reference:
+      - api.md
+      - reference/commands.md
+      - reference/imsolve.md
+      - reference/operators.md
+      - reference/priors.md
+      - reference/losses.md
+      - reference/solvers.md
+      - reference/scans.md
+      - reference/data.md
+  - Measurements:
+      - performance.md
+      - validation.md
+  - Development:
+      - architecture.md
+      - development.md
