@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import sys
+from pathlib import Path
+
 import numpy as np
 from operator_population import Case, case
 from reference import public_data
@@ -9,6 +12,8 @@ from timing import in_parallel, table
 
 import imsolve
 from imsolve.priors import BM3D, TV, Denoiser
+
+sys.path.insert(0, str(Path(__file__).parent.parent / "recipes"))
 
 _KINDS = ("defocus", "CT", "MRI", "inpainting", "super-resolution")
 

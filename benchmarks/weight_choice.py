@@ -57,7 +57,7 @@ def score(job: tuple[str, str, int], **options: Any) -> tuple[float, ...]:
     return scores[best] - scores[0], weight.passes / default.passes, seconds / default.seconds, -best / 2
 
 
-def population(seeds: range = range(1000, 1003)) -> str:
+def population(seeds: range = range(2000, 2004)) -> str:
     jobs = [
         (kind, name, seed + 10 * number)
         for kind in KINDS

@@ -21,6 +21,7 @@ from .path import Family
 from .search import ChosenWeight, Criterion, search
 
 _SURVEY_STEPS = 6  # A first guess needs only the noise's order of magnitude.
+_NOISE_MARGIN = 1.08  # On a small image, the survey's bound on the noise may itself be low by this factor.
 
 
 @torch.no_grad()
@@ -49,7 +50,8 @@ def choose_weight(
         loss: The loss, as for `solve`.
         noise: The standard deviation of a measurement of weight one, or of each of its two parts, if known.
         method: "sure", "held-out" or "discrepancy". By default it is the discrepancy principle if `noise` is
-            given; held-out views for CT; SURE for squares and counts; and else held-out measurements.
+            given; SURE for squares and counts; and else held-out measurements. For CT, views are held out,
+            and SURE refines their choice if the residual is white noise.
         progress: Whether to show a bar; by default, on a terminal once the search takes a second.
 
     Returns:
@@ -76,17 +78,27 @@ def choose_weight(
     one_of(method, "method", ("auto", "sure", "held-out", "discrepancy"))
     noise = None if noise is None else finite_number(noise, "noise", above=0)
     problem = Problem(A, b, (), weights, 0, loss)
-    method = _suitable_method(problem, method, noise)
+    suitable = _suitable_method(problem, method, noise)
     survey = survey_noise(problem.operator, problem.data.loss, _SURVEY_STEPS)
     if not survey.contrast:
         return ChosenWeight(0.0)
+    most_noise = _NOISE_MARGIN * survey.noise if problem.data.loss.function.form == "squares" else math.inf
     criterion: Criterion
-    if method == "held-out" and has_views(problem.data):
-        chosen = choose_by_views(problem, priors, progress)
+    if suitable == "held-out" and has_views(problem.data):
+        views = _held_views(problem, priors, survey)
+        # Under white noise SURE holds, and is the more exact. The first weight often shows that already.
+        if method == "auto" and views.is_white_at(views.guess):
+            chosen = ChosenWeight(views.guess)
+        else:
+            chosen = search(views, views.guess, progress)
+        if method == "auto" and views.sees_white_noise:
+            criterion = Stein(problem, priors, most_noise=most_noise)
+            criterion.paths += views.paths  # They count towards its passes.
+            chosen = search(criterion, float(chosen), progress)
     else:
-        if method == "sure":
-            criterion = Stein(problem, priors, noise)
-        elif noise is not None and method == "discrepancy":
+        if suitable == "sure":
+            criterion = Stein(problem, priors, noise, most_noise=most_noise)
+        elif noise is not None and suitable == "discrepancy":
             criterion = Discrepancy(problem, priors, noise)
         else:
             criterion = HeldOut(problem, priors)
@@ -118,16 +130,20 @@ def choose_by_views(
         raise ValueError(
             f"choosing the {title} weight takes a CT operator with 4 or more views; give a weight"
         )
-    guess = first_guess(problem.data)
-    if guess == 0:
+    if first_guess(problem.data) == 0:
         return ChosenWeight(0.0)
-    scale = 1.0
-    if not pulls_like_tv:
-        survey = survey_noise(problem.operator, problem.data.loss, _SURVEY_STEPS)
-        scale = _pull(problem, TV, survey) / (_pull(problem, priors, survey) or _pull(problem, TV, survey))
-    return search(
-        HeldViews(problem.data, priors, scale * guess, scale, subsets), scale * guess, progress, title
-    )
+    survey = None if pulls_like_tv else survey_noise(problem.operator, problem.data.loss, _SURVEY_STEPS)
+    views = _held_views(problem, priors, survey, subsets)
+    return search(views, views.guess, progress, title)
+
+
+def _held_views(
+    problem: Problem, priors: Family, survey: NoiseSurvey | None, subsets: int | None = None
+) -> HeldViews:
+    """Return the criterion. With no `survey`, the priors are taken to pull as hard as TV does."""
+    pull = survey and _pull(problem, priors, survey)
+    scale = _pull(problem, TV, survey) / pull if survey and pull else 1.0
+    return HeldViews(problem.data, priors, scale, subsets)
 
 
 def _suitable_method(problem: Problem, asked: str, noise: float | None) -> str:

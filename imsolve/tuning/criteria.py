@@ -24,9 +24,13 @@ _HELD_SHARE, _ENOUGH_HELD, _MOST_FOLDS = 8, 1500, 3  # One in so many is held ou
 class Stein(Criterion):
     """Stein's unbiased estimate (SURE) of the error in Ax, with the noise taken from the residual itself.
 
-    That is generalised cross-validation: the mean of |r|², over (1 − df)². Here df is the share of a change
-    of b that Ax follows. A second solve measures it, on data that are nudged at random (Girard, 1989; Ramani,
-    Blu and Unser, 2008). With the `noise` known, the score is SURE itself: |r|² + σ² (2 df − 1).
+    That is generalised cross-validation, here as −(1 − df)² over the mean of |r|², where df is the share of
+    a change of b that Ax follows. A second solve measures it, on data that are nudged at random (Girard,
+    1989; Ramani, Blu and Unser, 2008). With the `noise` σ known, the score is SURE itself:
+    |r|² + σ² (2 df − 1).
+
+    The noise that cross-validation implies is |r|² / (1 − df). Where that exceeds a known `most_noise`, the
+    score goes over smoothly into SURE for that noise.
 
     `band` filters the residual, so that only frequencies whose noise is white count.
     """
@@ -40,15 +44,18 @@ class Stein(Criterion):
         priors: Family,
         noise: float | None = None,
         band: Callable[[Tensor], Tensor] | None = None,
+        most_noise: float = math.inf,
     ) -> None:
         self._problem, self._priors, self._noise = problem, priors, noise
+        self._most_variance = most_noise**2
         self._band = band or (lambda values: values)
         loss = problem.data.loss
         self._is_measured = measured_entries(problem.operator, loss)
         # Each measurement is counted in its own standard deviations, up to one common factor.
         self._roots = self._is_measured * (1 if loss.stiffness is None else loss.stiffness.sqrt())
         self._signs = self._is_measured * random_signs(loss.b)
-        self.paths = [WarmPath(problem, priors)]
+        self._path = self._twin = WarmPath(problem, priors)
+        self.paths = [self._path]
         self._nudge = 0.0
 
     def _nudged(self, size: float) -> Problem:
@@ -57,8 +64,8 @@ class Stein(Criterion):
         return self._problem.with_data(b.clamp(min=0) if loss.function.starts_positive else b)
 
     def score(self, weight: float) -> float:
-        loss, start = self._problem.data.loss, self.paths[0].nearest(weight)
-        run = self.paths[0].solve(weight)
+        loss, start = self._problem.data.loss, self._path.nearest(weight)
+        run = self._path.solve(weight)
         predictions = run.predictions
         if loss.function.form == "squares":
             residual = self._band(self._roots * (predictions - loss.b))
@@ -68,13 +75,14 @@ class Stein(Criterion):
             squares = float(deviance.sum()) / dot(self._signs, self._signs)
         if not squares > 0:
             self.least_weight = weight
-            return 0.0
+            return -math.inf
 
         nudge = _NUDGE * math.sqrt(squares)
         if not self._nudge / _MOST_DRIFT < nudge < self._nudge * _MOST_DRIFT:
             self._nudge = nudge
-            self.paths = [*self.paths, WarmPath(self._nudged(nudge), self._priors)]
-        twin = self.paths[-1].solve(weight, run.problem.passes, 0, after=start)
+            self._twin = WarmPath(self._nudged(nudge), self._priors)
+            self.paths.append(self._twin)
+        twin = self._twin.solve(weight, run.problem.passes, 0, after=start)
         asked = self._band(self._roots * (twin.problem.data.loss.b - loss.b))
         followed = self._band(self._roots * (twin.predictions - predictions))
         free = 1 - dot(asked, followed) / dot(asked, asked)
@@ -82,7 +90,11 @@ class Stein(Criterion):
             self.least_weight = weight
         if self._noise is not None:
             return squares + self._noise**2 * (1 - 2 * free)
-        return squares / max(free, _LEAST_FREE / 2) ** 2
+        free = max(free, _LEAST_FREE / 2)
+        if squares <= self._most_variance * free:
+            return -(free**2) / squares
+        # This is SURE for the largest noise, scaled so that the two scores and their slopes meet.
+        return (squares / self._most_variance - 2 * free) / self._most_variance
 
 
 class HeldOut(Criterion):

@@ -27,6 +27,7 @@ _FEW_VIEWS = 32
 _MARGIN = 1.3
 _LEAST_GAIN = 1.01  # What halving the weight must gain, where few views leave the error's curve flat.
 _MOST_CORRELATION = 0.55
+_WHITE_CORRELATION = 0.1  # Residuals of neighbouring views that correlate less count as independent.
 _MODEL_ERROR, _NOISE_SLACK = 2.5, 1.15
 _SMOOTH_SHARE = 0.3  # Of the rays, in which the noise is measured.
 _LEAST_NOISE = 3e-3  # Of the data's root mean square: no projector matches a scanner better.
@@ -53,12 +54,13 @@ class HeldViews(Criterion):
 
     method = "held-out"
     description = "the error in held-out views"
+    #: After the search, whether the residual looked like independent noise, with no error of the model.
+    sees_white_noise = False
 
-    def __init__(
-        self, whole: DataTerm, priors: Family, guess: float, scale: float, subsets: int | None
-    ) -> None:
-        self._whole, self._guess, self._scale = whole, guess, scale
-        self.least_weight = _LEAST_SHARE * guess
+    def __init__(self, whole: DataTerm, priors: Family, scale: float, subsets: int | None) -> None:
+        self._whole, self._scale = whole, scale
+        self.guess = scale * first_guess(whole)
+        self.least_weight = _LEAST_SHARE * self.guess
         views = whole.operator.row_count
         self._step = step = min(max(views // 4, 4), 10)
         # The few views of a sparse scan differ too much for one choice of them to decide.
@@ -66,11 +68,21 @@ class HeldViews(Criterion):
         firsts = np.arange(1, 8, 2) * step // 8 if self._is_sparse else (step // 2,)
         self._folds = [_Fold(whole, np.arange(first, views, step), priors, subsets) for first in firsts]
         self.paths = [fold.path for fold in self._folds]
+        self._errors: dict[float, float] = {}
         self._details: dict[float, list[float]] = {}
 
     def score(self, weight: float) -> float:
-        error, *self._details[weight] = np.mean([fold.scores(weight) for fold in self._folds], 0).tolist()
-        return error / _LEAST_GAIN ** math.log2(weight / self._guess) if self._is_sparse else error
+        if weight not in self._errors:
+            means = np.mean([fold.scores(weight) for fold in self._folds], 0).tolist()
+            self._errors[weight], self._details[weight] = means[0], means[1:]
+        error = self._errors[weight]
+        return error / _LEAST_GAIN ** math.log2(weight / self.guess) if self._is_sparse else error
+
+    def is_white_at(self, weight: float) -> bool:
+        """Solve at this weight, and return whether the residual looks like independent noise."""
+        self.score(weight)
+        self.corrected(weight)
+        return self.sees_white_noise
 
     def corrected(self, weight: float) -> float:
         whole, tried = self._whole, sorted(self._details)
@@ -86,7 +98,9 @@ class HeldViews(Criterion):
         # image. It shows as residual beyond the noise. Few views cannot fit it.
         unexplained = math.sqrt(max(roughness**2 - _NOISE_SLACK * weighted_noise(whole) ** 2, 0))
         density = min(1.0, math.sqrt(whole.operator.row_count / (2 * max(whole.operator.in_shape))))
-        return max(held_out, self._scale * _MODEL_ERROR * density * unexplained * column_length(whole))
+        least = self._scale * _MODEL_ERROR * density * unexplained * column_length(whole)
+        self.sees_white_noise = correlation < _WHITE_CORRELATION and least < weight / 2
+        return max(held_out, least)
 
 
 class _Fold:

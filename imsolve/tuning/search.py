@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from ..run.progress import progress_bar
@@ -23,7 +22,7 @@ class Criterion(ABC):
     method: ClassVar[str]
     #: What it scores, in words.
     description: ClassVar[str]
-    paths: Sequence[WarmPath]
+    paths: list[WarmPath]
     #: No weight under this one is tried. A criterion may raise it, once it sees that none would differ.
     least_weight = 0.0
     #: Whether the weights that were tried can meet it at all.

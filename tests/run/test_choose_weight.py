@@ -54,10 +54,23 @@ def test_a_sparse_signal_under_a_random_matrix():
     assert loss_in_db(A, noisy(A, 0.05 * A(truth).std(), truth), L1, truth)[0] < 0.5
 
 
-def test_ct_holds_out_views():
+@pytest.mark.parametrize(("asked", "used"), [("held-out", "held-out"), ("auto", "sure")])
+def test_ct_with_white_noise(asked, used):
     A = ParallelBeam(SHAPE, np.arange(40) * np.pi / 40, 70)
-    lost, method = loss_in_db(A, noisy(A, 0.7), HaarL1)
-    assert (lost < 0.5, method) == (True, "held-out")
+    lost, method = loss_in_db(A, noisy(A, 0.7), HaarL1, method=asked)
+    assert (lost < 0.5, method) == (True, used)
+
+
+def test_ct_with_an_error_that_views_share_keeps_to_held_out_views():
+    fine, angles = (
+        skimage.transform.resize(skimage.data.shepp_logan_phantom(), (96, 96)),
+        np.arange(180) / 57.3,
+    )
+    b = noisy(ParallelBeam((96, 96), angles, 60, pixel_size=0.5), 0.02, fine)
+    lost, method = loss_in_db(
+        ParallelBeam(SHAPE, angles, 60), b, TV, skimage.transform.downscale_local_mean(fine, 2)
+    )
+    assert (lost < 0.7, method) == (True, "held-out")
 
 
 def test_counts():
