@@ -21,9 +21,11 @@ _SIGMA_FACTOR, _SIGMA_POWER = 0.23, 0.55
 _WEIGHT_FACTOR, _WELL_POSED_FACTOR = 0.36, 0.9
 _CLOSE_BOUND = 0.05  # Where no image explains this share of the noise, its estimate is close.
 _BLIND_WEIGHT = 0.035  # The weight over ‖A‖², where the noise or the denoiser's level is unknown.
-# These are shares of the image's contrast: the least noise that is assumed, the level of the first call, and
-# the least level for a denoiser that fails on an image whose contrast is far above its noise.
-_LEAST_NOISE, _FIRST_SIGMA, _LEAST_NARROW_SIGMA = 0.02, 0.4, 0.17
+# These are shares of the image's contrast: the least noise that is assumed, and the level of the first call.
+_LEAST_NOISE, _FIRST_SIGMA = 0.02, 0.4
+# A denoiser may fail on detail that is far above its noise. Its level is then at least this share of the
+# detail's peak, which is this quantile of it.
+_LEAST_NARROW_SIGMA, _PEAK_QUANTILE = 0.18, 0.998
 _NARROW_FACTOR = 1.5  # Such a denoiser's level is at least so much higher than another's.
 _LOWERING = 0.85  # The level falls by this factor from one call to the next.
 _MOST_REMOVED = 1.1  # A denoiser that takes away more than this multiple of the noise takes signal too.
@@ -87,7 +89,9 @@ class PlugIn:
         is_open = isinstance(self.given, Denoiser) and self.given.weight is None
         if is_open and (self._trained_sigma or self._harms(survey.image, sigma / _MARGIN)):
             self._sees_detail = True
-            self._raised_by = max(_LEAST_NARROW_SIGMA * survey.contrast / sigma, _NARROW_FACTOR)
+            details = _detail(survey.image).abs().flatten()
+            peak = float(details.kthvalue(math.ceil(_PEAK_QUANTILE * len(details))).values)
+            self._raised_by = max(_LEAST_NARROW_SIGMA * peak / sigma, _NARROW_FACTOR)
             sigma *= self._raised_by
         self._sigma = sigma
         self._first_sigma = _FIRST_SIGMA * survey.contrast
