@@ -113,10 +113,8 @@ class Scanner(NamedTuple):
         return float(np.linalg.norm((image - truth)[is_seen]) / np.linalg.norm(truth))
 
 
-def ct(
-    words: str, out: Path, root: Path = ROOT, before: str = "", after: str = ""
-) -> tuple[float, float, str]:
-    """Run `imsolve ct` of the checkout at `root`, between two pieces of code, by `in_new_process`."""
+def ct(words: str, out: Path, before: str = "", after: str = "") -> tuple[float, float, str]:
+    """Run `imsolve ct` between two pieces of code, by `in_new_process`."""
     arguments = ["ct", *shlex.split(words), "--out", str(out), "--quiet", "--overwrite"]
-    code = f"import sys\nsys.path.insert(0, {str(root)!r})\nfrom imsolve.cli.main import main\n"
-    return in_new_process(f"{code}{before}\nassert main({arguments!r}) == 0\n{after}", os.environ)
+    code = f"from imsolve.cli.main import main\n{before}\nassert main({arguments!r}) == 0\n{after}"
+    return in_new_process(code, os.environ)

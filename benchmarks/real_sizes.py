@@ -1,12 +1,10 @@
-"""Whole commands on scans of real size, beside the last release."""
+"""Whole commands on scans of real size."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
 import json
-import os
-import subprocess
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -17,8 +15,8 @@ import numpy as np
 import psutil
 import tifffile
 import torch
-from large_scans import ROOT, Scanner, ct
-from reference import astra_pair, public_data
+from large_scans import Scanner, ct
+from reference import astra_pair
 from timing import race, table
 
 from imsolve.operators import FanBeam, ParallelBeam
@@ -26,7 +24,6 @@ from imsolve.operators.tomography import fbp
 from imsolve.operators.tomography.filters import ray_weights
 from imsolve.operators.tomography.gridding import Spokes
 
-RELEASE = "c178eb4"
 _TIMED_BACK_PROJECTION = """
 import time
 from imsolve.operators.tomography import fdk
@@ -40,21 +37,14 @@ fdk.add_views = timed
 
 
 @contextlib.contextmanager
-def _folders() -> Iterator[tuple[Path, Path]]:
-    """Yield a scratch folder and the release's checkout, which may be kept in IMSOLVE_RELEASE."""
-    with tempfile.TemporaryDirectory() as scratch, tempfile.TemporaryDirectory() as fresh:
-        old = Path(os.environ.get("IMSOLVE_RELEASE") or fresh)
-        if not (old / "imsolve").exists():
-            archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True)
-            subprocess.run(["tar", "-x"], cwd=old, input=archive.stdout, check=True)
-        yield Path(scratch), old
+def _scratch() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        yield Path(folder)
 
 
-def _compile(scanner: Scanner, flags: str, folder: Path, *roots: Path) -> None:
+def _compile(scanner: Scanner, flags: str, folder: Path) -> None:
     """Run a small scan, so that no timed run compiles."""
-    words = scanner.write_hdf5(folder / "small.h5")
-    for root in roots:
-        ct(f"{words} {flags}", folder / f"small-{root.name}.npy", root)
+    ct(f"{scanner.write_hdf5(folder / 'small.h5')} {flags}", folder / "small.npy")
 
 
 def _record(out: Path) -> dict[str, Any]:
@@ -119,58 +109,30 @@ def beamline() -> str:
     """From HDF5 counts of 1801 views and 2048 bins to a TIFF, by FBP with the default corrections."""
     rows: list[tuple[Any, ...]] = []
     pair = {"pair": astra_pair()}
-    with _folders() as (folder, old):
-        _compile(Scanner(16, 600, 720), "--method fbp", folder, old, ROOT)
-        for name, root, depths in ((RELEASE, old, (8, 32)), ("Now", ROOT, (32, 320))):
-            before = None
-            for depth in depths:
-                scanner, out = Scanner(depth, 2048, 1801), folder / f"{name}.tif"
-                words = scanner.write_hdf5(folder / "scan.h5")
-                unit = race(pair)["pair"]
-                seconds, gigabytes, _ = ct(f"{words} --method fbp", out, root)
-                pairs = 2 * seconds / (unit + race(pair)["pair"])
-                further = "" if before is None else (pairs - before) / (depths[1] - depths[0])
-                error = scanner.error(tifffile.memmap(out, mode="r")[depth // 2], depth // 2)
-                rows.append((name, depth, seconds, pairs, further, gigabytes, error))
-                before = pairs
-    return table(
-        ("Version", "Slices", "Seconds", "ASTRA pairs", "For each further slice", "Peak GB", "Error"), rows
-    )
-
-
-def walnut() -> str:
-    """The README's command: 256³ from 61 views. PSNR is against FDK of all 241."""
-    words, rows = f"{public_data('cone/walnut.npz')} --geometry walnut_cone", []
-    with _folders() as (folder, old):
-        for method in ("fbp", "tv"):
-            _compile(Scanner(40, 40, 60, 150), f"--method {method}", folder, old, ROOT)
-        ct(f"{words} --method fbp", out := folder / "x.npy")
-        every = np.load(out)
-        for name, method, rounds in (("FDK", "fbp", 3), ("TV", "tv", 1)):
-            seconds: dict[Path, list[float]] = {old: [], ROOT: []}
-            scores = {}
-            for root in (old, ROOT) * rounds:
-                out = folder / f"{root.name}.npy"
-                seconds[root].append(ct(f"{words} --view-step 4 --method {method}", out, root)[0])
-                scores[root] = float(10 * np.log10(every.max() ** 2 / np.mean((np.load(out) - every) ** 2)))
-            then, now = (float(np.median(times)) for times in seconds.values())
-            rows.append((name, then, now, then / now, *(f"{score:.2f}" for score in scores.values())))
-    return table(("Method", f"{RELEASE}, s", "Now, s", "Times as fast", "dB then", "dB now"), rows)
+    with _scratch() as folder:
+        _compile(Scanner(16, 600, 720), "--method fbp", folder)
+        for depth in (32, 320):
+            scanner, out = Scanner(depth, 2048, 1801), folder / "volume.tif"
+            words = scanner.write_hdf5(folder / "scan.h5")
+            unit = race(pair)["pair"]
+            seconds, gigabytes, _ = ct(f"{words} --method fbp", out)
+            pairs = 2 * seconds / (unit + race(pair)["pair"])
+            further = (pairs - rows[0][2]) / (depth - rows[0][0]) if rows else ""
+            error = scanner.error(tifffile.memmap(out, mode="r")[depth // 2], depth // 2)
+            rows.append((depth, seconds, pairs, further, gigabytes, error))
+    return table(("Slices", "Seconds", "ASTRA pairs", "For each further slice", "Peak GB", "Error"), rows)
 
 
 def laboratory() -> str:
     """FDK of 1024³ from 720 TIFF files."""
-    scanner, rows = Scanner(1024, 1024, 720, 3072), []
-    with _folders() as (folder, old):
-        _compile(Scanner(40, 40, 60, 150), "--method fbp", folder, old, ROOT)
-        words = f"{scanner.write_tiffs(folder / 'views')} --method fbp"
-        for name, root in (("Now", ROOT), (RELEASE, old)):
-            out = folder / f"{root.name}.npy"
-            seconds, gigabytes, printed = ct(words, out, root, _TIMED_BACK_PROJECTION, "print(sum(spent))")
-            error = scanner.error(np.load(out, mmap_mode="r")[512], 512)
-            rows.append((name, seconds, f"{float(printed) / seconds:.0%}", gigabytes, error))
-            out.unlink()
-    return table(("Version", "Seconds", "In back projection", "Peak GB", "Error"), rows)
+    scanner = Scanner(1024, 1024, 720, 3072)
+    with _scratch() as folder:
+        _compile(Scanner(40, 40, 60, 150), "--method fbp", folder)
+        words, out = f"{scanner.write_tiffs(folder / 'views')} --method fbp", folder / "volume.npy"
+        seconds, gigabytes, printed = ct(words, out, _TIMED_BACK_PROJECTION, "print(sum(spent))")
+        error = scanner.error(np.load(out, mmap_mode="r")[512], 512)
+    row = seconds, f"{float(printed) / seconds:.0%}", gigabytes, error
+    return table(("Seconds", "In back projection", "Peak GB", "Error"), [row])
 
 
 def _watched(words: str, out: Path) -> tuple[float, float, float]:
@@ -205,8 +167,8 @@ def beyond_memory() -> str:
         "Under 1.5 GB": "--memory-limit 1.5",
         "On two workers": "--workers 2",
     }
-    with _folders() as (folder, _):
-        _compile(Scanner(40, 40, 60, 150), "--memory-limit 0.006", folder, ROOT)
+    with _scratch() as folder:
+        _compile(Scanner(40, 40, 60, 150), "--memory-limit 0.006", folder)
         words = f"{scanner.write_hdf5(folder / 'scan.h5')} --tv 0.1 --epochs 3"
         for number, (name, flags) in enumerate(cases.items()):
             seconds, memory, disk = _watched(f"{words} {flags}", out := folder / f"{number}.npy")

@@ -79,7 +79,12 @@ class Linear(torch.autograd.Function):
         return Linear.apply(stacks.flatten(0, 1), apply, transpose).unflatten(0, stacks.shape[:2]), 0
 
 
-@torch.library.custom_op("imsolve::apply", mutates_args=())
+# torch 2.4 cannot infer a schema from postponed annotations.
+@torch.library.custom_op(
+    "imsolve::apply",
+    mutates_args=(),
+    schema="(Tensor value, SymInt identity, bool is_adjoint, SymInt[] shape, ScalarType dtype) -> Tensor",
+)
 def compiled(value: Tensor, identity: int, is_adjoint: bool, shape: list[int], dtype: torch.dtype) -> Tensor:
     """Apply an operator as one node of a compiled graph. `shape` and `dtype` are the result's."""
     operator = OPERATORS[identity]
