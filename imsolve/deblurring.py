@@ -323,7 +323,10 @@ class Deblurring:
         )
 
     def _slopes(self) -> Any:
-        return scipy.ndimage.gaussian_gradient_magnitude(self._filled().numpy(force=True), 1, axes=(-2, -1))
+        picture = self._filled().numpy(force=True)
+        return np.hypot(
+            *(scipy.ndimage.gaussian_filter(picture, 1, order, axes=(-2, -1)) for order in ((1, 0), (0, 1)))
+        )
 
     def _plain_tv_weight(self, noise: float) -> float:
         typical = float(self._filled().square().mean().sqrt()) or 1.0

@@ -18,7 +18,7 @@ def differences(x: Tensor, axes: int, spacing: Sequence[float] | None = None) ->
     """
     parts = [torch.diff(x, dim=axis, append=x.narrow(axis, -1, 1)) for axis in range(-axes, 0)]
     return torch.stack(
-        parts if spacing is None else [part / step for part, step in zip(parts, spacing, strict=True)],
+        parts if spacing is None else [part * (1 / step) for part, step in zip(parts, spacing, strict=True)],
         dim=-axes - 1,
     )
 
