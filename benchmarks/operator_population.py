@@ -74,7 +74,7 @@ def operator(kind: str, side: int, random: np.random.Generator) -> Operator:
         views = int(side * random.uniform(0.3, 1.2))
         return ParallelBeam(shape, np.arange(views) * np.pi / views, int(1.45 * side))
     if kind == "MRI":
-        y, x = np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j]  # type: ignore[misc]
+        y, x = np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j]
         turns = np.arange(4)[:, None, None] * np.pi / 2
         maps = np.exp(
             -((x - np.cos(turns)) ** 2) - (y - np.sin(turns)) ** 2 + 1j * (turns + x * np.sin(turns))

@@ -15,7 +15,7 @@ from imsolve.operators import FiniteDifferences
 from imsolve.priors import TV, HaarL1, NonNegative, Tikhonov
 
 _SIDE = 64
-_PRIORS = {
+_PRIORS: dict[str, Any] = {
     "TV": TV,
     "Haar-ℓ1": HaarL1,
     "Tikhonov": functools.partial(Tikhonov, operator=FiniteDifferences((_SIDE, _SIDE))),
@@ -44,16 +44,15 @@ def score(job: tuple[str, str, int], **options: Any) -> tuple[float, ...]:
     default = solved(weight)
     # Weights step by √2 until the best has a neighbour on each side, or a step gains next to nothing.
     scores = {0: problem.psnr(default.x)}
-    while (
-        missing := {(best := max(scores, key=scores.__getitem__)) + step for step in (-1, 1)} - scores.keys()
-    ):
+    best = 0
+    while missing := {best - 1, best + 1} - scores.keys():
         place = max(missing)
         scores[place] = problem.psnr(
             solved(weight * 2 ** (place / 2), tol=1e-3, epochs=500, record_every=0).x
         )
         if abs(place) > 1 and scores[place] < scores[best] + 0.003:
             break
-    best = max(scores, key=scores.__getitem__)
+        best = max(scores, key=scores.__getitem__)
     return scores[best] - scores[0], weight.passes / default.passes, seconds / default.seconds, -best / 2
 
 

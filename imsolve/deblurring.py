@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import logging
 import math
 from typing import Any
@@ -22,8 +21,7 @@ from .operators.arguments import Values, as_tensor, batch_shape, like_input
 from .operators.primitives import finite_number, one_of
 from .priors import BM3D, TV, NonNegative
 from .solving import solve
-from .tuning.criteria import Stein
-from .tuning.search import search
+from .tuning.pictures import WINDOW, tv_factor, typical_window
 
 # These were fitted on the first scenes of benchmarks/picture_population.py.
 _TV_FACTOR, _TV_POWER = 0.31, 0.6
@@ -34,11 +32,6 @@ _LEAST_NOISE = 2e-3  # Of the image's root mean square: no real blur is known be
 _COLOURED, _COLOURED_HARM, _MOST_REVISIONS = 1.15, 1.4, 5
 _SETTLED = 1.05  # Once the noise has been raised, it rises until a fit adds less than this factor.
 _LEAST_FACTOR, _MOST_FACTOR = 0.5, 8.0  # The searched weight over the rule's.
-# Smoothed noise is still about white under this frequency, in cycles a pixel. The search then counts with
-# this
-# power, and its weight is raised by this factor.
-_WHITE_BAND, _COLOURED_TRUST, _COLOURED_MARGIN = 0.3, 0.75, 1.35
-_WINDOW = 256  # The side of the part of a large picture in which the weight is searched.
 _PLAIN_COUNTS = 0.15  # A gain this near to one, with no offset, leaves the values as they are.
 
 
@@ -289,38 +282,20 @@ class Deblurring:
 
     def _searched_factor(self, noise: float, is_white: bool) -> float:
         """Return the weight that SURE finds, over the rule's. A large picture is judged by a part of it."""
-        if (window := self._typical_window()) is not None:
-            assert isinstance(self._blur, SpaceVaryingBlur | Convolution)
-            part = Deblurring(self._with_gaps()[(..., *window)], self._blur._cropped(window), True, {})
-            return part._searched_factor(noise, is_white)
+        blur, shape = self._blur, self._blur.out_shape
+        is_large = blur.in_shape == shape and math.prod(shape) > 2 * WINDOW**2
+        if (
+            is_large
+            and isinstance(blur, SpaceVaryingBlur | Convolution)
+            and max(blur._reach()) <= WINDOW // 4
+        ):
+            window = typical_window(self._slopes(), self._is_known.numpy(force=True))
+            if window is not None:
+                part = Deblurring(self._with_gaps()[window], blur._cropped(window[1:]), True, self._options)
+                return part._searched_factor(noise, is_white)
         b, is_known = (channels[len(channels) // 2] for channels in self._channels())
         problem = Problem(self._operator, b, (), None if is_known.all() else is_known.to(b.dtype))
-        guess = self._tv_weight(noise)
-        with torch.no_grad():
-            criterion = Stein(problem, TV, band=None if is_white else _low_frequencies)
-            criterion.least_weight = guess * _LEAST_FACTOR / 2
-            factor = search(criterion, guess, self._options.get("progress"), "TV") / guess
-        return factor if is_white else _COLOURED_MARGIN * factor**_COLOURED_TRUST
-
-    def _typical_window(self) -> tuple[slice, ...] | None:
-        """Return the part of a large picture whose detail is most like the whole's;
-        or None to take it all.
-        """
-        shape, blur = self._blur.out_shape, self._blur
-        is_local = isinstance(blur, SpaceVaryingBlur | Convolution) and blur.in_shape == shape
-        if not is_local or math.prod(shape) <= 2 * _WINDOW**2 or max(blur._reach()) > _WINDOW // 4:  # type: ignore[operator]
-            return None
-        slopes, is_known = self._slopes(), self._is_known.numpy(force=True)
-        starts = (np.linspace(0, max(size - _WINDOW, 0), 4).astype(int).tolist() for size in shape)
-        windows = [
-            tuple(slice(start, start + _WINDOW) for start in corner) for corner in itertools.product(*starts)
-        ]
-        mean = slopes.mean()
-        return min(
-            (window for window in windows if is_known[(..., *window)].mean(axis=(-2, -1)).min() > 0.5),
-            key=lambda window: abs(slopes[(..., *window)].mean() - mean),
-            default=None,
-        )
+        return tv_factor(problem, self._tv_weight(noise), is_white, self._options.get("progress"))
 
     def _slopes(self) -> Any:
         picture = self._filled().numpy(force=True)
@@ -343,9 +318,3 @@ class Deblurring:
         white = torch.randn(self._blur.in_shape, generator=torch.Generator().manual_seed(0)).to(self._b)
         norm = float(self._blur(white).square().mean().sqrt()) / self._gain
         return _TV_FACTOR * self._gain * noise * (noise * norm / max(slope, noise / 10)) ** _TV_POWER
-
-
-def _low_frequencies(values: Tensor) -> Tensor:
-    rows, columns = values.shape[-2:]
-    is_low = torch.hypot(torch.fft.fftfreq(rows)[:, None], torch.fft.rfftfreq(columns)) < _WHITE_BAND
-    return torch.fft.irfft2(torch.fft.rfft2(values) * is_low.to(values.device), (rows, columns))

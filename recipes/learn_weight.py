@@ -29,7 +29,7 @@ def learn(options: argparse.Namespace) -> None:
         for _ in range(steps):
             scale = torch.nn.functional.interpolate(log_scale, A.in_shape, mode="bilinear")[0, 0].exp()
             priors = [TV(log_weight.exp(), scale=scale if learned is log_scale else None), NonNegative()]
-            x = imsolve.solve(A, b, priors, options.solver, 10, progress=False, **limits).x  # type: ignore[arg-type]
+            x = imsolve.solve(A, b, priors, options.solver, 10, progress=False, **limits).x
             scores.append(psnr(x.detach().numpy(), truth))
             print(f"{len(scores) - 1:>4}{log_weight.exp().item():>10.3g}{scores[-1]:>8.2f}", flush=True)
             optimiser.zero_grad()

@@ -191,3 +191,39 @@ def test_counts_in_dead_bins_are_left_out():
     with pytest.warns(UserWarning, match="3 counts lie in 2 bins"):
         result = imsolve.solve(A, counts, **run)
     assert result.status == "converged" and distance(result.x, clean.x) < 5e-3
+
+
+@pytest.mark.parametrize("kind", ["defocus", "convolution"])
+def test_a_part_of_a_large_picture_finds_about_the_wholes_weight(kind, monkeypatch):
+    truth = np.float32(skimage.data.camera()[100:260, 150:330] / 255)
+    blur = (
+        SpaceVaryingBlur.defocus(truth.shape, 1.5, 3)
+        if kind == "defocus"
+        else Convolution(truth.shape, np.ones((4, 4)) / 16)
+    )
+    b = blur(truth) + np.random.default_rng(0).normal(0, 0.01, truth.shape).astype(np.float32)
+    whole = imsolve.deblur(b, blur)
+    for module in ("imsolve.deblurring", "imsolve.tuning.pictures"):
+        monkeypatch.setattr(f"{module}.WINDOW", 80)
+    by_part = imsolve.deblur(b, blur)
+    assert not np.array_equal(by_part, whole)
+    assert psnr(by_part, truth) > psnr(whole, truth) - 0.3
+
+
+def test_a_measured_bead_becomes_a_thinner_shell(cli, data):
+    """The bead is hollow, and the microscope's blur fills it and draws it out along z."""
+    cli(
+        "deblur",
+        data / "blur/bead_data.tif",
+        "--psfs",
+        data / "blur/bead_kernel.tif",
+        "--out",
+        "x.tif",
+        "--noise",
+        "poisson",
+        "--epochs",
+        40,
+    )
+    seen, sharp = (tifffile.imread(path).astype(float) for path in (data / "blur/bead_data.tif", "x.tif"))
+    lit = [np.sum(one > one.max() / 2) for one in (seen, sharp)]
+    assert lit[1] < 0.7 * lit[0]
