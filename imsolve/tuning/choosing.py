@@ -21,6 +21,7 @@ from .path import Family
 from .search import ChosenWeight, Criterion, search
 
 _SURVEY_STEPS = 6  # A first guess needs only the noise's order of magnitude.
+_EVEN = 0.9  # An operator whose mean eigenvalue is over this share of its largest loses nothing.
 _NOISE_MARGIN = 1.08  # On a small image, the survey's bound on the noise may itself be low by this factor.
 
 
@@ -97,7 +98,8 @@ def choose_weight(
             chosen = search(criterion, float(chosen), progress)
     else:
         if suitable == "sure":
-            criterion = Stein(problem, priors, noise, most_noise=most_noise)
+            known = noise or (survey.noise if _only_adds_noise(problem, survey) else None)
+            criterion = Stein(problem, priors, known, most_noise=most_noise)
         elif noise is not None and suitable == "discrepancy":
             criterion = Discrepancy(problem, priors, noise)
         else:
@@ -160,6 +162,17 @@ def _suitable_method(problem: Problem, asked: str, noise: float | None) -> str:
             f'the {function.name} loss does not measure a noise, so its weight needs method="held-out"'
         )
     return asked
+
+
+def _only_adds_noise(problem: Problem, survey: NoiseSurvey) -> bool:
+    """Return whether an image is measured whole and unblurred.
+
+    Cross-validation then has almost no residual to judge by, while the finest detail shows the noise well.
+    """
+    A = problem.operator
+    is_image = A.in_shape == A.out_shape and len(A.in_shape) > 1 and min(A.in_shape[-2:]) > 4
+    is_squares = problem.data.loss.function.form == "squares"
+    return is_image and is_squares and survey.column**2 > _EVEN * problem.data.smoothness
 
 
 def _gradient_noise(problem: Problem, survey: NoiseSurvey) -> float:
