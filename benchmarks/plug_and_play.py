@@ -40,7 +40,7 @@ def _gains(job: tuple[str, int]) -> tuple[float, float]:
     return problem.psnr(bm3d) - tv, problem.psnr(dncnn) - tv
 
 
-def operators(seeds: range = range(2000, 2005)) -> str:
+def operators(seeds: range = range(3000, 3005)) -> str:
     public_data("networks/dncnn_25.npz")
     jobs = [(kind, seed) for kind in _KINDS for seed in seeds]
     gains = np.reshape(in_parallel(_gains, jobs), (len(_KINDS), len(seeds), 2))

@@ -30,6 +30,8 @@ class NoiseSurvey(NamedTuple):
     image: Tensor
     #: The share of white noise that no image explains. Unless it is near zero, the bound is close.
     unexplained: float
+    #: The standard deviation that the noise alone gives the rough image.
+    image_noise: float
 
     @property
     def contrast(self) -> float:
@@ -91,7 +93,8 @@ def survey_noise(A: Operator, loss: Misfit, steps: int = 24) -> NoiseSurvey:
             noise = min(noise, 1e-3 * size * math.sqrt(dot(residuals[0], residuals[0]) / energy))
     if len(A.out_shape) > 1 and min(A.out_shape[-2:]) > 4 and is_measured.float().mean() > 0.5:
         noise = min(noise, estimate_noise(torch.where(is_measured, b, math.nan)) or noise)
-    return NoiseSurvey(noise, column, size * image[0], energy / first_energy)
+    image_noise = noise / 1e-3 * math.sqrt(dot(image[1], image[1]) / image[1].numel())
+    return NoiseSurvey(noise, column, size * image[0], energy / first_energy, image_noise)
 
 
 def _smoothed(images: Tensor, axes: int) -> Tensor:

@@ -20,6 +20,7 @@ from .operator_noise import NoiseSurvey, random_signs
 _SIGMA_FACTOR, _SIGMA_POWER = 0.23, 0.55
 _WEIGHT_FACTOR, _WELL_POSED_FACTOR = 0.36, 0.9
 _CLOSE_BOUND = 0.05  # Where no image explains this share of the noise, its estimate is close.
+_LEAST_SIGNAL_SHARE = 1 / 3  # Of the rough image's variance. A smaller share is too uncertain to act on.
 _BLIND_WEIGHT = 0.035  # The weight over ‖A‖², where the noise or the denoiser's level is unknown.
 # These are shares of the image's contrast: the least noise that is assumed, and the level of the first call.
 _LEAST_NOISE, _FIRST_SIGMA = 0.02, 0.4
@@ -52,6 +53,15 @@ def weight_for(survey: NoiseSurvey, sigma: float, smoothness: float) -> float:
     return (_WEIGHT_FACTOR + _WELL_POSED_FACTOR * evenness) * (noise / sigma) ** 2
 
 
+def _faintness(survey: NoiseSurvey) -> float:
+    """Return the rough image's variance over that of the signal in it.
+
+    Wiener's weight is the noise's variance over the signal's, so noise that passes for contrast lowers it.
+    """
+    noise_share = (survey.image_noise / survey.contrast) ** 2 if survey.contrast else 0.0
+    return 1 / max(1 - noise_share, _LEAST_SIGNAL_SHARE)
+
+
 class PlugIn:
     """The term weight · (x − D(x)) of the gradient, with whatever its prior left open filled in.
 
@@ -75,7 +85,8 @@ class PlugIn:
             self._choose_sigma(survey())
         weight = prior.weight
         if weight is None and self._sigma and survey().column and (survey().noise or survey().contrast):
-            weight = weight_for(survey(), self._sigma, smoothness) * math.sqrt(self._raised_by)
+            factor = math.sqrt(self._raised_by) if self._sees_detail else _faintness(survey())
+            weight = factor * weight_for(survey(), self._sigma, smoothness)
         self.weight: Weight = _BLIND_WEIGHT * smoothness if weight is None else weight
 
     def _choose_sigma(self, survey: NoiseSurvey) -> None:

@@ -131,6 +131,15 @@ def test_bm3d_at_its_defaults_keeps_up_with_tv(name):
     assert gain_on_tv(name, BM3D()) > -0.5
 
 
+def test_bm3d_does_not_take_noise_for_the_contrast_of_a_faint_scene():
+    truth = np.float32(skimage.color.rgb2gray(skimage.data.retina()[400:528:2, 700:828:2]))
+    A = Downsample((64, 64), 2) @ SpaceVaryingBlur.gaussian((64, 64), 0.8)
+    b = noisy(A(truth), 2 * truth.std())
+    path = imsolve.solve_path(A, b, [TV(truth.std() * factor) for factor in (2, 1, 0.5, 0.25)], tol=1e-3)
+    best_tv = max(psnr(run.x, truth) for run in path)
+    assert psnr(imsolve.solve(A, b, BM3D(), epochs=40).x, truth) > best_tv - 0.5
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "takes_sigma"), [("ct", True), ("inpainting", True), ("ct", False)])
 def test_a_network_of_one_level_keeps_up_with_tv(name, takes_sigma, data):
