@@ -171,8 +171,15 @@ def _only_adds_noise(problem: Problem, survey: NoiseSurvey) -> bool:
     """
     A = problem.operator
     is_image = A.in_shape == A.out_shape and len(A.in_shape) > 1 and min(A.in_shape[-2:]) > 4
-    is_squares = problem.data.loss.function.form == "squares"
-    return is_image and is_squares and survey.column**2 > _EVEN * problem.data.smoothness
+    if not is_image or problem.data.loss.function.form != "squares":
+        return False
+    # An orthogonal transform loses nothing either, but its finest detail is not the image's.
+    white = random_signs(survey.image)
+    response = A(white)
+    keeps_pixels = dot(white.to(response), response) ** 2 > _EVEN * dot(white, white) * dot(
+        response, response
+    )
+    return keeps_pixels and survey.column**2 > _EVEN * problem.data.smoothness
 
 
 def _gradient_noise(problem: Problem, survey: NoiseSurvey) -> float:
