@@ -104,6 +104,7 @@ def gaussian(side, sigma):
     return np.exp(-np.sum((np.indices((side, side)) - side // 2) ** 2, 0) / (2 * sigma**2))
 
 
+@pytest.mark.slow
 def test_a_measured_psf_loses_its_floor_and_no_other_does(cli):
     truth, blurred = blurred_photograph(1)
     np.save("blurred.npy", blurred)
@@ -128,6 +129,7 @@ def test_a_jpeg_is_never_made_worse(cli, noise, quality):
     assert psnr(np.load("x.npy"), truth) > psnr(np.asarray(PIL.Image.open("photo.jpg")) / 255, truth) + 1
 
 
+@pytest.mark.slow
 def test_pixels_that_are_nan_carry_no_weight(cli):
     truth, blurred = blurred_photograph(1)
     np.save("psf.npy", gaussian(17, 2))

@@ -210,20 +210,13 @@ def test_a_part_of_a_large_picture_finds_about_the_wholes_weight(kind, monkeypat
     assert psnr(by_part, truth) > psnr(whole, truth) - 0.3
 
 
+@pytest.mark.slow
 def test_a_measured_bead_becomes_a_thinner_shell(cli, data):
     """The bead is hollow, and the microscope's blur fills it and draws it out along z."""
-    cli(
-        "deblur",
-        data / "blur/bead_data.tif",
-        "--psfs",
-        data / "blur/bead_kernel.tif",
-        "--out",
-        "x.tif",
-        "--noise",
-        "poisson",
-        "--epochs",
-        40,
-    )
+    files = data / "blur/bead_data.tif", "--psfs", data / "blur/bead_kernel.tif", "--out", "x.tif"
+    cli("deblur", *files, "--noise", "poisson", "--epochs", 300)
     seen, sharp = (tifffile.imread(path).astype(float) for path in (data / "blur/bead_data.tif", "x.tif"))
     lit = [np.sum(one > one.max() / 2) for one in (seen, sharp)]
     assert lit[1] < 0.7 * lit[0]
+    centre = tuple(np.argwhere(seen > seen.max() / 2).mean(0).round().astype(int))
+    assert seen[centre] > 0.7 * seen.max() and sharp[centre] < 0.2 * sharp.max()

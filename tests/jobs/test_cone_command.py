@@ -93,6 +93,7 @@ def test_rows_that_wait_on_disk_give_the_same(scan, tmp_path):
     assert np.array_equal(held.for_operator()[0], spilled.for_operator()[0])
 
 
+@pytest.mark.slow
 def test_tv_in_slabs_leaves_no_seam(scan, tmp_path):
     whole, slabs = (volume(scan, tmp_path / f"{slab}.npy", slab=slab, **TV) for slab in (44, 11))
     assert distance(slabs, whole) < 0.02

@@ -101,6 +101,7 @@ def test_the_docs_correction_appears_in_the_plan_the_record_and_the_sweep(cli, s
         assert distance(panel.image, np.load(name)[1]) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flag", "values"), [("--tilt", (0, 3)), ("--beam-hardening", (0, 0.2)), ("--stripe-strength", (1, 3))]
 )

@@ -109,6 +109,7 @@ def coil_scan(shape, lines, shift=0):
     return np.roll(kspace, shift, -1) * mask, mask, maps, x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "shift"), [((48, 41), 0), ((48, 48), 13), ((16, 24, 20), 0)])
 def test_the_maps_are_the_coils(shape, shift):
     kspace, mask, maps, x = coil_scan(shape, 18, shift)

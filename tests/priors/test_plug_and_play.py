@@ -50,6 +50,7 @@ def test_bm3d_refuses_a_tiny_image(backend):
         BM3D(0.1, backend=backend).denoise(np.zeros((7, 7)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["acc-pd-sgd", "spdtcm"])
 def test_a_linear_denoiser_leads_to_its_known_fixed_point(solver):
     A = SpaceVaryingBlur.defocus((12, 12), 0.5, 2.0)

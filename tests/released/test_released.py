@@ -68,6 +68,7 @@ def test_the_released_commands_parse():
 
 
 # A page whose examples did not change between two releases is kept once.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", sorted(RELEASED.glob("examples-*/*.txt")), ids=lambda path: f"{path.parent.name}-{path.stem}"
 )

@@ -79,6 +79,7 @@ def test_counts():
     assert loss_in_db(BLUR, counts, priors, 50 * PHOTOGRAPH, EmissionPoisson(2))[0] < 0.5
 
 
+@pytest.mark.slow
 def test_a_robust_loss_holds_out_measurements():
     b = np.where(np.random.default_rng(1).random(SHAPE) < 0.2, np.float32(1), noisy(BLUR, 0.02))
     lost, method = loss_in_db(BLUR, b, TV, loss="absolute")

@@ -188,6 +188,7 @@ def test_a_network_decides_its_channels_and_is_left_as_it_was(planes):
     assert torch.equal(Denoiser(colour).denoise(x), colour(x[None])[0])
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="forks")
 @pytest.mark.parametrize(
     "before",

@@ -58,6 +58,7 @@ def error(name, t, **more):
     return (x - TRUTH).abs().square().sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_they_agree_with_finite_differences(name):
     t = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)

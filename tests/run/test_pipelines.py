@@ -95,6 +95,7 @@ class Projections(torch.utils.data.Dataset):
         return self.operator(IMAGES[index])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["spawn", *["fork"] * (sys.platform == "linux")])
 def test_data_loader_workers(start):
     expected = SCANNER(IMAGES[:2])  # This starts the thread pool, which a fork must survive.

@@ -154,6 +154,7 @@ def test_herman_meyer_order():
     assert all(sorted(herman_meyer(count)) == list(range(count)) for count in range(1, 61))
 
 
+@pytest.mark.slow
 def test_sgd_approaches_the_minimiser():
     result = imsolve.solve(*small_problem("ct"), PRIORS["tv"], "sgd", subsets=4, epochs=1500)
     assert distance(result.x, expected("ct", "tv")) < 2e-3
