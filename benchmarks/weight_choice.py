@@ -99,7 +99,9 @@ def implicit_memory() -> str:
     rows = []
     for passes in (100, 1000):
         alone, implicit = peak(passes, "unrolled", False), peak(passes, "implicit", True)
-        rows.append((passes, alone, implicit, implicit / alone, peak(passes, "unrolled", True)))
+        # A record of 1000 passes would take over 20 GB.
+        unrolled = peak(passes, "unrolled", True) if passes == 100 else "not run"
+        rows.append((passes, alone, implicit, implicit / alone, unrolled))
     return table(
         ("Passes", "Solve alone, GB", "With implicit gradients", "Ratio", "With unrolled ones"), rows
     )
