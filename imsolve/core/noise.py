@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import torch
+from torch import Tensor
 
 from ..operators.arguments import Values, as_values
 
@@ -31,9 +32,12 @@ def estimate_noise(b: Values) -> float:
         >>> round(imsolve.estimate_noise(np.random.default_rng(0).normal(5, 0.1, (200, 200))), 2)
         0.1
     """
-    detail = as_values(b, "b").detach()
-    if detail.is_complex():
-        detail = torch.stack([detail.real, detail.imag])
+    return noise_of_finest_detail(as_values(b, "b").detach())
+
+
+def noise_of_finest_detail(b: Tensor, least_samples: int = 1) -> float:
+    """Return `estimate_noise`, or zero if NaN and flat regions leave it fewer samples than asked for."""
+    detail = torch.stack([b.real, b.imag]) if b.is_complex() else b
     if detail.ndim < 2 or min(detail.shape[-2:]) <= _ORDER:
         raise ValueError(
             f"the noise cannot be estimated from shape {tuple(detail.shape)}; "
@@ -41,11 +45,8 @@ def estimate_noise(b: Values) -> float:
         )
     detail = detail.diff(_ORDER, dim=-1).diff(_ORDER, dim=-2).abs_().flatten()
     detail = detail[:: len(detail) // _MOST_SAMPLES | 1]
-    detail = detail[
-        torch.isfinite(detail) & (detail > 0)
-    ]  # Clipped and masked regions have no noise to show.
-    return (
-        float(detail.median()) / _MEDIAN_OF_ABSOLUTE_NORMAL / math.comb(2 * _ORDER, _ORDER)
-        if len(detail)
-        else 0.0
-    )
+    # Clipped and masked regions have no noise to show.
+    detail = detail[torch.isfinite(detail) & (detail > 0)]
+    if len(detail) < least_samples:
+        return 0.0
+    return float(detail.median()) / _MEDIAN_OF_ABSOLUTE_NORMAL / math.comb(2 * _ORDER, _ORDER)

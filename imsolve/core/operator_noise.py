@@ -12,10 +12,11 @@ from ..operators import Operator
 from ..operators.calling import metered
 from ..operators.linalg import dot
 from .misfit import Misfit
-from .noise import estimate_noise
+from .noise import noise_of_finest_detail
 
 _IMAGE_STEPS = 6  # Later steps would add more noise to the rough image than detail.
 _SMOOTH_FREQUENCY = 0.1  # In cycles a pixel. Above it, an image's power is taken to fall as 1 / f².
+_LEAST_SAMPLES = 200  # A random mask leaves few whole patches, and the median of a few may be far too low.
 _EXHAUSTED = 1e-6  # The share of the probe's energy below which a residual is rounding.
 
 
@@ -92,7 +93,8 @@ def survey_noise(A: Operator, loss: Misfit, steps: int = 24) -> NoiseSurvey:
                 break
             noise = min(noise, 1e-3 * size * math.sqrt(dot(residuals[0], residuals[0]) / energy))
     if len(A.out_shape) > 1 and min(A.out_shape[-2:]) > 4 and is_measured.float().mean() > 0.5:
-        noise = min(noise, estimate_noise(torch.where(is_measured, b, math.nan)) or noise)
+        samples = 1 if is_measured.all() else _LEAST_SAMPLES
+        noise = min(noise, noise_of_finest_detail(torch.where(is_measured, b, math.nan), samples) or noise)
     image_noise = noise / 1e-3 * math.sqrt(dot(image[1], image[1]) / image[1].numel())
     return NoiseSurvey(noise, column, size * image[0], energy / first_energy, image_noise)
 

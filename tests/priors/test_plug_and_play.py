@@ -164,3 +164,9 @@ def test_the_noise_of_undersampled_k_space_is_estimated(level):
     A = Sense(np.complex64(maps), sampled)
     b = A(GREY) + sampled * (random.normal(0, level, (*A.out_shape, 2)) @ [1, 1j])
     assert Problem(A, b).noise_survey().noise == pytest.approx(level, rel=0.15)
+
+
+def test_the_noise_under_a_random_mask_is_never_far_underestimated():
+    for seed in range(8):
+        A = Mask(np.random.default_rng(seed).random(GREY.shape) < 0.72)
+        assert Problem(A, A(noisy(GREY, 0.05))).noise_survey().noise > 0.8 * 0.05
