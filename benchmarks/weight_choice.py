@@ -99,7 +99,7 @@ def implicit_memory() -> str:
     rows = []
     for passes in (100, 1000):
         alone, implicit = peak(passes, "unrolled", False), peak(passes, "implicit", True)
-        # A record of 1000 passes would take over 20 GB.
+        # The record of 1000 passes exhausts a machine of 24 GB.
         unrolled = peak(passes, "unrolled", True) if passes == 100 else "not run"
         rows.append((passes, alone, implicit, implicit / alone, unrolled))
     return table(
