@@ -52,11 +52,14 @@ def peers() -> str:
             )
 
     def loosest(kind: Any, weight: float, first: float) -> Callable[[], Any]:
-        """Each has a tolerance of its own kind: take the loosest power of ten that closes the gap."""
-        tol = next(
-            tol for tol in first / 10.0 ** np.arange(6) if gap(A, b, weight, fit(kind, weight, tol)) < GAP
+        """Each has a tolerance of its own kind: take the loosest power of ten that closes the gap.
+
+        If rounding keeps a peer just above the gap at every tolerance, it gets the loosest.
+        """
+        closing = (
+            tol for tol in first / 10.0 ** np.arange(4) if gap(A, b, weight, fit(kind, weight, tol)) < GAP
         )
-        return functools.partial(fit, kind, weight, tol)
+        return functools.partial(fit, kind, weight, next(closing, first))
 
     for share in (0.2, 0.05, 0.01):
         weight = share * np.abs(A.T @ b).max()

@@ -16,6 +16,7 @@ from imsolve.priors import L1, TV, NonNegative, Tikhonov
 CT = FanBeam((20, 20), np.linspace(0, 6.2, 40), 32, 2, 40, 80)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["interleaved", "contiguous", "random"])
 @pytest.mark.parametrize(
     "A",

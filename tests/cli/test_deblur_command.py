@@ -120,6 +120,7 @@ def test_a_measured_psf_loses_its_floor_and_no_other_does(cli):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("noise", "quality"), [(2, 85), (5, 85), (0.5, 60), (10, 75)])
 def test_a_jpeg_is_never_made_worse(cli, noise, quality):
     truth, blurred = blurred_photograph(noise)

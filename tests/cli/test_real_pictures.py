@@ -113,6 +113,7 @@ def test_the_gain_and_the_offset_are_found(gain, offset):
     assert found[0] == pytest.approx(gain, 0.1) and found[1] == pytest.approx(offset, abs=2 * gain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("psf", "words"),
     [
@@ -193,6 +194,7 @@ def test_counts_in_dead_bins_are_left_out():
     assert result.status == "converged" and distance(result.x, clean.x) < 5e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["defocus", "convolution"])
 def test_a_part_of_a_large_picture_finds_about_the_wholes_weight(kind, monkeypatch):
     truth = np.float32(skimage.data.camera()[100:260, 150:330] / 255)

@@ -90,6 +90,7 @@ def test_a_few_probes_even_out_rows_of_very_different_lengths(seed):
     assert spreads[0] < 8 and spreads[1] > 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize(("A", "in_place"), [(FAN, False), (CONE, False), (CONE, True)])
 def test_the_filter_leaves_the_minimiser_where_it_is(A, in_place, weighted, monkeypatch):
@@ -140,6 +141,7 @@ def test_an_operator_may_offer_its_own_steps():
     assert distance(result.x, np.arange(20.0)) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(1000, 1010))
 def test_sa_factor_advises_what_auto_takes(seed):
     A = draw(seed, side=16).arguments["A"]

@@ -70,6 +70,7 @@ def test_one_command_calibrates_and_reconstructs(cli, scan):
     assert np.array_equal(tifffile.imread("again.tif"), tifffile.imread("x.tif"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"slab": 5}, {"slab": 1}, {"memory_limit": 0.0016}])
 def test_fdk_in_slabs_equals_the_whole(scan, tmp_path, options):
     known = {"method": "fbp", "tilt": -2, "detector_offset": 3.4, "sense": "reversed"}

@@ -135,6 +135,7 @@ def test_settings_serve_the_next_scan_which_gets_its_own_findings(cli, scan):
     assert "lab.toml" in said and "'strength'" in said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["tv", "huber", "tgv", "wavelet", "bm3d"])
 def test_every_prior_gets_a_weight_that_beats_fbp(tmp_path, prior):
     degrees = np.arange(0, 360, 6.0)

@@ -135,6 +135,7 @@ def test_the_step_size_rests_on_a_close_bound(seed, boundary, store, negative):
         assert 0.9999 < ratio < 1.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [2e-4, 4e-3, 3e-2])
 @pytest.mark.parametrize("offset", [0, 30])
 def test_auto_converges_on_a_cheap_blur(weight, offset):

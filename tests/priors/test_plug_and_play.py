@@ -22,6 +22,7 @@ def noisy(image, sigma):
     return image + np.float32(sigma) * np.random.default_rng(0).standard_normal(image.shape, np.float32)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("image", "level"), [(GREY, 10), (GREY, 25), (GREY, 50), (COLOUR, 25)])
 def test_builtin_bm3d_is_as_good_as_the_package(image, level):
     pytest.importorskip("bm3d")

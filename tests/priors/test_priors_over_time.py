@@ -63,6 +63,7 @@ def test_it_reaches_the_minimiser(name, subsets):
     assert result.objective == pytest.approx(least, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["absolute", imsolve.losses.Absolute()])
 def test_the_absolute_loss(loss):
     x = cp.Variable(60)

@@ -59,6 +59,7 @@ def test_a_tutorial_runs_and_draws_its_pictures(page, tmp_path, monkeypatch):
     assert all(Path(name).read_bytes().startswith(b"\x89PNG") for name in pictures)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLIC)
 def test_a_public_name_explains_its_arguments_and_its_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

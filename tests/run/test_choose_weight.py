@@ -54,6 +54,7 @@ def test_a_sparse_signal_under_a_random_matrix():
     assert loss_in_db(A, noisy(A, 0.05 * A(truth).std(), truth), L1, truth)[0] < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("asked", "used"), [("held-out", "held-out"), ("auto", "sure")])
 def test_ct_with_white_noise(asked, used):
     A = ParallelBeam(SHAPE, np.arange(40) * np.pi / 40, 70)

@@ -9,6 +9,7 @@ import imsolve
 from imsolve.scans import ConeScan, Scan, find_axis, find_offset
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "kind"), list(enumerate(["balls", "body", "long"])))
 @pytest.mark.parametrize(
     ("beam", "arc", "views"),

@@ -218,6 +218,7 @@ class Uneven(Preconditioner):
         return torch.linspace(0.5, 2, len(block.rows))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
 @pytest.mark.parametrize("solver", [name for name in GENERAL if name != "sgd"])
 def test_tensor_steps_reach_the_same_minimiser(solver, dtype):

@@ -132,6 +132,7 @@ PRIORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Level value")
 @pytest.mark.parametrize("name", PRIORS)
 def test_each_prior_reaches_cvxpy(name):
@@ -159,6 +160,7 @@ def test_joint_tv_reaches_cvxpy():
     assert distance(imsolve.solve(A, b, TV(2, joint=True)).x.reshape(2, -1), x.value) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver", ["auto", SPDHG(4), SVRG(4, preconditioner=DiagonalPreconditioner()), "pdhg"], ids=str
 )
