@@ -17,6 +17,7 @@ from .noise import noise_of_finest_detail
 _IMAGE_STEPS = 6  # Later steps would add more noise to the rough image than detail.
 _SMOOTH_FREQUENCY = 0.1  # In cycles a pixel. Above it, an image's power is taken to fall as 1 / f².
 _LEAST_SAMPLES = 200  # A random mask leaves few whole patches, and the median of a few may be far too low.
+_PROBE_SIZE = 1e-3  # Of the data. The probe is faint, so that the steps are spent on the signal.
 _EXHAUSTED = 1e-6  # The share of the probe's energy below which a residual is rounding.
 
 
@@ -72,8 +73,7 @@ def survey_noise(A: Operator, loss: Misfit, steps: int = 24) -> NoiseSurvey:
         response = roots * A(white)
         column = math.sqrt(dot(response, response) / white.numel() * math.prod(A.out_shape) / b.numel())
         probe = is_measured * random_signs(b)
-        # The probe is faint, so that the steps are spent on the signal.
-        residuals = torch.stack([b / size, 1e-3 * probe])
+        residuals = torch.stack([b / size, _PROBE_SIZE * probe])
         energy = first_energy = dot(residuals[1], residuals[1]) or 1.0
         noise, last_slope = size, math.inf
         image = direction = torch.zeros_like(A.adjoint(residuals))
@@ -91,11 +91,11 @@ def survey_noise(A: Operator, loss: Misfit, steps: int = 24) -> NoiseSurvey:
             last_slope = slope
             if (energy := dot(residuals[1], residuals[1])) < _EXHAUSTED * first_energy:
                 break
-            noise = min(noise, 1e-3 * size * math.sqrt(dot(residuals[0], residuals[0]) / energy))
+            noise = min(noise, _PROBE_SIZE * size * math.sqrt(dot(residuals[0], residuals[0]) / energy))
     if len(A.out_shape) > 1 and min(A.out_shape[-2:]) > 4 and is_measured.float().mean() > 0.5:
         samples = 1 if is_measured.all() else _LEAST_SAMPLES
         noise = min(noise, noise_of_finest_detail(torch.where(is_measured, b, math.nan), samples) or noise)
-    image_noise = noise / 1e-3 * math.sqrt(dot(image[1], image[1]) / image[1].numel())
+    image_noise = noise / _PROBE_SIZE * math.sqrt(dot(image[1], image[1]) / image[1].numel())
     return NoiseSurvey(noise, column, size * image[0], energy / first_energy, image_noise)
 
 

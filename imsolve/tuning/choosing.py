@@ -171,15 +171,14 @@ def _only_adds_noise(problem: Problem, survey: NoiseSurvey) -> bool:
     """
     A = problem.operator
     is_image = A.in_shape == A.out_shape and len(A.in_shape) > 1 and min(A.in_shape[-2:]) > 4
-    if not is_image or problem.data.loss.function.form != "squares":
+    is_squares = problem.data.loss.function.form == "squares"
+    if not (is_image and is_squares and survey.column**2 > _EVEN * problem.data.smoothness):
         return False
     # An orthogonal transform loses nothing either, but its finest detail is not the image's.
     white = random_signs(survey.image)
     response = A(white)
-    keeps_pixels = dot(white.to(response), response) ** 2 > _EVEN * dot(white, white) * dot(
-        response, response
-    )
-    return keeps_pixels and survey.column**2 > _EVEN * problem.data.smoothness
+    overlap = dot(white.to(response), response)
+    return overlap**2 > _EVEN * dot(white, white) * dot(response, response)
 
 
 def _gradient_noise(problem: Problem, survey: NoiseSurvey) -> float:
