@@ -20,6 +20,10 @@ _DEEPEST_AIR = math.log(2)  # What is darker than half the flat is taken for an 
 # A cylinder of up to about four detectors' widths slopes by more than this share of its depth.
 _SLOPE_OF_AN_OBJECT = 0.15
 _STRIPS_OF_A_FALL = 3  # The fading of a pipe's shadow is measured over so many strips.
+_MOST_STRIPS_OF_AIR = 10  # Further in, a wide cylinder's shadow is as level as air.
+_MOST_TEXTURE = 1.25  # Air scatters among the views by at most this many times its noise.
+# An object that air surrounds has the same mass in all views, but for a fan's changing magnification.
+_MOST_CHANGE_OF_MASS = 0.5
 _LEAST_CHANGE = 0.01  # Two groups of flats whose levels differ by less are one.
 _MOST_CHANGE = 1.5  # If they differ by a larger factor, one group is faulty.
 
@@ -30,14 +34,23 @@ class Air(NamedTuple):
     #: In each view, and its noise.
     levels: Array
     noise: float
-    #: How much it changes over a whole detector's width, at least. Real air has no slope.
-    slope: float
+    #: How much it changes over a whole detector's width, at least and at most. Real air has no slope.
+    least_slope: float
+    most_slope: float
+    #: Whether what stands out of it has the same mass in all views.
+    surrounds_object: bool
     #: The depth of the object's shadow.
     contrast: float
 
     def may_be_object(self, depth: float) -> bool:
-        """Whether air that reads this line integral could be the inside of a wide object."""
-        return depth > _DEEPEST_AIR or self.slope > _SLOPE_OF_AN_OBJECT * depth > 0
+        """Say whether air that reads this line integral could be the inside of a wide object.
+
+        A depth that is large beside the object's contrast is an object's until the data disprove that.
+        """
+        if depth <= 0:
+            return False
+        slope = self.least_slope if depth < _DARKEST_AIR * self.contrast else self.most_slope
+        return depth > _DEEPEST_AIR or slope > _SLOPE_OF_AN_OBJECT * depth or not self.surrounds_object
 
 
 def air_level(counts: Array) -> float:
@@ -92,11 +105,35 @@ def find_air(sinogram: Array) -> Air | None:
     # A pipe's shadow fades inwards. No smaller object can feign that, so it is measured over more strips.
     fall = float(np.median(strips[is_clear, :, 0] - strips[is_clear, :, _STRIPS_OF_A_FALL]))
     least_rise = max(abs(float(np.median(usual_rise))) - unsure, (fall - unsure) / _STRIPS_OF_A_FALL, 0)
+    levels = np.interp(np.arange(views), np.flatnonzero(is_seen), levels[is_seen])
+    least, usual_mass, most = np.percentile(sinogram.mean((0, 2)) - levels, (10, 50, 90))
     return Air(
-        np.interp(np.arange(views), np.flatnonzero(is_seen), levels[is_seen]),
+        levels,
         usual_noise,
         least_rise * bins / width,
+        _most_rise(strips[is_clear], gains) * bins / width,
+        bool(most - least < _MOST_CHANGE_OF_MASS * usual_mass + 4 * usual_noise),
         contrast,
+    )
+
+
+def _most_rise(strips: Array, gains: float) -> float:
+    """Return a bound on the rise from one strip to the next at the detector's ends, of (ends, views, strips).
+
+    It is infinite if something passes through the outermost strips. That changes little from one view to the
+    next, whereas noise is new in each.
+    """
+    ends, views, count = strips.shape
+    rises = strips[..., 1] - strips[..., 0]
+    noise = float(np.median(spread(np.diff(rises, axis=1), axis=1))) / math.sqrt(2)
+    if np.median(spread(rises, axis=1)) > _MOST_TEXTURE * noise:
+        return math.inf
+    profile = np.median(strips - strips[..., :1], axis=1).mean(0)
+    scatter = math.hypot(gains, 1.25 * noise / math.sqrt(views)) / math.sqrt(2 * ends)
+    # The slope of a line through k points has the variance 12 σ² / (k³ − k).
+    return min(
+        abs(np.polyfit(np.arange(k), profile[:k], 1)[0]) + 3 * scatter * math.sqrt(12 / (k**3 - k))
+        for k in range(2, min(count // 4, _MOST_STRIPS_OF_AIR) + 1)
     )
 
 
