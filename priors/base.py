@@ -184,12 +184,6 @@ class CompositePrior(Prior):
         True
     """
 
-    def __init_subclass__(cls) -> None:
-        # `ascend` is the first release's name for `dual_update`. Either may be called or overridden.
-        for name, other in (("ascend", "dual_update"), ("dual_update", "ascend")):
-            if name in vars(cls) and other not in vars(cls):
-                setattr(cls, other, vars(cls)[name])
-
     @abstractmethod
     def transform(self, x: Tensor) -> Tensor:
         """Return D x."""
@@ -210,8 +204,6 @@ class CompositePrior(Prior):
         """Return y⁺ = prox(y + step · Dx), and Dᵀy⁺. Override it to fuse the three."""
         y = self.dual_prox(torch.add(y, self.transform(x), alpha=step), step)
         return y, self.transform_adjoint(y)
-
-    ascend = dual_update
 
     def zero_dual(self, x: Tensor) -> Tensor:
         return torch.zeros_like(self.transform(x))

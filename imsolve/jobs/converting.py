@@ -28,8 +28,7 @@ from .constraints import region_of
 from .destination import check_output, claiming_companions
 from .exporting import clipping_warnings, describe_image, storage_lines
 from .findings import Log
-from .legacy import may_be_mirrored
-from .record import CONVERSION_FORMAT, CONVERSION_VERSION, companions, write_record
+from .record import CONVERSION_FORMAT, CONVERSION_VERSION, FORMAT, companions, write_record
 
 
 def convert(path: Path, out: Path, options: Mapping[str, Any], log: Log) -> list[str]:
@@ -57,7 +56,8 @@ def convert(path: Path, out: Path, options: Mapping[str, Any], log: Log) -> list
                 "options": dict(options),
                 "made_from": made_from,
             }
-            if format_of(out).is_in_millimetres and may_be_mirrored(made_from):
+            origin = made_from and (made_from["format"], made_from["version"])
+            if format_of(out).is_in_millimetres and origin == (FORMAT, 1):
                 record["warnings"] = [
                     f"{path} is from release 0.2 or before, which did not undo the makers' flips, "
                     f"so it may be "

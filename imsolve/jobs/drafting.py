@@ -52,8 +52,7 @@ def draft_plan(request: Request, source: Source, resources: Resources, log: Log)
     plan = plan_of(findings, source)
     _check_combination(plan)
     _assume_defaults(findings, plan, source)
-    if not request.reused:
-        findings.assume("defects", False)
+    findings.assume("defects", False)
     is_free = resources.memory_limit is MEMORY_LIMIT and not (_RESOLUTION_OPTIONS & request.settings.keys())
     if plan["method"] == "noise2inverse":
         _check_learnable(plan)

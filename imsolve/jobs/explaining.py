@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import traceback
 
-_NUMERICAL_LIBRARIES = ("numpy", "scipy", "torch", "numba", "algotom")
+_NUMERICAL_LIBRARIES = ("numpy", "scipy", "torch", "numba")
 
 
 def explained(error: BaseException) -> str:

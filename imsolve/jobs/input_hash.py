@@ -37,16 +37,6 @@ def rows_in_use(plan: Plan) -> range:
     return range(max(rows.start - margin, 0), min(rows.stop + margin, last))
 
 
-def fingerprint(plan: Plan, source: Source) -> str:
-    """Return a digest of three rows. It is all that the first release kept."""
-    rows = plan.geometry.rows_to_survey(plan.slices)
-    factor = plan.geometry.row_binning(plan["binning"])
-    rows = range(rows.start * factor, rows.stop * factor, rows.step)
-    return digest(
-        [source.fingerprint(row) for row in dict.fromkeys((rows[0], rows[len(rows) // 2], rows[-1]))]
-    )
-
-
 def gather(plan: Plan, source: Source, file_stamps: list[list[Any]]) -> dict[str, Any]:
     """Return the proof of the scan's geometry and values. The stamps are those from before it was read."""
     known = source.metadata
@@ -100,6 +90,11 @@ def change(saved: dict[str, Any], now: dict[str, Any]) -> str | None:
         old, new = saved["geometry"].get(key), now["geometry"].get(key)
         if old != new and not (isinstance(old, float) and isinstance(new, float) and math.isclose(old, new)):
             return f"its scan had the {key} {old}, not {new}"
+    return change_of_values(saved, now)
+
+
+def change_of_values(saved: dict[str, Any], now: dict[str, Any]) -> str | None:
+    """Return how the counts, flats or darks differ between two results of `gather`."""
     if saved["values"] and now["values"]:
         return None if saved["values"] == now["values"] else "its scan holds other data, flats or darks"
     present = {tuple(stamp[1:3]) for stamp in now["files"]}

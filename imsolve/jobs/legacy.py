@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import math
-from pathlib import Path
 from typing import Any
 
-from ..scans.inference import as_range, chosen_slices
 from ..scans.steps.padding import truncation_warning
 from .stored_job import StoredJob, store
 
@@ -19,22 +16,16 @@ _DEFAULTS = {
 _ALWAYS_FOUND = ("field", "padding", "disc")
 
 
-def migrated(
-    asked: StoredJob, planned: StoredJob, evidence: dict[str, Any] | None
-) -> tuple[StoredJob, StoredJob]:
-    """Return what was asked and what was planned, such that the plan gives the volume that it gave."""
+def migrated(asked: StoredJob, planned: StoredJob) -> tuple[StoredJob, StoredJob]:
+    """Return what was asked and what was planned in a record or an unfinished run of version 1."""
     stated = {
         name: value
         for name, value in asked["settings"].items()
         if value is not None and value != _DEFAULTS.get(name) and name not in _ALWAYS_FOUND
     }
-    values = planned["geometry"] | {
-        name: value for name, value in planned["settings"].items() if value is not None
-    }
-    if values.get("tv_3d") and values.get("slices") and values.get("beam") != "cone":
-        values["confined_to"] = "slices"  # 3D TV tied only the slices that were asked for.
-    if evidence is not None and _took_rows_as_fans(values, evidence["geometry"]["shape"][0]):
-        values["beam"] = "fan"
+    settings = {name: value for name, value in planned["settings"].items() if value is not None}
+    # Version 1 undid no maker's flips and looked for no defects, and what it found holds only without them.
+    values = {"flip": "none", "defects": False} | planned["geometry"] | settings
     given = stated | asked["geometry"]
     findings: dict[str, Any] = {
         name: {"origin": "user" if given.get(name) == value else "data"} for name, value in values.items()
@@ -47,25 +38,13 @@ def migrated(
     )
 
 
-def unflipped(planned: StoredJob) -> StoredJob:
-    """Release 0.2 and those before it read each maker's pictures as they are stored. Their plans still do."""
-    if "defects" in planned["findings"]:
-        return planned
-    return planned | {"geometry": {"flip": "none", **planned["geometry"]}}
-
-
-def may_be_mirrored(record: dict[str, Any] | None) -> bool:
-    """Return whether a record is that of a run in such a release."""
-    return record is not None and "settings" in record and "defects" not in record.get("findings", {})
-
-
-def _took_rows_as_fans(values: dict[str, Any], rows: int) -> bool:
-    """Slices of a cone beam whose numbers were those of its central rows were taken for those rows."""
-    if values.get("beam") != "cone" or values.get("slices") in (None, "central"):
-        return False
-    centre = values.get("central_row", (rows - 1) / 2)
-    try:
-        picked = as_range(chosen_slices(Path(), values["slices"], rows))
-    except ValueError:
-        return False
-    return math.floor(centre) <= picked[0] and picked[-1] <= math.ceil(centre)
+def differences(planned: StoredJob) -> list[str]:
+    """Return a warning for each step of a plan of version 1 that today gives another result."""
+    values = planned["geometry"] | planned["settings"]
+    is_part, is_cone = values.get("slices") not in (None, "central"), values.get("beam") == "cone"
+    changes = {
+        "stripes are suppressed by a fit of the detector's gains, not by sorting": values.get("stripes"),
+        "3D TV ties the chosen slices to those beyond them": is_part and values.get("tv_3d") and not is_cone,
+        "slices in the central plane come from the whole cone, not from single rows": is_part and is_cone,
+    }
+    return [f"unlike in the release that planned this run, {told}" for told, holds in changes.items() if holds]

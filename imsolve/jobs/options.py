@@ -305,7 +305,7 @@ FOUND = {
         "field",  # The side of the grid that is solved for. The image is its middle.
         "padding",  # The radius in bins, and the attenuation, of the cylinder that continues truncated views.
         "disc",  # The (x, y, radius) of the support.
-        "confined_to",  # "depth" or "slices", if the object is taken to end with those.
+        "confined_to",  # "depth", if the object is taken to end with the volume.
         "typical_value",  # The object's attenuation, which sets the scale of a prior that needs one.
         "filling",  # Whether some rays have no weight, and are filled in.
         "row_gaps",  # The (first, end) of each run of detector rows that measure nothing.

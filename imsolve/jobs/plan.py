@@ -28,7 +28,6 @@ from ..scans.steps.phase import Paganin
 from ..scans.steps.pipeline import Pipeline
 from ..scans.steps.resampling import Binning, ViewStep
 from ..scans.steps.shifts import Shifts
-from ..scans.steps.sorted_stripes import SortedStripes
 from ..scans.steps.stripes import Defects, Stripes
 from ..scans.steps.tilt import Tilt
 from ..scans.steps.zingers import Zingers
@@ -92,11 +91,7 @@ class Plan:
         if self["filling"]:
             steps.append(Filling())
         if self["stripes"]:
-            strength = self["stripe_strength"]
-            # Only a plan of an earlier release says nothing of defects.
-            steps.append(
-                Stripes(strength, self.tilt) if "defects" in self.findings else SortedStripes(strength)
-            )
+            steps.append(Stripes(self["stripe_strength"], self.tilt))
         if needs_all_views:
             steps += fewer_views
         if self["row_gaps"]:
@@ -149,8 +144,6 @@ class Plan:
         grid = grid._replace(
             has_corners=self["method"] == "tv" or not (is_learned or self["corners"] is False)
         )
-        if self["confined_to"] == "slices":
-            return grid._replace(bounds=as_range(chosen_slices(self.scan, self["slices"], grid.depth)))
         return grid._replace(bounds=range(grid.depth)) if self["confined_to"] == "depth" else grid
 
     @cached_property

@@ -15,14 +15,14 @@ from ..core.version import __version__
 from ..files.atomic import replacing
 from ..files.errors import FileError, check_version, reading
 from ..files.volumes import stem_of
-from .legacy import migrated, unflipped
+from .legacy import migrated
 from .plan import Plan
 from .stored_job import StoredJob, as_json, store_findings, stored_findings, with_paths
 
 FORMAT, VERSION = "imsolve-ct", 2
 CONVERSION_FORMAT, CONVERSION_VERSION = "imsolve-convert", 1
 DEBLUR_FORMAT, DEBLUR_VERSION = "imsolve-deblur", 1
-_LIBRARIES = ("torch", "numpy", "scipy", "numba", "h5py", "tifffile", "algotom")
+_LIBRARIES = ("torch", "numpy", "scipy", "numba", "h5py", "tifffile")
 
 
 class Record(NamedTuple):
@@ -78,12 +78,12 @@ def read_record(path: Path) -> Record:
         check_version(file, contents, FORMAT, VERSION)
         asked, planned = contents["asked"], contents
         if contents["version"] == 1:
-            asked, planned = migrated(asked, planned, contents.get("evidence"))
+            asked, planned = migrated(asked, planned)
 
         def place(key: str, name: str) -> str:
             return _moved(name, contents.get("folder"), file.absolute().parent)
 
-        record = Record(with_paths(asked, place), with_paths(unflipped(planned), place), contents)
+        record = Record(with_paths(asked, place), with_paths(planned, place), contents)
         stored_findings(record.planned)  # A damaged record is refused here, by its name.
         return record
 

@@ -33,7 +33,7 @@ from .decoded_copy import make_decoded_copy
 from .destination import check_output
 from .drafting import draft_plan, open_request
 from .findings import Log
-from .legacy import unflipped
+from .legacy import differences
 from .plan import Plan
 from .planning import make_plan
 from .record import Record, companions, write_record
@@ -143,8 +143,7 @@ class _Run:
             raise ValueError(f"{workspace.folder} holds an unfinished run; go on with --resume, or delete it")
         saved = workspace.saved_run(self._asked) if resumes else None
         earlier = companions(self._out).earlier if resumes and saved is None else None
-        if saved is not None and unflipped(saved.planned) is not saved.planned:
-            saved = saved._replace(planned=unflipped(saved.planned))
+        if saved is not None and saved.planned["geometry"].get("flip") == "none":
             request = request.with_geometry(ScanMetadata(flip="none"))
         with self.warnings.collecting(), open_request(request) as opened:
             if not workspace.holds_work:
@@ -169,7 +168,7 @@ class _Run:
             self.resources = affordable(self._plan, source, len(self._plan.slabs[0]), self.resources)
         if saved is None:
             planned = store_findings(self._asked["scan"], self._plan.findings)
-            proof = self._fingerprint, self._evidence, self._stamp
+            proof = self._evidence, self._stamp
             workspace.begin(SavedRun(self._asked, planned, *proof, self.warnings.messages))
             workspace.open_volume(self._plan)
         slabs = self._plan.slabs
@@ -212,7 +211,6 @@ class _Run:
         rows = input_hash.rows_in_use(draft)
         self._copy = make_decoded_copy(source, rows, self._workspace.folder, self._log, self._progress)
         source = (source if self._copy is None else self._copy.attached_to(source)).with_values()
-        self._fingerprint = input_hash.fingerprint(draft, source)
         self._evidence = input_hash.gather(draft, source, stamps)
         return source
 
@@ -237,9 +235,11 @@ class _Run:
             self._log(line)
 
     def _make_plan(self, draft: Plan, source: Source) -> Plan:
-        repeated = self._request.repeated
-        if repeated is not None and repeated.contents.get("fingerprint") != self._fingerprint:
-            warnings.warn(f"{source.path} holds other data than when its record was written", stacklevel=2)
+        repeated = {} if self._request.repeated is None else self._request.repeated.contents
+        if "evidence" in repeated and (change := input_hash.change_of_values(repeated["evidence"], self._evidence)):
+            warnings.warn(f"{source.path} is not as it was when its record was written: {change}", stacklevel=2)
+        if repeated.get("version") == 1:
+            self.warnings.add(differences(repeated))
         plan = make_plan(self._request, draft, source, self.resources, self._log, self._progress)[0]
         if input_hash.stamps(self._files) != self._evidence["files"]:
             raise ValueError(f"{source.path} was changed while it was being planned; run the command again")
@@ -247,7 +247,7 @@ class _Run:
 
     def _take_up(self, saved: SavedRun, source: Source) -> Plan:
         workspace = self._workspace
-        workspace.check_same_scan(saved, self._fingerprint, self._evidence)
+        workspace.check_same_scan(saved, self._evidence)
         self.warnings.add(saved.warnings)
         # The files are where this request says, since they may have moved.
         places = {"scan": self._asked["scan"], **self._asked["geometry"], **self._asked["settings"]}
@@ -364,7 +364,6 @@ class _Run:
                 )
             outcome = {
                 "warnings": at_end.messages,
-                "fingerprint": self._fingerprint,
                 "evidence": self._evidence,
                 "device": self._device,
             }

@@ -27,7 +27,7 @@ from ..operators.primitives import Array
 from ..run.slabwise.saving import PATTERN as SAVED_STATE
 from .decoded_copy import PATTERN as DECODED_COPY
 from .input_hash import angles_digest, change
-from .legacy import migrated
+from .legacy import differences, migrated
 from .plan import Plan
 from .preview import Sections
 from .slab import Slab
@@ -43,7 +43,6 @@ class SavedRun(NamedTuple):
 
     asked: StoredJob
     planned: StoredJob
-    fingerprint: str
     #: The result of `input_hash.gather`. The first release kept none.
     evidence: dict[str, Any] | None
     #: A digest of the scan's files as they were during planning, and the warnings of that.
@@ -89,22 +88,17 @@ class Workspace:
             saved = json.loads(file.read_text(encoding="utf-8"))
             check_version(file, saved, FORMAT, VERSION)
             jobs = saved["asked"], saved["planned"]
+            changes = differences(saved["planned"]) if saved["version"] == 1 else []
             if saved["version"] == 1:
-                jobs = migrated(*jobs, saved.get("evidence"))
+                jobs = migrated(*jobs)
             stored_findings(jobs[1])  # A damaged plan is refused here, by its name.
             if reason := difference(*jobs, asked):
                 raise self.refusal(reason)
-            return SavedRun(
-                *jobs,
-                saved["fingerprint"],
-                saved.get("evidence"),
-                saved.get("stamp"),
-                saved.get("warnings", []),
-            )
+        if changes:  # A solver cannot go on from a state of another problem.
+            self._remove("checkpoint-*.npz")
+        return SavedRun(*jobs, saved.get("evidence"), saved.get("stamp"), saved.get("warnings", []) + changes)
 
-    def check_same_scan(self, saved: SavedRun, fingerprint: str, evidence: dict[str, Any]) -> None:
-        if saved.fingerprint != fingerprint:
-            raise self.refusal("its scan holds other data")
+    def check_same_scan(self, saved: SavedRun, evidence: dict[str, Any]) -> None:
         if saved.evidence is not None:
             if reason := change(saved.evidence, evidence):
                 raise self.refusal(reason)
@@ -112,8 +106,8 @@ class Workspace:
         if angles_digest(saved.planned["geometry"]["angles"]) != evidence["angles"]:
             raise self.refusal("its angles differ")
         warnings.warn(
-            f"{self.folder} is from the first release, which kept no proof of the flats, the darks or "
-            "all slices; they are taken to be unchanged",
+            f"{self.folder} is from the first release, which kept no proof of the scan's values; "
+            "they are taken to be unchanged",
             stacklevel=3,
         )
 

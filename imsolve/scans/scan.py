@@ -252,11 +252,6 @@ class ConeScan(Scan):
                 "a cone beam needs a sinogram of (views, rows, bins), source_origin and source_detector"
             )
 
-    @staticmethod
-    def of_rows(stack: Scan, row_spacing: float, row_offset: float) -> ConeScan:
-        """Make one from the detector's rows as a stack of fans."""
-        return _cone_of_rows(stack, row_spacing=row_spacing, row_offset=row_offset)
-
     def operator(
         self, size: int | None = None, pixel_size: float | None = None, **options: Any
     ) -> operators.ConeBeam:

@@ -354,11 +354,6 @@ class Source:
             sinogram = filled(sinogram, np.broadcast_to(~is_bad[:, None], sinogram.shape))
         return Block(sinogram, weights, self.geometry, rows, views)
 
-    def fingerprint(self, row: int) -> str:
-        """Return a text that changes with the shape, and with one row's measurements."""
-        stored = self._stored_counts(slice(None), slice(row, row + 1))
-        return f"{self.rows} x {self.views} x {self.bins}: {hashlib.sha256(stored.data).hexdigest()}"
-
     def warnings(self, sample: Any) -> list[str]:
         """Return all that may make the image wrong, in the file or in a `sample` of (rows, views, bins)."""
         cautions = (*self.cautions, *value_cautions(sample[:: len(sample) // 8 + 1]))

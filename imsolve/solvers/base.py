@@ -55,8 +55,6 @@ class Solver(ABC):
     def __init_subclass__(cls) -> None:
         if not hasattr(cls, "name") and not cls.__module__.startswith("imsolve."):
             cls.name = cls.__name__
-        if "objection" in vars(cls):  # The first release's name.
-            cls.unsupported_reason = vars(cls)["objection"]  # type: ignore[method-assign]
 
     def unsupported_reason(self, problem: Problem) -> str | None:
         """Return why this solver cannot take `problem`, or None if it can."""
@@ -72,8 +70,6 @@ class Solver(ABC):
         if self.needs == "curvature" and loss.needs_nonnegative and not self.takes_one_sided_curvature:
             return f"cannot take the {loss.name} loss, whose curvature is bounded only where Ax ≥ 0"
         return None
-
-    objection = unsupported_reason
 
     def resolve(self, problem: Problem, subsets: int | None) -> Self:
         """Return a copy with every open setting decided. `subsets` is the caller's wish, if any."""

@@ -128,7 +128,7 @@ OTHER_VALUES = {
     "field": 30,
     "padding": (20, 0.01),
     "disc": (0, 0, 5),
-    "confined_to": "slices",
+    "confined_to": "depth",
     "typical_value": 3,
     "shifts": np.full((len(DEGREES), 2), 0.5),
     "flip": "columns",

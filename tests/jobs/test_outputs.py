@@ -222,7 +222,7 @@ def test_a_large_scan_is_read_once_and_a_damaged_slab_again(tmp_path, monkeypatc
     flipped.write_bytes(flipped.read_bytes()[:3000] + b"!" * 8 + flipped.read_bytes()[3008:])
     imsolve.reconstruct(scan, tmp_path / "x.npy", resume=True, **FBP)
     assert np.array_equal(np.load(tmp_path / "x.npy"), np.load(tmp_path / "whole.npy"))
-    # The two slabs; the samples of planning, the fingerprint and the preview; and four views for gaps.
+    # The two slabs; the samples of planning and the preview; and four views for gaps.
     assert sum(read) <= 80 + 4 + 21 + 8
 
 

@@ -383,7 +383,7 @@ def test_other_priors_and_diagonal_steps_wait_once_an_epoch(solver):
 
 def test_the_gpu_check_needs_no_library_for_files_or_pictures():
     script = Path(__file__).parents[2] / "benchmarks" / "gpu.py"
-    absent = "tqdm h5py matplotlib skimage PIL tifffile pywt astra torchvision pydicom zarr algotom"
+    absent = "tqdm h5py matplotlib skimage PIL tifffile pywt astra torchvision pydicom zarr"
     code = (
         f"import runpy, sys; sys.modules.update(dict.fromkeys({absent.split()}));"
         f"sys.path.append({str(script.parent)!r}); runpy.run_path({str(script)!r}, run_name='__main__')"

@@ -167,17 +167,6 @@ def test_an_unfinished_cone_run_of_the_second_release_goes_on(second_release):
     assert distance(np.load("unfinished-2.npy"), np.load("cone-2.npy")) < 0.01
 
 
-def test_a_record_and_an_unfinished_run_of_version_2_open(second_release):
-    shutil.copytree(STORED / "record-2", ".", dirs_exist_ok=True)
-    imsolve.reconstruct("steps-2.json", "repeated.npy", quiet=True)
-    assert distance(np.load("repeated.npy"), np.load("steps-2.npy")) < 0.01
-    finished = np.load("unfinished.npy.partial/slab-0.npz")["images"]
-    options = {"prior": "huber", "strength": 2, "stripe_strength": 2, "binning": 2, "slab": 5}
-    imsolve.reconstruct("cone.h5", "unfinished.npy", resume=True, **CONE, **options)
-    assert np.array_equal(np.load("unfinished.npy")[:5], finished)
-    assert distance(np.load("unfinished.npy"), np.load("steps-2.npy")) < 0.01
-
-
 def test_a_preconditioned_run_of_the_second_release_goes_on(second_release):
     b = np.load("emission-counts.npy")
     run = {"A": A, "b": b, "priors": [TV(0.02), NonNegative()], "loss": "emission"}

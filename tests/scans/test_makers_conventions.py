@@ -101,7 +101,8 @@ def test_a_record_of_an_earlier_release_keeps_its_mirror_image(tmp_path):
     mirrored, record = fdk(scan, tmp_path / "x.npy", flip="none")
     for job in (record, record["asked"]):
         del job["geometry"]["flip"], job["settings"]["defects"]
-    del record["findings"]["flip"], record["findings"]["defects"]
+    del record["findings"]
+    record["version"] = 1
     (tmp_path / "x.json").write_text(json.dumps(record))
     assert np.array_equal(fdk(tmp_path / "x.json", tmp_path / "y.npy")[0], mirrored)
 
