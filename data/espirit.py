@@ -7,7 +7,6 @@ in the image, a small matrix G for each pixel, and the maps are G's eigenvectors
 from __future__ import annotations
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ import scipy.ndimage
 import torch
 
 from ..operators import FFT
+from ..operators.notices import warn
 from ..operators.primitives import whole_number
 
 _KERNEL, _LEAST_WIDTH = 6, 6
@@ -67,9 +67,7 @@ def _calibration_region(kspace: Any, width: int) -> list[slice]:
     smooth = scipy.ndimage.gaussian_filter(power, 1) * is_sampled
     centre = [int(at) for at in np.unravel_index(smooth.argmax(), shape)]
     if max(abs(at - size // 2) / size for at, size in zip(centre, shape, strict=True)) > 0.4:
-        warnings.warn(
-            "the echo lies at the edge of k-space, which must be centred; apply fftshift", stacklevel=3
-        )
+        warn("the echo lies at the edge of k-space, which must be centred; apply fftshift", stacklevel=3)
     box = [slice(at, at + 1) for at in centre]
     for step in range(2 * width):
         for axis, (part, size) in enumerate(zip(box, shape, strict=True)):

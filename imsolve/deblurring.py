@@ -18,6 +18,7 @@ from .core.problem import Problem
 from .losses import EmissionPoisson
 from .operators import Convolution, Operator, SpaceVaryingBlur
 from .operators.arguments import Values, as_tensor, batch_shape, like_input
+from .operators.notices import warn
 from .operators.primitives import finite_number, one_of
 from .priors import BM3D, TV, NonNegative
 from .solving import solve
@@ -205,6 +206,11 @@ class Deblurring:
             raise KeyboardInterrupt
         if result.status == "diverged":
             raise ArithmeticError("the solver diverged")
+        if result.status == "budget-spent" and "epochs" not in self._options:
+            warn(
+                f"the solve had not converged after {result.passes:.0f} passes; give more epochs",
+                stacklevel=2,
+            )
         self.findings.setdefault("solves", []).append({"status": result.status, "passes": result.passes})
         return result.x
 

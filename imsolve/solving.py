@@ -90,7 +90,7 @@ def solve(
     with torch.set_grad_enabled(is_recording and not is_implicit):
         problem = Problem(operator, b, priors, weights, seed, loss, may_extend=solver == "auto")
         run = Run(problem, began, solver, subsets, epochs, tol, x0, checkpoint, record_every=record_every)
-        result = finish(run, callback, progress)
+        result = finish(run, callback, progress, keeps_interrupted=True)
     if is_implicit and is_recording:
         from .run.implicit import differentiable_image  # It brings SciPy's solvers.
 
@@ -181,13 +181,20 @@ def solve_path(
             else run.problem.with_priors(priors)
         )
         run = Run(problem, began, solver, subsets, epochs, tol, x0, after=run, record_every=record_every)
-        results.append(finish(run, None, progress))
+        results.append(finish(run, None, progress, keeps_interrupted=True))
         if run.status == Status.INTERRUPTED:
             break
     return results
 
 
-def finish(run: Run, callback: Callable[[Progress], object] | None, progress: bool | None) -> Result:
+def finish(
+    run: Run,
+    callback: Callable[[Progress], object] | None,
+    progress: bool | None,
+    *,
+    keeps_interrupted: bool = False,
+) -> Result:
+    """Take all of a run's steps. Ctrl-C is raised, unless the caller has a use for the image so far."""
     from .run.progress import share_bar  # `iterate` needs no tqdm.
 
     steps = run.__iter__()
@@ -204,6 +211,8 @@ def finish(run: Run, callback: Callable[[Progress], object] | None, progress: bo
             if run.status != Status.STOPPED:
                 bar.update(100 - bar.n)
         except KeyboardInterrupt:
+            if not keeps_interrupted:
+                raise
             run.status = Status.INTERRUPTED
     return run.result()
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +18,7 @@ from .base import Operator
 from .checks import adjoint_error, require_linear
 from .evaluation import evaluating
 from .matrix import Matrix
+from .notices import ignoring, warn
 from .primitives import Array, Shape, ShapeLike, as_shape
 
 _FOR_EACH_SAMPLE = (
@@ -89,7 +89,7 @@ def as_operator(
     if check:
         require_linear(operator)
         if (message := adjoint_error(operator)) is not None:
-            warnings.warn(message, stacklevel=2)
+            warn(message, stacklevel=2)
     return operator
 
 
@@ -110,7 +110,7 @@ class _Function(Operator):
             ):
                 break
             try:
-                with torch.no_grad(), evaluating(function), warnings.catch_warnings(action="ignore"):
+                with torch.no_grad(), evaluating(function), ignoring():
                     probe = torch.zeros(in_shape, dtype=tried, device=device)
                     results[tried] = as_values(function(probe), "the result of forward")
             except (RuntimeError, TypeError, ValueError, IndexError) as error:
@@ -167,7 +167,7 @@ def _is_complex_linear(function: Callable[[Tensor], Tensor], in_shape: Shape, dt
     x = torch.randn(in_shape, dtype=dtype, generator=torch.Generator().manual_seed(0)).to(
         _device_of(function)
     )
-    with evaluating(function), warnings.catch_warnings(action="ignore"):
+    with evaluating(function), ignoring():
         plain, turned = (as_values(function(probe), "the result of forward") for probe in (x.clone(), 1j * x))
     return bool((turned - 1j * plain).norm() <= 1e-3 * plain.norm())
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,6 +11,7 @@ from torch import Tensor
 
 from ..operators import Operator
 from ..operators.arguments import wide_sum
+from ..operators.notices import ignoring
 from ..operators.primitives import Shape, whole_number
 from .base import Norm, Weight, Weighted
 from .composite import Composite
@@ -32,9 +32,7 @@ class _Transform(Operator):
     def _coefficients(self, images: np.ndarray) -> tuple[np.ndarray, Any]:
         import pywt
 
-        with warnings.catch_warnings(
-            action="ignore"
-        ):  # PyWavelets warns of filters that wrap, as ours should.
+        with ignoring():  # PyWavelets warns of filters that wrap, as ours should.
             return pywt.coeffs_to_array(
                 pywt.wavedecn(images, self._wavelet, "periodization", self._levels, self._axes),
                 axes=self._axes,

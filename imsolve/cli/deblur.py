@@ -6,7 +6,6 @@ import argparse
 import json
 import math
 import time
-import warnings
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
@@ -20,10 +19,9 @@ from ..deblurring import Deblurring
 from ..files import images, psf_checks, stacks
 from ..files.errors import FileError, check_version, reading
 from ..files.limits import MEMORY_LIMIT
-from ..files.outputs import check_destination, check_replaceable, owning
 from ..files.psfs import normalised, read_psfs, voxel_size
-from ..jobs.destination import claiming_companions
-from ..jobs.record import DEBLUR_FORMAT, DEBLUR_VERSION, write_record
+from ..jobs.destination import Destination
+from ..jobs.record import DEBLUR_FORMAT, DEBLUR_VERSION
 from ..jobs.warning_log import WarningLog
 from ..operators import Convolution, Operator, SpaceVaryingBlur
 
@@ -42,17 +40,21 @@ def run(options: argparse.Namespace) -> None:
     began, given = time.perf_counter(), options.image
     if given.suffix.lower() == ".json":
         _take_record(options)
+    for name, default in _SETTINGS.items():
+        if getattr(options, name) is None:
+            setattr(options, name, default)
     if options.defocus is None and options.psfs is None:
         raise ValueError("the blur is not estimated; give --defocus or --psfs")
     if isinstance(options.noise, str) and options.noise != "poisson":
         raise ValueError(f"--noise must be a number or poisson, not {options.noise!r}")
     options.device = checked_device(options.device)
-    check_destination(options.out, [given, options.image, options.psfs])
-    check_replaceable(options.out, options.overwrite, is_volume=False)
+    inputs = [path for path in (given, options.image, options.psfs) if path is not None]
+    destination = Destination(options.out, inputs, options.overwrite)
     job, log = _Job(options), WarningLog()
-    with owning(options.out):
+    with destination.claimed():
+        destination.check()
         with log.collecting():
-            shape = job.write()
+            shape = job.write(destination.drafts / options.out.name)
         settings = {name: getattr(options, name) for name in _SETTINGS}
         record = {
             "format": DEBLUR_FORMAT,
@@ -67,24 +69,18 @@ def run(options: argparse.Namespace) -> None:
             "seconds": time.perf_counter() - began,
             "versions": {"imsolve": __version__},
         }
-        try:
-            with claiming_companions(options.out) as paths:
-                write_record(paths.record, record)
-        except ValueError as error:  # The picture is written, and is worth more than its record.
-            warnings.warn(f"no record was written: {error}", stacklevel=1)
-            job.say(f"wrote {options.out}")
-        else:
-            job.say(f"wrote {options.out} and {paths.record.name}")
+        paths = destination.publish(destination.drafted(), record)[1]
+    job.say(f"wrote {options.out} and {paths.record.name}")
 
 
 def _take_record(options: argparse.Namespace) -> None:
-    """Take the picture, and each option that is at its default, from an earlier run's record."""
+    """Take the picture, and each option that is not given, from an earlier run's record."""
     with reading(options.image, "a record of a run") as file:
         record = json.loads(file.read_text(encoding="utf-8-sig"))
         check_version(file, record, DEBLUR_FORMAT, DEBLUR_VERSION)
         has_blur = options.defocus or options.psfs
-        for name, default in _SETTINGS.items():
-            if getattr(options, name) == default and not (has_blur and name in ("defocus", "psfs")):
+        for name in _SETTINGS:
+            if getattr(options, name) is None and not (has_blur and name in ("defocus", "psfs")):
                 setattr(options, name, record["settings"][name])
         options.image, options.psfs = Path(record["source"]), options.psfs and Path(options.psfs)
 
@@ -106,14 +102,14 @@ class _Job:
         self.notes += lines
         self.say(*lines)
 
-    def write(self) -> tuple[int, ...]:
+    def write(self, draft: Path) -> tuple[int, ...]:
         """Write the sharp picture, and return its shape."""
         options = self._options
         frames = stacks.read_frames(options.image, self._limit, _VOXEL_BYTES)
         if frames is not None:
             stacks.check_frames_format(options.out)
             sharp = self._sharpened(frames.values if frames.has_channels else frames.values[None], 1)
-            stacks.write_frames(options.out, frames._replace(values=sharp.reshape(frames.values.shape)))
+            stacks.write_frames(draft, frames._replace(values=sharp.reshape(frames.values.shape)))
             return frames.values.shape
         photograph = images.read_photograph(options.image, self._limit, _VALUE_BYTES, may_have_gaps=True)
         is_fits = options.out.suffix.lower() in stacks.FITS
@@ -121,9 +117,9 @@ class _Job:
         white = np.iinfo(photograph.dtype).max if photograph.dtype.kind == "u" else 1
         sharp = self._sharpened(photograph.pixels, white)
         if is_fits:
-            stacks.write_frames(options.out, stacks.Frames(white * np.squeeze(sharp)))
+            stacks.write_frames(draft, stacks.Frames(white * np.squeeze(sharp)))
         else:
-            images.write_photograph(options.out, replace(photograph, pixels=sharp))
+            images.write_photograph(draft, replace(photograph, pixels=sharp))
         return sharp.shape
 
     def _sharpened(self, channels: Any, white: float) -> Any:

@@ -5,13 +5,12 @@ from __future__ import annotations
 import argparse
 import json
 import math
-from pathlib import Path
 from typing import Any
 
-from ..files.atomic import replacing
 from ..files.limits import LIBRARY_BYTES
-from ..files.outputs import check_destination, check_replaceable, with_linked_files
+from ..files.outputs import check_drawing, with_linked_files
 from ..jobs.drafting import draft_plan, open_request
+from ..jobs.drawing import save_figure
 from ..jobs.plan import Plan
 from ..jobs.request import make_request
 from ..jobs.stored_job import as_json, store_findings
@@ -47,8 +46,7 @@ def run(options: argparse.Namespace) -> None:
     resources = Resources(float(request.memory_limit))
     with open_request(request) as source:
         if options.plot:
-            check_destination(options.plot, with_linked_files(request.input_files) | source.files)
-            check_replaceable(options.plot, False, is_volume=False)
+            check_drawing(options.plot, with_linked_files(request.input_files) | source.files)
         plan = draft_plan(request, source, resources, lambda line: None)
         facts = _facts(plan, source, resources)
         plan = plan.with_values(slab=math.ceil(len(plan.slices) / facts["runs"][plan["method"]]["slabs"]))
@@ -61,12 +59,7 @@ def run(options: argparse.Namespace) -> None:
     facts["plan"] = _plan_facts(plan)
     print(json.dumps(facts, indent=1) if options.json else _as_text(facts, plan))
     if options.plot:
-        _draw(plan, options.plot)
-
-
-def _draw(plan: Plan, path: Path) -> None:
-    with replacing(path) as draft:
-        draw_geometry(plan.geometry, plan.grid).savefig(draft, dpi=100)
+        save_figure(draw_geometry(plan.geometry, plan.grid), options.plot)
 
 
 def _facts(plan: Plan, source: Source, resources: Resources) -> dict[str, Any]:

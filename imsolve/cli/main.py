@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import gc
 import importlib
+import io
 import logging
 import os
 import sys
@@ -209,9 +210,11 @@ def _add_deblur(commands: Any) -> None:
         choices=("unknown", "reflect", "zero"),
         help="the scene beyond the frame (default: unknown; zero under a PSF that spans the frame)",
     )
-    deblur.add_argument("--keep-psf", action="store_true", help="neither centre the PSF nor resample it")
     deblur.add_argument(
-        "--prior", choices=("tv", "bm3d"), default="tv", help="what is assumed of the picture (default: tv)"
+        "--keep-psf", action="store_true", default=None, help="neither centre the PSF nor resample it"
+    )
+    deblur.add_argument(
+        "--prior", choices=("tv", "bm3d"), help="what is assumed of the picture (default: tv)"
     )
     deblur.add_argument(
         "--noise",
@@ -222,7 +225,7 @@ def _add_deblur(commands: Any) -> None:
             "estimated); poisson takes the values as counts, whose gain and offset are found"
         ),
     )
-    deblur.add_argument("--strength", type=float, default=1.0, help="multiplies the prior's weight")
+    deblur.add_argument("--strength", type=float, help="multiplies the prior's weight")
     deblur.add_argument("--epochs", type=int, metavar="N", help="the most passes over the data")
     deblur.add_argument("--device", default="cpu", metavar="NAME", help=DEVICE_HELP)
     deblur.add_argument("--quiet", action="store_true", help="print only warnings and errors")
@@ -230,7 +233,9 @@ def _add_deblur(commands: Any) -> None:
         "--memory-limit", type=float, metavar="GB", help="refuse a job that needs more (default 8)"
     )
     deblur.add_argument(
-        "--overwrite", action="store_true", help="replace an output that imsolve did not write"
+        "--overwrite",
+        action="store_true",
+        help="replace files that imsolve did not write, or that were changed",
     )
 
 
@@ -280,6 +285,8 @@ def _import_command(name: str) -> Any:
 def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     _limit_spinning()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A file's name must not stop a run, whatever the encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
     logging.getLogger("imsolve").setLevel(
         logging.ERROR if getattr(options, "quiet", False) else logging.NOTSET
     )

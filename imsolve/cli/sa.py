@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from ..analysis.factors import sa_factor
-from ..files.atomic import replacing
 from ..files.limits import check_memory
 from ..files.matrices import read_matrix
-from ..files.outputs import check_destination, check_replaceable, with_linked_files
+from ..files.outputs import check_drawing, with_linked_files
 from ..jobs.drafting import draft_plan, open_request
+from ..jobs.drawing import save_figure
 from ..jobs.request import Request, make_request
 from ..jobs.tiling import Resources
 from ..priors import TV
@@ -32,8 +32,7 @@ def run(options: argparse.Namespace) -> None:
     request = make_request(source, stated)
     priors = []
     if options.plot:
-        check_destination(options.plot, with_linked_files(request.input_files))
-        check_replaceable(options.plot, False, is_volume=False)
+        check_drawing(options.plot, with_linked_files(request.input_files))
     if not source.exists() and re.fullmatch(r".+:[\w.]+", options.source):
         operator = _from_factory(options.source)
     elif request.geometry.stated() or _is_scan(source):
@@ -46,8 +45,7 @@ def run(options: argparse.Namespace) -> None:
     if options.plot:
         from matplotlib.figure import Figure
 
-        with replacing(options.plot) as draft:
-            report.plot(Figure(layout="constrained").add_subplot()).figure.savefig(draft)
+        save_figure(report.plot(Figure(layout="constrained").add_subplot()).figure, options.plot)
 
 
 def _is_scan(path: Path) -> bool:

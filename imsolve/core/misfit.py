@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import operator
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -24,6 +23,7 @@ from ..operators.arguments import (
 )
 from ..operators.large import is_large, pieces
 from ..operators.linalg import inner
+from ..operators.notices import warn
 from ..operators.scalars import Scalar, scalar
 
 _LIKELY_RESIDUAL = 0.1  # The residual is taken to be about this share of b.
@@ -219,7 +219,7 @@ def _check_range(b: Tensor, weights: Tensor | None) -> None:
             f"whose square is too large for {precision}; {remedy}"
         )
     if 0 < min(size, weighted) < math.sqrt(limits.tiny) * 100:
-        warnings.warn(
+        warn(
             f"b reaches only {min(size, weighted):.3g}, whose square is too small for {precision}; {remedy}",
             RuntimeWarning,
             stacklevel=5,

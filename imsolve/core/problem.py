@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -21,6 +20,7 @@ from ..operators.base import NORM_TOLERANCE
 from ..operators.calling import metered
 from ..operators.large import is_large, zeros
 from ..operators.linalg import Bracket, lanczos_brackets, upper_bound
+from ..operators.notices import collecting, warn
 from ..operators.primitives import Shape, whole_number
 from ..operators.scalars import Scalar, fetch
 from ..priors.auxiliary import Fields
@@ -101,7 +101,7 @@ class Problem:
                 self._measuring, self.crop = extension
                 operator = self._measuring
             else:
-                warnings.warn(
+                warn(
                     "the object goes on beyond the volume's ends, which will come out too bright; solve "
                     "with the "
                     'operator from `A.extended()`, as solver="auto" does with TV',
@@ -147,15 +147,13 @@ class Problem:
         """Return a problem with no priors and other measurements. By default it has the same weights."""
         loss = self.data.loss
         weights = loss.weights if weights is None else weights
-        with warnings.catch_warnings():  # The caller has had any warning about such data.
-            warnings.simplefilter("ignore")
+        with collecting():  # The caller has had any warning about such data.
             return Problem(self._measuring, b, (), weights, self.seed, loss.function, crop=self.crop)
 
     def for_autograd(self, b: Values, priors: Priors, weights: Values | None) -> Problem:
         """Return this problem made anew from the caller's arguments, so that gradients reach them."""
         terms = sorted_priors(priors, self._measuring)[0]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with collecting():
             other = Problem(
                 self._measuring, b, terms, weights, self.seed, self.data.loss.function, crop=self.crop
             )
@@ -444,7 +442,7 @@ def _possible_part(operator: Operator, misfit: Misfit) -> Misfit:
         is_impossible &= operator(probe.to(b)) == 0
     if not is_impossible.any() or is_impossible.all():
         return misfit
-    warnings.warn(
+    warn(
         f"{float(b[is_impossible].sum()):g} counts lie in {int(is_impossible.sum())} bins that can "
         f"have none, "
         "since the operator and the background are zero there; they were left out",

@@ -21,18 +21,23 @@ def replacing(path: str | os.PathLike[str], drafts: Path | None = None) -> Itera
     try:
         with writing(target):
             yield draft
+            sync(draft)
         put_in_place(draft, target)
     finally:
         _remove(draft)
 
 
-def put_in_place(draft: Path, target: Path) -> None:
-    """Let a finished file or folder take the place of `target`, once it is safely on the disk."""
-    old = _hidden_name(draft.parent, target)
+def sync(draft: Path) -> None:
+    """Wait until a file, or all in a folder, is safely on the disk."""
+    for file in filter(Path.is_file, [draft, *draft.rglob("*")]):
+        with open(file, "rb+") as written:
+            os.fsync(written.fileno())
+
+
+def put_in_place(draft: Path, target: Path, drafts: Path | None = None) -> None:
+    """Let a finished file or folder take the place of `target`. An old folder leaves by way of `drafts`."""
+    old = _hidden_name(drafts or draft.parent, target)
     with writing(target):
-        for file in filter(Path.is_file, [draft, *draft.rglob("*")]):
-            with open(file, "rb+") as written:
-                os.fsync(written.fileno())
         if draft.is_dir() and target.exists():
             os.replace(target, old)
         os.replace(draft, target)

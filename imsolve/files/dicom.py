@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..operators.notices import warn
 from ..operators.primitives import Array
 from .errors import FileError, reading
 from .limits import MEMORY_LIMIT, check_memory
@@ -54,7 +54,7 @@ def read_dicom(
         unit, modality = scale.get("RescaleType") or "HU", dataset.get("Modality") or "CT"
         if unit not in ("HU", "US") or modality != "CT":
             kind = f"in {unit}" if modality == "CT" else f"of the modality {modality}"
-            warnings.warn(f"{file}: its values are {kind}, but are taken as Hounsfield units", stacklevel=2)
+            warn(f"{file}: its values are {kind}, but are taken as Hounsfield units", stacklevel=2)
         image = np.clip(1 + pydicom.pixels.apply_modality_lut(stored, scale) / 1000, 0, None).astype(
             np.float32
         )

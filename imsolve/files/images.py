@@ -6,7 +6,6 @@ import contextlib
 import math
 import os
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +16,7 @@ import numpy as np
 import PIL.Image
 import tifffile
 
+from ..operators.notices import ignoring
 from .atomic import replacing
 from .errors import FileError, reading
 from .limits import MEMORY_LIMIT, check_memory
@@ -45,7 +45,7 @@ class Photograph:
 def opened_picture(file: Path, memory_limit: float) -> Iterator[PIL.Image.Image]:
     """A picture's header, from Pillow."""
     try:
-        with warnings.catch_warnings(action="ignore", category=PIL.Image.DecompressionBombWarning):
+        with ignoring(category=PIL.Image.DecompressionBombWarning):
             picture = PIL.Image.open(file)
     except PIL.Image.DecompressionBombError as error:
         check_memory(

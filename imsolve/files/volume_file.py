@@ -7,11 +7,11 @@ import shutil
 from pathlib import Path
 
 from ..operators.primitives import Array
-from .atomic import put_in_place, replacing, writing
+from .atomic import replacing, writing
 from .encoding import Encoder, Encoding
 from .volume_formats.registry import format_of, write_slices, write_volume
 from .volume_formats.zarr_store import finest_array
-from .volumes import Grid, Layout, is_ome, raw_slices, suffix_of
+from .volumes import Grid, Layout, files_of, is_ome, raw_slices, suffix_of
 
 
 def grows_in_place(target: Path, encoding: Encoding) -> bool:
@@ -79,14 +79,14 @@ class VolumeFile:
             return finest_array(self._path)[level if len(shape) == 3 else ()]
         return raw_slices(self._path, self._start, shape, "<f4")(level)
 
-    def publish(self, encoder: Encoder, record: str | None, place: Path) -> None:
-        """Let the volume take this place, with the run's `record` inside it.
+    def finish(self, encoder: Encoder, record: str | None, place: Path) -> dict[str, Path]:
+        """Return the finished files by their names, with the run's `record` inside them.
 
-        The `encoder` reads the draft.
+        The `encoder` reads the draft. If that cannot serve as it is, it is written anew as `place`.
         """
-        if not self._is_final:
-            write_volume(place, encoder.layout._replace(record=record), encoder.slices(), self._path.parent)
-            return
         with writing(self._target):
-            format_of(self._path).complete(self._path, self._layout._replace(record=record))
-        put_in_place(self._path, place)
+            if self._is_final:
+                format_of(self._path).complete(self._path, self._layout._replace(record=record))
+                return {place.name: self._path}
+            write_volume(place, encoder.layout._replace(record=record), encoder.slices())
+        return {file.name: file for file in files_of(place)}

@@ -22,7 +22,7 @@ HOUNSFIELD = "Hounsfield units"
 #: The key under which a format that has keys holds the run's record.
 RECORD_KEY = "imsolve_record"
 _RAW_SUFFIXES = (".raw", ".vol", ".vgi")
-_NUMBER = re.compile(r"%(0\d)?d")
+_NUMBER = re.compile(r"%(0\d)d|%d(?![^\W\d_])")  # The %d of "50%dose" starts a word, and is no number.
 
 
 def window(image: Array) -> tuple[float, float]:
@@ -120,6 +120,8 @@ class StoredVolume(NamedTuple):
     layout: Layout
     #: Takes a slice's number, and returns its stored numbers.
     read: Callable[[int], Array]
+    #: The files that its header names.
+    data_files: tuple[Path, ...] = ()
 
     def values(self, level: int) -> Array:
         """Return one slice as float32, with the scale and the offset applied."""

@@ -13,7 +13,7 @@ from typing import Any
 
 from ..core.devices import checked_device
 from ..files.limits import MEMORY_LIMIT
-from ..files.outputs import check_destination, check_replaceable
+from ..files.outputs import check_drawing
 from ..scans.geometry.drawing import draw_geometry
 from ..scans.metadata import GEOMETRY_KEYS
 from ..scans.option import unknown_key
@@ -65,7 +65,7 @@ def reconstruct(
         scheduler: Join the Dask cluster at this address.
         memory_limit: In GB, for the whole machine.
         quiet: Print nothing. Warnings are still raised.
-        overwrite: Replace an output that imsolve did not write.
+        overwrite: Replace files that imsolve did not write, or that have been changed since.
         device: Where the slabs are solved, such as "cuda".
         settings: A TOML file of options, or a record whose options are to be used for this scan.
         strict: If there was a warning, raise a ValueError once all is written.
@@ -132,8 +132,7 @@ class RunnablePlan(Plan):
         """
         request = self._request
         if sheet is not None:
-            check_destination(Path(sheet), request.input_files)
-            check_replaceable(Path(sheet), False, is_volume=True)
+            check_drawing(Path(sheet), request.input_files)
         resources = Resources(
             request.memory_limit, device=checked_device(request.run_options.get("device", "cpu"))
         )

@@ -6,7 +6,6 @@ import contextlib
 import functools
 import json
 import math
-import warnings
 from collections.abc import Mapping
 from datetime import datetime
 from pathlib import Path
@@ -15,27 +14,31 @@ from typing import Any
 import numpy as np
 
 from ..core.version import __version__
+from ..files.atomic import writing
 from ..files.encoding import Encoder, Encoding
 from ..files.limits import check_disk
-from ..files.outputs import check_destination, owning
+from ..files.outputs import with_linked_files
 from ..files.units import MILLIMETRES, unit_name
 from ..files.volume_formats.registry import check_volume_format, format_of, open_volume, write_volume
 from ..files.volumes import Grid, Layout, StoredVolume, files_of
+from ..operators.notices import warn
 from ..operators.primitives import Array
 from ..scans.inference import as_range, chosen_slices
 from ..scans.steps.resampling import binned
 from .constraints import region_of
-from .destination import check_output, claiming_companions
+from .destination import Destination, check_whole
 from .exporting import clipping_warnings, describe_image, storage_lines
 from .findings import Log
-from .record import CONVERSION_FORMAT, CONVERSION_VERSION, FORMAT, companions, write_record
+from .record import CONVERSION_FORMAT, CONVERSION_VERSION, FORMAT, companions
 
 
 def convert(path: Path, out: Path, options: Mapping[str, Any], log: Log) -> list[str]:
     """Write the volume and its record, and return the warnings. `options` are the checked ones of CONVERT."""
-    inputs = [path, *files_of(path)]
+    check_whole(path)
     with open_volume(path) as volume:
-        check_output(out, inputs, bool(options.get("overwrite")))
+        check_volume_format(out)
+        inputs = with_linked_files([path, *files_of(path), *volume.data_files])
+        destination = Destination(out, inputs, bool(options.get("overwrite")))
         made_from = _record_of(path, volume.layout)
         volume = volume._replace(layout=_completed(volume.layout, made_from, options))
         part = _Part(path, volume, options)
@@ -43,7 +46,8 @@ def convert(path: Path, out: Path, options: Mapping[str, Any], log: Log) -> list
         encoding = _encoding(out, volume.layout, options)
         size = np.dtype(encoding.dtype).itemsize * math.prod(part.grid.shape)
         check_disk(size, out.absolute().parent, f"{out}: writing it", "crop it, or raise --bin")
-        with owning(out):
+        with destination.claimed():
+            destination.check()
             encoder = Encoder(volume.layout._replace(grid=part.grid), part.read, encoding, out)
             record: dict[str, Any] = {
                 "format": CONVERSION_FORMAT,
@@ -63,14 +67,14 @@ def convert(path: Path, out: Path, options: Mapping[str, Any], log: Log) -> list
                     f"so it may be "
                     "the object's mirror image; reconstruct the scan again to be sure"
                 ]
-            write_volume(out, encoder.layout._replace(record=json.dumps(record)), encoder.slices())
+            with writing(out):
+                layout = encoder.layout._replace(record=json.dumps(record))
+                write_volume(destination.drafts / out.name, layout, encoder.slices())
             image = record["image"] = describe_image(out, encoder)
             messages = record["warnings"] = [*record["warnings"], *clipping_warnings(encoder)]
-            with claiming_companions(out) as paths:
-                check_destination(paths.record, inputs)
-                write_record(paths.record, record)
+            paths = destination.publish(destination.drafted(), record)[1]
     for message in messages:
-        warnings.warn(message, stacklevel=2)
+        warn(message, stacklevel=2)
     shape = " x ".join(map(str, part.grid.shape))
     voxel = " x ".join(f"{size:.5g}" for size in part.grid.voxel_size)
     for line in storage_lines(out, image):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..files.atomic import replacing
+from ..files.checksums import seal_drawing
 from ..files.volumes import window
+from ..operators.notices import ignoring
 from ..operators.primitives import Array
 from ..scans.steps.resampling import binned
 
@@ -74,6 +75,8 @@ def draw_scale_bar(axes: Any, shape: tuple[int, ...], pixel_size: float, unit: s
 
 
 def save_figure(figure: Any, path: Path) -> None:
-    with replacing(path) as draft, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(draft, dpi=100, pil_kwargs={"compress_level": 1})
+    """Write a figure with a seal, by which a later run knows that it may replace it."""
+    options = {"pil_kwargs": {"compress_level": 1}} if path.suffix.lower() == ".png" else {}
+    with replacing(path) as draft, ignoring("Glyph .* missing"):
+        figure.savefig(draft, dpi=100, **options)
+        seal_drawing(draft)

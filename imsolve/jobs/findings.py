@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
+
+from ..operators.notices import warn
 
 Origin = Literal["user", "file", "data", "default"]
 Log = Callable[[str], Any]
@@ -41,7 +42,7 @@ class Findings(dict[str, Finding]):
         if evidence:
             self.log(evidence)
         if warning:
-            warnings.warn(warning, stacklevel=2)
+            warn(warning, stacklevel=2)
 
     def assume(self, name: str, value: Any, evidence: str = "") -> None:
         """Take this default, unless the value is known."""

@@ -113,6 +113,13 @@ def is_proven(saved: dict[str, Any], now: dict[str, Any]) -> bool:
     return bool(saved["values"] and now["values"]) or saved["files"] == now["files"]
 
 
+def is_of_scan(saved: dict[str, Any], now: dict[str, Any], files: Iterable[Path]) -> bool:
+    """Return whether an earlier run read the scan that has these `files`, whatever its settings were."""
+    known = {tuple(stamp[1:3]) for stamp in saved["files"]}
+    is_untouched = all(tuple(stamp[1:3]) in known for stamp in stamps(files))
+    return is_untouched or (saved["values"] is not None and saved["values"] == now["values"])
+
+
 def was_made_from(report: dict[str, Any], source: Source, slab: range) -> bool:
     """Read a finished slab's input again, and return whether it still has the digests in its `report`."""
     if "digests" not in report:

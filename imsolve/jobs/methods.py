@@ -224,7 +224,7 @@ class Iterative(Method):
         del data, weights
         run = self._run(problem, began, start, task.checkpoint)
         del start
-        result = finish(run, None, task.progress)
+        result = finish(run, None, task.progress, keeps_interrupted=task.checkpoint is not None)
         if result.status == Status.DIVERGED:
             raise ArithmeticError(f"{result.solver.name} diverged; try --solver auto")
         return result.x[task.crop[:stacked]], {

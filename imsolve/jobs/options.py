@@ -321,7 +321,7 @@ SETTINGS = IMAGE | PART | METHOD | CORRECTIONS | SLABS | STORAGE | FOUND
 
 MEMORY = {"memory_limit": Option(_POSITIVE, "the most memory that the job may take (default: 8)", "GB")}
 OUTPUT = {
-    "overwrite": Option(FLAG, "replace an output that imsolve did not write"),
+    "overwrite": Option(FLAG, "replace files that imsolve did not write, or that were changed"),
     "quiet": Option(FLAG, "print only warnings and errors"),
     "strict": Option(FLAG, "write the result, but exit with status 3 if there was a warning"),
 }

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
@@ -11,6 +10,7 @@ import scipy.ndimage
 
 from ..core.problem import Problem
 from ..files.limits import LIBRARY_BYTES, library_bytes
+from ..operators.notices import warn
 from ..operators.primitives import Array
 from ..scans.calibration import calibrated
 from ..scans.corrected_rays import CorrectedRays
@@ -95,7 +95,7 @@ def make_plan(
 
 def _warn(*messages: str | None) -> None:
     for message in filter(None, messages):
-        warnings.warn(message, stacklevel=3)
+        warn(message, stacklevel=3)
 
 
 def _survey(findings: Findings, source: Source, is_new: bool) -> list[int]:

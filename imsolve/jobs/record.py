@@ -12,16 +12,15 @@ from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
 
 from ..core.version import __version__
-from ..files.atomic import replacing
 from ..files.errors import FileError, check_version, reading
 from ..files.volumes import stem_of
 from .legacy import migrated
 from .plan import Plan
 from .stored_job import StoredJob, as_json, store_findings, stored_findings, with_paths
 
-FORMAT, VERSION = "imsolve-ct", 2
-CONVERSION_FORMAT, CONVERSION_VERSION = "imsolve-convert", 1
-DEBLUR_FORMAT, DEBLUR_VERSION = "imsolve-deblur", 1
+FORMAT, VERSION = "imsolve-ct", 3
+CONVERSION_FORMAT, CONVERSION_VERSION = "imsolve-convert", 2
+DEBLUR_FORMAT, DEBLUR_VERSION = "imsolve-deblur", 2
 _LIBRARIES = ("torch", "numpy", "scipy", "numba", "h5py", "tifffile")
 
 
@@ -53,9 +52,13 @@ def make_record(folder: Path, asked: StoredJob, plan: Plan, outcome: dict[str, A
     }
 
 
-def write_record(path: Path, record: dict[str, Any]) -> None:
-    with replacing(path) as draft:
-        draft.write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
+def record_text(record: dict[str, Any]) -> str:
+    return json.dumps(record, indent=1) + "\n"
+
+
+def lists_files(record: dict[str, Any]) -> bool:
+    """Return whether a record has the checksums of its files, as all have from release 0.4 on."""
+    return isinstance(record.get("files"), dict)
 
 
 def corrections(plan: Plan, masked: Mapping[str, int]) -> list[dict[str, Any]]:

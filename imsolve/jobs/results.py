@@ -19,11 +19,11 @@ from ..scans.steps.base import Block
 from ..scans.steps.pipeline import Window
 from ..scans.steps.resampling import binned
 from ..scans.steps.stripes import Defects, Stripes
-from .destination import claiming_companions
+from .destination import Destination
 from .exporting import clipping_warnings, describe_image, storage_lines
 from .plan import Plan
 from .preview import write_preview
-from .record import Companions, corrections, make_record, write_record
+from .record import Companions, corrections, make_record
 from .report.measuring import report_lines
 from .stored_job import StoredJob
 from .workspace import Workspace
@@ -40,16 +40,17 @@ _FOR_THE_WORKSPACE = (
 
 
 def write_results(
-    out: Path,
+    destination: Destination,
     asked: StoredJob,
     plan: Plan,
     source: Source,
     workspace: Workspace,
     outcome: dict[str, Any],
     began: float,
+    **drawings: Path,
 ) -> tuple[dict[str, Any], Companions]:
     """Return the record, which also holds the `outcome`, and the files beside the volume."""
-    grid, middle = plan.output_grid, len(plan.slices) // 2
+    out, grid, middle = destination.out, plan.output_grid, len(plan.slices) // 2
     rows = plan.pipeline.geometries[0].rows_to_survey(plan.slices)
     stored = source.read(range(source.views), rows[len(rows) // 2 :][:1])
     quantity = f"attenuation per {grid.unit}" if is_attenuation(stored.sinogram) else "arbitrary units"
@@ -72,17 +73,14 @@ def write_results(
         "slabs": reports,
     }
     record = make_record(out.parent, asked, plan, outcome | {"seconds": time.perf_counter() - began})
-    workspace.volume.publish(encoder, json.dumps(record), out)
+    image = workspace.volume.finish(encoder, json.dumps(record), destination.drafts / out.name)
     record["image"] = describe_image(out, encoder)
     record["warnings"] = [*record["warnings"], *clipping_warnings(encoder)]
-    with claiming_companions(out) as paths:
-        history = workspace.report(middle // len(plan.slabs[0])).get("history")
-        write_preview(
-            paths.preview, grid, sections, residual, history, quantity, _removed_rings(plan, stored)
-        )
-        record["seconds"] = time.perf_counter() - began
-        write_record(paths.record, record)
-    return record, paths
+    history = workspace.report(middle // len(plan.slabs[0])).get("history")
+    preview = destination.drafts / f"{out.name}_preview.png"
+    write_preview(preview, grid, sections, residual, history, quantity, _removed_rings(plan, stored))
+    record["seconds"] = time.perf_counter() - began
+    return destination.publish(image, record, preview=preview, **drawings)
 
 
 def _residual(plan: Plan, source: Source, image: Array) -> Array | None:

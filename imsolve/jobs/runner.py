@@ -8,7 +8,6 @@ import math
 import os
 import shutil
 import time
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -18,25 +17,27 @@ import numpy as np
 import torch
 
 from ..core.devices import checked_device, naming_lack_of_memory
+from ..files.atomic import put_in_place
 from ..files.encoding import Encoder, Encoding
 from ..files.limits import check_disk, usable_cores
-from ..files.outputs import check_destination, owning, with_linked_files
+from ..files.outputs import with_linked_files
 from ..files.volume_file import grows_in_place
 from ..files.volume_formats.registry import check_volume_format
 from ..files.volumes import Layout, files_of
+from ..operators.notices import warn
 from ..run.progress import progress_bar
 from ..run.result import Status
 from ..scans.metadata import ScanMetadata
 from ..scans.source import Source
 from . import cluster, input_hash, streaming
 from .decoded_copy import make_decoded_copy
-from .destination import check_output
+from .destination import Destination
 from .drafting import draft_plan, open_request
 from .findings import Log
 from .legacy import differences
 from .plan import Plan
 from .planning import make_plan
-from .record import Record, companions, write_record
+from .record import Record, companions
 from .report.measuring import check_enough_views, report_lines
 from .report.reporting import make_report
 from .request import Request, with_users_code
@@ -68,13 +69,16 @@ def check_options(request: Request, out: Path) -> None:
     Encoding.for_output(out, *map(request.settings.get, Encoding._fields))
 
 
-def run_request(request: Request, out: Path) -> dict[str, Any]:
-    """Write the image, its preview and its record, and return the record."""
+def run_request(request: Request, out: Path, *, is_member: bool = False) -> dict[str, Any]:
+    """Write the image, its preview and its record, and return the record.
+
+    The user did not name the output of a batch's member, so it never replaces the volume of another scan.
+    """
     workers, scheduler = request.run_options.get("workers"), request.run_options.get("scheduler")
     check_options(request, out)
-    run = _Run(request, out)
+    run = _Run(request, out, is_member)
     with contextlib.ExitStack() as stack:
-        stack.enter_context(owning(out))
+        stack.enter_context(run.destination.claimed())
         stack.enter_context(_within_cpu_quota())
         stack.enter_context(naming_lack_of_memory())
         if workers is not None:
@@ -89,13 +93,14 @@ def run_request(request: Request, out: Path) -> dict[str, Any]:
             with run.leaving_no_empty_workspace():
                 run.compute_slabs(client)
             record = run.finish()
+        run.clear()
     if request.run_options.get("strict"):
         run.warnings.check_strict(out)
     return record
 
 
 class _Run:
-    def __init__(self, request: Request, out: Path) -> None:
+    def __init__(self, request: Request, out: Path, is_member: bool) -> None:
         self._began = time.perf_counter()
         self._request = request
         self._asked = request.as_json()
@@ -103,7 +108,11 @@ class _Run:
         self._workspace = Workspace(out)
         self._log, self._progress = printer(request)
         self.warnings = WarningLog()
-        check_output(out, with_linked_files(request.input_files), bool(request.run_options.get("overwrite")))
+        self._is_member = is_member
+        check_volume_format(out)
+        inputs, options = with_linked_files(request.input_files), request.run_options
+        drawings = ("preview", "report") if options.get("report") else ("preview",)
+        self.destination = Destination(out, inputs, bool(options.get("overwrite")), drawings)
 
     def find_resources(self, client: Any, workers: int) -> None:
         """Find each slab's share of the device's memory. A cluster's GPUs need not be this machine's."""
@@ -120,6 +129,10 @@ class _Run:
         self.resources = Resources(self._request.memory_limit, workers, device_bytes, own_device)
         if client is not None:
             self.resources = self.resources._replace(machines=cluster.machine_count(client))
+
+    def clear(self) -> None:
+        """Remove the workspace. On Windows, its decoded copy must no longer be mapped by then."""
+        self._workspace.clear()
 
     @property
     def needs_workers(self) -> bool:
@@ -139,10 +152,14 @@ class _Run:
         """Plan the job or take up its saved plan. Return its record if it turns out to be finished."""
         request, workspace = self._request, self._workspace
         resumes = request.run_options.get("resume")
+        workspace.check_ours()
         if workspace.holds_work and not resumes:
             raise ValueError(f"{workspace.folder} holds an unfinished run; go on with --resume, or delete it")
         saved = workspace.saved_run(self._asked) if resumes else None
-        earlier = companions(self._out).earlier if resumes and saved is None else None
+        earlier = companions(self._out).earlier
+        may_be_finished = resumes and saved is None and earlier is not None
+        if not may_be_finished:
+            self.destination.check()
         if saved is not None and saved.planned["geometry"].get("flip") == "none":
             request = request.with_geometry(ScanMetadata(flip="none"))
         with self.warnings.collecting(), open_request(request) as opened:
@@ -152,14 +169,17 @@ class _Run:
                 self.resources = self.resources._replace(disk_bytes=_USABLE_DISK * free)
             draft = self._check_resources(opened, saved)
             source = self._read_proof(opened, draft)
-            if earlier is not None and self._is_finished(earlier):
+            if self._is_member and files_of(self._out) and not self.destination.overwrite:
+                self._check_is_same_scan(earlier, opened)
+            if may_be_finished and earlier is not None and self._is_finished(earlier):
                 self._log(f"{self._out} is already finished")
-                warnings_then = earlier.contents.get("warnings", [])
-                self.warnings.add(warnings_then)
-                if request.run_options.get("report"):
+                self.warnings.add(earlier.contents.get("warnings", []))
+                return (
                     self._report_on(earlier, source)
-                workspace.clear()
-                return earlier.contents
+                    if request.run_options.get("report")
+                    else earlier.contents
+                )
+            self.destination.check()
             if saved is None:
                 self._plan = self._make_plan(draft, source)
             else:
@@ -186,7 +206,7 @@ class _Run:
         """Return the draft of the plan, once the scan's headers show that it fits the memory and the disk."""
         source.check_complete()
         self._files = source.files | set(self._request.setting_files)
-        check_destination(self._out, self._files)
+        self.destination.spare(self._files)
         draft = draft_plan(self._request, source, self.resources, self._log)
         if saved is not None:
             found = stored_findings(saved.planned)
@@ -214,30 +234,50 @@ class _Run:
         self._evidence = input_hash.gather(draft, source, stamps)
         return source
 
+    def _check_is_same_scan(self, earlier: Record | None, source: Source) -> None:
+        proof = None if earlier is None else earlier.contents.get("evidence")
+        if earlier is None and self._workspace.holds_work:  # It is this run's image so far.
+            return
+        if proof is None or not input_hash.is_of_scan(proof, self._evidence, source.files):
+            scan = "" if earlier is None else f", {earlier.planned['scan']} as it was then"
+            raise ValueError(
+                f"{self._out} was made from another scan{scan}; change --out, or give --overwrite"
+            )
+
     def _is_finished(self, record: Record) -> bool:
-        earlier = record.contents.get("evidence")
-        if not (files_of(self._out) and earlier) or difference(record.asked, record.planned, self._asked):
-            return False
-        return input_hash.change(earlier, self._evidence) is None and input_hash.is_proven(
-            earlier, self._evidence
+        proof = record.contents.get("evidence")
+        return (
+            proof is not None
+            and not difference(record.asked, record.planned, self._asked)
+            and input_hash.change(proof, self._evidence) is None
+            and input_hash.is_proven(proof, self._evidence)
+            and self.destination.holds(record.contents)
         )
 
-    def _report_on(self, finished: Record, source: Source) -> None:
-        """Print a finished run's report. If it has none, add one to its record."""
+    def _report_on(self, finished: Record, source: Source) -> dict[str, Any]:
+        """Print a finished run's report, and return its record. If that has no report, it gets one."""
         record = finished.contents
         if "report" not in record:
+            self.destination.check(keeps_image=True)
             findings = with_users_code(stored_findings(finished.planned), self._request)
-            plan, paths = Plan(findings, source.path, source.shape), companions(self._out)
+            plan = Plan(findings, source.path, source.shape)
             with Workplace(self._request.scan, self.resources.slab_budget, self._copy).open(plan) as opened:
-                record["report"] = make_report(plan, opened, self.resources, paths.report)
-            write_record(paths.record, record)
+                record["report"] = make_report(plan, opened, self.resources, self._report_draft)
+            record = self.destination.publish({}, record, report=self._report_draft)[0]
         for line in report_lines(record["report"], record["image"]["unit"]):
             self._log(line)
+        return record
+
+    @property
+    def _report_draft(self) -> Path:
+        return self.destination.drafts / f"{self._out.name}_report.png"
 
     def _make_plan(self, draft: Plan, source: Source) -> Plan:
         repeated = {} if self._request.repeated is None else self._request.repeated.contents
-        if "evidence" in repeated and (change := input_hash.change_of_values(repeated["evidence"], self._evidence)):
-            warnings.warn(f"{source.path} is not as it was when its record was written: {change}", stacklevel=2)
+        if "evidence" in repeated and (
+            change := input_hash.change_of_values(repeated["evidence"], self._evidence)
+        ):
+            warn(f"{source.path} is not as it was when its record was written: {change}", stacklevel=2)
         if repeated.get("version") == 1:
             self.warnings.add(differences(repeated))
         plan = make_plan(self._request, draft, source, self.resources, self._log, self._progress)[0]
@@ -291,7 +331,7 @@ class _Run:
             self._log(f"{len(stale)} slab(s) were made while the scan held other data, and are done again")
 
     def compute_slabs(self, client: Any) -> None:
-        plan, workspace = self._plan, self._workspace
+        plan = self._plan
         workplace = Workplace(self._request.scan, self.resources.slab_budget, self._copy, self._device)
         try:
             if not plan["slabwise"]:
@@ -301,15 +341,21 @@ class _Run:
         except KeyboardInterrupt as interrupt:
             kept = "--resume goes on from here"
             if len(plan.slabs) == 1 and interrupt.args and isinstance(interrupt.args[0], Slab):
-                # An earlier image is finished, and so worth more than this one.
-                place = workspace.image_so_far if files_of(self._out) else self._out
-                workspace.volume.write(0, interrupt.args[0].images)
-                encoder = Encoder(
-                    Layout(plan.output_grid), workspace.volume.read, plan.encoding(self._out), place
-                )
-                workspace.volume.publish(encoder, None, place)
-                kept = f"{place} holds the image so far, and {kept}"
+                kept = f"{self._keep_image_so_far(interrupt.args[0])} holds the image so far, and {kept}"
             raise KeyboardInterrupt(kept) from None
+
+    def _keep_image_so_far(self, slab: Slab) -> Path:
+        """Write an interrupted image, and return its place. An earlier one is finished, and so worth more."""
+        plan, workspace = self._plan, self._workspace
+        place = workspace.image_so_far if files_of(self._out) else self._out
+        workspace.volume.write(0, slab.images)
+        encoder = Encoder(Layout(plan.output_grid), workspace.volume.read, plan.encoding(self._out), place)
+        image = workspace.volume.finish(encoder, None, self.destination.drafts / place.name)
+        if place == self._out:
+            self.destination.publish(image, None)
+        else:
+            put_in_place(image[place.name], place)
+        return place
 
     def _compute_together(self, client: Any, workplace: Workplace) -> None:
         resources, make_shards = self.resources, None
@@ -368,13 +414,13 @@ class _Run:
                 "device": self._device,
             }
             source = source if self._copy is None else self._copy.attached_to(source)
+            drawings = {}
             if self._request.run_options.get("report"):
-                outcome["report"] = make_report(plan, source, self.resources, companions(self._out).report)
+                outcome["report"] = make_report(plan, source, self.resources, self._report_draft)
+                drawings["report"] = self._report_draft
             record, paths = write_results(
-                self._out, self._asked, plan, source, workspace, outcome, self._began
+                self.destination, self._asked, plan, source, workspace, outcome, self._began, **drawings
             )
-        del source  # On Windows, the decoded copy cannot be removed while it is mapped.
-        workspace.clear()
         self.warnings.add(record["warnings"])
         for line in summary_lines(record, self._out, paths):
             self._log(line)

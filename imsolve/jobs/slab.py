@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import tempfile
-import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..files.limits import give_back_freed_memory
+from ..operators.notices import warn
 from ..operators.primitives import Array
 from ..scans.corrected_rays import UNUSABLE, CorrectedRays, joined
 from ..scans.formats.raw_scan import RawScan
@@ -82,7 +82,7 @@ def compute_slab(
     slab = plan.slabs[number]
     footprint = plan.footprint(slab)
     if not footprint.views:
-        warnings.warn("no view sees some of the slices, so they are zero; lower --depth", stacklevel=2)
+        warn("no view sees some of the slices, so they are zero; lower --depth", stacklevel=2)
         return Slab(np.zeros((len(slab), *plan.output_grid.shape[-2:]), np.float32), {UNUSABLE: 0})
     memory = slab_memory(plan, source, slab, workplace.budget)
     folder = Path(tempfile.gettempdir()) if checkpoint is None else checkpoint.parent
@@ -97,7 +97,7 @@ def compute_slab(
     if plan.metal is not None:
         plan.metal.paint(images, plan.geometry, plan.grid, slab, crop[1:])
     if plan["confined_to"] == "depth" and (message := end_slices_warning(plan, images.sum((1, 2)), slab)):
-        warnings.warn(message, stacklevel=2)
+        warn(message, stacklevel=2)
     return Slab(images, report | outcome)
 
 

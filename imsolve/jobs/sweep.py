@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..files.outputs import check_destination, check_replaceable, with_linked_files
+from ..files.outputs import check_drawing, with_linked_files
 from ..operators.primitives import Array
 from ..scans.metadata import GEOMETRY_KEYS, OTHER_SPELLINGS, ScanMetadata
 from ..scans.option import Effect, flag_of, unknown_key
@@ -43,8 +43,8 @@ def sweep(request: Request, option: str, values: list[float], out: Path) -> None
         raise ValueError(f"cannot write {out}: a sheet is one of {', '.join(_SUFFIXES)}")
     name = _keyword(option, request)
     with open_request(request) as source:
-        check_destination(out, with_linked_files(request.input_files) | source.files)
-        check_replaceable(out, bool(request.run_options.get("overwrite")), is_volume=True)
+        inputs = with_linked_files(request.input_files) | source.files
+        check_drawing(out, inputs, bool(request.run_options.get("overwrite")))
         request = _for_one_slice(request, name, values[0], source)
     draw_sheet(out, reconstruct_panels(request, name, values))
     printer(request)[0](f"wrote {out}")

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
 from collections.abc import Iterable, Iterator
+
+from ..operators.notices import collecting, warn
 
 
 class StrictFailure(ValueError):
@@ -21,23 +22,18 @@ class WarningLog:
     def collecting(self, raises_them: bool = True) -> Iterator[None]:
         """Collect the block's warnings. At its end, raise the new ones under the caller's own filters."""
         try:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", UserWarning)
-                warnings.simplefilter("always", RuntimeWarning)
+            with collecting() as caught:
                 yield
         finally:
             for one in caught:
-                if issubclass(one.category, UserWarning | RuntimeWarning):
-                    self.add([str(one.message)], one.category if raises_them else None)
-                else:  # Such as a library's deprecation, which says nothing of the image.
-                    warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
+                self.add([str(one)], type(one) if raises_them else None)
 
     def add(self, messages: Iterable[str], category: type[Warning] | None = UserWarning) -> None:
         for message in messages:
             if message not in self.messages:
                 self.messages.append(message)
                 if category is not None:
-                    warnings.warn(message, category, stacklevel=2)
+                    warn(message, category, stacklevel=2)
 
     def check_strict(self, written: object) -> None:
         if self.messages:

@@ -10,7 +10,6 @@ import glob
 import json
 import math
 import shutil
-import warnings
 import zipfile
 import zlib
 from pathlib import Path
@@ -19,10 +18,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..files.atomic import replacing
+from ..files.checksums import is_sealed, sealed
 from ..files.errors import FileError, check_version, reading
 from ..files.matrices import load_numpy
 from ..files.volume_file import VolumeFile
 from ..files.volumes import is_one_file
+from ..operators.notices import warn
 from ..operators.primitives import Array
 from ..run.slabwise.saving import PATTERN as SAVED_STATE
 from .decoded_copy import PATTERN as DECODED_COPY
@@ -33,7 +34,7 @@ from .preview import Sections
 from .slab import Slab
 from .stored_job import StoredJob, difference, stored_findings
 
-FORMAT, VERSION = "imsolve-partial", 3
+FORMAT, VERSION = "imsolve-partial", 4
 #: What a job puts there, beside its plan and an image that was saved on Ctrl-C.
 _WORK = ("slab-*.npz", "checkpoint-*.npz", ".*.draft*", VolumeFile.PATTERN, "state")
 
@@ -68,6 +69,16 @@ class Workspace:
             any(self.folder.glob("[!.]*.npz")) or any(self.state.glob(SAVED_STATE))
         )
 
+    def check_ours(self) -> None:
+        """Refuse a folder in which someone else's files have the names that a job would remove."""
+        names = (self._plan, self.state, self.image_so_far)
+        if any(map(Path.exists, names)) and not (
+            self._plan.is_file() and b"imsolve" in self._plan.read_bytes()
+        ):
+            raise FileError(
+                self.folder, "it is no unfinished run, or a damaged one; move it, or change --out"
+            )
+
     def drop_scratch(self) -> None:
         """Remove what a run that finished nothing has left, so that it does not count against the disk."""
         self._remove(VolumeFile.PATTERN, self.state.name)
@@ -76,9 +87,8 @@ class Workspace:
         self._remove(*_WORK, glob.escape(self.image_so_far.name))
         self.folder.mkdir(exist_ok=True)
         with replacing(self._plan) as draft:
-            draft.write_text(
-                json.dumps({"format": FORMAT, "version": VERSION} | run._asdict()), encoding="utf-8"
-            )
+            contents = sealed({"format": FORMAT, "version": VERSION} | run._asdict())
+            draft.write_text(json.dumps(contents), encoding="utf-8")
 
     def saved_run(self, asked: StoredJob) -> SavedRun | None:
         """Return the unfinished run if there is one, and refuse it if it was `asked` for something else."""
@@ -87,6 +97,8 @@ class Workspace:
         with reading(self._plan, "a plan") as file:
             saved = json.loads(file.read_text(encoding="utf-8"))
             check_version(file, saved, FORMAT, VERSION)
+            if (saved["version"] > 3 or "checksum" in saved) and not is_sealed(saved):
+                raise FileError(file, f"it is damaged, as its checksum shows; delete {self.folder}")
             jobs = saved["asked"], saved["planned"]
             changes = differences(saved["planned"]) if saved["version"] == 1 else []
             if saved["version"] == 1:
@@ -105,7 +117,7 @@ class Workspace:
             return
         if angles_digest(saved.planned["geometry"]["angles"]) != evidence["angles"]:
             raise self.refusal("its angles differ")
-        warnings.warn(
+        warn(
             f"{self.folder} is from the first release, which kept no proof of the scan's values; "
             "they are taken to be unchanged",
             stacklevel=3,

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
-
 import torch
 from torch import Tensor
 
+from ..operators.notices import warn
 from .base import Loss
 
 _LARGEST_B = 40.0
@@ -41,7 +40,7 @@ class TransmissionPoisson(Loss):
             raise ValueError(f"b reaches {peak:g}; {advice}")
         if peak > _LARGEST_LIKELY_B or (peak > 0 and bool((b == b.round()).all())):
             seen = f"reaches {peak:g}" if peak > _LARGEST_LIKELY_B else "holds only whole numbers"
-            warnings.warn(f"b {seen}, as emission counts would; {advice}", stacklevel=5)
+            warn(f"b {seen}, as emission counts would; {advice}", stacklevel=5)
         return b, torch.exp(-b) if weights is None else weights
 
     def value(self, z: Tensor, b: Tensor) -> Tensor:

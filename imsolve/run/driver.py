@@ -7,7 +7,6 @@ import functools
 import math
 import os
 import time
-import warnings
 import weakref
 from collections.abc import Callable, Generator, Iterator
 from typing import Any
@@ -21,6 +20,7 @@ from ..core.problem import Problem
 from ..core.reader import Reader
 from ..operators.arguments import Values
 from ..operators.calling import Meter, metered
+from ..operators.notices import warn
 from ..operators.primitives import finite_number, whole_number
 from ..operators.scalars import Scalar, fetch, scalar
 from ..solvers.base import HasImage, Preconditioned, Solver
@@ -315,7 +315,7 @@ class Run:
         if is_high or (self._at.steps and not math.isfinite(objective)):
             self._diverge(f"its objective ended at {objective:.3g}, far above its best, {climb.best:.3g}")
         elif self.is_open_ended:
-            warnings.warn(self._shortfall(objective), RuntimeWarning, stacklevel=5)
+            warn(self._shortfall(objective), RuntimeWarning, stacklevel=5)
 
     def _shortfall(self, objective: float) -> str:
         """Say what is known of an image that the default budget left unfinished."""
@@ -341,7 +341,7 @@ class Run:
 
     def _diverge(self, detail: str) -> None:
         self.status = Status.DIVERGED
-        warnings.warn(
+        warn(
             f"{self.solver.name} diverged after {self.problem.passes:g} passes; {detail}. "
             "Check that the operator's adjoint is right, or lower `step_scale`.",
             RuntimeWarning,

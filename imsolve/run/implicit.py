@@ -12,7 +12,6 @@ the adjoint system (∂R/∂u)ᵀ w = (x̄, 0). That matrix is symmetric unless 
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -24,6 +23,7 @@ from torch import Tensor
 from ..core.problem import Priors, Problem
 from ..operators.arguments import Values
 from ..operators.linalg import dot
+from ..operators.notices import warn
 from ..operators.primitives import Array
 from ..solvers import FISTA
 from .driver import Run
@@ -49,7 +49,7 @@ class _Term(NamedTuple):
 def differentiable_image(run: Run, b: Values, priors: Priors, weights: Values | None) -> Tensor:
     """Return the image of a finished run, with a graph to all that the problem depends on."""
     if run.status != Status.CONVERGED:
-        warnings.warn(
+        warn(
             f'the solve ended as "{run.status}", and implicit gradients are right only at the minimiser; '
             "raise `epochs`, and leave `tol` above zero",
             RuntimeWarning,
@@ -186,7 +186,7 @@ class _AdjointSystem(NamedTuple):
             if (left := float(np.linalg.norm(residual))) <= _ACCEPTED:
                 break
         if not left <= _ACCEPTED:
-            warnings.warn(
+            warn(
                 f"the adjoint system of the implicit gradient did not converge: {left:.2g} of it is left. "
                 "The minimiser may not be unique, or may need a smaller `tol` or double precision.",
                 RuntimeWarning,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..files.limits import MEMORY_LIMIT
+from ..operators.notices import warn
 from .calibration import calibrated
 from .formats.arrays import open_array, open_scan_object
 from .formats.raw_scan import RawScan
@@ -84,7 +84,7 @@ def read_scan(
         rows, views = pipeline.windows(wanted)[0]
         block = pipeline.apply(source.read(views, rows), wanted)
         for warning in (*source.warnings(block.sinogram), *source.doubts):
-            warnings.warn(warning, stacklevel=2)
+            warn(warning, stacklevel=2)
     offset = None if known.detector_offset is None else source.geometry.detector_offset
     scan = replace(scan_of(block), detector_offset=offset, notes=source.notes)
     if isinstance(chosen, int) and detector.has_independent_rows:

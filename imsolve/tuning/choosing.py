@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import math
-import warnings
 
 import torch
 
@@ -13,6 +12,7 @@ from ..core.problem import Problem
 from ..losses import EmissionPoisson, Loss, TransmissionPoisson
 from ..operators.arguments import Values
 from ..operators.linalg import dot
+from ..operators.notices import warn
 from ..operators.primitives import finite_number, one_of
 from ..priors import TV
 from .criteria import Discrepancy, HeldOut, Stein
@@ -110,7 +110,7 @@ def choose_weight(
     logging.getLogger("imsolve").info(chosen.reason)
     if chosen.is_at_edge:
         cause = "`noise` may be wrong" if noise else "the data may have no noise, or noise that is correlated"
-        warnings.warn(
+        warn(
             f"the search ended at the weight {chosen:.3g} without finding the best; {cause}",
             RuntimeWarning,
             stacklevel=3,

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 from ..core.problem import Priors, Problem
+from ..operators.notices import collecting, warn
 from ..run.driver import Run
 from ..run.result import Status
 
@@ -58,9 +58,10 @@ class WarmPath:
             self.passes += problem.passes
             return run
 
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".* diverged after")
+        with collecting() as caught:
             run = finished("auto", self.nearest(weight) or after)
+        for one in caught if run.status != Status.DIVERGED else ():
+            warn(str(one), type(one), stacklevel=2)
         # These runs do not watch their objective, so they cannot shorten their steps on the way.
         if run.status == Status.DIVERGED:
             run = finished(run.solver.with_shorter_steps() or "auto", None)

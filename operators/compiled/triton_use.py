@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
+
+from ..notices import warn
 
 DEVICES = ("cuda",)
 
@@ -32,7 +33,7 @@ def passes_check(name: str, pairs: Callable[[], Iterable[tuple[Tensor, Tensor]]]
             if not all((found - expected).norm() <= 1e-4 * expected.norm() for found, expected in pairs()):
                 raise ArithmeticError("its result differs from the plain form's")
     except Exception as error:  # A compiler or a driver may raise anything.
-        warnings.warn(
+        warn(
             f"the Triton {name} cannot be used ({error}); the much slower plain torch form serves",
             RuntimeWarning,
             stacklevel=3,

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 import torch
 
 from ..arguments import require_finite
+from ..notices import warn
 from ..primitives import Shape, finite_number, one_of, whole_number
 from .cone_geometry import ConeGeometry, circular_vectors
 from .geometry import Floats, Geometry, circular_scan
@@ -84,7 +84,7 @@ def _warn_of_unused(volume: dict[str, Any], options: dict[str, Any], projection:
     unused += [key for key in options if not re.fullmatch("Window(Min|Max)[XYZ]", key)]
     unused += [name for key in _ASTRA_OPTIONS for name in projection.get(key) or ()]
     if unused:
-        warnings.warn(
+        warn(
             f"the ASTRA geometry has {', '.join(unused)}, which ASTRA ignores, and so does imsolve",
             stacklevel=4,
         )

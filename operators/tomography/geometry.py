@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..notices import warn
 from ..primitives import (
     Rows,
     Shape,
@@ -122,7 +122,7 @@ def _as_angles(angles: ArrayLike) -> Floats:
     if radians.ndim != 1 or len(radians) == 0:
         raise ValueError(f"angles must be a list of one or more radians, not of shape {radians.shape}")
     if np.abs(radians).max() > 4.1 * math.pi:
-        warnings.warn(
+        warn(
             f"angles reach {np.abs(radians).max():g}, over two turns. If they are degrees, "
             "pass numpy.deg2rad(angles), since they must be in radians.",
             stacklevel=4,

@@ -1,4 +1,4 @@
-"""The commands and examples in each release's docs keep working. The files in released/ are never written anew."""
+"""The commands and examples of each release keep working. The files in released/ are never written anew."""
 
 import shlex
 from pathlib import Path

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ...operators.primitives import Array
-from ..atomic import put_in_place, writing
 from ..errors import FileError, reading
 from ..volumes import Layout, StoredVolume, files_of, is_numbered, numbered, suffix_of
 from . import arrays, dicom_series, nifti, nrrd_file, tiff, vgi, zarr_store
@@ -82,26 +80,15 @@ def write_slices(path: Path, start: int, layout: Layout, first: int, slices: Ite
             opened.write(np.ascontiguousarray(image, layout.stored_type).data)
 
 
-def write_volume(target: Path, layout: Layout, slices: Iterable[Array], drafts: Path | None = None) -> None:
-    """Write these stored numbers as a draft, beside `target` or in the folder `drafts`, and put it in place.
-
-    Numbered slices that are left over from a deeper volume of this name are removed.
-    """
-    form = format_of(target)
+def write_volume(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
+    """Write these stored numbers. `path` is in a folder of drafts, since nothing here is done atomically."""
+    form = format_of(path)
     slices = (np.ascontiguousarray(image, layout.stored_type) for image in slices)
-    with writing(target), tempfile.TemporaryDirectory(".draft", ".", drafts or target.parent) as folder:
-        draft = Path(folder, target.name)
-        if form.write is not None:
-            form.write(draft, layout, slices)
-        elif form.create is not None:
-            write_slices(draft, form.create(draft, layout), layout, 0, slices)
-            form.complete(draft, layout)
-        made = sorted(draft.parent.iterdir())
-        stale = set(files_of(target)) - {target.with_name(file.name) for file in made}
-        for file in made:
-            put_in_place(file, target.with_name(file.name))
-        for file in stale:
-            file.unlink()
+    if form.write is not None:
+        form.write(path, layout, slices)
+    elif form.create is not None:
+        write_slices(path, form.create(path, layout), layout, 0, slices)
+        form.complete(path, layout)
 
 
 @contextlib.contextmanager

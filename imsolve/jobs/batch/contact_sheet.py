@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from ...files.checksums import is_sealed_drawing
+from ...files.outputs import check_drawing
 from ...files.volume_formats.registry import open_volume
 from ...operators.primitives import Array
 from ..drawing import grey_scale, save_figure, shrunk
@@ -20,6 +22,13 @@ _TILE_PIXELS = 256
 _MOST_TILES = 400  # The latest are shown, since a larger picture is of no use.
 _COLOURS = {"ok": "darkgreen", "warning": "darkorange", "failed": "red"}
 _LETTERS = 34  # So many fit a tile's width.
+
+
+def check_contact_sheet(path: Path, summary: Path, overwrite: bool) -> None:
+    """Refuse to replace another's picture. Release 0.3 sealed no sheet, but drew one beside each summary."""
+    is_unsealed = path.is_file() and is_sealed_drawing(path) is None
+    if not (is_unsealed and summary.exists() and b"Matplotlib" in path.read_bytes()):
+        check_drawing(path, (), overwrite)
 
 
 def draw_contact_sheet(path: Path, rows: list[Row], shares_grey_scale: bool) -> None:

@@ -9,9 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...files.atomic import writing
-from ...files.volumes import files_of
 from ..explaining import explained
-from ..record import companions
 from ..request import Request
 from ..runner import run_request
 from ..warning_log import WarningLog
@@ -44,19 +42,8 @@ def run_member(request: Request, out: Path) -> Outcome:
     try:
         with writing(out):
             out.parent.mkdir(parents=True, exist_ok=True)
-        _check_same_scan(request, out)
         with log.collecting(raises_them=False):
-            record = run_request(request, out)
+            record = run_request(request, out, is_member=True)
     except Exception as error:  # A damaged scan can make a library raise nearly anything.
         return Outcome.of_error(error, log.messages, time.perf_counter() - began)
     return Outcome(record, record.get("warnings", []), record["seconds"])
-
-
-def _check_same_scan(request: Request, out: Path) -> None:
-    """Another night's scan of the same name must not take the place of this night's volume."""
-    earlier = companions(out).earlier
-    if earlier is None or request.run_options.get("overwrite") or not files_of(out):
-        return
-    scan = earlier.planned["scan"]
-    if scan is None or Path(scan).resolve() != Path(str(request.scan)).resolve():
-        raise ValueError(f"{out} was made from another scan, {scan}; change --out, or give --overwrite")

@@ -36,7 +36,7 @@ def members_of(scans: Sequence[Path], template: Path) -> list[Member]:
         )
     distinct: dict[Path, Path] = {}
     for scan in scans:
-        distinct.setdefault(scan.resolve(), Path(os.path.abspath(scan)))
+        distinct.setdefault(Path(os.path.realpath(scan)), Path(os.path.abspath(scan)))
     members = [
         Member(name, scan, Path(str(template).replace(NAME_FIELD, name)).absolute())
         for scan, name in _names(list(distinct.values())).items()

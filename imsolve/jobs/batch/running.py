@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import math
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from ...files.atomic import writing
 from ...files.volume_formats.registry import check_volume_format
+from ...operators.notices import warn
 from ..record import companions
 from ..request import Request, make_request
 from ..runner import check_options, printer
 from ..warning_log import StrictFailure
-from .contact_sheet import draw_contact_sheet
+from .contact_sheet import check_contact_sheet, draw_contact_sheet
 from .member_run import Outcome, run_member, with_run_options
 from .names import SHEET, Member, members_of, summary_folder
 from .side_by_side import SideBySide
@@ -36,8 +36,11 @@ def run_batch(scans: Sequence[Path], template: Path, options: Mapping[str, Any],
     folder = summary_folder(template)
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
-    batch = _Batch(members, Summary(folder), shared)
+    summary, overwrite = Summary(folder), bool(shared.run_options.get("overwrite"))
+    check_contact_sheet(folder / SHEET, summary.path, overwrite)
+    batch = _Batch(members, summary, shared)
     with contextlib.ExitStack() as stack:
+        stack.callback(summary.write)
         if len(members) > 1 and {"workers", "scheduler"} & shared.run_options.keys():
             batch.runner = stack.enter_context(SideBySide.connected(shared, len(members), batch.log)).run
         waiting = members.copy()
@@ -49,7 +52,8 @@ def run_batch(scans: Sequence[Path], template: Path, options: Mapping[str, Any],
                 batch.log(f"the series takes its {' and its '.join(values)} from {leader.name}")
                 options = {**options, **{name.replace("weight", "tv"): one for name, one in values.items()}}
         batch.run(waiting, options)
-    draw_contact_sheet(folder / SHEET, batch.summary.rows(), is_series)
+    check_contact_sheet(folder / SHEET, summary.path, overwrite)
+    draw_contact_sheet(folder / SHEET, summary.rows(), is_series)
     batch.conclude()
 
 
@@ -108,9 +112,9 @@ class _Batch:
         self.outcomes[member] = outcome
         self.summary.note_end(member, outcome)
         for message in outcome.warnings:
-            warnings.warn(f"{member.name}: {message}", stacklevel=2)
+            warn(f"{member.name}: {message}", stacklevel=2)
         if outcome.error is not None:
-            warnings.warn(f"{member.name} failed: {outcome.error}", stacklevel=2)
+            warn(f"{member.name} failed: {outcome.error}", stacklevel=2)
 
     def conclude(self) -> None:
         count, path = len(self._members), self.summary.path

@@ -6,7 +6,6 @@ import json
 import math
 import os
 import time
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +17,7 @@ from ...files.limits import MEMORY_LIMIT
 from ...files.matrices import load_numpy
 from ...files.outputs import check_destination
 from ...operators.large import is_large
+from ...operators.notices import warn
 from ...operators.primitives import Array
 from ...solvers.base import Solver
 from ..auto import Choice, choose
@@ -113,6 +113,6 @@ class Checkpoint:
             with replacing(self._path) as draft, open(draft, "wb") as opened:
                 np.savez(opened, *arrays, header=np.frombuffer(json.dumps(header).encode(), np.uint8))
         except OSError as error:  # The run itself is sound, and would be lost with it.
-            warnings.warn(f"{error.strerror}; the run goes on", RuntimeWarning, stacklevel=2)
+            warn(f"{error.strerror}; the run goes on", RuntimeWarning, stacklevel=2)
         now = time.perf_counter()
         self._next_save = now + max(1.0, _PATIENCE * (now - began))

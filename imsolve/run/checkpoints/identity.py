@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from ...core.preconditioners import primal_metric
 from ...core.problem import Problem
 from ...operators.arguments import wide_sum
 from ...operators.large import is_large
+from ...operators.notices import warn
 from ...operators.primitives import digest
 from ...priors.base import CompositePrior, Prior, ProxPrior, SmoothPrior
 
@@ -118,7 +118,7 @@ def _descriptions_differ(saved: dict[str, Any], now: dict[str, Any]) -> tuple[bo
 
     function = saved["denoiser"][1].get("function") if saved["denoiser"] else None
     if any(isinstance(described, str) for described in (*saved["priors"], function)):
-        warnings.warn(
+        warn(
             "this checkpoint is of version 1, which knows a prior or denoiser of your own by name only; "
             "it is taken to be unchanged",
             stacklevel=2,

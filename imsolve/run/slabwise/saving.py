@@ -12,12 +12,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ...files.atomic import put_in_place, writing
+from ...files.atomic import put_in_place, sync, writing
+from ...files.checksums import checksum, is_sealed, sealed
 from ...files.errors import FileError, check_version
 from .solver import Numbers, SlabwiseSolver
 from .stacks import Stack, StackOnDisk, copy_stack
 
-FORMAT, VERSION = "imsolve-slabwise", 1
+FORMAT, VERSION = "imsolve-slabwise", 2
 PATTERN = "saved-*"
 _PATIENCE = 20  # Saves are this many times their own duration apart.
 _FIRST_GUESS = 4e8  # Bytes a second, until a save has been timed.
@@ -73,8 +74,10 @@ class Checkpoints:
                 "format": FORMAT,
                 "version": VERSION,
                 "numbers": dataclasses.asdict(self._solver.numbers),
+                "files": {file.name: checksum(file) for file in draft.iterdir()},
             }
-            (draft / "numbers.json").write_text(json.dumps(numbers), encoding="utf-8")
+            (draft / "numbers.json").write_text(json.dumps(sealed(numbers)), encoding="utf-8")
+            sync(draft)
         put_in_place(draft, target)
         for folder in earlier:
             shutil.rmtree(folder)
@@ -97,7 +100,11 @@ class Checkpoints:
     def _read_numbers(self, folder: Path) -> Numbers | None:
         try:
             contents = json.loads((folder / "numbers.json").read_text(encoding="utf-8"))
+            if (contents["version"] != 1 or "files" in contents) and not is_sealed(contents):
+                return None
             check_version(folder, contents, FORMAT, VERSION)
+            if any(checksum(folder / name) != value for name, value in contents.get("files", {}).items()):
+                return None
             sizes = (
                 (folder / name).stat().st_size / np.prod(stack.shape) for name, stack in self._stacks.items()
             )

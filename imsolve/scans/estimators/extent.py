@@ -10,7 +10,7 @@ import scipy.ndimage
 
 from ...operators.primitives import Array
 from ...priors import TV, NonNegative
-from ...solving import solve
+from ...solving import iterate
 from ..scan import Scan, stack_of
 from ..steps.padding import Truncation
 from ..steps.resampling import binned
@@ -169,18 +169,9 @@ def _fit_cylinder(scan: Scan, seen: float) -> Extent:
         wide = coarse.corrected(Truncation(_MARGIN * radius / factor, middle * factor / (2 * radius)))
         priors = [TV(_WEIGHT * middle * coarse.pixel_size), NonNegative()]
         start = wide.operator(side).fbp(wide.sinogram, "hann")
-        objectives.append(
-            solve(
-                coarse.operator(side),
-                coarse.sinogram,
-                priors,
-                epochs=_PASSES,
-                tol=0,
-                x0=start,
-                progress=False,
-                record_every=0,
-            ).objective
-        )
+        operator = coarse.operator(side)
+        *_, last = iterate(operator, coarse.sinogram, priors, epochs=_PASSES, tol=0, x0=start, record_every=0)
+        objectives.append(last.objective)
         if len(objectives) - np.argmin(objectives) > 2:
             break
     best = float(radii[int(np.argmin(objectives))])

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ import numpy as np
 from ...files.errors import FileError
 from ...files.limits import LISTED_NUMBER_BYTES, check_memory
 from ...files.tables import read_text
+from ...operators.notices import ignoring
 from ..metadata import ScanMetadata
 from .raw_scan import Frames, RawScan, read_part
 
@@ -25,13 +25,10 @@ def open_mrc(file: Path, given: ScanMetadata, memory_limit: float, files: contex
     import mrcfile
 
     # Microscopes break the standard in small ways, which only a permissive reader takes.
-    with warnings.catch_warnings(record=True) as faults:
-        warnings.simplefilter("always")
+    with ignoring():
         opened = files.enter_context(mrcfile.mmap(file, permissive=True))
     if opened.data is None:
-        raise FileError(
-            file, f"it is cut short, or no MRC file ({faults[-1].message if faults else 'no data'})"
-        )
+        raise FileError(file, "it is cut short, or no MRC file")
     if opened.data.ndim != 3:
         raise FileError(file, f"it holds an array of {opened.data.shape}; a tilt series has three axes")
     views = len(opened.data)
