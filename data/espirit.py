@@ -14,6 +14,7 @@ import scipy.ndimage
 import torch
 
 from ..operators import FFT
+from ..operators.coils import check_kspace_coils_first
 from ..operators.notices import warn
 from ..operators.primitives import whole_number
 
@@ -44,6 +45,7 @@ def coil_maps(kspace: Any, width: int = 20) -> Any:
     kspace = np.asarray(kspace, np.complex64)
     if kspace.ndim < 2 or not np.isfinite(kspace).all() or not kspace.any():
         raise ValueError(f"kspace must be (coils, ...), finite and not all zero; its shape is {kspace.shape}")
+    check_kspace_coils_first(torch.tensor(kspace))
     region = _calibration_region(kspace, whole_number(width, "width", _LEAST_WIDTH))
     calibration = kspace[(slice(None), *region)]
     tapered = np.zeros_like(kspace)

@@ -16,6 +16,7 @@ from .core.problem import Priors, Problem
 from .losses import Loss
 from .operators import as_operator
 from .operators.arguments import Values
+from .operators.following import is_transforming
 from .operators.primitives import one_of
 from .run.driver import Run
 from .run.result import Progress, Result, Status
@@ -86,6 +87,11 @@ def solve(
     is_implicit = one_of(gradients, "gradients", ("unrolled", "implicit")) == "implicit"
     if is_implicit and not isinstance(b, Tensor):
         raise TypeError('gradients="implicit" needs b as a torch tensor, so that the image is one too')
+    if is_implicit and is_transforming():
+        raise RuntimeError(
+            'gradients="implicit" works neither in forward mode nor under `torch.func`; use `backward` or '
+            "`torch.autograd.grad`"
+        )
     operator, is_recording = as_operator(A), torch.is_grad_enabled()
     with torch.set_grad_enabled(is_recording and not is_implicit):
         problem = Problem(operator, b, priors, weights, seed, loss, may_extend=solver == "auto")

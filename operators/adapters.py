@@ -17,9 +17,10 @@ from .arguments import Values, as_values, number_type
 from .base import Operator
 from .checks import adjoint_error, require_linear
 from .evaluation import evaluating
+from .following import used_tensors
 from .matrix import Matrix
 from .notices import ignoring, warn
-from .primitives import Array, Shape, ShapeLike, as_shape
+from .primitives import Array, Rows, Shape, ShapeLike, as_shape
 
 _FOR_EACH_SAMPLE = (
     "If it has a filter or a mask for each sample, make the whole batch the unknown: "
@@ -59,7 +60,8 @@ def as_operator(
         [3.0, 2.0, 1.0]
     """
     if isinstance(forward, Operator):
-        return forward
+        is_made_real = dtype is not None and not dtype.is_complex and forward.is_complex[0]
+        return _OfReal(forward) if is_made_real else forward
     operator: Operator
     if scipy.sparse.issparse(forward) or isinstance(forward, Tensor | np.ndarray | list):
         operator, check = Matrix(forward, in_shape), False
@@ -93,7 +95,37 @@ def as_operator(
     return operator
 
 
+class _OfReal(Operator):
+    """A complex operator, on images that are known to be real."""
+
+    batched = True
+
+    def __init__(self, inner: Operator) -> None:
+        super().__init__(inner.in_shape, inner.out_shape, spatial_axes=inner.spatial_axes)
+        self.inner, self.is_complex = inner, (False, inner.is_complex[1])
+        self.row_name, self.stacks_colours = inner.row_name, inner.stacks_colours
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.inner(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.inner.adjoint(y).real.contiguous()
+
+    @property
+    def row_shape(self) -> Shape:
+        return self.inner.row_shape
+
+    def _select(self, rows: Rows) -> Operator:
+        return _OfReal(self.inner.select(rows))
+
+    @property
+    def cost(self) -> float:
+        return self.inner.cost
+
+
 class _Function(Operator):
+    _runs_users_code = True
+
     def __init__(
         self,
         function: Callable[[Tensor], Tensor],
@@ -127,14 +159,9 @@ class _Function(Operator):
         self.is_complex = takes_complex, results[taken[0]].is_complex()
         self.function, self.transpose = function, transpose
         self.to(device)
-        # What a closure learns, so that autograd is let through.
-        vars(self).update(
-            {
-                f"_learned_{at}": tensor
-                for at, tensor in enumerate(_closed_over(function))
-                if tensor.requires_grad
-            }
-        )
+        # A compiled graph cannot watch a call, so it goes by what is learned now.
+        probe = torch.zeros(in_shape, dtype=taken[0], device=device)
+        self._reaches_learned = bool(used_tensors(lambda: self(probe)))
 
     def _cast(self, value: Tensor) -> Tensor:
         # `.to()` converts a module, but not what a function has closed over.
@@ -221,7 +248,12 @@ class _OnVectors(Operator):
             )
         precision = torch.float32 if inner.dtype in (np.float32, np.complex64) else torch.float64
         dtype = number_type(precision, np.dtype(inner.dtype).kind == "c")
-        super().__init__(in_shape, getattr(inner, "dimsd", inner.shape[0]), dtype)
+        # An operator from real vectors to complex ones may call its type real, as PyLops's `toreal` does.
+        gives_complex = dtype.is_complex or np.iscomplexobj(
+            inner.matvec(np.ones(inner.shape[1], inner.dtype))
+        )
+        out_shape = getattr(inner, "dimsd", inner.shape[0])
+        super().__init__(in_shape, out_shape, dtype, out_dtype=number_type(precision, gives_complex))
         self.inner = inner
 
     def forward(self, x: Tensor) -> Array:
@@ -232,9 +264,13 @@ class _OnVectors(Operator):
 
 
 class _Physics(Operator):
-    """A linear physics of DeepInverse, which maps (batch, channels, ...) without its noise model."""
+    """A linear physics of DeepInverse, which maps (batch, channels, ...) without its noise model.
+
+    The measurements of a stacked physics are joined as one flat array.
+    """
 
     batched = True
+    _runs_users_code = True
 
     def __init__(self, physics: Any, in_shape: Shape, dtype: torch.dtype | None) -> None:
         self._grey, dtype = len(in_shape) == 2, dtype or torch.float32
@@ -245,6 +281,10 @@ class _Physics(Operator):
             raise ValueError(
                 f"the physics failed on a batch of shape {tuple(image.shape)} ({error}). {_FOR_EACH_SAMPLE}"
             ) from error
+        self._stacked = (
+            None if isinstance(probe, Tensor | np.ndarray) else (type(probe), [p.shape[1:] for p in probe])
+        )
+        probe = self._joined(probe)
         if isinstance(probe, Tensor) and len(probe) != 1:
             raise ValueError(f"the physics made {len(probe)} measurements of one image. {_FOR_EACH_SAMPLE}")
         self._measured = tuple(as_values(probe, "the result of the physics").shape[1:])
@@ -254,9 +294,17 @@ class _Physics(Operator):
         self.to(probe.device)
 
     def forward(self, x: Tensor) -> Tensor:
-        measured = self.physics.A((x[:, None] if self._grey else x).to(self.dtype))
+        measured = self._joined(self.physics.A((x[:, None] if self._grey else x).to(self.dtype)))
         return measured.reshape(len(x), *self.out_shape).to(number_type(x.dtype, measured.is_complex()))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        images = self.physics.A_adjoint(y.reshape(len(y), *self._measured).to(self.out_dtype))
+        measured = y.reshape(len(y), *self._measured).to(self.out_dtype)
+        if self._stacked is not None:
+            kind, shapes = self._stacked
+            parts = zip(measured.split([shape.numel() for shape in shapes], 1), shapes, strict=True)
+            measured = kind([part.reshape(len(y), *shape) for part, shape in parts])
+        images = self.physics.A_adjoint(measured)
         return images.reshape(len(y), *self.in_shape).to(number_type(y.dtype, images.is_complex()))
+
+    def _joined(self, measured: Any) -> Tensor:
+        return measured if self._stacked is None else torch.cat([part.flatten(1) for part in measured], 1)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .base import Operator
+from .following import follows
 from .partitions import as_slice
 from .primitives import Rows, Shape, finite_number
 
@@ -70,6 +71,8 @@ class _RowsOfOuter(Operator):
 
 
 class Scaled(_RowsOfOuter, role="scaled"):
+    is_nonnegative = follows(lambda A: A.outer.is_nonnegative and not A.factor.imag and A.factor.real >= 0)
+
     def __init__(self, outer: Operator, factor: complex) -> None:
         super().__init__(outer, outer.in_shape)
         is_complex = isinstance(factor, numbers.Complex) and factor.imag != 0 and cmath.isfinite(factor)
@@ -81,7 +84,6 @@ class Scaled(_RowsOfOuter, role="scaled"):
                 "an operator's factor",
             )
         )
-        self.is_nonnegative = outer.is_nonnegative and not is_complex and self.factor.real >= 0
         self.is_complex, self.spatial_axes = outer.is_complex, outer.spatial_axes
         if is_complex:
             self.is_complex = outer.is_complex != (False, True), True
@@ -114,6 +116,8 @@ class Scaled(_RowsOfOuter, role="scaled"):
 
 
 class Composition(_RowsOfOuter, role="composition"):
+    is_nonnegative = follows(lambda A: A.outer.is_nonnegative and A.inner.is_nonnegative)
+
     def __init__(self, outer: Operator, inner: Operator) -> None:
         if inner.out_shape != outer.in_shape:
             raise ValueError(
@@ -125,7 +129,7 @@ class Composition(_RowsOfOuter, role="composition"):
                 "cannot compose: the right operator yields complex values, but the left one needs real ones"
             )
         super().__init__(outer, inner.in_shape)
-        self.inner, self.is_nonnegative = inner, outer.is_nonnegative and inner.is_nonnegative
+        self.inner = inner
         self.spatial_axes = max(inner.spatial_axes, outer.spatial_axes * (inner.in_shape == inner.out_shape))
         # A real operator passes on whichever kind of number the other one has.
         first, last = (
@@ -151,11 +155,12 @@ class Masked(Operator, role="masked"):
     """Some rows of an operator, at the cost of all of them."""
 
     batched = True
+    is_nonnegative = follows(lambda block: block.whole.is_nonnegative)
 
     def __init__(self, whole: Operator, rows: Rows) -> None:
         super().__init__(whole.in_shape, (len(rows), *whole.out_shape[len(whole.row_shape) :]))
         self.whole, self.rows, self.row_name = whole, rows, whole.row_name
-        self.is_nonnegative, self.is_complex = whole.is_nonnegative, whole.is_complex
+        self.is_complex = whole.is_complex
         self._slice = as_slice(rows)
         self._indices: dict[torch.device, Tensor] = {}
 
@@ -186,3 +191,20 @@ class Masked(Operator, role="masked"):
         else:
             full = full.index_add(1, self._index(y.device), y)
         return self.whole.adjoint(full.reshape(len(y), *self.whole.out_shape))
+
+
+class Reselected(Masked, role="reselected"):
+    """Some rows of an operator whose tensors may be learned. They are taken from those anew at each call."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.whole._select(self.rows)(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.whole._select(self.rows).adjoint(y)
+
+    def dual_filter(self, frequencies: Tensor) -> Tensor | None:
+        return self.whole._select(self.rows).dual_filter(frequencies)
+
+    @property
+    def cost(self) -> float:
+        return self.whole._select(self.rows).cost

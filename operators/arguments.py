@@ -80,9 +80,10 @@ def batch_shape(value: Tensor, shape: Shape, name: str) -> Shape:
     leading = value.ndim - len(shape)
     if leading < 0 or value.shape[leading:] != shape:
         transposed = len(shape) == 2 and value.shape[-2:] == shape[::-1]
+        is_permuted = sorted(value.shape) == sorted(shape)
         raise ValueError(
             f"{name} has shape {tuple(value.shape)}, but the operator needs {shape}, or a stack of that"
-            + ("; it looks transposed" if transposed else "")
+            + ("; it looks transposed" if transposed else "; its axes are in another order" * is_permuted)
         )
     return tuple(value.shape[:leading])
 

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from .arguments import number_type
 from .calling import public
+from .following import follows, held_tensors, may_ask
 from .linalg import Bracket, lanczos_brackets, perron_brackets, squared_norm, upper_bound
 from .partitions import Partition, RowsLike, Subsets, as_rows
 from .primitives import ArrayMaps, Rows, Shape, ShapeLike, as_shape, whole_number
@@ -66,9 +67,11 @@ class Operator(nn.Module):
     #: What a partition divides, in the plural.
     row_name = "rows"
     #: Whether no entry is negative. A bound on the norm is then cheap, and certain.
-    is_nonnegative = False
+    is_nonnegative: bool | follows = False
     #: Whether a stack's members may be an image's colours, rather than slices.
     stacks_colours = True
+    _runs_users_code = False
+    _blocks_copy_tensors = False  # Whether `_select` copies its rows out of a tensor that may be learned.
     # The classes behind A.T, A @ B, 2 * A and A.select(). They are operators, so `algebra` enters them here.
     _algebra: ClassVar[dict[str, Callable[..., Operator]]] = {}
 
@@ -107,6 +110,8 @@ class Operator(nn.Module):
 
     def __init_subclass__(cls, role: str | None = None, **options: object) -> None:
         super().__init_subclass__(**options)
+        if not cls.__module__.startswith("imsolve."):
+            cls._runs_users_code = True
         if role is not None:
             Operator._algebra[role] = cls
         for direction in ("forward", "adjoint"):
@@ -125,7 +130,13 @@ class Operator(nn.Module):
         """
 
         def converted(tensor: Tensor) -> Tensor:
-            result = fn(torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor)
+            real = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+            try:
+                result = fn(real)
+            except TypeError:  # Some devices, such as Apple's, have no float64.
+                if real.dtype != torch.float64:
+                    raise
+                result = fn(real.float())
             result = result.real.contiguous() if result.is_complex() else result
             return (
                 torch.view_as_complex(result.to(number_type(result.dtype, False)))
@@ -304,7 +315,9 @@ class Operator(nn.Module):
 
     def select(self, rows: RowsLike) -> Operator:
         """Return the operator that yields only these rows, along one leading axis."""
-        block = self._select(as_rows(rows, self.row_count))
+        rows = as_rows(rows, self.row_count)
+        may_change = self._blocks_copy_tensors and any(may_ask(tensor) for _, tensor in held_tensors(self))
+        block = self._derived("reselected")(self, rows) if may_change else self._select(rows)
         vars(block).update(family=self.family, spatial_axes=self.spatial_axes)
         return block
 

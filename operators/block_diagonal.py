@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .base import Operator
+from .following import follows
 from .primitives import Rows, Shape
 
 
@@ -16,6 +17,7 @@ class _OnMembers(Operator):
     """Each of `parts` acts on one of the `members` of the unknown, and their rows follow each other."""
 
     batched = True
+    is_nonnegative = follows(lambda A: all(part.is_nonnegative for part in A.parts))
     stacks_colours = False
 
     def __init__(
@@ -25,7 +27,6 @@ class _OnMembers(Operator):
         super().__init__((count, *first.in_shape), out_shape, spatial_axes=first.spatial_axes)
         self._listed, self.parts, self._members = nn.ModuleList(parts), tuple(parts), list(members)
         self.is_complex = first.is_complex
-        self.is_nonnegative = all(part.is_nonnegative for part in parts)
         self.row_name = f"{first.row_name} of all members"
 
     def _first_float(self) -> Tensor | None:
@@ -85,6 +86,8 @@ class BlockDiagonal(_OnMembers):
                     f"operator {number} is {parts[number]}, but the first is {parts[0]}; they must agree in "
                     "their shapes, their rows, and in being real or complex"
                 )
+        if len({part.precision for part in parts} - {None}) > 1:
+            raise TypeError("the operators are in both float32 and float64; convert them by `.to(dtype)`")
         super().__init__(parts, range(len(parts)), len(parts), (len(parts), *parts[0].out_shape))
 
     def _select(self, rows: Rows) -> Operator:

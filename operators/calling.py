@@ -13,8 +13,10 @@ import torch
 from torch import Tensor
 
 from .arguments import Values, as_values, batch_shape, like_input, number_type, on_parts
+from .evaluation import without_tf32
+from .following import Watch, asks, is_transforming, refusing
 from .primitives import Shape
-from .transforms import Linear, compiled, is_followed, is_transforming, learns
+from .transforms import Linear, compiled, has_users_code, is_followed, learned_tensors
 
 
 class LinearMap(Protocol):
@@ -27,6 +29,7 @@ class LinearMap(Protocol):
     is_complex: tuple[bool, bool]
     #: Shared by an operator and its blocks.
     family: object
+    _runs_users_code: bool
 
     @property
     def precision(self) -> torch.dtype | None: ...
@@ -51,6 +54,7 @@ _TAKEN_AS_GIVEN = (
     ((torch.float32, torch.float64), (torch.float64,)),
     ((torch.complex64, torch.complex128), (torch.complex128,)),
 )
+_AS_IT_IS = contextlib.nullcontext()
 _METER: ContextVar[Meter | None] = ContextVar("meter", default=None)
 
 
@@ -61,6 +65,14 @@ def metered(meter: Meter | None) -> Iterator[None]:
         yield
     finally:
         _METER.reset(token)
+
+
+class _Learns(BaseException):
+    """It ends a call that records nothing, once that call uses a tensor that asks for a derivative."""
+
+
+def _stop(tensor: Tensor) -> None:
+    raise _Learns(tensor)
 
 
 def public(method: Callable[..., Tensor], is_adjoint: bool) -> Callable[..., Any]:
@@ -82,7 +94,8 @@ def public(method: Callable[..., Tensor], is_adjoint: bool) -> Callable[..., Any
                 stack.device.type, enabled=False
             ):  # Half precision would unmatch the adjoint.
                 return on_stack(self, stack, records)
-        result = method(self, stack) if self.batched else one_by_one(self, stack, records)
+        with without_tf32() if self._runs_users_code else _AS_IT_IS:
+            result = method(self, stack) if self.batched else one_by_one(self, stack, records)
         gives_complex = self.is_complex[not is_adjoint]
         if result.is_complex() == gives_complex:
             return result
@@ -95,10 +108,17 @@ def public(method: Callable[..., Tensor], is_adjoint: bool) -> Callable[..., Any
             )
         return result.real.contiguous()  # The adjoint of taking a real array as complex.
 
+    def watched(self: LinearMap, stack: Tensor) -> Tensor:
+        with Watch(_stop):
+            return on_stack(self, stack)
+
     def in_graph(self: Any, value: Tensor) -> Tensor:
         source, target = (self.out_shape, self.in_shape) if is_adjoint else (self.in_shape, self.out_shape)
         batch = value.shape[: value.ndim - len(source)]
-        if any(tensor.requires_grad for tensor in (*self.parameters(), *self.buffers())):
+        held = (*self.parameters(), *self.buffers())
+        if any(one.requires_grad for one in held) or any(
+            getattr(p, "_reaches_learned", 0) for p in self.modules()
+        ):
             stack = value.reshape(-1, *source)
             return (
                 method(self, stack) if self.batched else torch.stack([method(self, item) for item in stack])
@@ -120,12 +140,14 @@ def public(method: Callable[..., Tensor], is_adjoint: bool) -> Callable[..., Any
         source, target = (self.out_shape, self.in_shape) if is_adjoint else (self.in_shape, self.out_shape)
         takes_complex, precision = self.is_complex[is_adjoint], self.precision
         dtypes = _TAKEN_AS_GIVEN[takes_complex][precision is torch.float64]
-        # A solver's calls, thousands a second.
-        is_learned = isinstance(value, Tensor) and learns(self)
+        may_record = isinstance(value, Tensor) and (torch.is_grad_enabled() or is_transforming())
+        learned = learned_tensors(self) if may_record else {}
+        is_watched = may_record and not learned and has_users_code(self)
+        # These are a solver's calls, thousands a second.
         if (
             type(value) is Tensor
             and value.dtype in dtypes
-            and not (value.requires_grad or is_learned or is_transforming())
+            and not (value.requires_grad or learned or is_watched or is_transforming())
         ):
             if value.shape == source:
                 return on_stack(self, value.unsqueeze(0)).squeeze(0)
@@ -143,15 +165,28 @@ def public(method: Callable[..., Tensor], is_adjoint: bool) -> Callable[..., Any
             )
         batch = batch_shape(tensor, source, name)
 
-        def linear(stack: Tensor) -> Tensor:
-            if is_learned:  # Autograd follows the method itself, and so reaches its parameters.
-                return on_stack(self, stack, True)
+        def fixed(stack: Tensor) -> Tensor:
+            apply_to = functools.partial(watched if is_watched else on_stack, self)
             if is_followed(stack):
-                return Linear.apply(
-                    stack, functools.partial(on_stack, self), self if is_adjoint else self.adjoint
-                )
+                return Linear.apply(stack, apply_to, self if is_adjoint else self.adjoint)
             with torch.no_grad():
-                return on_stack(self, stack)
+                return apply_to(stack)
+
+        def linear(stack: Tensor) -> Tensor:
+            if not learned:
+                try:
+                    return fixed(stack)
+                except _Learns as found:
+                    learned[f"a tensor of shape {tuple(found.args[0].shape)}"] = found.args[0]
+            # Autograd follows the method itself, and so reaches its tensors.
+            result = on_stack(self, stack, torch.is_grad_enabled())
+            if asks(result) or not asks(stack):
+                return result
+            reason = f"no gradient reaches {', '.join(learned)}, since {type(self).__name__} leaves torch"
+            unwatched = Linear.apply(
+                stack, functools.partial(on_stack, self), self if is_adjoint else self.adjoint
+            )
+            return refusing(unwatched, list(learned.values()), reason)
 
         stack = tensor.reshape(-1, *source)
         return like_input(

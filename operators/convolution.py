@@ -12,8 +12,8 @@ from torch import Tensor
 from .arguments import Values, as_tensor, require_finite
 from .base import Operator
 from .blur.reach import MARGIN_LIGHT, reach_of
+from .following import Derived, follows, has_no_negative, own_tensor
 from .primitives import Shape, ShapeLike, as_shape, one_of
-from .transforms import own_tensor
 
 _NUMPY_MODES = {"reflect": "symmetric", "wrap": "wrap"}
 
@@ -37,6 +37,7 @@ class Convolution(Operator):
 
     batched = True
     row_name = "pixels"
+    is_nonnegative = follows(lambda A: has_no_negative(A._psf))
     _psf: Tensor
 
     def __init__(self, shape: ShapeLike, psf: Values, boundary: str = "reflect") -> None:
@@ -57,13 +58,12 @@ class Convolution(Operator):
             )
         super().__init__(shape, out_shape, torch.float32, spatial_axes=len(shape))
         own_tensor(self, "_psf", kernel)
-        self.is_nonnegative = not kernel.requires_grad and bool(kernel.min() >= 0)
         self._widths = [
             (0, 0) if boundary == "valid" else (side - 1 - side // 2, side // 2) for side in kernel.shape
         ]
         self._padded = [size + sum(width) for size, width in zip(shape, self._widths, strict=True)]
         self._sizes = [scipy.fft.next_fast_len(size, real=True) for size in self._padded]
-        self._spectra: dict[tuple[torch.dtype, torch.device], Tensor] = {}
+        self._spectra = Derived()
 
     def _reach(self) -> Shape:
         """Return how far, along each axis, nearly all of the PSF's light goes."""
@@ -82,12 +82,11 @@ class Convolution(Operator):
 
     def _filtered(self, x: Tensor, is_adjoint: bool) -> Tensor:
         axes = tuple(range(1, x.ndim))
-        spectrum = self._spectra.get(key := (x.dtype, x.device))
-        if spectrum is None:
-            with torch.inference_mode(False):
-                spectrum = torch.fft.rfftn(self._psf.to(x.device, x.dtype), self._sizes)
-            if not self._psf.requires_grad:
-                self._spectra[key] = spectrum
+        spectrum = self._spectra.get(
+            (x.dtype, x.device),
+            [self._psf],
+            lambda: torch.fft.rfftn(self._psf.to(x.device, x.dtype), self._sizes),
+        )
         spectrum = spectrum.conj() if is_adjoint else spectrum
         return torch.fft.irfftn(torch.fft.rfftn(x, self._sizes, axes) * spectrum, self._sizes, axes)
 
@@ -120,8 +119,9 @@ class Convolution(Operator):
         return x.contiguous()
 
     def approximate_inverse(self, y: Tensor) -> Tensor | None:
-        gain = float(self._psf.detach().sum())
-        return y / gain if self.is_nonnegative and gain > 0 and self.in_shape == self.out_shape else None
+        gain = self._psf.sum()
+        is_blur = self._psf.min() >= 0 and gain > 0 and self.in_shape == self.out_shape
+        return y / (gain if gain.requires_grad else float(gain)) if is_blur else None
 
     @property
     def cost(self) -> float:

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .arguments import Values, as_values, require_finite
 from .base import Operator
+from .following import follows, has_no_negative, may_ask, own_tensor
 from .primitives import Rows, Shape
-from .transforms import own_tensor
 
 
 class Diagonal(Operator):
@@ -28,6 +28,7 @@ class Diagonal(Operator):
     """
 
     batched = True
+    is_nonnegative = follows(lambda A: has_no_negative(A.values))
     values: Tensor
 
     def __init__(self, values: Values) -> None:
@@ -35,7 +36,6 @@ class Diagonal(Operator):
         require_finite(factors, "values")
         super().__init__(factors.shape, factors.shape, factors.dtype)
         own_tensor(self, "values", factors)
-        self.is_nonnegative = not (factors.is_complex() or factors.requires_grad) and bool(factors.min() >= 0)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.values.to(x.device) * x
@@ -84,12 +84,13 @@ class _Weighted(Operator):
     """A `Diagonal` after an operator, with the rows of that operator."""
 
     batched = True
+    is_nonnegative = follows(lambda A: A.whole.is_nonnegative)
 
     def __init__(self, diagonal: Diagonal, inner: Operator) -> None:
         whole = self._derived("composition")(diagonal, inner)
         super().__init__(whole.in_shape, whole.out_shape, spatial_axes=whole.spatial_axes)
         self.whole, self.diagonal, self.inner = whole, diagonal, inner
-        self.is_complex, self.is_nonnegative = whole.is_complex, whole.is_nonnegative
+        self.is_complex = whole.is_complex
         self.row_name, self.stacks_colours = inner.row_name, inner.stacks_colours
 
     def forward(self, x: Tensor) -> Tensor:
@@ -117,8 +118,44 @@ class _Weighted(Operator):
         )
 
     def _select(self, rows: Rows) -> Operator:
-        return _Weighted(Diagonal(self.inner.take_rows(self.diagonal.values, rows)), self.inner.select(rows))
+        if not may_ask(self.diagonal.values):
+            return _Weighted(
+                Diagonal(self.inner.take_rows(self.diagonal.values, rows)), self.inner.select(rows)
+            )
+        return _WeightedRows(self, rows)
 
     @property
     def cost(self) -> float:
         return self.whole.cost
+
+
+class _WeightedRows(Operator):
+    """Some rows of a weighted operator whose factors may be learned, and so are read at each call."""
+
+    batched = True
+
+    def __init__(self, whole: _Weighted, rows: Rows) -> None:
+        block = whole.inner.select(rows)
+        super().__init__(block.in_shape, block.out_shape)
+        self.whole, self.block, self._rows = whole, block, rows
+        self.is_complex, self.row_name = whole.is_complex, whole.row_name
+
+    def _now(self) -> Operator:
+        return Diagonal(self.whole.inner.take_rows(self.whole.diagonal.values, self._rows)) @ self.block
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._now()(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._now().adjoint(y)
+
+    @property
+    def row_shape(self) -> Shape:
+        return self.block.row_shape
+
+    def dual_filter(self, frequencies: Tensor) -> Tensor | None:
+        return self.block.dual_filter(frequencies)
+
+    @property
+    def cost(self) -> float:
+        return self.block.cost

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator
 
+import torch
 from torch import nn
 
 
@@ -24,3 +25,18 @@ def evaluating(function: object) -> Iterator[None]:
     finally:
         for part in training:
             part.training = True
+
+
+@contextlib.contextmanager
+def without_tf32() -> Iterator[None]:
+    """Turn off cuDNN's default rounding to TF32, under which a convolution is linear only to 1e-3."""
+    was_allowed = False
+    with contextlib.suppress(RuntimeError):  # The user has chosen a precision by torch's newer settings.
+        was_allowed = torch.backends.cudnn.allow_tf32
+    if was_allowed:
+        torch.backends.cudnn.allow_tf32 = False
+    try:
+        yield
+    finally:
+        if was_allowed:
+            torch.backends.cudnn.allow_tf32 = True

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from .arguments import Values, as_values, number_type, require_finite
 from .base import Operator
+from .coils import check_coils_first
+from .following import Derived, may_ask, own_tensor
 from .nufft import NonCartesianSense
 from .primitives import Rows, Shape, ShapeLike, as_shape
 
@@ -17,6 +19,11 @@ _FFT_COST = 1.5  # In stored entries, for each value and each doubling of their 
 
 def _axes(count: int) -> tuple[int, ...]:
     return tuple(range(-count, 0))
+
+
+def _times(values: Tensor, factors: Tensor) -> Tensor:
+    """Multiply in place, unless a derivative by the factors needs the values."""
+    return values * factors if may_ask(factors) else values.mul_(factors)
 
 
 class FFT(Operator):
@@ -82,8 +89,9 @@ class Sense(Operator):
     batched = True
     row_name = "coils"
     stacks_colours = False
-    _maps: Tensor
-    _mask: Tensor
+    _blocks_copy_tensors = True
+    _coil_maps: Tensor
+    _sampled: Tensor
 
     def __init__(self, maps: Values, mask: Values) -> None:
         coils = as_values(maps, "maps")
@@ -99,16 +107,8 @@ class Sense(Operator):
             )
         require_finite(coils, "maps")
         require_finite(sampled, "mask")
-        shape, dtype = tuple(coils.shape[1:]), number_type(coils.dtype, True)
-        # The two shifts of a centred transform are phases, which are folded in once.
-        for axis, size in enumerate(shape, start=-len(shape)):
-            places = torch.arange(size, dtype=torch.float64).reshape(-1, *[1] * (-axis - 1))
-            before, after = (
-                torch.exp(2j * math.pi * (index * (size // 2) % size) / size)
-                for index in (places, places - size // 2)
-            )
-            coils, sampled = coils * before.to(coils.device, dtype), sampled * after.to(coils.device, dtype)
-        self._hold(coils.to(dtype), sampled.to(dtype).reshape(-1, *shape))
+        check_coils_first(coils)
+        self._hold(coils, sampled)
 
     @staticmethod
     def non_cartesian(maps: Values, points: Values) -> Operator:
@@ -119,42 +119,69 @@ class Sense(Operator):
         return NonCartesianSense(maps, points)
 
     def _hold(self, maps: Tensor, mask: Tensor) -> None:
-        super().__init__(maps.shape[1:], maps.shape, maps.dtype, spatial_axes=min(maps.ndim - 1, 3))
-        self.register_buffer("_maps", maps)
-        self.register_buffer("_mask", mask)
+        dtype = number_type(maps.dtype, True)
+        super().__init__(maps.shape[1:], maps.shape, dtype, spatial_axes=min(maps.ndim - 1, 3))
+        own_tensor(self, "_coil_maps", maps)
+        own_tensor(self, "_sampled", mask)
+        self._phased = Derived()
+
+    def _factors(self) -> tuple[Tensor, Tensor]:
+        """Return the maps and the mask, with the two shifts of a centred transform folded in as phases."""
+
+        def phased() -> tuple[Tensor, Tensor]:
+            maps, mask, shape = self._coil_maps, self._sampled, self.in_shape
+            for axis, size in enumerate(shape, start=-len(shape)):
+                places = torch.arange(size, dtype=torch.float64).reshape(-1, *[1] * (-axis - 1))
+                before, after = (
+                    torch.exp(2j * math.pi * (index * (size // 2) % size) / size).to(maps.device, self.dtype)
+                    for index in (places, places - size // 2)
+                )
+                maps, mask = maps * before, mask * after
+            return maps.to(self.dtype), mask.to(self.dtype).reshape(-1, *shape)
+
+        return self._phased.get(self.dtype, [self._coil_maps, self._sampled], phased)
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.fft.fftn(self._maps * x[:, None], dim=_axes(len(self.in_shape)), norm="ortho").mul_(
-            self._mask
-        )
+        maps, mask = self._factors()
+        return _times(torch.fft.fftn(maps * x[:, None], dim=_axes(len(self.in_shape)), norm="ortho"), mask)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        images = torch.fft.ifftn(self._mask.conj() * y, dim=_axes(len(self.in_shape)), norm="ortho")
-        return images.mul_(self._maps.conj()).sum(1)
+        maps, mask = self._factors()
+        images = torch.fft.ifftn(mask.conj() * y, dim=_axes(len(self.in_shape)), norm="ortho")
+        return _times(images, maps.conj()).sum(1)
 
     @property
     def row_shape(self) -> Shape:
         return self.out_shape[:1]
 
     def _select(self, rows: Rows) -> Operator:
-        block, coils = Sense.__new__(Sense), rows.tolist()
-        block._hold(self._maps[coils], self._mask[coils] if len(self._mask) > 1 else self._mask)
+        block, coils, (maps, mask) = _SomeCoils.__new__(_SomeCoils), rows.tolist(), self._factors()
+        block._hold(maps[coils], mask[coils] if len(mask) > 1 else mask)
         return block
 
     def dual_steps(self) -> float:
         return 1.0  # No point of the grid is sampled more densely than another.
 
     def _sensitivity(self) -> Tensor:
-        return torch.view_as_real(self._maps.detach()).square().sum((0, -1))
+        return torch.view_as_real(self._factors()[0]).square().sum((0, -1))
 
     def norm_bound(self) -> float:
         """Return the norm under full sampling. It is close where the centre of k-space is sampled."""
-        return math.sqrt(float(self._sensitivity().max())) * float(self._mask.detach().abs().max())
+        return math.sqrt(float(self._sensitivity().detach().max())) * float(
+            self._sampled.detach().abs().max()
+        )
 
     def approximate_inverse(self, y: Tensor) -> Tensor | None:
-        sensitivity = self._sensitivity() * self._mask.abs().max() ** 2
+        sensitivity = self._sensitivity() * self._factors()[1].abs().max() ** 2
         return self.adjoint(y) / (sensitivity + 1e-2 * sensitivity.max()).clamp(min=1e-30)
 
     @property
     def cost(self) -> float:
         return _FFT_COST * math.prod(self.out_shape) * math.log2(2 * math.prod(self.in_shape))
+
+
+class _SomeCoils(Sense):
+    """A block of `Sense`, whose maps and mask already have their phases."""
+
+    def _factors(self) -> tuple[Tensor, Tensor]:
+        return self._coil_maps, self._sampled

@@ -8,11 +8,12 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .arguments import Values, as_values, number_type, on_parts, require_finite
 from .base import Operator
 from .compiled.sparse_rows import SparseRows
+from .following import follows, has_no_negative
 from .primitives import Rows, Shape, ShapeLike, as_shape, refuse_gradient
 
 
@@ -32,6 +33,7 @@ class Matrix(Operator):
     """
 
     batched = True
+    _blocks_copy_tensors = True
     dense: Tensor
     #: Of a sparse matrix: its real part, and its imaginary part if it has one.
     sparse: tuple[SparseRows, ...] = ()
@@ -76,7 +78,8 @@ class Matrix(Operator):
         else:
             super().__init__(in_shape, len(entries), entries.dtype)
             self.to(entries.device)
-            self.register_buffer("dense", entries)
+            register = self.register_parameter if isinstance(entries, nn.Parameter) else self.register_buffer
+            register("dense", entries)  # type: ignore[arg-type]
 
     @classmethod
     def of_checked(
@@ -86,6 +89,12 @@ class Matrix(Operator):
         matrix = cls.__new__(cls)
         matrix._hold(entries, in_shape, dtype)
         return matrix
+
+    @follows
+    def is_nonnegative(self) -> bool:
+        if self.sparse:
+            return len(self.sparse) == 1 and bool(self.sparse[0].values.min(initial=0) >= 0)
+        return has_no_negative(self.dense)
 
     def stored_matrix(self) -> Tensor | scipy.sparse.csr_array:
         if not self.sparse:

@@ -23,13 +23,24 @@ ArrayMaps = tuple[Callable[[Array], Array], Callable[[Array], Array]]
 LARGE = 2**22
 
 
+_FEW = 16  # A longer list holds data, and is not searched for tensors.
+
+
 def is_tensor(value: object) -> bool:
     """Return whether this is a tensor, without loading torch: a program that has not loaded it has none."""
     return "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor)
 
 
 def refuse_gradient(value: Any, name: str) -> None:
-    if is_tensor(value) and value.requires_grad and sys.modules["torch"].is_grad_enabled():
+    """Raise an error if this value, which is about to be taken as plain numbers, asks for a derivative."""
+    if isinstance(value, list | tuple) and len(value) <= _FEW:
+        for part in value:
+            refuse_gradient(part, name)
+    if not is_tensor(value):
+        return
+    torch = sys.modules["torch"]
+    has_tangent = torch.autograd.forward_ad.unpack_dual(value).tangent is not None
+    if has_tangent or (value.requires_grad and torch.is_grad_enabled()):
         raise ValueError(f"no gradient can reach {name}; pass it detached")
 
 
@@ -50,6 +61,7 @@ def as_numbers(value: Any, name: str) -> Array:
 
 def finite_floats(value: Any, name: str) -> Array:
     """Return a copy in float64 of real and finite numbers, which may be a tensor's."""
+    refuse_gradient(value, name)
     array = as_numbers(value.tolist() if is_tensor(value) else value, name)
     if array.dtype.kind == "c":
         raise TypeError(f"{name} is complex, but must be real")
@@ -63,6 +75,7 @@ def not_finite(name: str, count: int, first: list[int], remedy: str = "replace t
 
 
 def finite_number(value: Any, name: str, *, above: float = -math.inf, at_least: float = -math.inf) -> float:
+    refuse_gradient(value, name)
     try:
         number = float(value.detach() if is_tensor(value) else value)
     except (TypeError, ValueError, RuntimeError):

@@ -10,11 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from .base import Operator
+from .following import follows
 from .primitives import Rows, Shape
 
 
 class _Several(Operator):
     batched = True
+    is_nonnegative = follows(lambda A: all(part.is_nonnegative for part in A.parts))
 
     def __init__(self, parts: Sequence[Operator], out_shape: Shape) -> None:
         if any(part.in_shape != parts[0].in_shape for part in parts):
@@ -23,7 +25,6 @@ class _Several(Operator):
             raise TypeError("one operator takes complex values, but another needs real ones")
         super().__init__(parts[0].in_shape, out_shape, spatial_axes=max(part.spatial_axes for part in parts))
         self.listed, self.parts = nn.ModuleList(parts), tuple(parts)
-        self.is_nonnegative = all(part.is_nonnegative for part in parts)
         takes, gives = (any(part.is_complex[side] for part in parts) for side in (0, 1))
         self.is_complex = takes, gives or (takes and (False, False) in {part.is_complex for part in parts})
         self.row_name, self.stacks_colours = parts[0].row_name, all(part.stacks_colours for part in parts)

@@ -2,27 +2,18 @@
 
 from __future__ import annotations
 
-import itertools
 import weakref
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.autograd import forward_ad
+from torch import Tensor
+
+from .following import asks, held_tensors, is_transforming
 
 Map = Callable[[Tensor], Tensor]
 #: Every living operator by its id, since a compiled graph can hold only numbers.
 OPERATORS: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
-
-
-def is_transforming() -> bool:
-    """Return whether a tensor may carry more than its values and `requires_grad` show."""
-    return (
-        torch._C._are_functorch_transforms_active()
-        or forward_ad._current_level >= 0
-        or torch.jit.is_tracing()
-    )
 
 
 def is_followed(value: Tensor) -> bool:
@@ -30,25 +21,16 @@ def is_followed(value: Tensor) -> bool:
     return (value.requires_grad and torch.is_grad_enabled()) or is_transforming()
 
 
-def learns(operator: Any) -> bool:
-    """Return whether the operator, or one inside it, holds a tensor that asks for a gradient now."""
-    if not torch.is_grad_enabled():
-        return False
-    for part in operator.modules() if operator._modules else (operator,):
-        for value in itertools.chain(part._parameters.values(), part._buffers.values(), vars(part).values()):
-            if isinstance(value, Tensor) and value.requires_grad:
-                return True
-    return False
+def learned_tensors(operator: Any) -> dict[str, Tensor]:
+    """Return the tensors that ask for a derivative now, among those of an operator and of its parts."""
+    if not (torch.is_grad_enabled() or is_transforming()):
+        return {}
+    return {name: tensor for name, tensor in held_tensors(operator) if asks(tensor)}
 
 
-def own_tensor(module: nn.Module, name: str, value: Tensor) -> None:
-    """Register a copy as a buffer; or the caller's own tensor if it asks for gradients, so that its updates
-    show.
-    """
-    if isinstance(value, nn.Parameter):
-        module.register_parameter(name, value)
-    else:
-        module.register_buffer(name, value if value.requires_grad else value.clone())
+def has_users_code(operator: Any) -> bool:
+    """Return whether an operator may use tensors that it does not hold, as a closure does."""
+    return any(getattr(part, "_runs_users_code", False) for part in operator.modules())
 
 
 class Linear(torch.autograd.Function):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..operators.arguments import Values, as_values, like_input
+from ..operators.following import may_ask
 from ..operators.primitives import Shape, finite_number
 from ..operators.scalars import Scalar, scalar
 
@@ -19,8 +20,15 @@ Step = float | Tensor
 
 
 def checked_weight(weight: Weight, owner: str) -> Weight:
-    number = finite_number(weight, f"{owner}'s weight", at_least=0)
-    return weight.reshape(()) if isinstance(weight, Tensor) and weight.requires_grad else number
+    return learnable_number(weight, f"{owner}'s weight", at_least=0)
+
+
+def learnable_number(value: Weight, name: str, **bounds: float) -> Weight:
+    """Return a checked number; or the caller's own tensor if it may be learned."""
+    number = finite_number(value.detach() if isinstance(value, Tensor) else value, name, **bounds)
+    if not (isinstance(value, Tensor) and may_ask(value)):
+        return number
+    return value.reshape(()) if value.ndim else value
 
 
 def descend(x: Tensor, direction: Tensor, step: Step) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..operators.arguments import as_tensor, in_double
-from ..operators.primitives import Shape, finite_number
+from ..operators.primitives import Shape, finite_number, refuse_gradient
 from ..operators.scalars import Scalar, indicator
 from .base import Constraint, Weight
 
@@ -117,6 +117,7 @@ class Box(Constraint):
 
 
 def _bound(value: Any, name: str) -> float | Tensor:
+    refuse_gradient(value, name)
     return float(value) if np.ndim(value) == 0 else as_tensor(value, name).detach().clone()
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import torch
@@ -13,8 +13,7 @@ from torch import Tensor
 
 from ..operators.arguments import Values, as_tensor, as_values, like_input
 from ..operators.evaluation import evaluating
-from ..operators.primitives import finite_number
-from .base import Weight, checked_weight
+from .base import Weight, checked_weight, learnable_number
 
 
 class DenoisingPrior:
@@ -23,7 +22,7 @@ class DenoisingPrior:
     `solve` fills in a `weight`, and a `sigma`, that were left open, from the noise in the data.
     """
 
-    sigma: float | None
+    sigma: Weight | None
     weight: Weight | None
 
     @property
@@ -32,7 +31,7 @@ class DenoisingPrior:
 
     def __post_init__(self) -> None:
         if self.sigma is not None:
-            object.__setattr__(self, "sigma", finite_number(self.sigma, "sigma", above=0))
+            object.__setattr__(self, "sigma", learnable_number(self.sigma, "sigma", above=0))
         if self.weight is not None:
             object.__setattr__(self, "weight", checked_weight(self.weight, type(self).__name__))
 
@@ -83,8 +82,10 @@ class Denoiser(DenoisingPrior):
 
     function: Callable[..., Any]
     weight: Weight | None = None
-    sigma: float | None = None
+    sigma: Weight | None = None
     axes: int | None = None
+    #: The function gets the image and the level times this, and its result is divided by it.
+    _gain: float = field(default=1.0, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -95,17 +96,34 @@ class Denoiser(DenoisingPrior):
 
     @property
     def needs_sigma(self) -> bool:
-        """Whether the function's second argument is required, or is named sigma."""
+        """Whether the function takes a level, though it may then ignore it.
+
+        A module's second argument is one. A function's is if it is required, or is named sigma.
+        """
+        second = self._second_argument
+        is_module = isinstance(self.function, torch.nn.Module)
+        return second is not None and (is_module or second.name == "sigma" or second.default is second.empty)
+
+    @property
+    def _second_argument(self) -> inspect.Parameter | None:
         called = self.function.forward if isinstance(self.function, torch.nn.Module) else self.function
         try:
             second = list(inspect.signature(called).parameters.values())[1]
         except (IndexError, TypeError, ValueError):
-            return False
-        is_positional = second.kind in (second.POSITIONAL_ONLY, second.POSITIONAL_OR_KEYWORD)
-        return is_positional and (second.name == "sigma" or second.default is second.empty)
+            return None
+        return second if second.kind in (second.POSITIONAL_ONLY, second.POSITIONAL_OR_KEYWORD) else None
 
     def _denoise(self, x: Tensor) -> Values:
-        level = () if self.sigma is None else (self.sigma,)
+        if self._gain == 1:
+            return self._call(x, self.sigma)
+        sigma = None if self.sigma is None else self._gain * self.sigma
+        return as_values(self._call(self._gain * x, sigma), "the denoiser's result") / self._gain
+
+    def _call(self, x: Tensor, sigma: Weight | None) -> Values:
+        second = self._second_argument
+        if sigma is None and second is not None and second.default is second.empty:
+            sigma = 1.0  # It demands a level, and `solve` leaves that open only if it has no effect.
+        level = () if sigma is None else (sigma,)
         with evaluating(self.function):
             if isinstance(self.function, torch.nn.Module) and x.ndim > 1:
                 is_3d = any(isinstance(part, torch.nn.Conv3d) for part in self.function.modules())
@@ -119,7 +137,7 @@ class Denoiser(DenoisingPrior):
 _REFUSALS = RuntimeError, ValueError, IndexError, AssertionError
 
 
-def _through_network(network: torch.nn.Module, x: Tensor, level: tuple[float, ...], axes: int) -> Tensor:
+def _through_network(network: torch.nn.Module, x: Tensor, level: tuple[Weight, ...], axes: int) -> Tensor:
     """Apply a network to x.
 
     The planes of x are a batch if the network takes one channel, and else its channels.
@@ -139,7 +157,7 @@ def _through_network(network: torch.nn.Module, x: Tensor, level: tuple[float, ..
         except (TypeError, AttributeError):  # It takes a noise level for each member of the batch.
             if not level:
                 raise
-            denoised = network(batch, batch.new_full((len(batch), *[1] * (axes + 1)), level[0]))
+            denoised = network(batch, level[0] * batch.new_ones(len(batch), *[1] * (axes + 1)))
         if denoised.shape != batch.shape:
             return denoised
         return (denoised.mean(1) if repeats > 1 else denoised).reshape(x.shape)

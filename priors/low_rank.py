@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..operators.arguments import wide_sum
+from ..operators.following import refusing
 from ..operators.primitives import Shape, as_shape
 from .base import ProxPrior, Weight, Weighted
 
@@ -44,7 +46,7 @@ class LowRank(Weighted, ProxPrior):
         super().__post_init__()
         if self.patch is not None:
             sides = as_shape(self.patch, "LowRank's patch")
-            vars(self).update(patch=sides if isinstance(self.patch, Sequence) else sides[0])
+            vars(self).update(patch=sides if np.ndim(self.patch) else sides[0])
 
     def for_images(self, shape: Shape) -> Self:
         return replace(self, _axes=len(shape) if len(shape) > 2 else None)
@@ -83,9 +85,45 @@ class LowRank(Weighted, ProxPrior):
             return x
         tiles = self._tiles(x)
         matrices, order = self._matrices(tiles)
-        left, values, right = torch.linalg.svd(matrices.mT, full_matrices=False)
-        shrunk = (left * (values - step * self.weight).clamp(min=0)[..., None, :] @ right).mT
+        threshold = torch.as_tensor(step * self.weight, dtype=x.real.dtype, device=x.device)
+        shrunk = _Shrinking.apply(matrices.mT, threshold)[0].mT
         tiles = shrunk.reshape([tiles.shape[axis] for axis in order]).movedim(tuple(range(len(order))), order)
         frame = x.shape[x.ndim - tiles.ndim // 2 + 1 :]
         padded = [count * side for count, side in zip(tiles.shape[2::2], tiles.shape[3::2], strict=True)]
         return tiles.reshape(-1, *padded)[(slice(None), *map(slice, frame))].reshape(x.shape)
+
+
+class _Shrinking(torch.autograd.Function):
+    """U f(S) Vᴴ with f(s) = max(s − threshold, 0), for the matrix U S Vᴴ.
+
+    Its derivative is finite where singular values repeat, though that of U and V is not (Candès, Sing-Long
+    and Trzasko, 2013).
+    """
+
+    @staticmethod
+    def forward(matrices: Tensor, threshold: Tensor) -> tuple[Tensor, ...]:
+        left, values, right = torch.linalg.svd(matrices, full_matrices=False)
+        return left * (values - threshold).clamp(min=0)[..., None, :] @ right, left, values, right
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, ...]) -> None:
+        context.mark_non_differentiable(*output[1:])
+        context.save_for_backward(*inputs, *output[1:])
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor, *_: Tensor) -> tuple[Tensor, ...]:
+        matrices, threshold, left, values, right = context.saved_tensors
+        is_kept, kept = values > threshold, (values - threshold).clamp(min=0)
+        s, f, both = values[..., None], kept[..., None], is_kept[..., None] & is_kept[..., None, :]
+        tiny = torch.finfo(values.dtype).tiny
+        slopes = torch.where(both, 1, (f - f.mT).abs() / (s - s.mT).abs().clamp(min=tiny))
+        means, gains = (f + f.mT) / (s + s.mT).clamp(min=tiny), f / s.clamp(min=tiny)
+        # The gradient's part within the singular vectors is split into its Hermitian part and the rest.
+        inner = left.mH @ gradient @ right.mH
+        core = slopes * (inner + inner.mH) / 2 + means * (inner - inner.mH) / 2 - (gains + gains.mT) * inner
+        by_matrices = (
+            left @ (core @ right + gains * (left.mH @ gradient)) + gradient @ right.mH * gains.mT @ right
+        )
+        by_threshold = -(inner.diagonal(0, -2, -1).real * is_kept).sum()
+        reason = "LowRank has no second derivatives"
+        return tuple(refusing(one, (matrices, threshold), reason) for one in (by_matrices, by_threshold))

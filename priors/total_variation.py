@@ -26,7 +26,7 @@ from ..operators.compiled.triton_use import passes_check, probe, triton_applies
 from ..operators.differences import differences, differences_adjoint, differences_norm
 from ..operators.large import zeros
 from ..operators.linalg import inner
-from ..operators.primitives import Array, Shape, finite_number, whole_number
+from ..operators.primitives import Array, Shape, finite_number, refuse_gradient, whole_number
 from ..operators.scalars import Scalar
 from .base import CompositePrior, Weighted, checked_weight
 from .kernels import tv as tv_kernels
@@ -76,6 +76,7 @@ class TV(Weighted, CompositePrior):
             super().__post_init__()
         if self.axes is not None:
             whole_number(self.axes, "TV's axes")
+        refuse_gradient(self.spacing, "TV's spacing")
         if self.spacing is not None and np.ndim(self.spacing):
             steps = tuple(finite_number(step, "TV's spacing", above=0) for step in np.ravel(self.spacing))
             if len(steps) != (self.axes or len(steps)) or not steps:

@@ -44,7 +44,11 @@ def maps_from(kspace: Any, points: Any, size: int) -> Any:
 
 def compare(options: argparse.Namespace) -> None:
     if options.cfl:
-        kspace, points, truth = read_cfl(options.cfl[0]), read_cfl(options.cfl[1]).real[..., 1::-1], None
+        kspace, points, truth = (
+            read_cfl(options.cfl[0], coils=True),
+            read_cfl(options.cfl[1]).real[..., 1::-1],
+            None,
+        )
         if kspace.shape[1:] != points.shape[:-1]:
             raise ValueError(
                 f"the k-space of {kspace.shape} must be (coils, ...) for points of {points.shape}"

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..priors.base import Weight
 from ..priors.denoiser import Denoiser, DenoisingPrior
+from .denoiser_probes import GREY, Traits
 from .operator_noise import NoiseSurvey, random_signs
 
 _SIGMA_FACTOR, _SIGMA_POWER = 0.23, 0.55
@@ -32,7 +33,6 @@ _LOWERING = 0.85  # The level falls by this factor from one call to the next.
 _MOST_REMOVED = 1.1  # A denoiser that takes away more than this multiple of the noise takes signal too.
 _MARGIN = 1.6  # It is tried at a level that is lower by this factor, since later images are sharper.
 _DETAIL_WIDTH = 2.0  # In pixels: the Gaussian whose complement is an image's detail.
-_GREY = 5  # A network's mid-grey, in units of the noise that it was trained on.
 
 
 def sigma_for(survey: NoiseSurvey) -> float:
@@ -70,23 +70,33 @@ class PlugIn:
     """
 
     def __init__(
-        self, prior: DenoisingPrior, survey: Callable[[], NoiseSurvey], smoothness: float, typical: float
+        self,
+        prior: DenoisingPrior,
+        traits: Traits,
+        survey: Callable[[], NoiseSurvey],
+        smoothness: float,
+        typical: float,
     ) -> None:
-        self.given = self.prior = prior
+        self.given = self.prior = self._open = prior
         self.typical = typical
         self.calls = 0
-        self._first_sigma = self._sigma = prior.sigma
+        self._first_sigma = self._sigma = None if prior.sigma is None else _number(prior.sigma)
         self._sees_detail = False
         self._raised_by = 1.0
-        self._trained_sigma = None
-        if prior.sigma is None and prior.weight is None and not prior.needs_sigma:
-            self._trained_sigma = _trained_sigma(prior)
-        if prior.sigma is None and (prior.needs_sigma or self._trained_sigma):
+        self._trained_sigma = traits.trained_sigma if prior.weight is None else None
+        if traits.white is not None and (traits.uses_level or prior.weight is None):
+            # The denoiser gets the image in the unit that suits it, so the result does not depend on ours.
+            values = survey().image.abs().flatten()
+            peak = float(values.kthvalue(math.ceil(_PEAK_QUANTILE * len(values))).values)
+            self.prior = self._open = dataclasses.replace(prior, _gain=traits.white / (peak or 1.0))  # type: ignore[type-var]
+        if prior.sigma is None and (traits.uses_level or self._trained_sigma):
             self._choose_sigma(survey())
         weight = prior.weight
         if weight is None and self._sigma and survey().column and (survey().noise or survey().contrast):
             factor = math.sqrt(self._raised_by) if self._sees_detail else _faintness(survey())
             weight = factor * weight_for(survey(), self._sigma, smoothness)
+            if isinstance(prior.sigma, Tensor):  # That weight falls with the level's square.
+                weight = weight * (self._sigma / prior.sigma) ** 2
         self.weight: Weight = _BLIND_WEIGHT * smoothness if weight is None else weight
 
     def _choose_sigma(self, survey: NoiseSurvey) -> None:
@@ -107,17 +117,17 @@ class PlugIn:
         self._sigma = sigma
         self._first_sigma = _FIRST_SIGMA * survey.contrast
         if not self._trained_sigma:
-            self.prior = _at_level(self.given, sigma)
+            self.prior = _at_level(self._open, sigma)
 
     @torch.no_grad()
     def _harms(self, image: Tensor, sigma: float) -> bool:
         noise = sigma * random_signs(image)
-        removed = image + noise - _at_level(self.given, sigma).denoise(image + noise)
+        removed = image + noise - _at_level(self._open, sigma).denoise(image + noise)
         return image.ndim > 1 and bool(removed.norm() > _MOST_REMOVED * noise.norm())
 
     @property
     def smoothness(self) -> float:
-        return float(self.weight.detach()) if isinstance(self.weight, Tensor) else self.weight
+        return _number(self.weight)
 
     @property
     def choices(self) -> str:
@@ -135,16 +145,20 @@ class PlugIn:
 
     def gradient(self, x: Tensor) -> Tensor:
         self.calls += 1
-        if not (self._sigma and self._first_sigma) or self.given.sigma:
-            return self.weight * (x - self.given.denoise(x))
+        if not (self._sigma and self._first_sigma) or self.given.sigma is not None:
+            return self.weight * (x - self._open.denoise(x))
         # A high level fills in what the data leave open within a few calls, and a low one keeps the detail.
         sigma = max(self._first_sigma * _LOWERING ** (self.calls - 1), self._sigma)
         if self._trained_sigma:
             gain = self._trained_sigma / sigma
-            seen = _GREY * self._trained_sigma * (1 + 1j if x.is_complex() else 1) + gain * _detail(x)
+            seen = GREY * self._trained_sigma * (1 + 1j if x.is_complex() else 1) + gain * _detail(x)
             return self.weight / gain * (seen - self.given.denoise(seen))
         seen = _detail(x) + x.mean() if self._sees_detail else x
-        return self.weight * (seen - _at_level(self.given, sigma).denoise(seen))
+        return self.weight * (seen - _at_level(self._open, sigma).denoise(seen))
+
+
+def _number(value: Weight) -> float:
+    return float(value.detach()) if isinstance(value, Tensor) else value
 
 
 def _at_level(prior: Any, sigma: float) -> DenoisingPrior:
@@ -159,24 +173,3 @@ def _detail(x: Tensor) -> Tensor:
         matrix = (-(places[:, None] - places).square() / (2 * _DETAIL_WIDTH**2)).softmax(0)
         blurred = (blurred @ matrix.to(x.dtype)).transpose(-1, -2)
     return x - blurred
-
-
-@torch.no_grad()
-def _trained_sigma(prior: DenoisingPrior) -> float | None:
-    """Return the one level of noise that a network of 2D convolutions was trained on, if it shows one.
-
-    Such a network flattens a grey image with noise up to that level, and leaves most of any stronger noise.
-    """
-    network = getattr(prior, "function", None)
-    weights = list(network.parameters()) if isinstance(network, torch.nn.Module) else []
-    if not weights or max(weight.ndim for weight in weights) != 4:
-        return None
-    levels = 2 ** torch.arange(-8, 7, 0.25)
-    noise = torch.randn(32, 32, generator=torch.Generator().manual_seed(0))
-    images = (levels[:, None, None] * (_GREY + noise)).to(weights[0])
-    try:
-        left = prior.denoise(images).flatten(1).std(1).cpu() / levels
-    except ValueError:  # It takes only images of its own size, or in colour.
-        return None
-    is_limit = (left[:-6] < 0.2) & (left[6:] > 0.6)
-    return float(levels[:-6][is_limit].max()) if is_limit.any() else None

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..operators.arguments import Values, as_tensor
-from ..operators.primitives import Array, Shape
+from ..operators.primitives import Array, Shape, refuse_gradient
 from .data_term import DataTerm
 from .dual_steps import DeflatedSteps, DualSteps, FilteredSteps, for_one_member
 from .probing import PASSES_PER_PROBE, PROBES, Probe, row_steps
@@ -88,6 +88,7 @@ def _diagonal(preconditioner: Preconditioner | None, block: DataTerm) -> Tensor 
 
 
 def _checked(steps: float | Values, name: str, shape: Shape, data: DataTerm) -> Tensor:
+    refuse_gradient(steps, f"the preconditioner's {name}")
     values = as_tensor(steps, f"the preconditioner's {name}", data.loss.b.dtype).detach().to(data.loss.b.real)
     if not values.isfinite().all():
         raise ValueError(f"the preconditioner's {name} has NaN or infinite values")

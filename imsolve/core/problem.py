@@ -28,6 +28,7 @@ from ..priors.base import Prior
 from ..priors.denoiser import Denoiser, DenoisingPrior
 from ..priors.regulariser import Regulariser
 from .data_term import DataTerm, Work
+from .denoiser_probes import traits_of
 from .dual_steps import DualSteps, FilteredSteps, for_one_member
 from .flat_fit import FlatFit, fit_flat_image
 from .misfit import Misfit
@@ -42,6 +43,8 @@ _GROUP_RATIO = 10  # Members of a stack whose contrasts lie within this factor c
 Value = TypeVar("Value")
 OnePrior = Prior | DenoisingPrior | Callable[..., Any]
 Priors = OnePrior | Sequence[OnePrior] | None
+
+_FAINT = 1e-3  # A start that must not be zero explains this share of the data.
 
 
 class Problem:
@@ -108,6 +111,8 @@ class Problem:
                     stacklevel=3,
                 )
         self.work = Work()
+        #: Whether a run records its steps for autograd. No compiled loop can do that.
+        self.records_gradients = False
         self.reader: Reader | None = None
         self.data = DataTerm(
             operator, _possible_part(operator, Misfit.of(as_loss(loss), measured, weights)), self.work
@@ -220,7 +225,8 @@ class Problem:
             raise ValueError(f"a denoiser needs a loss with a `curvature`, and the {loss.name} loss has none")
         smoothness = 1 / step_for(self.data.smoothness)
         typical = math.sqrt(2 * loss.at_zero / smoothness / math.prod(self.shape))
-        return PlugIn(denoiser, self.noise_survey, smoothness, typical)
+        traits = traits_of(denoiser, self.shape, loss.b.new_empty(0, dtype=self.dtype))
+        return PlugIn(denoiser, traits, self.noise_survey, smoothness, typical)
 
     def noise_survey(self) -> NoiseSurvey:
         """Return the noise in b, and a rough image. They are measured once."""
@@ -249,8 +255,10 @@ class Problem:
         """Return a data term for each subset of the rows. They add up to `data`."""
 
         def build() -> tuple[DataTerm, ...]:
-            parts = self.operator.partition(subsets, scheme, self.seed)
-            return tuple(map(self.data.restricted, parts, parts.indices))
+            # The blocks are kept, so they need their graph even if set-up is the first to ask for them.
+            with torch.set_grad_enabled(self.records_gradients or torch.is_grad_enabled()):
+                parts = self.operator.partition(subsets, scheme, self.seed)
+                return tuple(map(self.data.restricted, parts, parts.indices))
 
         return self.cached(("blocks", subsets, scheme), build)
 
@@ -361,6 +369,8 @@ class Problem:
         x = self.zeros()
         if x0 is None and self.data.loss.function.starts_positive:
             x0 = self._flat_image()
+        elif x0 is None and self._is_level_at_zero():
+            x0 = self._faint_noise()
         if x0 is not None:
             given, image = as_values(x0, "x0", x.dtype), self.fields.image(x)
             for axis, kept in enumerate(
@@ -385,6 +395,20 @@ class Problem:
         return (
             x.copy_(feasible) if is_large(x.shape) and not x.requires_grad else feasible
         )  # x has the huge pages.
+
+    @torch.no_grad()
+    def _is_level_at_zero(self) -> bool:
+        """Return whether the loss is level at zero though it is not least there, as in phase retrieval."""
+        loss = self.data.loss
+        is_smooth = loss.function.form is None and loss.function.can("curvature")
+        return is_smooth and loss.at_zero > 0 and not loss.gradient(torch.zeros_like(loss.b)).any()
+
+    @torch.no_grad()
+    def _faint_noise(self) -> Tensor:
+        A, b = self._measuring, self.data.loss.b
+        noise = torch.randn(A.in_shape, dtype=self.dtype, generator=torch.Generator().manual_seed(self.seed))
+        with metered(None):
+            return _FAINT * b.abs().max() / A(noise.to(b.device)).abs().max() * noise.to(b.device)
 
     def _flat_image(self) -> Tensor:
         """Return, for each member of a stack, the constant image whose predictions add up to its

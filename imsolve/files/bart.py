@@ -12,17 +12,24 @@ from ..operators.primitives import Array
 from .errors import FileError, reading
 from .limits import MEMORY_LIMIT, check_memory
 
+_COILS = (
+    3  # BART's dimensions are three of space, the coils, and then sets of maps, echoes, frames and so on.
+)
 
-def read_cfl(path: str | os.PathLike[str], memory_limit: float = MEMORY_LIMIT) -> Array:
+
+def read_cfl(
+    path: str | os.PathLike[str], memory_limit: float = MEMORY_LIMIT, *, coils: bool = False
+) -> Array:
     """Read an array of BART.
 
     Args:
         path: Either of its two files, or their stem.
         memory_limit: The most memory that it may take, in GB.
+        coils: Whether to keep the axis of the coils even if there is one. With frames, it always is.
 
     Returns:
-        The array, with BART's dimensions in reverse and without those of length one. So k-space is (coils,
-        ..., readout), and a trajectory is (spokes, samples, 3), with the coordinates in BART's order.
+        The array, with BART's dimensions in reverse and without those of length one. So k-space is (frames,
+        ..., coils, ..., readout), and a trajectory is (spokes, samples, 3), with BART's order of coordinates.
 
     Examples:
         >>> import os
@@ -42,4 +49,12 @@ def read_cfl(path: str | os.PathLike[str], memory_limit: float = MEMORY_LIMIT) -
         if file.stat().st_size != 8 * math.prod(dimensions):
             raise FileError(file, f"its size is not that of the dimensions {dimensions} in {header.name}")
         check_memory(file.stat().st_size, memory_limit, f"{file}: reading it")
-        return np.fromfile(file, "<c8").reshape(dimensions[::-1]).squeeze()
+        values = np.fromfile(file, "<c8")
+    sizes = dimensions + [1] * (_COILS + 1)
+    if sizes[_COILS] == 1 and math.prod(sizes[_COILS:]) > 1 and not (sizes[0] == 3 and not values.imag.any()):
+        coils = (
+            True  # Or frames would stand where coils are expected. A trajectory, of (x, y, z), has no coils.
+        )
+    return values.reshape(
+        [size for axis, size in enumerate(sizes) if size > 1 or (coils and axis == _COILS)][::-1]
+    )

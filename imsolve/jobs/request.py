@@ -40,6 +40,7 @@ class Request:
     reused: Mapping[str, Finding] = field(default_factory=dict)
     #: The record that is repeated, if no option has changed what it found.
     repeated: Record | None = None
+    is_in_batch: bool = False
     #: The files that the options were read from.
     option_files: tuple[Path, ...] = ()
 

@@ -69,14 +69,11 @@ def check_options(request: Request, out: Path) -> None:
     Encoding.for_output(out, *map(request.settings.get, Encoding._fields))
 
 
-def run_request(request: Request, out: Path, *, is_member: bool = False) -> dict[str, Any]:
-    """Write the image, its preview and its record, and return the record.
-
-    The user did not name the output of a batch's member, so it never replaces the volume of another scan.
-    """
+def run_request(request: Request, out: Path) -> dict[str, Any]:
+    """Write the image, its preview and its record, and return the record."""
     workers, scheduler = request.run_options.get("workers"), request.run_options.get("scheduler")
     check_options(request, out)
-    run = _Run(request, out, is_member)
+    run = _Run(request, out)
     with contextlib.ExitStack() as stack:
         stack.enter_context(run.destination.claimed())
         stack.enter_context(_within_cpu_quota())
@@ -100,7 +97,7 @@ def run_request(request: Request, out: Path, *, is_member: bool = False) -> dict
 
 
 class _Run:
-    def __init__(self, request: Request, out: Path, is_member: bool) -> None:
+    def __init__(self, request: Request, out: Path) -> None:
         self._began = time.perf_counter()
         self._request = request
         self._asked = request.as_json()
@@ -108,7 +105,6 @@ class _Run:
         self._workspace = Workspace(out)
         self._log, self._progress = printer(request)
         self.warnings = WarningLog()
-        self._is_member = is_member
         check_volume_format(out)
         inputs, options = with_linked_files(request.input_files), request.run_options
         drawings = ("preview", "report") if options.get("report") else ("preview",)
@@ -169,7 +165,7 @@ class _Run:
                 self.resources = self.resources._replace(disk_bytes=_USABLE_DISK * free)
             draft = self._check_resources(opened, saved)
             source = self._read_proof(opened, draft)
-            if self._is_member and files_of(self._out) and not self.destination.overwrite:
+            if request.is_in_batch and files_of(self._out) and not self.destination.overwrite:
                 self._check_is_same_scan(earlier, opened)
             if may_be_finished and earlier is not None and self._is_finished(earlier):
                 self._log(f"{self._out} is already finished")
@@ -235,6 +231,7 @@ class _Run:
         return source
 
     def _check_is_same_scan(self, earlier: Record | None, source: Source) -> None:
+        """The user did not name the outputs of a batch, so none may take the place of another scan's."""
         proof = None if earlier is None else earlier.contents.get("evidence")
         if earlier is None and self._workspace.holds_work:  # It is this run's image so far.
             return

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..operators.arguments import Values, as_tensor, require_finite
+from ..operators.primitives import refuse_gradient
 from .base import Loss
 
 _LEAST_MEAN = 1e-9  # Of the count. An iterate that predicts less has a large loss, and not an infinite one.
@@ -35,6 +36,7 @@ class EmissionPoisson(Loss):
     needs_nonnegative = starts_positive = True
 
     def __init__(self, background: Values = 0.0) -> None:
+        refuse_gradient(background, "the background")
         values = as_tensor(background, "background").detach()
         require_finite(values, "background")
         if values.min() < 0:

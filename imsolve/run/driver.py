@@ -27,6 +27,7 @@ from ..solvers.base import HasImage, Preconditioned, Solver
 from ..solvers.groups import ByGroups
 from .auto import Choice, choose
 from .position import Position
+from .recording import Recording
 from .result import History, Progress, Result, Status
 from .stopping import (
     MOST_SHORTENINGS,
@@ -72,7 +73,13 @@ class Run:
         self._record_every = whole_number(record_every, "record_every", at_least=0)
         self.is_open_ended = epochs is None and self._tolerance > 0
         self._default_budget = budget if epochs is None and tol is None and problem.denoiser is None else None
-        self._records_gradients = _records_gradients(problem, x0, epochs)
+        self._recording = Recording.of(problem, solver, x0, epochs is not None)
+        problem.records_gradients = self._recording.is_on
+        # A user's solver may learn by tensors that only its steps show.
+        may_learn = isinstance(solver, Solver) and _is_users(solver) and epochs is not None
+        self._records_gradients = self._recording.is_on or (
+            may_learn and problem.has_tensor_data and torch.is_grad_enabled()
+        )
         self._chose_solver = isinstance(solver, str) and solver == "auto"
         self._file = None
         if checkpoint is not None:
@@ -125,6 +132,8 @@ class Run:
             )
         self.solver, self._reason, start = choice.solver, choice.reason, problem.start(choice.start)
         del choice
+        if self._recording.is_on and not start.requires_grad:
+            start = start + start.new_zeros((), requires_grad=True)  # No kernel takes an image that asks.
         if problem.denoiser is not None and problem.denoiser.choices not in self._reason:
             self._reason += problem.denoiser.choices
         sides = problem.fields.shape[len(problem.fields.shape) - len(problem.crop) :]
@@ -184,7 +193,10 @@ class Run:
             (lambda: recorded) if self._at.is_recorded else functools.partial(self.problem.objective, x)
         )
         progress = Progress(
-            functools.partial(_image, self.problem, x), self.problem.passes, self.seconds, objective
+            functools.partial(_guarded_image, self._recording, self.problem, x),
+            self.problem.passes,
+            self.seconds,
+            objective,
         )
         self._last_progress = weakref.ref(progress)
         return progress
@@ -402,6 +414,7 @@ class Run:
             x, objective = at.best, at.climb.best
         gap, image = relative_gap(problem, x) if has_gap(problem) else None, _image(problem, x)
         times = self.seconds, self.setup_seconds
+        image = self._recording.guarded(image)
         return Result(
             image, self.status, problem.passes, *times, objective, self.solver, reason, self.history, gap
         )
@@ -438,14 +451,5 @@ def _kinds(problem: Problem) -> list[object]:
     return [problem.denoiser is None, problem.fields, *map(type, priors.priors), *duals]
 
 
-def _records_gradients(problem: Problem, x0: Values | None, epochs: float | None) -> bool:
-    """Return whether autograd should record the steps.
-
-    A module's parameters ask for gradients by default, so they alone count only under a fixed budget.
-    """
-    priors = (getattr(prior, "function", prior) for prior in problem.regulariser.priors)
-    weights = [getattr(prior, "weight", None) for prior in (*priors, problem.denoiser)]
-    scales = [getattr(prior, "scale", None) for prior in problem.regulariser.priors]
-    inputs = problem.data.loss.b, problem.data.loss.weights, x0, *weights, *scales
-    asked = any(isinstance(value, Tensor) and value.requires_grad for value in inputs)
-    return torch.is_grad_enabled() and problem.has_tensor_data and (asked or epochs is not None)
+def _guarded_image(recording: Recording, problem: Problem, x: Tensor) -> Any:
+    return recording.guarded(_image(problem, x))

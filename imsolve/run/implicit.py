@@ -22,6 +22,7 @@ from torch import Tensor
 
 from ..core.problem import Priors, Problem
 from ..operators.arguments import Values
+from ..operators.following import refusing
 from ..operators.linalg import dot
 from ..operators.notices import warn
 from ..operators.primitives import Array
@@ -200,10 +201,14 @@ class _AtZero(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, x: Tensor, system: _AdjointSystem, *residual: Tensor) -> Tensor:
-        context.system = system
-        return x.clone()
+        context.system, image = system, x.clone()
+        context.save_for_backward(image)
+        return image
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        return None, None, *(-part for part in context.system.solve(gradient))
+        with torch.no_grad():
+            parts = context.system.solve(gradient)
+        reason = 'gradients="implicit" has no second derivatives; use gradients="unrolled"'
+        sources = (gradient, *context.saved_tensors) if torch.is_grad_enabled() else ()
+        return None, None, *(refusing(-part, sources, reason) for part in parts)

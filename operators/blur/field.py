@@ -11,6 +11,7 @@ import scipy.special
 import torch
 
 from ..arguments import as_tensor, require_finite
+from ..following import is_transformed
 from ..primitives import Array, Shape, refuse_gradient
 
 _LEVEL_STEP = 0.025  # Tabulated widths, plus one, differ by this share.
@@ -35,7 +36,9 @@ def from_grid(shape: Shape, psfs: Any) -> PSFField:
             f"psfs has shape {tuple(tensor.shape)}; it must be (grid rows, grid columns, h, w), or (h, w)"
         )
     require_finite(tensor, "psfs")
-    table = tensor.numpy(force=True).reshape((1, 1, *tensor.shape)[-4:])
+    # Under `torch.func` a tensor has no memory that NumPy could share.
+    values = np.array(tensor.tolist()) if is_transformed(tensor) else tensor.numpy(force=True).copy()
+    table = values.reshape((1, 1, *tensor.shape)[-4:])
     _require_fit(table.shape[2:], shape, "psfs are")
     empty = np.argwhere(~table.any(axis=(2, 3)))
     if len(empty):

@@ -13,9 +13,9 @@ from ..algebra import Masked
 from ..arguments import Values
 from ..base import MEMORY_BUDGET, Operator
 from ..compiled.sparse_rows import SparseRows
+from ..following import may_ask, own_tensor
 from ..matrix import Matrix
 from ..primitives import Rows, Shape, ShapeLike, as_shape, finite_number, one_of
-from ..transforms import own_tensor
 from . import field, stored
 from .patchwise import Patchwise
 from .radial import Radial
@@ -63,9 +63,15 @@ class SpaceVaryingBlur(Operator):
     ) -> None:
         shape = as_shape(image_shape, "image_shape", axes=2)
         super().__init__(shape, shape, torch.float32)
-        self._field = psfs if isinstance(psfs, field.PSFField) else field.from_grid(shape, psfs)
+        is_learned = isinstance(psfs, Tensor) and may_ask(psfs)
+        self._psfs: Any
+        if is_learned:
+            own_tensor(self, "_psfs", psfs)  # type: ignore[arg-type]
+        else:
+            self._psfs = None
+        self._first_field = psfs if isinstance(psfs, field.PSFField) else field.from_grid(shape, psfs)
         self.boundary = one_of(boundary, "boundary", ("reflect", "zero"))
-        self.is_nonnegative = bool(self._field.table.min() >= 0)
+        self.is_nonnegative = not is_learned and bool(self._field.table.min() >= 0)
         self._entries = stored.entries_per_pixel(self._field)
         fits = 8 * (self._entries + 1) * math.prod(shape) <= finite_number(
             memory_budget, "memory_budget", at_least=0
@@ -75,14 +81,13 @@ class SpaceVaryingBlur(Operator):
         self._compiled = radial if radial and radial.cost < self._stencil.cost else self._stencil
         # A stored entry costs more than it says here, since it must first be written.
         is_cheapest = 2 * self._entries + 8 < min(self._compiled.cost, _FFT_COST)
-        self.is_stored = fits and (is_cheapest if store is None else store)
-        self._psfs: Any
-        if isinstance(psfs, Tensor) and psfs.requires_grad:
-            own_tensor(self, "_psfs", psfs)
-            self.is_stored = self.is_nonnegative = False
-        else:
-            self._psfs = None
+        self.is_stored = not is_learned and fits and (is_cheapest if store is None else store)
         self._engines: dict[Any, Engine] = {}
+
+    @property
+    def _field(self) -> field.PSFField:
+        """The PSFs as they are now, with no gradient."""
+        return self._first_field if self._psfs is None else field.from_grid(self.in_shape, self._psfs)
 
     @classmethod
     def defocus(
@@ -160,7 +165,7 @@ class SpaceVaryingBlur(Operator):
         if self._psfs is not None:  # They may have changed, and autograd must follow them.
             table = self._psfs.reshape((1, 1, *self._psfs.shape)[-4:])
             odd = torch.nn.functional.pad(table, (0, 1 - table.shape[3] % 2, 0, 1 - table.shape[2] % 2))
-            return Patchwise(self._field._replace(table=odd), self.in_shape, reflect, like)  # type: ignore[arg-type]
+            return Patchwise(self._first_field._replace(table=odd), self.in_shape, reflect, like)  # type: ignore[arg-type]
         if key not in self._engines:
             if self.is_stored and like.is_cpu:
                 dtype = np.float32 if like.dtype == torch.float32 else np.float64
@@ -185,6 +190,7 @@ class SpaceVaryingBlur(Operator):
 
     def approximate_inverse(self, y: Tensor) -> Tensor | None:
         gain = float(self._field.table.sum(axis=(2, 3)).mean())
+        gain = gain if self._psfs is None else self._psfs.sum((-2, -1)).mean().to(y.real)
         return y / gain if gain > 0 else None
 
     def dual_steps(self) -> float:

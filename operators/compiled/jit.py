@@ -20,6 +20,8 @@ import torch
 from numba.core.compiler import Compiler
 from numba.extending import is_jitted
 
+from ..following import asks
+
 # NaN and infinity must survive a kernel, or a diverging run would go unnoticed.
 _REORDERING = {"contract", "reassoc", "arcp", "nsz"}
 ONLY_PRANGE = dict.fromkeys(
@@ -205,9 +207,8 @@ def parts_for(items: int, threads: int) -> int:
 
 def kernels_apply(*values: torch.Tensor | float | None) -> bool:
     """Return whether a kernel may replace the torch path: all on the CPU, and no gradient to record."""
-    recording = torch.is_grad_enabled()
     for value in values:
-        if isinstance(value, torch.Tensor) and (not value.is_cpu or (recording and value.requires_grad)):
+        if isinstance(value, torch.Tensor) and (not value.is_cpu or asks(value)):
             return False
     return True
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
+from ..following import asks
 from ..notices import warn
 
 DEVICES = ("cuda",)
@@ -15,9 +16,7 @@ DEVICES = ("cuda",)
 def triton_applies(*values: Tensor | float | None) -> bool:
     """Return whether all are float32 on a device that Triton serves, with no gradient to record."""
     return all(
-        value.device.type in DEVICES
-        and value.dtype == torch.float32
-        and not (value.requires_grad and torch.is_grad_enabled())
+        value.device.type in DEVICES and value.dtype == torch.float32 and not asks(value)
         for value in values
         if isinstance(value, Tensor)
     )

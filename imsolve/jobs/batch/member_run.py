@@ -43,7 +43,7 @@ def run_member(request: Request, out: Path) -> Outcome:
         with writing(out):
             out.parent.mkdir(parents=True, exist_ok=True)
         with log.collecting(raises_them=False):
-            record = run_request(request, out, is_member=True)
+            record = run_request(replace(request, is_in_batch=True), out)
     except Exception as error:  # A damaged scan can make a library raise nearly anything.
         return Outcome.of_error(error, log.messages, time.perf_counter() - began)
     return Outcome(record, record.get("warnings", []), record["seconds"])

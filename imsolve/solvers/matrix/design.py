@@ -51,7 +51,8 @@ class DesignMatrix:
             return "cannot take complex values"
         if loss.function.form is None or problem.denoiser is not None:
             return "takes only least squares or the logistic loss, with no denoiser"
-        return None if kernels_apply(loss.b, loss.weights) else "runs on the CPU only, without autograd"
+        is_plain = kernels_apply(loss.b, loss.weights) and not problem.records_gradients
+        return None if is_plain else "runs on the CPU only, without autograd"
 
     def array(self, transposed: bool) -> Array:
         """Return Ã or Ãᵀ, as CSR or as a C-ordered array."""
