@@ -17,6 +17,7 @@ from .primitives import Array, ArrayMaps
 from .scalars import Scalar
 
 _LEAST_STEPS = 4  # For an estimate: a lone large eigenvalue hides behind a flat bulk at first.
+_ROUNDING = 1e-6  # A bound that is exact in theory must hold in float32 too.
 _MOST_STEPS = 300
 _FAILURE_PROBABILITY = 1e-3  # Lanczos's upper bound fails for at most this share of random starts.
 #: A positive semi-definite matrix on the measurements: its diagonal, or a function that applies it.
@@ -101,7 +102,7 @@ def perron_brackets(
         weighted = _times(weights, vector)
         image = forward(_times(metric, adjoint(weighted)))
         image = image if weights is None else image * (weights > 0)
-        ratio = finite_product(float((image / vector).max()))
+        ratio = finite_product(float((image / vector).max())) * (1 + _ROUNDING)
         yield Bracket(product(weighted, image) / (product(weighted, vector) or 1.0), min(ratio, upper))
         if ratio > 0.995 * upper:
             return

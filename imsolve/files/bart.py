@@ -11,6 +11,7 @@ import numpy as np
 from ..operators.primitives import Array
 from .errors import FileError, reading
 from .limits import MEMORY_LIMIT, check_memory
+from .text import read_text
 
 _COILS = (
     3  # BART's dimensions are three of space, the coils, and then sets of maps, echoes, frames and so on.
@@ -43,7 +44,7 @@ def read_cfl(
     """
     stem = os.fspath(path).removesuffix(".cfl").removesuffix(".hdr")
     with reading(f"{stem}.hdr", "a header of BART") as header:
-        lines = [line.strip() for line in header.read_text("utf-8-sig").splitlines() if line.strip()]
+        lines = [line.strip() for line in read_text(header).splitlines() if line.strip()]
         dimensions = [int(word) for word in lines[lines.index("# Dimensions") + 1].split()]
     with reading(Path(f"{stem}.cfl"), "an array of BART") as file:
         if file.stat().st_size != 8 * math.prod(dimensions):
@@ -51,10 +52,8 @@ def read_cfl(
         check_memory(file.stat().st_size, memory_limit, f"{file}: reading it")
         values = np.fromfile(file, "<c8")
     sizes = dimensions + [1] * (_COILS + 1)
-    if sizes[_COILS] == 1 and math.prod(sizes[_COILS:]) > 1 and not (sizes[0] == 3 and not values.imag.any()):
-        coils = (
-            True  # Or frames would stand where coils are expected. A trajectory, of (x, y, z), has no coils.
-        )
+    # Without an axis of coils, frames would stand in its place. A trajectory, of real (x, y, z), has none.
+    coils = coils or (math.prod(sizes[_COILS:]) > 1 and (sizes[0] != 3 or bool(values.imag.any())))
     return values.reshape(
         [size for axis, size in enumerate(sizes) if size > 1 or (coils and axis == _COILS)][::-1]
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import os
 from pathlib import Path
@@ -16,6 +17,11 @@ from .limits import MEMORY_LIMIT, check_memory
 
 WATER_PER_MM = 0.02  # At the mean energy of a medical scanner.
 _PIXEL_BYTES = 32
+_LOSSLESS_JPEG = {
+    "1.2.840.10008.1.2.4.57": "jpeg_decode",
+    "1.2.840.10008.1.2.4.70": "jpeg_decode",
+    "1.2.840.10008.1.2.4.80": "jpegls_decode",
+}
 
 
 def read_dicom(
@@ -50,7 +56,7 @@ def read_dicom(
             )
         task = f"{file}: reading {dataset.Rows} x {dataset.Columns} pixels"
         check_memory(_PIXEL_BYTES * dataset.Rows * dataset.Columns, memory_limit, task)
-        stored, scale = _decoded(file, dataset), _module(dataset, "PixelValueTransformationSequence")
+        stored, scale = decoded(file, dataset), module_of(dataset, "PixelValueTransformationSequence")
         unit, modality = scale.get("RescaleType") or "HU", dataset.get("Modality") or "CT"
         if unit not in ("HU", "US") or modality != "CT":
             kind = f"in {unit}" if modality == "CT" else f"of the modality {modality}"
@@ -59,7 +65,7 @@ def read_dicom(
             np.float32
         )
         image[_is_padding(dataset, stored)] = 0
-        spacing = _module(dataset, "PixelMeasuresSequence").get("PixelSpacing")
+        spacing = module_of(dataset, "PixelMeasuresSequence").get("PixelSpacing")
         if spacing and not math.isclose(spacing[0], spacing[1], rel_tol=1e-3):
             raise FileError(
                 file, f"its pixel spacing is {spacing[0]} x {spacing[1]} mm; resample it to square pixels"
@@ -67,13 +73,16 @@ def read_dicom(
         return image, float(spacing[1]) if spacing else None
 
 
-def _module(dataset: Any, name: str) -> Any:
+def module_of(dataset: Any, name: str, frame: int = 0) -> Any:
     """An enhanced image keeps in its functional groups what a classic one has at the top."""
-    groups = (dataset.get(f"{kind}FunctionalGroupsSequence") for kind in ("PerFrame", "Shared"))
-    return next((group[0].get(name)[0] for group in groups if group and group[0].get(name)), dataset)
+    groups = (
+        *(dataset.get("PerFrameFunctionalGroupsSequence") or ())[frame : frame + 1],
+        *(dataset.get("SharedFunctionalGroupsSequence") or ()),
+    )
+    return next((group.get(name)[0] for group in groups if group.get(name)), dataset)
 
 
-def _decoded(file: Path, dataset: Any) -> Any:
+def decoded(file: Path, dataset: Any) -> Any:
     import pydicom.pixels
 
     syntax = dataset.file_meta.TransferSyntaxUID
@@ -81,6 +90,9 @@ def _decoded(file: Path, dataset: Any) -> Any:
         has_decoder = pydicom.pixels.get_decoder(syntax).is_available
     except NotImplementedError:
         has_decoder = False
+    if not has_decoder and syntax in _LOSSLESS_JPEG:
+        with contextlib.suppress(RuntimeError):  # The codecs know only the usual kinds.
+            return _from_lossless_jpeg(dataset, _LOSSLESS_JPEG[syntax])
     if not has_decoder:
         raise FileError(
             file,
@@ -88,6 +100,21 @@ def _decoded(file: Path, dataset: Any) -> Any:
             "run `pip install pylibjpeg[all]`, or save it uncompressed",
         )
     return dataset.pixel_array
+
+
+def _from_lossless_jpeg(dataset: Any, codec: str) -> Array:
+    """Decode by imagecodecs what hospitals' archives mostly hold, since pydicom needs a plug-in for it."""
+    import imagecodecs
+    from pydicom.encaps import generate_frames
+
+    count = int(dataset.get("NumberOfFrames") or 1)
+    frames = list(
+        map(getattr(imagecodecs, codec), generate_frames(dataset.PixelData, number_of_frames=count))
+    )
+    values = np.array(frames if count > 1 else frames[0])
+    values = values.astype(f"{'ui'[dataset.PixelRepresentation]}{dataset.BitsAllocated // 8}")
+    spare = dataset.BitsAllocated - dataset.BitsStored  # Shifting up and down spreads the sign's bit.
+    return values << spare >> spare
 
 
 def _is_padding(dataset: Any, stored: Array) -> Any:

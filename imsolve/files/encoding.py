@@ -78,6 +78,10 @@ class Encoder:
             low, high = window(self._values(0)) if suffix_of(out) == ".png" else self._window_from_histogram()
         self.window = low, high
         scale = (high - low) / steps
+        if not np.finfo(np.float32).tiny < scale < np.finfo(np.float32).max:
+            raise ValueError(
+                f"the window from {low:g} to {high:g} has steps that float32 cannot hold; change --window"
+            )
         self.layout = self.layout._replace(scale=scale, offset=low - int(limits.min) * scale)
 
     def _values(self, level: int) -> Array:

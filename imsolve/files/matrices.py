@@ -15,7 +15,8 @@ import scipy.sparse
 
 from .errors import FileError, reading
 from .limits import MEMORY_LIMIT, check_memory
-from .tables import read_table, read_text
+from .tables import read_table
+from .text import read_text
 
 _LINE_BYTES, _ENTRY_BYTES = 64, 24  # For the vectors that a row or a column needs, and for a listed entry.
 

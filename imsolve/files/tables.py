@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
+import itertools
 import os
 import re
 import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from ..operators.primitives import Array
 from .errors import FileError, reading
+from .text import read_text
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-"}
 _NUMBER = re.compile(r"[-+]?((\d[\d.,' ]*|[.,]\d+)([ed][-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
@@ -23,20 +24,13 @@ _PLAIN = str.maketrans("−’", "-'", "°\x1a\ufeff\u200b")
 _SPREADSHEET_ERROR = r"#(N/A|DIV/0!|REF!|VALUE!|NUM!|NULL!|NAME\?)"
 _COMMENT = re.compile(rf"\s*(?!{_SPREADSHEET_ERROR})(#|%|//)")
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
+_DELIMITERS = ";\t|,"  # Where a line has several, the comma marks decimals.
+_WITH_DECIMAL_COMMAS = re.compile(r"(\s*[-+]?\d+(,\d+)?([eE][-+]?\d+)?(?!\S))+\s*")
+_TWO_WHOLE_NUMBERS = re.compile(r"\s*(0|-?[1-9]\d{0,15}),(0|[1-9]\d{0,15})\s*")
 
+#: How many columns a reader can use. That settles whether "1,5" is one number or two.
+Columns = Literal["one", "several", "any"]
 Row = tuple[int, list[str]]  # A line's number and its cells.
-
-
-def read_text(path: Path) -> str:
-    raw = path.read_bytes()
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
-    if b"\0" in raw[:4096]:
-        raise FileError(path, "it is not a text file")
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
 
 
 def read_table(path: str | os.PathLike[str], *, vector: bool = False, categories: bool = False) -> Array:
@@ -46,7 +40,7 @@ def read_table(path: str | os.PathLike[str], *, vector: bool = False, categories
     column. With `categories`, a column of words becomes the numbers 0, 1, ... in their sorted order.
     """
     with reading(path, "a table of numbers") as file:
-        table = _values(file, _rows(file, vector)[0], categories)
+        table = _values(file, _rows(file, "one" if vector else "several")[0], categories)
         return _vector(file, table) if vector else table
 
 
@@ -55,7 +49,7 @@ def read_column(path: str | os.PathLike[str], pattern: str, what: str) -> tuple[
     if it has one.
     """
     with reading(path, "a table of numbers") as file:
-        rows, names = _rows(file, vector=True)
+        rows, names = _rows(file, "one")
         matching = [column for column, name in enumerate(names) if re.search(pattern, name, re.IGNORECASE)]
         if len(rows) == 1 or len(rows[0][1]) == 1:
             return _values(file, rows, False).ravel(), names[0] if len(names) == 1 else ""
@@ -74,7 +68,7 @@ def read_column(path: str | os.PathLike[str], pattern: str, what: str) -> tuple[
 def read_named_columns(path: str | os.PathLike[str], *patterns: str) -> Array | None:
     """Return for each pattern the one column whose name matches it, or None if the names do not tell."""
     with reading(path, "a table of numbers") as file:
-        rows, names = _rows(file, vector=False)
+        rows, names = _rows(file, "several")
         found = [
             [at for at, name in enumerate(names) if re.search(one, name, re.IGNORECASE)] for one in patterns
         ]
@@ -83,13 +77,29 @@ def read_named_columns(path: str | os.PathLike[str], *patterns: str) -> Array | 
         return _values(file, [(line, [cells[at] for (at,) in found]) for line, cells in rows], False)
 
 
-def _rows(file: Path, vector: bool) -> tuple[list[Row], list[str]]:
+def read_numeric_columns(path: str | os.PathLike[str]) -> tuple[Array, list[str]]:
+    """Return the columns that hold numbers, and their names, which may be empty."""
+    with reading(path, "a table of numbers") as file:
+        rows, names = _rows(file, "any")
+        kept = [at for at in range(len(rows[0][1])) if any(_is_number(cells[at]) for _, cells in rows)]
+        values = _values(file, [(line, [cells[at] for at in kept]) for line, cells in rows], False)
+        return values, [names[at] if names else "" for at in kept]
+
+
+def _rows(file: Path, columns: Columns) -> tuple[list[Row], list[str]]:
     """The rows of data, and the columns' names, each with its unit if a row gives those."""
     text = unicodedata.normalize("NFKC", read_text(file)).translate(_PLAIN)
     filled = [
         (number, line) for number, line in enumerate(text.splitlines(), start=1) if line.strip(' \t,;|"')
     ]
-    rows, names = _body(file, _split([line for line in filled if not _COMMENT.match(line[1])], vector))
+    lines = [line for line in filled if not _COMMENT.match(line[1])]
+    # A comment may be the header, as NumPy writes it.
+    told = [
+        line
+        for number, line in filled
+        if not _COMMENT.match(line) or (lines and number == lines[0][0] - 1 and not re.search(r"\d", line))
+    ]
+    rows, names = _body(file, _split(lines, _delimiter(file, told, columns)))
     comments = [
         line.strip().lstrip("#%/") for number, line in filled if number < rows[0][0] and _COMMENT.match(line)
     ]
@@ -119,23 +129,38 @@ def _is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
 
-def _split(lines: list[tuple[int, str]], vector: bool) -> list[Row]:
-    numeric = [
-        line for _, line in lines[-50:] if sum(map(str.isdigit, line)) > sum(map(str.isalpha, line))
-    ] or [line for _, line in lines[-1:]]
-    sample = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in numeric]
-    delimiter = next((mark for mark in ";\t|" if sample and mark in sample[-1].strip("\t")), None)
-    if delimiter is None and any("," in line for line in sample):
-        spaced = all(
-            re.search(r"\d +[-+]?\d", line) and not re.search(r", | ,|,\d*,", line) for line in sample
-        )
-        one_column = (
-            vector
-            and len(sample) > 1
-            and not any('",' in line or ',"' in line for line in numeric)
-            and all(re.fullmatch(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?", line) for line in sample)
-        )
-        delimiter = None if spaced or one_column else ","
+def _delimiter(file: Path, lines: list[str], columns: Columns) -> str | None:
+    """Return the mark between the cells of these lines, or None if spaces part them."""
+    is_data = [sum(map(str.isdigit, line)) > sum(map(str.isalpha, line)) for line in lines]
+    data = list(itertools.compress(lines, is_data)) or lines[-1:]
+    sniffer = csv.Sniffer()
+    sniffer.preferred = list(_DELIMITERS)
+    try:
+        delimiter = sniffer.sniff("".join(data[-1:]).strip(), _DELIMITERS).delimiter
+    except csv.Error:
+        return "\t" if any("\t" in line.strip() for line in data) else None
+    if delimiter != "," or not all(map(_WITH_DECIMAL_COMMAS.fullmatch, data[-50:])):
+        return delimiter
+    # Each line reads as numbers with decimal commas, and perhaps also as two whole numbers.
+    if not all(pairs := [_TWO_WHOLE_NUMBERS.fullmatch(line) for line in data]):
+        return None
+    firsts, seconds = np.array([pair.groups() for pair in pairs if pair], int).T
+    header = "".join(lines[: lines.index(data[0])][-1:])
+    counts = len(firsts) > 1 and (np.diff(firsts) == 1).all() and np.ptp(seconds) > 0
+    if header.count(",") == 1 and (counts or ", " not in header):
+        return ","
+    if columns == "several" or (columns == "one" and len(data) == 1):
+        return ","
+    if (columns == "one" or header) and not counts and "," not in header:
+        return None
+    raise FileError(
+        file,
+        f"a line such as {data[-1].strip()!r} may be two whole numbers, or one with a decimal comma; write "
+        "decimal points, or name each column in a header",
+    )
+
+
+def _split(lines: list[tuple[int, str]], delimiter: str | None) -> list[Row]:
     rows = []
     for number, line in lines:
         cells = (
@@ -179,7 +204,14 @@ def _body(file: Path, rows: list[Row]) -> tuple[list[Row], list[str]]:
     above, rows = [cells for _, cells in rows[:first]], rows[first:]
     numbered = [cell for cell in rows[0][1] if cell]
     if len(rows) > 1 and len(numbered) > 2 and numbered == [str(column) for column in range(len(numbered))]:
-        above, rows = [rows[0][1]], rows[1:]  # A data frame's default column names.
+        if rows[0][1][0] and not above:
+            raise FileError(
+                file,
+                f"line {rows[0][0]} counts 0, 1, 2, so it may be data or a data frame's names for the "
+                "columns; delete it, or put a header above it",
+            )
+        if not above:
+            above, rows = [rows[0][1]], rows[1:]
     if len(rows) > 2 and [bool(_SUMMARY.fullmatch(cells[0])) for _, cells in rows[-2:]] == [False, True]:
         rows = rows[:-1]
     width = len(rows[0][1])

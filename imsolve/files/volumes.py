@@ -4,17 +4,19 @@ and the names of its files.
 
 from __future__ import annotations
 
+import functools
 import json
+import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ..operators.primitives import Array
-from .errors import check_version
-from .units import MILLIMETRES
+from .errors import FileError, check_version
+from .units import MILLIMETRES, unit_name
 
 #: Version 2 may hold integers, with a scale and an offset. A volume of plain values still says version 1.
 FORMAT, VERSION = "imsolve-volume", 2
@@ -22,6 +24,8 @@ HOUNSFIELD = "Hounsfield units"
 #: The key under which a format that has keys holds the run's record.
 RECORD_KEY = "imsolve_record"
 _RAW_SUFFIXES = (".raw", ".vol", ".vgi")
+_ROUNDING = 1e-6  # Headers keep lengths to about this share.
+_MOST_HELD = 2**27  # Voxels. Deeper chunks are decoded several times.
 _NUMBER = re.compile(r"%(0\d)d|%d(?![^\W\d_])")  # The %d of "50%dose" starts a word, and is no number.
 
 
@@ -40,10 +44,37 @@ class Grid(NamedTuple):
     unit: str
     #: The (z, y, x) of the first voxel's centre. That of the uncropped volume is at zero.
     origin: tuple[float, ...] = (0.0, 0.0, 0.0)
+    #: A pixel's height over its width. Only other programs' volumes have pixels that are not square.
+    aspect: float = 1.0
+
+    @classmethod
+    def of(cls, shape: Sequence[int], sizes: Any, unit: str, origin: Any = (0, 0, 0)) -> Grid:
+        """Return the grid whose voxels have these `sizes` along z, y and x."""
+        z, y, x = map(float, sizes)
+        if not all(0 < size < math.inf for size in (z, y, x)):
+            raise ValueError(f"its voxels have the size {z:g} x {y:g} x {x:g}")
+        aspect = 1.0 if math.isclose(y, x, rel_tol=_ROUNDING) else y / x
+        return cls(tuple(map(int, shape)), x, z, unit, tuple(float(place) + 0.0 for place in origin), aspect)
+
+    @classmethod
+    def in_units(
+        cls, path: Path, shape: Sequence[int], sizes: Any, units: Sequence[str], origin: Any = (0, 0, 0)
+    ) -> Grid:
+        """Return the grid, in the unit of x, from lengths that have a unit for each of z, y and x."""
+        names = [unit_name(unit) for unit in units]
+        if len(set(names)) > 1 and not set(names) <= MILLIMETRES.keys():
+            raise FileError(path, f"its axes have the units {', '.join(names)}, which are not all lengths")
+        factors = np.array([MILLIMETRES.get(name, 1) / MILLIMETRES.get(names[-1], 1) for name in names])
+        return cls.of(shape, factors * sizes, names[-1], factors * origin)
+
+    @property
+    def spacings(self) -> list[float]:
+        """The distances between voxels along z, y and x."""
+        return [self.slice_spacing, self.pixel_size * self.aspect, self.pixel_size]
 
     @property
     def voxel_size(self) -> list[float]:
-        return [self.slice_spacing, self.pixel_size, self.pixel_size][-len(self.shape) :]
+        return self.spacings[-len(self.shape) :]
 
     @property
     def axes(self) -> str:
@@ -62,6 +93,7 @@ class Grid(NamedTuple):
             self.slice_spacing * factor,
             "mm" if self.unit in MILLIMETRES else self.unit,
             tuple(place * factor for place in self.origin),
+            self.aspect,
         )
 
 
@@ -93,25 +125,26 @@ class Layout(NamedTuple):
             notes["quantity"] = self.quantity
         return notes
 
-    def with_notes(self, path: Path, notes: Any) -> Self:
-        """Return the layout with what these `notes` say, if imsolve wrote them."""
+    def with_notes(self, path: Path, notes: Any, *, has_origin: bool = False) -> Self:
+        """Return the layout with what these `notes` add, if imsolve wrote them.
+
+        Another program may have changed the file and kept them, so the format's own fields win.
+        """
         if notes.get("format") != FORMAT:
             return self
         check_version(path, dict(notes), FORMAT, VERSION)
-        origin = notes.get("origin", self.grid.origin)
-        pixel_size = float(notes.get("pixel_size", self.grid.pixel_size))
-        grid = self.grid._replace(
-            pixel_size=pixel_size,
-            slice_spacing=float(notes.get("slice_spacing", self.grid.slice_spacing)),
-            unit=notes.get("unit", self.grid.unit),
-            origin=tuple(map(float, json.loads(origin) if isinstance(origin, str) else origin)),
-        )
-        return self._replace(
-            grid=grid,
-            scale=float(notes.get("scale", 1)),
-            offset=float(notes.get("offset", 0)),
-            quantity=notes.get("quantity"),
-        )
+        own, layout = self.grid, self._replace(quantity=notes.get("quantity", self.quantity))
+        noted = [float(notes.get(key, 1)) for key in ("slice_spacing", "pixel_size", "pixel_size")]
+        sizes = [
+            exact if math.isclose(size, exact, rel_tol=_ROUNDING) else size
+            for size, exact in zip(own.spacings, noted, strict=True)
+        ]
+        origin = own.origin if has_origin or any(own.origin) else notes.get("origin", own.origin)
+        unit = notes.get("unit", own.unit) if own.unit == "pixel" else own.unit
+        grid = Grid.of(own.shape, sizes, unit, json.loads(origin) if isinstance(origin, str) else origin)
+        if "int" in self.dtype and (self.scale, self.offset) == (1, 0):
+            layout = layout._replace(scale=float(notes.get("scale", 1)), offset=float(notes.get("offset", 0)))
+        return layout._replace(grid=grid)
 
 
 class StoredVolume(NamedTuple):
@@ -122,6 +155,22 @@ class StoredVolume(NamedTuple):
     read: Callable[[int], Array]
     #: The files that its header names.
     data_files: tuple[Path, ...] = ()
+    #: How many voxels reading keeps in memory, beside one slice.
+    held_voxels: int = 0
+    #: Whether the file states the size of its pixels, but not the distance between its slices.
+    lacks_spacing: bool = False
+
+    @classmethod
+    def in_chunks(cls, layout: Layout, read_slices: Callable[[slice], Array], depth: int) -> StoredVolume:
+        """Return a volume that is stored in chunks of `depth` slices, which are decoded only once."""
+        plane = math.prod(layout.grid.shape[-2:])
+        depth = max(min(depth, _MOST_HELD // plane), 1)
+
+        @functools.lru_cache(1)
+        def chunk(number: int) -> Array:
+            return read_slices(slice(number * depth, (number + 1) * depth))
+
+        return cls(layout, lambda level: chunk(level // depth)[level % depth], held_voxels=depth * plane)
 
     def values(self, level: int) -> Array:
         """Return one slice as float32, with the scale and the offset applied."""
@@ -171,14 +220,24 @@ def stem_of(path: Path) -> str:
     return (_NUMBER.sub("", stem, count=1).strip("_-. ") or "slices") if is_numbered(path) else stem
 
 
+def is_zarr(folder: Path) -> bool:
+    return any((folder / mark).is_file() for mark in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def slice_numbers(path: Path) -> list[int]:
+    """Return the numbers of the slices that exist under a name like slice_%04d.tif, in their order."""
+    before, _, after = _NUMBER.split(path.name, maxsplit=1)
+    pattern = re.compile(rf"{re.escape(before)}(\d+){re.escape(after)}")
+    matches = (pattern.fullmatch(file.name) for file in path.parent.glob("*"))
+    return [
+        one for one in sorted({int(match[1]) for match in matches if match}) if numbered(path, one).exists()
+    ]
+
+
 def files_of(path: Path) -> list[Path]:
     """Return the files that exist of the volume with this name. Numbered slices come in their order."""
     if is_numbered(path):
-        before, _, after = _NUMBER.split(path.name, maxsplit=1)
-        pattern = re.compile(rf"{re.escape(before)}(\d+){re.escape(after)}")
-        matches = (pattern.fullmatch(file.name) for file in path.parent.glob("*"))
-        numbers = sorted({int(match[1]) for match in matches if match})
-        return [file for number in numbers if (file := numbered(path, number)).exists()]
+        return [numbered(path, number) for number in slice_numbers(path)]
     if suffix_of(path) in _RAW_SUFFIXES:
         return [file for file in raw_and_header(path) if file.exists()]
     return [path] if path.exists() else []

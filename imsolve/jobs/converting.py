@@ -16,11 +16,11 @@ import numpy as np
 from ..core.version import __version__
 from ..files.atomic import writing
 from ..files.encoding import Encoder, Encoding
-from ..files.limits import check_disk
+from ..files.limits import MEMORY_LIMIT, check_disk, check_memory
 from ..files.outputs import with_linked_files
 from ..files.units import MILLIMETRES, unit_name
 from ..files.volume_formats.registry import check_volume_format, format_of, open_volume, write_volume
-from ..files.volumes import Grid, Layout, StoredVolume, files_of
+from ..files.volumes import Grid, Layout, StoredVolume, files_of, suffix_of
 from ..operators.notices import warn
 from ..operators.primitives import Array
 from ..scans.inference import as_range, chosen_slices
@@ -31,6 +31,8 @@ from .exporting import clipping_warnings, describe_image, storage_lines
 from .findings import Log
 from .record import CONVERSION_FORMAT, CONVERSION_VERSION, FORMAT, companions
 
+_PIXEL_BYTES = 32  # For each pixel of a slice, while it is encoded.
+
 
 def convert(path: Path, out: Path, options: Mapping[str, Any], log: Log) -> list[str]:
     """Write the volume and its record, and return the warnings. `options` are the checked ones of CONVERT."""
@@ -39,8 +41,13 @@ def convert(path: Path, out: Path, options: Mapping[str, Any], log: Log) -> list
         check_volume_format(out)
         inputs = with_linked_files([path, *files_of(path), *volume.data_files])
         destination = Destination(out, inputs, bool(options.get("overwrite")))
+        plane, each = math.prod(volume.layout.grid.shape[-2:]), np.dtype(volume.layout.dtype).itemsize
+        needed = _PIXEL_BYTES * plane + each * volume.held_voxels
+        check_memory(needed, options.get("memory_limit", MEMORY_LIMIT), f"{path}: converting it")
         made_from = _record_of(path, volume.layout)
-        volume = volume._replace(layout=_completed(volume.layout, made_from, options))
+        if suffix_of(path) in (".npy", ".png") and made_from is not None:
+            volume = volume._replace(layout=_as_recorded(volume.layout, made_from["image"]))
+        volume = volume._replace(layout=_with_lengths(volume.layout, made_from, options))
         part = _Part(path, volume, options)
         check_volume_format(out, part.grid.depth)
         encoding = _encoding(out, volume.layout, options)
@@ -67,6 +74,12 @@ def convert(path: Path, out: Path, options: Mapping[str, Any], log: Log) -> list
                     f"so it may be "
                     "the object's mirror image; reconstruct the scan again to be sure"
                 ]
+            if volume.lacks_spacing and volume.layout.grid.depth > 1 and "slice_spacing" not in options:
+                grid = volume.layout.grid
+                record["warnings"].append(
+                    f"{path} states no distance between its slices, so that was taken as "
+                    f"{grid.slice_spacing:g} {grid.unit}; give --slice-spacing"
+                )
             with writing(out):
                 layout = encoder.layout._replace(record=json.dumps(record))
                 write_volume(destination.drafts / out.name, layout, encoder.slices())
@@ -96,20 +109,21 @@ def _record_of(path: Path, layout: Layout) -> dict[str, Any] | None:
     return None
 
 
-def _completed(layout: Layout, record: dict[str, Any] | None, options: Mapping[str, Any]) -> Layout:
-    """Return the layout with what only its record knows, as for a .npy,
-    and with the lengths that are given.
-    """
+def _as_recorded(layout: Layout, image: dict[str, Any]) -> Layout:
+    """Return the layout of a format that holds only numbers, with all else from the record beside it."""
+    sizes = [image["pixel_size"]] * 3 + image.get("voxel_size", [])
+    grid = Grid.of(layout.grid.shape, sizes[-3:], image["unit"], image.get("origin", layout.grid.origin))
+    if image.get("dtype") == layout.dtype:
+        layout = layout._replace(scale=image["scale"], offset=image["offset"])
+    return layout._replace(grid=grid)
+
+
+def _with_lengths(layout: Layout, record: dict[str, Any] | None, options: Mapping[str, Any]) -> Layout:
+    """Return the layout with the lengths that are given, and with the quantity that its record names."""
     grid = layout.grid
     if record is not None:
-        image = record["image"]
-        if grid.unit == "pixel":
-            spacing = image.get("voxel_size", [image["pixel_size"]])[0]
-            origin = tuple(image.get("origin", grid.origin))
-            grid = Grid(grid.shape, image["pixel_size"], spacing, image["unit"], origin)
-        if image.get("dtype") == layout.dtype:
-            layout = layout._replace(scale=image["scale"], offset=image["offset"])
-        layout = layout._replace(quantity=image.get("quantity"))
+        layout = layout._replace(quantity=record["image"].get("quantity"))
+        grid = grid._replace(unit=record["image"]["unit"]) if grid.unit == "pixel" else grid
     unit = unit_name(options.get("unit", grid.unit))
     factor = MILLIMETRES[grid.unit] / MILLIMETRES[unit] if {unit, grid.unit} <= MILLIMETRES.keys() else 1.0
     if "pixel_size" in options:
@@ -117,7 +131,9 @@ def _completed(layout: Layout, record: dict[str, Any] | None, options: Mapping[s
     spacing = options.get("slice_spacing", grid.slice_spacing * factor)
     z, y, x = grid.origin
     origin = z * spacing / grid.slice_spacing, y * factor, x * factor
-    return layout._replace(grid=Grid(grid.shape, grid.pixel_size * factor, spacing, unit, origin))
+    return layout._replace(
+        grid=Grid(grid.shape, grid.pixel_size * factor, spacing, unit, origin, grid.aspect)
+    )
 
 
 def _encoding(out: Path, source: Layout, options: Mapping[str, Any]) -> Encoding:
@@ -159,10 +175,12 @@ class _Part:
         z, y, x = whole.origin
         origin = (
             z + whole.slice_spacing * self._slices.start + spacing * (self._joined - 1) / 2,
-            y + whole.pixel_size * (self._rows.start + (factor - 1) / 2),
+            y + whole.spacings[1] * (self._rows.start + (factor - 1) / 2),
             x + whole.pixel_size * (self._columns.start + (factor - 1) / 2),
         )
-        self.grid = Grid(shape, whole.pixel_size * factor, spacing * self._joined, whole.unit, origin)
+        self.grid = Grid(
+            shape, whole.pixel_size * factor, spacing * self._joined, whole.unit, origin, whole.aspect
+        )
 
     def read(self, level: int) -> Array:
         crop = tuple(slice(part.start, part.stop) for part in (self._rows, self._columns))

@@ -18,12 +18,11 @@ from ..files.atomic import put_in_place, replacing, sync, writing
 from ..files.checksums import checksum, is_sealed, members, sealed
 from ..files.errors import FileError, reading
 from ..files.outputs import check_destination, not_ours, owning
-from ..files.volumes import files_of, is_numbered, stem_of, suffix_of
+from ..files.volumes import files_of, is_numbered, is_zarr, stem_of, suffix_of
 from .legacy import files_proven_by
 from .record import Companions, companions, lists_files, record_text
 
 _RECORD_PATIENCE = 60  # Seconds. x.tif and x.npy may finish at once, and only one can have x.json.
-_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 
 
 class Destination:
@@ -171,7 +170,7 @@ def _check_is_volume(folder: Path) -> None:
     if suffix_of(folder) == ".dcm":
         if not all(name.lower().endswith(".dcm") and (folder / name).is_file() for name in names):
             raise ValueError(f"cannot write {folder}: it is a folder that holds more than a DICOM series")
-    elif names and not any((folder / mark).is_file() for mark in _ZARR_MARKS):
+    elif names and not is_zarr(folder):
         raise ValueError(
             f"cannot write {folder}: it is a folder that imsolve did not write, and no Zarr store"
         )

@@ -347,6 +347,7 @@ CONVERT = (
         ),
         "slice_spacing": Option(_POSITIVE, "their height (default: in the stated proportion)", "LENGTH"),
         "unit": Option(TEXT, "the unit of these lengths, such as mm or um", "UNIT"),
+        "memory_limit": ALL_OPTIONS["memory_limit"],
     }
 )
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..files.errors import FileError, reading
-from ..files.tables import read_text
+from ..files.text import read_text
 from .metadata import ScanMetadata
 
 VERSION = 1

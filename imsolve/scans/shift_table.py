@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from ..files.errors import FileError, reading
 from ..files.limits import LISTED_NUMBER_BYTES, MEMORY_LIMIT, check_memory
 from ..files.matrices import load_numpy
-from ..files.tables import read_named_columns, read_table
+from ..files.tables import read_numeric_columns
 from ..operators.primitives import Array
 
 _ACROSS = r"(?<![a-z])(d?[xu]|bins?|columns?|horizontal)(?![a-z])"
@@ -34,11 +35,31 @@ def checked_shifts(table: Any) -> Array:
 def read_shifts(path: str) -> Array:
     with reading(path, "a table of shifts") as file:
         check_memory(LISTED_NUMBER_BYTES * file.stat().st_size / 4, MEMORY_LIMIT, f"{file}: reading it")
-        if file.suffix.lower() == ".npy":
-            table = load_numpy(file, math.inf)
-        elif (table := read_named_columns(file, _ACROSS, _ALONG)) is None:
-            table = read_table(file)
+        table, names = (
+            (load_numpy(file, math.inf), []) if file.suffix.lower() == ".npy" else read_numeric_columns(file)
+        )
         try:
-            return checked_shifts(table)
+            return _by_names(table, names) if any(names) else checked_shifts(table)
         except ValueError as error:
             raise FileError(file, str(error)) from None
+
+
+def _by_names(table: Array, names: list[str]) -> Array:
+    """Return the shifts from the columns that are named for them. Where no name tells, the order does."""
+    across, along = (
+        [at for at, name in enumerate(names) if re.search(one, name, re.IGNORECASE)]
+        for one in (_ACROSS, _ALONG)
+    )
+    if not across and not along:
+        return checked_shifts(table)
+    others = [
+        at for at in range(len(names)) if at not in across + along and (np.diff(table[:, at]) != 1).any()
+    ]
+    if len(across) > 1 or len(along) > 1 or across == along or (others and not (across and along)):
+        raise ValueError(
+            f"its columns are {', '.join(names)}; name the shift in bins dx, and that in rows dy"
+        )
+    shifts = np.column_stack(
+        [table[:, found[0]] if found else np.zeros(len(table)) for found in (across, along)]
+    )
+    return checked_shifts(np.column_stack([np.arange(len(table)), shifts]) if len(table) > 2 else shifts)

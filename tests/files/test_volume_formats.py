@@ -320,7 +320,7 @@ def test_a_volume_that_is_cut_short_is_refused(cli, converted, name):
 
 
 @pytest.mark.parametrize("name", ["v.nii.gz", "v.nrrd"])
-def test_a_volume_from_itk_is_read_unless_it_is_mirrored(cli, name):
+def test_a_volume_from_itk_keeps_its_handedness(cli, name):
     image = SimpleITK.GetImageFromArray(CHIRAL)
     image.SetSpacing((2, 2, 3))
     SimpleITK.WriteImage(image, name, useCompression=True)
@@ -328,7 +328,8 @@ def test_a_volume_from_itk_is_read_unless_it_is_mirrored(cli, name):
     assert np.corrcoef(np.load("x.npy").ravel(), CHIRAL.ravel())[0, 1] > 0.9999
     image.SetDirection((1, 0, 0, 0, 1, 0, 0, 0, -1))
     SimpleITK.WriteImage(image, name)
-    assert "mirrored" in cli("convert", name, "--out", "y.npy", fails=True)
+    cli("convert", name, "--out", "y.npy")
+    assert np.array_equal(np.load("y.npy"), CHIRAL[::-1])
 
 
 @pytest.mark.parametrize("suffix", [".tif", ".h5", ".zarr"])

@@ -47,7 +47,8 @@ def test_there_is_no_import_cycle():
     graph = {}
     for name, (path, parts) in known.items():
         graph[name] = set()
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        stub = path.with_suffix(".pyi")  # A package's names that are loaded on first use stand there.
+        for node in ast.walk(ast.parse((stub if stub.exists() else path).read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom):
                 source = importlib.util.resolve_name(
                     "." * node.level + (node.module or ""), ".".join(parts[:-1])

@@ -46,7 +46,8 @@ def test_gradients_reach_a_denoisers_parameters(solver):
 def test_a_module_is_recorded_only_under_a_fixed_budget():
     network = torch.nn.Conv2d(1, 1, 1, bias=False)
     torch.nn.init.constant_(network.weight, 0.9)
-    assert not imsolve.solve(TINY, B, network).x.requires_grad
+    with pytest.raises(RuntimeError, match=r"no gradient reaches Denoiser\.function\.weight.*epochs"):
+        imsolve.solve(TINY, B, network).x.sum().backward()
     imsolve.solve(TINY, B, network, "fista", epochs=3).x.sum().backward()
     assert network.weight.grad > 0
 

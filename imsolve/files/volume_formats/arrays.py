@@ -15,7 +15,7 @@ from ...operators.primitives import Array
 from ..errors import FileError
 from ..matrices import load_numpy
 from ..units import MILLIMETRES
-from ..volumes import RECORD_KEY, Layout, StoredVolume, bare_layout, raw_slices
+from ..volumes import RECORD_KEY, Grid, Layout, StoredVolume, bare_layout, raw_slices
 
 
 def create_npy(path: Path, layout: Layout) -> int:
@@ -57,15 +57,25 @@ def complete_hdf5(path: Path, layout: Layout) -> None:
 @contextlib.contextmanager
 def open_hdf5(path: Path) -> Iterator[StoredVolume]:
     with h5py.File(path, "r") as container:
-        dataset = container.get("image")
+        names: list[str] = []
+        container.visit(names.append)
+        found = [one for one in map(container.get, names) if isinstance(one, h5py.Dataset) and one.ndim == 3]
+        dataset = container.get("image", found[0] if len(found) == 1 else None)
         if not isinstance(dataset, h5py.Dataset):
-            raise FileError(path, "it has no dataset `image`, in which a finished volume is kept")
-        layout = bare_layout(dataset.shape, dataset.dtype)
-        grid = layout.grid._replace(slice_spacing=float(dataset.attrs.get("voxel_size", [1])[0]))
-        layout = layout._replace(grid=grid, record=container.attrs.get(RECORD_KEY))
-        yield StoredVolume(
-            layout.with_notes(path, dataset.attrs), lambda level: dataset[level if dataset.ndim == 3 else ()]
-        )
+            raise FileError(
+                path, f"it has no dataset `image`, and {len(found)} others of three axes, not one"
+            )
+        layout, notes = bare_layout(dataset.shape, dataset.dtype), dataset.attrs
+        for key, unit in (("voxel_size", "pixel"), ("element_size_um", "um")):
+            if key in notes:
+                sizes = [notes.get("slice_spacing", 1), *notes[key]][-3:]
+                layout = layout._replace(grid=Grid.of(dataset.shape, sizes, unit))
+                break
+        layout = layout._replace(record=container.attrs.get(RECORD_KEY)).with_notes(path, notes)
+        if dataset.ndim != 3:
+            yield StoredVolume(layout, lambda level: dataset[()])
+        else:
+            yield StoredVolume.in_chunks(layout, dataset.__getitem__, (dataset.chunks or (1,))[0])
 
 
 def write_png(path: Path, layout: Layout, slices: Iterable[Array]) -> None:

@@ -1,4 +1,4 @@
-"""NIfTI-1, plain or compressed. Its first axis runs fastest, so its bytes lie as our slices do."""
+"""NIfTI, plain or compressed. Its first axis runs fastest, so its bytes lie as our slices do."""
 
 from __future__ import annotations
 
@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from ...operators.primitives import Array
+from ..errors import FileError
 from ..units import unit_name
-from ..volumes import FORMAT, HOUNSFIELD, Layout, StoredVolume
-from .patient_frame import grid_from, placement
+from ..volumes import FORMAT, HOUNSFIELD, Layout, StoredVolume, bare_layout
+from .patient_frame import placed, placement
 
 # NIfTI's frame is RAS. It is LPS after half a turn about z, so both are right-handed.
 _HALF_TURN = np.diag([-1, -1, 1, 1])
@@ -45,18 +46,26 @@ def open_nifti(path: Path) -> Iterator[StoredVolume]:
 
     # From a stream, nibabel goes on where the last slice ended, and does not decompress all before it again.
     with nibabel.openers.ImageOpener(str(path)) as opened:
-        image: Any = nibabel.Nifti1Image.from_stream(opened.fobj)
-        header = image.header
-        unit = unit_name(header.get_xyzt_units()[0].replace("unknown", "pixel"))
-        grid = grid_from(path, image.shape[::-1], _HALF_TURN @ image.affine, unit)
+        image: Any = nibabel.load(path)
+        header, proxy = image.header, image.dataobj
+        if any(size > 1 for size in image.shape[3:]):
+            raise FileError(path, f"it holds {image.shape}, a series of volumes; save one of them")
         remark = header["descrip"].item().decode(errors="replace")
         record = (
             header.extensions[0].get_content().decode() if FORMAT in remark and header.extensions else None
         )
-        proxy = image.dataobj
-        quantity = HOUNSFIELD if HOUNSFIELD in remark else None
-        layout = Layout(grid, proxy.dtype.name, float(proxy.slope), float(proxy.inter), quantity, record)
-        unscaled = nibabel.arrayproxy.ArrayProxy(
-            opened.fobj, (proxy.shape, proxy.dtype, proxy.offset), mmap=False
+        layout = bare_layout(image.shape[:3][::-1], proxy.dtype)._replace(
+            scale=float(proxy.slope),
+            offset=float(proxy.inter),
+            quantity=HOUNSFIELD if HOUNSFIELD in remark else None,
+            record=record,
         )
-        yield StoredVolume(layout, lambda level: unscaled[(..., level) if image.ndim == 3 else ...].T)
+        unscaled = nibabel.arrayproxy.ArrayProxy(
+            opened.fobj, (proxy.shape[:3], proxy.dtype, proxy.offset), mmap=False
+        )
+        volume = StoredVolume(layout, lambda level: unscaled[(..., level) if image.ndim > 2 else ...].T)
+        # A header with neither form states sizes alone.
+        is_placed = header["sform_code"] or header["qform_code"]
+        matrix = _HALF_TURN @ image.affine if is_placed else np.diag([*np.abs(header["pixdim"][1:4]), 1])
+        unit = unit_name(header.get_xyzt_units()[0].replace("unknown", "pixel"))
+        yield placed(path, volume, matrix, unit, reads_in_order=path.suffix.lower() == ".gz")

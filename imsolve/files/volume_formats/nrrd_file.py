@@ -1,27 +1,31 @@
-"""NRRD. pynrrd handles only whole arrays, so it formats and parses the header,
-and the values are streamed.
-"""
+"""NRRD. pynrrd handles only whole arrays, so raw values are streamed, and it reads all others."""
 
 from __future__ import annotations
 
 import contextlib
-import gzip
+import functools
 import json
 import math
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ...operators.primitives import Array
 from ..errors import FileError
-from ..volumes import RECORD_KEY, Layout, StoredVolume
-from .patient_frame import grid_from, placement
+from ..volumes import RECORD_KEY, Grid, Layout, StoredVolume, bare_layout, raw_slices
+from .patient_frame import placed, placement
 
 _NOTES_KEY = "imsolve"
 _SPACE = "left-posterior-superior"
-_C_TYPES = {"float": "float32", "short": "int16", "unsigned short": "uint16", "unsigned char": "uint8"}
+#: The signs that bring each space's x, y and z to LPS.
+_SIGNS = {
+    "right-anterior-superior": (-1, -1, 1), "ras": (-1, -1, 1), "left-anterior-superior": (1, -1, 1),
+    "las": (1, -1, 1), "3d-left-handed": (-1, 1, 1),
+}  # fmt: skip
+_PLACING_FIELDS = {"data file", "datafile", "line skip", "lineskip", "byte skip", "byteskip"}
 
 
 def _as_value(text: str) -> str:
@@ -61,32 +65,54 @@ def write_nrrd(path: Path, layout: Layout, slices: Iterable[Array]) -> None:
             opened.write(image.data)
 
 
+def _placement(path: Path, header: dict[str, Any]) -> tuple[Any, str]:
+    """Return the matrix from voxels to their places in LPS, and its unit. Without one, viewers take mm."""
+    matrix, axes = np.eye(4), header["dimension"]
+    if "space directions" in header:
+        directions = np.array(header["space directions"], float)
+        if directions.shape[1] > 3 or np.isnan(directions).any():
+            raise FileError(
+                path, "one of its axes is not of space, but a volume has one value for each voxel"
+            )
+        matrix[: directions.shape[1], :axes] = directions.T
+        matrix[: directions.shape[1], 3] = header.get("space origin", 0)
+        if directions.shape == (2, 3):
+            matrix[:3, 2] = np.cross(*directions) / np.linalg.norm(np.cross(*directions))
+    else:
+        matrix[range(axes), range(axes)] = np.nan_to_num(header.get("spacings", 1), nan=1)
+    has_sizes = {"space directions", "spacings"} & header.keys() and _NOTES_KEY not in header
+    units = [unit for unit in header.get("space units", header.get("units", [])) if unit] or [
+        "mm" if has_sizes else "pixel"
+    ]
+    factors = Grid.in_units(path, (), np.ones(3), [*units, *units[:1] * 2][2::-1])
+    signs = _SIGNS.get(header.get("space", _SPACE).lower(), (1, 1, 1))
+    return np.diag([*np.multiply(signs, factors.spacings[::-1]), 1]) @ matrix, factors.unit
+
+
 @contextlib.contextmanager
 def open_nrrd(path: Path) -> Iterator[StoredVolume]:
     import nrrd
 
     with open(path, "rb") as opened:
         header = nrrd.read_header(opened)
-        is_plain = header["encoding"] in ("raw", "gzip") and not {"data file", "byte skip"} & header.keys()
-        if not is_plain or header.get("space") != _SPACE or header["dimension"] != 3:
-            raise FileError(path, f"imsolve reads NRRD of three axes in one file, raw or gzip, in {_SPACE}")
-        matrix = np.column_stack([header["space directions"].T, header.get("space origin", np.zeros(3))])
-        shape = tuple(header["sizes"][::-1].tolist())
-        stored_type = np.dtype(_C_TYPES.get(header["type"], header["type"]))
-        stored_type = stored_type.newbyteorder(header.get("endian", "little"))
-        grid = grid_from(path, shape, matrix, header.get("space units", ["mm"])[0])
-        layout = Layout(grid, stored_type.name, record=header.get(RECORD_KEY))
-        values = opened.tell()
-        size = math.prod(shape[1:]) * stored_type.itemsize
-        stream = gzip.GzipFile(fileobj=opened) if header["encoding"] == "gzip" else None
-
-        def read(level: int) -> Array:
-            nonlocal stream
-            if stream is not None and level * size < stream.tell():  # gzip would rewind to the header.
-                opened.seek(values)
-                stream = gzip.GzipFile(fileobj=opened)
-            source = stream or opened
-            source.seek(level * size + (0 if stream else values))
-            return np.frombuffer(source.read(size), stored_type).reshape(shape[1:])
-
-        yield StoredVolume(layout.with_notes(path, json.loads(header.get(_NOTES_KEY, "{}"))), read)
+        start = opened.tell()
+    shape, stored_type = tuple(header["sizes"][::-1].tolist()), nrrd.reader._determine_datatype(header)
+    if len(shape) not in (2, 3):
+        raise FileError(path, f"it holds {shape}, but a volume is (slices, rows, columns)")
+    layout = bare_layout(shape, stored_type)._replace(record=header.get(RECORD_KEY))
+    if header["encoding"] == "raw" and not _PLACING_FIELDS & header.keys():
+        volume = StoredVolume(layout, raw_slices(path, start, shape, stored_type))
+    else:
+        whole = functools.cache(lambda: nrrd.read(str(path), index_order="C")[0].reshape(-1, *shape[-2:]))
+        named = tuple(path.parent / header[key] for key in ("data file", "datafile") if key in header)
+        volume = StoredVolume(layout, lambda level: whole()[level], named, 2 * math.prod(shape))
+    volume = placed(path, volume, *_placement(path, header))
+    notes = json.loads(header.get(_NOTES_KEY, "{}"))
+    layout = volume.layout.with_notes(path, notes, has_origin=True)
+    low, high = (header.get(f"old {end}", header.get(f"old{end}")) for end in ("min", "max"))
+    if "int" in layout.dtype and low is not None and high is not None:
+        limits = np.iinfo(layout.dtype)
+        scale = (high - low) / (int(limits.max) - int(limits.min))
+        if not np.allclose((scale, low), (layout.scale, limits.min * layout.scale + layout.offset), 1e-9, 0):
+            layout = layout._replace(scale=scale, offset=low - int(limits.min) * scale)
+    yield volume._replace(layout=layout)

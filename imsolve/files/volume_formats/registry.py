@@ -11,7 +11,7 @@ import numpy as np
 
 from ...operators.primitives import Array
 from ..errors import FileError, reading
-from ..volumes import Layout, StoredVolume, files_of, is_numbered, numbered, suffix_of
+from ..volumes import Layout, StoredVolume, files_of, is_numbered, is_zarr, slice_numbers, suffix_of
 from . import arrays, dicom_series, nifti, nrrd_file, tiff, vgi, zarr_store
 
 
@@ -54,6 +54,10 @@ _FORMATS = {
 
 
 def format_of(path: Path, verb: str = "write") -> Format:
+    if verb == "read" and path.is_dir():
+        return _FORMATS[".zarr" if suffix_of(path) == ".zarr" or is_zarr(path) else ".dcm"]
+    if verb == "read" and suffix_of(path) == ".nhdr":
+        return _FORMATS[".nrrd"]
     if suffix_of(path) not in _FORMATS:
         raise ValueError(f"cannot {verb} {path}: its extension must be one of {', '.join(_FORMATS)}")
     if _FORMATS[suffix_of(path)] is _TIFF and is_numbered(path):
@@ -97,10 +101,9 @@ def open_volume(path: Path) -> Iterator[StoredVolume]:
     form, files = format_of(path, "read"), files_of(path)
     if not files:
         raise FileNotFoundError(f"{path}: there is no such file")
-    if is_numbered(path) and files not in (
-        [numbered(path, first + count) for count in range(len(files))] for first in (0, 1)
-    ):
-        raise FileError(path, "some slices are missing; their numbers must run from 0 or 1 without a gap")
+    numbers = slice_numbers(path) if is_numbered(path) else [0]
+    if numbers[-1] - numbers[0] >= len(numbers):
+        raise FileError(path, "some slices are missing; their numbers must run without a gap")
     with contextlib.ExitStack() as stack:
         with reading(files[0], "a volume"):
             volume = stack.enter_context(form.open(path))

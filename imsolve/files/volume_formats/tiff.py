@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import json
 import math
 from collections.abc import Iterable, Iterator
@@ -16,9 +17,10 @@ import tifffile
 from ...operators.primitives import Array
 from ..errors import FileError, reading
 from ..tiff import whole_tiff
-from ..units import MILLIMETRES, OME_UNITS, unit_name
+from ..units import MILLIMETRES, OME_UNITS
 from ..volumes import (
     FORMAT,
+    HOUNSFIELD,
     RECORD_KEY,
     Grid,
     Layout,
@@ -34,6 +36,9 @@ _LARGEST_CLASSIC_TIFF = 2**32 - 2**26
 #: Beyond 4 GB, no tag of ImageJ's form can point past the values. So the record gets these letters before
 #: them.
 _ROOM_FOR_RECORD = 2**22
+#: A resolution's unit in millimetres, by its code.
+_RESOLUTION_UNITS = {2: 25.4, 3: 10.0, 4: 1.0, 5: 1e-3}
+_PRINTERS_DPI = (1, 72, 96, 150, 300, 600)  # Programs write these where they know no size.
 
 
 def _is_big(layout: Layout) -> bool:
@@ -81,7 +86,7 @@ def create_tiff(path: Path, layout: Layout) -> int:
         imagej=not as_ome,
         ome=as_ome,
         photometric="minisblack",
-        resolution=(1 / pixel_size,) * 2,
+        resolution=(1 / pixel_size, 1 / (pixel_size * grid.aspect)),
         resolutionunit="CENTIMETER" if in_centimetres else "NONE",
         metadata=_ome_metadata(layout._replace(record=None)) if as_ome else _imagej_metadata(layout),
     )
@@ -125,54 +130,105 @@ def write_numbered_tiffs(path: Path, layout: Layout, slices: Iterable[Array]) ->
             complete_tiff(file, one)
 
 
-def _layout_of(path: Path, tiff: tifffile.TiffFile) -> Layout:
+def _volume_of(path: Path, tiff: tifffile.TiffFile) -> StoredVolume:
     series = tiff.series[0]
     if "S" in series.axes:
         raise FileError(path, "it has colours, but a volume has one value for each voxel")
-    layout = bare_layout(series.shape, series.dtype)
+    images = [one for one in tiff.series if not one.keyframe.is_reduced]
+    if len(images) > 1:  # Slices that were appended one by one are a series each.
+        if tiff.is_ome or {(one.shape, one.dtype) for one in images} != {(series.shape[-2:], series.dtype)}:
+            raise FileError(path, f"it holds {len(images)} images, which are no slices of one volume")
+        volume = StoredVolume(
+            bare_layout((len(images), *series.shape), series.dtype), lambda at: images[at].asarray()
+        )
+    else:
+        shape = (*(size for size in series.shape[:-3] if size > 1), *series.shape[-3:])
+        layout = bare_layout(shape, series.dtype)
+        if series.dataoffset is not None:
+            stored_type = series.dtype.newbyteorder(tiff.byteorder)
+            volume = StoredVolume(layout, raw_slices(path, series.dataoffset, shape, stored_type))
+        elif len(series) == layout.grid.depth:  # It is compressed, or its slices lie apart.
+            volume = StoredVolume(layout, lambda level: series.asarray(key=level).reshape(shape[-2:]))
+        else:  # One page holds several slices.
+            whole = functools.cache(lambda: series.asarray().reshape(-1, *shape[-2:]))
+            volume = StoredVolume(layout, lambda level: whole()[level], held_voxels=series.size)
     if tiff.ome_metadata:
-        root = ElementTree.fromstring(tiff.ome_metadata)
-        sizes = root.findall(".//{*}Pixels")[0].attrib
-        if "PhysicalSizeX" in sizes:
-            pixel_size = float(sizes["PhysicalSizeX"])
-            spacing = float(sizes.get("PhysicalSizeZ", pixel_size))
-            grid = Grid(series.shape, pixel_size, spacing, unit_name(sizes.get("PhysicalSizeXUnit", "um")))
-            layout = layout._replace(grid=grid)
-        text = root.findtext(".//{*}Description") or ""
-        notes = json.loads(text) if FORMAT in text else {}
-        return layout._replace(record=notes.get(RECORD_KEY)).with_notes(path, notes)
-    notes = dict(tiff.imagej_metadata or {})
-    if "unit" in notes:
-        notes["unit"] = unit_name(str(notes["unit"]).encode().decode("raw_unicode_escape"))
-        pixel_size = 1 / tiff.pages.first.resolution[0]
-        layout = layout._replace(grid=Grid(series.shape, pixel_size, notes.get("spacing", 1), notes["unit"]))
-    record = notes.get("Info", "").strip() if notes.get("format") == FORMAT else ""
-    return layout._replace(record=record or None).with_notes(path, notes)
+        return _with_ome(path, volume, tiff.ome_metadata)
+    if "unit" in (tiff.imagej_metadata or {}) or "cf" in (tiff.imagej_metadata or {}):
+        return _with_imagej(path, volume, dict(tiff.imagej_metadata or {}), tiff.pages.first.resolution)
+    page = tiff.pages.first
+    length = _RESOLUTION_UNITS.get(page.resolutionunit)
+    if length is None or not all(page.resolution) or (length == 25.4 and page.resolution[0] in _PRINTERS_DPI):
+        return volume
+    x, y = (length / count for count in page.resolution)
+    return _on_grid(volume, Grid.of(volume.layout.grid.shape, (x, y, x), "mm"), lacks_spacing=True)
+
+
+def _on_grid(volume: StoredVolume, grid: Grid, lacks_spacing: bool) -> StoredVolume:
+    return volume._replace(layout=volume.layout._replace(grid=grid), lacks_spacing=lacks_spacing)
+
+
+def _with_ome(path: Path, volume: StoredVolume, xml: str) -> StoredVolume:
+    root = ElementTree.fromstring(xml)
+    fields = root.findall(".//{*}Pixels")[0].attrib
+    text = root.findtext(".//{*}Description") or ""
+    notes = json.loads(text) if FORMAT in text else {}
+    if "PhysicalSizeX" in fields:
+        keys = [
+            key if key in fields else "PhysicalSizeX" for key in (f"PhysicalSize{axis}" for axis in "ZYX")
+        ]
+        sizes, units = [float(fields[key]) for key in keys], [fields.get(f"{key}Unit", "um") for key in keys]
+        lacks_spacing = "PhysicalSizeZ" not in fields
+        if lacks_spacing and "slice_spacing" in notes:  # It is one of our numbered slices.
+            sizes[0], lacks_spacing = notes["slice_spacing"], False
+        volume = _on_grid(volume, Grid.in_units(path, volume.layout.grid.shape, sizes, units), lacks_spacing)
+    return volume._replace(
+        layout=volume.layout._replace(record=notes.get(RECORD_KEY)).with_notes(path, notes)
+    )
+
+
+def _with_imagej(path: Path, volume: StoredVolume, fields: dict[str, Any], resolution: Any) -> StoredVolume:
+    """ImageJ counts the origin in pixels, and shows the values c0 + c1 · (stored number)."""
+    if "unit" in fields:
+        spelled = (str(fields.get(key, fields["unit"])) for key in ("zunit", "yunit", "unit"))
+        units = [unit.encode().decode("raw_unicode_escape") for unit in spelled]
+        spacing = fields.get("spacing", fields.get("slice_spacing"))
+        sizes = np.array([abs(spacing or 1), 1 / resolution[1], 1 / resolution[0]])
+        origin = -sizes * [fields.get(f"{axis}origin", 0) for axis in "zyx"]
+        grid = Grid.in_units(path, volume.layout.grid.shape, sizes, units, origin)
+        volume, fields["unit"] = _on_grid(volume, grid, spacing is None), grid.unit
+    layout = volume.layout
+    if "c1" in fields or fields.get("cf", 0):
+        if fields.get("cf", 0):
+            raise FileError(path, "ImageJ's calibration of its values is no straight line; apply it there")
+        quantity = HOUNSFIELD if str(fields.get("vunit")).upper() == "HU" else None
+        layout = layout._replace(scale=float(fields["c1"]), offset=float(fields["c0"]), quantity=quantity)
+    record = fields.get("Info", "").strip() if fields.get("format") == FORMAT else ""
+    return volume._replace(layout=layout._replace(record=record or None).with_notes(path, fields))
 
 
 @contextlib.contextmanager
 def open_tiff(path: Path) -> Iterator[StoredVolume]:
     with whole_tiff(path) as tiff:
-        layout, series = _layout_of(path, tiff), tiff.series[0]
-        if series.dataoffset is None:  # It is compressed, or its slices lie apart.
-            yield StoredVolume(layout, lambda level: series.asarray(key=level))
-        else:
-            stored_type = series.dtype.newbyteorder(tiff.byteorder)
-            yield StoredVolume(layout, raw_slices(path, series.dataoffset, series.shape, stored_type))
+        yield _volume_of(path, tiff)
 
 
 @contextlib.contextmanager
 def open_numbered_tiffs(path: Path) -> Iterator[StoredVolume]:
     files = files_of(path)
     with whole_tiff(files[0]) as tiff:
-        layout = _layout_of(files[0], tiff)
+        first = _volume_of(files[0], tiff)
+    grid, dtype = first.layout.grid, first.layout.dtype
 
     def read(level: int) -> Array:
         with reading(files[level], "a slice") as file, whole_tiff(file) as tiff:
-            if tiff.series[0].shape != layout.grid.shape:
-                raise FileError(file, f"its shape is not that of {files[0].name}, {layout.grid.shape}")
-            return tiff.asarray()
+            values = tiff.asarray()
+            if (values.shape, values.dtype.name) != (grid.shape, dtype):
+                raise FileError(
+                    file, f"its shape and type are not those of {files[0].name}, {grid.shape} of {dtype}"
+                )
+            return values
 
-    yield StoredVolume(
-        layout._replace(grid=layout.grid._replace(shape=(len(files), *layout.grid.shape))), read
+    yield first._replace(
+        layout=first.layout._replace(grid=grid._replace(shape=(len(files), *grid.shape))), read=read
     )

@@ -5,13 +5,15 @@ from __future__ import annotations
 import contextlib
 import json
 import math
+import re
 from collections.abc import Iterable, Iterator
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 
 import numpy as np
 
 from ...operators.primitives import Array
 from ..errors import FileError, reading
+from ..text import read_text
 from ..units import unit_name
 from ..volumes import FORMAT, Grid, Layout, StoredVolume, raw_and_header, raw_slices
 
@@ -63,24 +65,42 @@ text = {json.dumps(layout._replace(grid=grid).notes())}
     header.write_text(text, "utf-8", "surrogateescape")
 
 
+def _sections(header: Path) -> dict[str, dict[str, str]]:
+    """Return the keys of the first section of each name. Later ones describe other objects of a scene."""
+    sections: dict[str, dict[str, str]] = {}
+    keys: dict[str, str] = {}
+    for line in map(str.strip, read_text(header).splitlines()):
+        if line.startswith(("[", "{")):
+            sections.setdefault(line[1:-1].strip().lower(), keys := {})
+        elif "=" in line:
+            key, _, value = line.partition("=")
+            keys[key.strip().lower()] = value.strip()
+    return sections
+
+
 @contextlib.contextmanager
 def open_vgi(path: Path) -> Iterator[StoredVolume]:
     with reading(raw_and_header(path)[1], "a VGI header") as header:
-        # A key of the file's own section follows the one of the representation, and so replaces it.
-        pairs = (
-            line.partition("=") for line in header.read_text("utf-8-sig", "surrogateescape").splitlines()
-        )
-        keys = {key.strip().lower(): value.strip() for key, _, value in pairs}
+        sections = _sections(header)
+        keys, geometry = sections.get("representation", {}) | sections["file1"], sections["geometry"]
+        if "file2" in sections or keys.get("fileformat", "raw").lower() != "raw":
+            raise FileError(header, "imsolve reads only a volume that lies in one raw file")
         shape = tuple(map(int, keys["size"].split()))[::-1]
         kind = {name: letter for letter, name in _KINDS.items()}[keys["datatype"].lower()]
         stored_type = np.dtype(f"<{kind}{int(keys['bitsperelement']) // 8}")
-        x, y, z = map(float, keys["resolution"].split())
-        notes = json.loads(keys["text"]) if FORMAT in keys.get("text", "") else {}
-        raw = header.with_name(PureWindowsPath(keys["name"]).name) if path == header else path
-    if not math.isclose(x, y, rel_tol=1e-5):
-        raise FileError(header, "its pixels are not square")
-    with reading(raw, "a raw volume"):
-        if raw.stat().st_size != math.prod(shape) * stored_type.itemsize:
+        grid = Grid.of(shape, geometry["resolution"].split()[::-1], unit_name(geometry.get("unit", "mm")))
+        text = sections.get("description", {}).get("text", "")
+        notes = json.loads(text) if FORMAT in text else {}
+        named = header.with_name(re.split(r"[\\/]", keys["name"])[-1])
+        start = int(keys.get("skipheader", 0))
+        z, y, x = (-1 if int(flag) else 1 for flag in keys.get("mirror", "0 0 0").split()[2::-1])
+    if path != header and named.exists() and not named.samefile(path):
+        raise FileError(header, f"it describes {named.name}, not {path.name}")
+    with reading(named if path == header else path, "a raw volume") as raw:
+        if raw.stat().st_size != start + math.prod(shape) * stored_type.itemsize:
             raise FileError(raw, f"its size is not that of {shape} values of {stored_type.name}")
-    layout = Layout(Grid(shape, x, z, unit_name(keys.get("unit", "mm"))), stored_type.name)
-    yield StoredVolume(layout.with_notes(header, notes), raw_slices(raw, 0, shape, stored_type))
+    if notes.get("unit", "mm") != "mm" and grid.unit == "mm":  # Our header says mm where no unit is known.
+        grid = grid._replace(unit="pixel")
+    read, levels = raw_slices(raw, start, shape, stored_type), range(grid.depth)[::z]
+    layout = Layout(grid, stored_type.name).with_notes(header, notes)
+    yield StoredVolume(layout, lambda level: read(levels[level])[::y, ::x], (raw,))

@@ -11,10 +11,11 @@ import numpy as np
 
 from ...operators.primitives import Array
 from ..errors import FileError
-from ..units import OME_UNITS, unit_name
-from ..volumes import RECORD_KEY, Grid, Layout, StoredVolume, bare_layout, is_ome
+from ..units import OME_UNITS
+from ..volumes import RECORD_KEY, Grid, Layout, StoredVolume, is_ome
 
 _LARGEST_TOP = 128  # The pyramid ends with the first level that has no longer side, which loads at once.
+_ALL_CHUNKS = {"write_empty_chunks": True}  # Zarr reads a lost chunk as zeros, so we leave none out.
 
 
 def _pyramid(grid: Grid) -> list[tuple[tuple[int, ...], Any]]:
@@ -33,14 +34,14 @@ def create_zarr(path: Path, layout: Layout) -> int:
 
     grid = layout.grid
     names = list(grid.axes.lower())
-    notes = layout.notes() | {"voxel_size": grid.voxel_size}
+    notes = layout.notes() | {"voxel_size": grid.voxel_size, "has_all_chunks": True}
 
     def form(shape: tuple[int, ...]) -> dict[str, Any]:
         chunks = (1, *shape[-2:])[-len(names) :]
         return {"shape": shape, "chunks": chunks, "dtype": layout.stored_type, "dimension_names": names}
 
     if not is_ome(path):
-        zarr.create_array(str(path), attributes=notes, **form(grid.shape))
+        zarr.create_array(path, attributes=notes, **form(grid.shape))
         return 0
     unit = {"unit": OME_UNITS[grid.unit][1]} if grid.unit in OME_UNITS else {}
     datasets = []
@@ -63,12 +64,12 @@ def create_zarr(path: Path, layout: Layout) -> int:
 def finest_array(path: Path, mode: Any = "r+") -> Any:
     import zarr
 
-    node = zarr.open(str(path), mode=mode)
+    node = zarr.open(path, mode=mode)
     return node["0"] if isinstance(node, zarr.Group) else node
 
 
 def write_zarr_slices(path: Path, first: int, slices: Iterable[Array]) -> None:
-    array = finest_array(path)
+    array = finest_array(path).with_config(_ALL_CHUNKS)
     for level, image in enumerate(slices, first):
         array[level if array.ndim == 3 else ()] = image
 
@@ -77,11 +78,11 @@ def complete_zarr(path: Path, layout: Layout) -> None:
     """Add the record, and fill each level of the pyramid with the means of the level below."""
     import zarr
 
-    node: Any = zarr.open(str(path), mode="r+")
+    node: Any = zarr.open(path, mode="r+")
     if layout.record is not None:
         node.attrs[RECORD_KEY] = layout.record
     for number in range(1, len(_pyramid(layout.grid)) if is_ome(path) else 0):
-        finer, coarser = node[str(number - 1)], node[str(number)]
+        finer, coarser = node[str(number - 1)], node[str(number)].with_config(_ALL_CHUNKS)
         rows, columns = coarser.shape[-2:]
         down, across = np.minimum(finer.shape[-2:], 2)
         for level in range(coarser.shape[0] if coarser.ndim == 3 else 1):
@@ -95,18 +96,72 @@ def complete_zarr(path: Path, layout: Layout) -> None:
             coarser[level if coarser.ndim == 3 else ()] = mean if layout.dtype == "float32" else np.rint(mean)
 
 
+def _multiscale(node: Any) -> Any:
+    return next(iter(node.attrs.get("ome", node.attrs).get("multiscales", ())), None)
+
+
+def _ome_grid(path: Path, image: Any, shape: tuple[int, ...], names: list[str]) -> Grid:
+    """Return the grid of the finest level. The transformations of the whole image follow those of a level."""
+    scale, shift = np.ones(len(names)), np.zeros(len(names))
+    for owner in (image["datasets"][0], image):
+        for step in owner.get("coordinateTransformations", ()):
+            if step["type"] not in ("identity", "scale", "translation") or "path" in step:
+                raise FileError(
+                    path, f"it has a transformation of the kind {step['type']} that imsolve cannot hold"
+                )
+            scale, shift = (
+                scale * step.get("scale", 1),
+                shift * step.get("scale", 1) + step.get("translation", 0),
+            )
+    units = [
+        axis.get("unit", "pixel") if isinstance(axis, dict) else "pixel" for axis in image.get("axes", names)
+    ]
+    z, y, x = (names.index(name if name in names else "x") for name in "zyx")
+    origin = shift[z] * ("z" in names), shift[y], shift[x]
+    return Grid.in_units(path, shape, scale[[z, y, x]], [units[z], units[y], units[x]], origin)
+
+
 @contextlib.contextmanager
 def open_zarr(path: Path) -> Iterator[StoredVolume]:
     import zarr
 
-    notes: Any = dict(zarr.open(str(path), mode="r").attrs)
-    array = finest_array(path, "r")
-    layout = bare_layout(array.shape, array.dtype)
-    grid = layout.grid._replace(slice_spacing=notes.get("voxel_size", [1.0])[0])
-    if images := notes.get("ome", notes).get("multiscales"):
-        sizes = images[0]["datasets"][0]["coordinateTransformations"][0]["scale"]
-        if not np.isclose(sizes[-2], sizes[-1]):
-            raise FileError(path, "its pixels are not square")
-        grid = Grid(grid.shape, sizes[-1], sizes[0], unit_name(images[0]["axes"][-1].get("unit", "pixel")))
-    layout = layout._replace(grid=grid, record=notes.get(RECORD_KEY)).with_notes(path, notes)
-    yield StoredVolume(layout, lambda level: array[level if array.ndim == 3 else ()])
+    node: Any = zarr.open(path, mode="r")
+    notes = dict(node.attrs)
+    if isinstance(node, zarr.Group) and _multiscale(node) is None and "0" in node:
+        node = node["0"]  # Bio-Formats puts each image into a group of its own.
+    image = _multiscale(node)
+    array = node if image is None else node[image["datasets"][0]["path"]]
+    if not isinstance(array, zarr.Array):
+        raise FileError(path, "it is a group that holds no OME image; give the path of one of its arrays")
+    if notes.get("has_all_chunks") and array.nchunks_initialized < array.nchunks:
+        raise FileError(path, f"{array.nchunks - array.nchunks_initialized} of its chunks are missing")
+    axes = (image or {}).get("axes", "tczyx"[-array.ndim :])
+    names = [str(axis["name"] if isinstance(axis, dict) else axis).lower() for axis in axes]
+    space = [name for name in names if name in ("z", "y", "x")]
+    if (
+        len(names) != array.ndim
+        or len(space) < 2
+        or array.size != np.prod([array.shape[names.index(one)] for one in space])
+    ):
+        raise FileError(
+            path, f"it holds {array.shape} along {', '.join(names)}, but a volume has only z, y and x"
+        )
+    shape = tuple(array.shape[names.index(name)] for name in "zyx" if name in names)
+    if image is None:
+        grid = Grid.of(
+            shape, [notes.get("slice_spacing", 1), *notes.get("voxel_size", (1, 1, 1))][-3:], "pixel"
+        )
+    else:
+        grid = _ome_grid(path, image, shape, names)
+    layout = Layout(grid, array.dtype.name, record=notes.get(RECORD_KEY))
+
+    def read(levels: slice) -> Array:
+        values: Any = array[
+            tuple(levels if name == "z" else slice(None) if name in space else 0 for name in names)
+        ]
+        return values.transpose([space.index(name) for name in "zyx" if name in space]).reshape(
+            -1, *shape[-2:]
+        )
+
+    depth = array.chunks[names.index("z")] if "z" in names else 1
+    yield StoredVolume.in_chunks(layout.with_notes(path, notes, has_origin=image is not None), read, depth)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...files.errors import FileError
 from ...files.limits import LISTED_NUMBER_BYTES, check_memory
-from ...files.tables import read_text
+from ...files.text import read_text
 from ...operators.notices import ignoring
 from ..metadata import ScanMetadata
 from .raw_scan import Frames, RawScan, read_part

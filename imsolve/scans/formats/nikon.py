@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from ...files.errors import FileError, reading
-from ...files.tables import read_text
+from ...files.text import read_text
 from ...files.units import millimetres
 from .laboratory import LARGEST_LEAN, Declared
 from .settings_file import LARGEST, SettingsFile
 
 SUFFIXES = (".xtekct", ".xtekhelixct")
-_ANGLE_LINE = re.compile(r"(\d+):?[\s;]+([-+]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?)(?:[\s;]+\S+)?")
+_ANGLE = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?")
 
 
 def declared(file: Path) -> Declared:
@@ -108,16 +108,25 @@ def _angle_file(file: Path, name: str) -> Path | None:
 
 
 def _listed_angles(path: Path) -> Any:
-    """Under a header that names the angle, each line has a view's number, its degrees, and perhaps a time."""
+    """Under a header that names the angle, each line has a view's number, its degrees, and perhaps more."""
     with reading(path, "a list of angles") as file:
         if file.stat().st_size > LARGEST:
             raise FileError(file, "it is too large to be a list of angles")
         lines = [text for line in read_text(file).splitlines() if (text := line.strip().strip("\x1a"))]
     first = next((at + 1 for at, line in enumerate(lines) if "angle" in line.lower()), 0)
     angles: list[float] = []
+    header = lines[first - 1] if first else ""
+    names = re.split(r"\s*[\t;]\s*" if re.search("[\t;]", header) else r"\s+(?![(\[])", header)
+    named = [at for at, name in enumerate(names) if "angle" in name.lower()]
     for line in lines[first:]:
-        match = _ANGLE_LINE.fullmatch(line)
-        if match is None or int(match[1]) != len(angles) + 1:
+        cells = re.split(r"[\s;]+", re.sub(r"^(\d+):", r"\1 ", line))
+        column = named[0] if len(named) == 1 and len(names) == len(cells) else 1
+        is_view = cells[0].isdecimal() and int(cells[0]) == len(angles) + 1
+        if not (is_view and 0 < column < len(cells) and _ANGLE.fullmatch(cells[column])):
             raise FileError(path, f"where view {len(angles) + 1} and its angle are due, it has {line[:40]!r}")
-        angles.append(float(match[2].replace(",", ".")))
+        if len(cells) != len(names) and named not in ([], [0], [1]):
+            raise FileError(
+                path, f"its header names {len(names)} columns, but a line has {len(cells)}: {line[:40]!r}"
+            )
+        angles.append(float(cells[column].replace(",", ".")))
     return np.array(angles)

@@ -117,8 +117,8 @@ def _scanners_file(place: Path, given: ScanMetadata) -> Path | None:
     found = sorted(
         file for file in place.iterdir() if not file.name.startswith(".") and is_scanners_file(file)
     )
-    # NRecon copies the scan's log beside its slices, and Zeiss saves its drift pictures as a scan.
-    found = [file for file in found if not file.stem.lower().endswith(("_rec", "_drift"))] or found
+    # NRecon and CT Pro copy a scan's settings for their own slices, and Zeiss saves its drift as a scan.
+    found = [file for file in found if not file.stem.lower().endswith(("_rec", "_recon", "_drift"))] or found
     if len(found) > 1:
         raise FileError(
             place, f"it holds several scans: {', '.join(file.name for file in found[:6])}. Name one"

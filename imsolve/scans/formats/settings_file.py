@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 
 from ...files.errors import FileError
-from ...files.tables import read_text
+from ...files.text import read_text
 
 LARGEST = 2**24  # Bytes. A scanner's settings take a few thousand.
 
