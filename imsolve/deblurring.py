@@ -11,7 +11,7 @@ import scipy.ndimage
 import torch
 from torch import Tensor
 
-from .core.blurred_pixels import clipped_pixels, gain_and_offset, hot_pixels, with_neighbours
+from .core.blurred_pixels import blank_pixels, clipped_pixels, gain_and_offset, hot_pixels, with_neighbours
 from .core.noise import estimate_noise
 from .core.plug_and_play import sigma_for, weight_for
 from .core.problem import Problem
@@ -27,6 +27,7 @@ from .tuning.pictures import WINDOW, tv_factor, typical_window
 # These were fitted on the first scenes of benchmarks/picture_population.py.
 _TV_FACTOR, _TV_POWER = 0.31, 0.6
 _PLAIN_TV_FACTOR = 0.5  # For volumes and counts.
+_ROUGH = 1e-2  # The tolerance of a fit that only measures the noise.
 _LEAST_NOISE = 2e-3  # Of the image's root mean square: no real blur is known better than this.
 # White noise leaves a residual under its own size. One that is larger shows noise that JPEG or demosaicing
 # has smoothed, which harms as much as white noise of `_COLOURED_HARM` times the residual.
@@ -120,6 +121,8 @@ class Deblurring:
         measured = self._b
         if not measured[self._is_known].any():
             return torch.zeros_like(measured)
+        blank = blank_pixels(self._with_gaps().numpy(force=True))
+        self._leave_out(blank, "blank", int(blank.sum()))
         is_clipped = self._mark_clipped()
         if isinstance(noise, str):
             sharp = self._from_counts(strength)
@@ -130,6 +133,8 @@ class Deblurring:
             sharp = sharp[(slice(None),) * len(self._batch) + tuple(self._frame)]
         if is_clipped.any() and sharp.shape == measured.shape:  # The scene there is at least that bright.
             sharp = torch.where(is_clipped, torch.maximum(sharp, measured / self._gain), sharp)
+        if "blank" in self.findings and sharp.shape == measured.shape:
+            sharp = torch.where(torch.from_numpy(blank).to(sharp.device), 0, sharp)
         return sharp
 
     @property
@@ -206,7 +211,11 @@ class Deblurring:
             raise KeyboardInterrupt
         if result.status == "diverged":
             raise ArithmeticError("the solver diverged")
-        if result.status == "budget-spent" and "epochs" not in self._options:
+        if (
+            result.status == "budget-spent"
+            and "epochs" not in self._options
+            and defaults.get("tol") != _ROUGH
+        ):
             warn(
                 f"the solve had not converged after {result.passes:.0f} passes; give more epochs",
                 stacklevel=2,
@@ -278,7 +287,7 @@ class Deblurring:
         That holds no texture, which the fit explains.
         """
         for revision in range(_MOST_REVISIONS):
-            image = self._by_tv(b, is_known, self._tv_weight(level), tol=1e-2)
+            image = self._by_tv(b, is_known, self._tv_weight(level), tol=_ROUGH)
             residual = float((self._operator(image) - b)[is_known].square().mean().sqrt())
             harm = _COLOURED_HARM * residual if is_smoothed or revision else residual
             if harm < (_SETTLED if revision else _COLOURED) * level:

@@ -31,15 +31,12 @@ _NO_DERIVATIVE = frozenset(
     }
     | {"requires_grad", "grad", "grad_fn", "is_leaf", "_version", "is_complex", "is_floating_point", "is_cpu"}
 )
+_is_tracing = getattr(torch.jit, "is_tracing", bool)  # Later releases of torch have no tracing.
 
 
 def is_transforming() -> bool:
     """Return whether a tensor may carry more than its values and `requires_grad` show."""
-    return (
-        torch._C._are_functorch_transforms_active()
-        or forward_ad._current_level >= 0
-        or torch.jit.is_tracing()
-    )
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0 or _is_tracing()
 
 
 def is_transformed(tensor: Tensor) -> bool:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import torch
@@ -112,6 +113,11 @@ class Denoiser(DenoisingPrior):
         except (IndexError, TypeError, ValueError):
             return None
         return second if second.kind in (second.POSITIONAL_ONLY, second.POSITIONAL_OR_KEYWORD) else None
+
+    def _for_probing(self) -> Self:
+        """Return this denoiser for a trial call, which must not become the warm start that a module keeps."""
+        is_module = isinstance(self.function, torch.nn.Module)
+        return replace(self, function=copy.copy(self.function)) if is_module else self
 
     def _denoise(self, x: Tensor) -> Values:
         if self._gain == 1:

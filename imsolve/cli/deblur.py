@@ -93,6 +93,7 @@ class _Job:
         #: There is one of these for each blur.
         self.findings: list[dict[str, Any]] = []
         self.notes: list[str] = []
+        self._is_series = False
 
     def say(self, *lines: str) -> None:
         for line in lines if not self._options.quiet else ():
@@ -108,6 +109,7 @@ class _Job:
         frames = stacks.read_frames(options.image, self._limit, _VOXEL_BYTES)
         if frames is not None:
             stacks.check_frames_format(options.out)
+            self._is_series = frames.is_series
             sharp = self._sharpened(frames.values if frames.has_channels else frames.values[None], 1)
             stacks.write_frames(draft, frames._replace(values=sharp.reshape(frames.values.shape)))
             return frames.values.shape
@@ -157,6 +159,12 @@ class _Job:
             return [SpaceVaryingBlur.defocus(shape[-2:], *options.defocus, boundary=self._own_boundary)]
         stored = read_psfs(options.psfs, self._limit)
         axes = 3 if len(shape) == 4 and (stored.ndim == 3 or (stored.ndim == 4 and shape[0] > 1)) else 2
+        if axes == 3 and self._is_series:
+            raise FileError(
+                options.image,
+                "its frames follow each other in time, but the PSF is of a volume; give its focal plane, or "
+                "save the stack with its frames as slices",
+            )
         # A grid of PSFs has two more axes than one of them, and channels add one.
         is_for_each = (stored.ndim - axes) % 2 == 1
         try:

@@ -16,6 +16,8 @@ _LEAST_PLATEAU = 8  # So many pixels at the very highest value are no accident.
 # A hot pixel exceeds what the blur allows by this factor, and by so many times the noise.
 _HOT_MARGIN, _HOT_NOISE = 1.5, 10
 _LEVELS, _LEAST_PIXELS = 12, 50  # The noise is measured at so many levels of brightness, if they have pixels.
+# At a blank area's edge, the picture has this share of its level further in, and so many of its usual steps.
+_LEAST_JUMP, _JUMP_OVER_STEPS = 0.7, 5
 _PLANE = (-2, -1)
 
 
@@ -29,6 +31,28 @@ def clipped_pixels(image: Array) -> Array:
         return np.zeros(image.shape, bool)
     # A blurred, noisy picture thins out towards its maximum, so no level there is fuller than the next.
     return (image == highest) & (count > 2 * np.count_nonzero(under == under.max()))
+
+
+def blank_pixels(image: Array) -> Array:
+    """Mark the areas of exact zeros at whose edge the picture jumps, as deskewing and registering leave them.
+
+    No blur leaves such an edge: out of a scene's own black, a picture rises gradually.
+    """
+    is_zero = image == 0
+    cores = scipy.ndimage.minimum_filter(is_zero, 3, axes=_PLANE)
+    if not cores.any():
+        return cores
+    blank = near = scipy.ndimage.binary_propagation(cores, mask=is_zero)
+    rims = []
+    for _ in range(3):
+        wider = with_neighbours(near)
+        rims.append(np.abs(image[wider & ~near & np.isfinite(image)]))
+        near = wider
+    if not (rims[0].size and rims[2].size):
+        return np.zeros(image.shape, bool)
+    steps = np.abs(np.diff(np.where(blank, np.nan, image)))
+    step = np.mean(steps[np.isfinite(steps)]) if np.isfinite(steps).any() else np.inf
+    return blank & (np.median(rims[0]) > max(_LEAST_JUMP * np.median(rims[2]), _JUMP_OVER_STEPS * step))
 
 
 def with_neighbours(marks: Array) -> Array:
@@ -88,7 +112,12 @@ def gain_and_offset(image: Array) -> tuple[float, float] | None:
     # Fourth differences along both axes leave the noise, times 70, and next to nothing of a blurred scene.
     detail = np.diff(np.diff(image, 4, -1), 4, -2) / 70
     means = scipy.ndimage.uniform_filter(np.nan_to_num(image), 5, axes=_PLANE)[..., 2:-2, 2:-2]
+    # Each pixel's variance enters a difference by the square of its coefficient, and so must its brightness.
+    matched = np.nan_to_num(image)
+    for axis in _PLANE:
+        matched = scipy.ndimage.correlate1d(matched, np.array([1, 4, 6, 4, 1]) ** 2 / 70, axis, np.float64)
     is_used = np.isfinite(detail)
+    matched = matched[..., 2:-2, 2:-2][is_used]
     squares, means = detail[is_used].astype(np.float64) ** 2, means[is_used].astype(np.float64)
     if not squares.any():
         return None
@@ -96,9 +125,12 @@ def gain_and_offset(image: Array) -> tuple[float, float] | None:
     span = np.percentile(means, 99.9) - means.min()
     numbers = np.digitize(means, means.min() + span * np.linspace(0, 1, _LEVELS + 1) ** 2)
     parts = (numbers == level for level in range(1, _LEVELS + 1))
-    groups = [(squares[part], means[part]) for part in parts if part.sum() > _LEAST_PIXELS]
-    # The cut keeps a few hot pixels out of a level's variance.
-    variances = np.array([np.mean(np.minimum(one, 16 * one.mean())) for one, _ in groups])
+    groups = [(squares[part], matched[part]) for part in parts if part.sum() > _LEAST_PIXELS]
+    # The cut keeps a few hot pixels out of a level's variance. Between sparse counts nothing varies, and
+    # those pixels must not lower it.
+    variances = np.array(
+        [np.minimum(one, 16 * one.sum() / max(np.count_nonzero(one), 1)).mean() for one, _ in groups]
+    )
     levels, counts = np.array([one.mean() for _, one in groups]), np.array([len(one) for one, _ in groups])
     if np.count_nonzero(variances) > 3:
         # Neighbouring differences share pixels, so only about every eighth is independent.

@@ -35,7 +35,10 @@ def traits_of(prior: DenoisingPrior, shape: Shape, like: Tensor) -> Traits:
         return Traits(prior.needs_sigma)
     if prior.weight is not None and (prior.sigma is not None or not prior.needs_sigma):
         return Traits(prior.needs_sigma)
-    for tried in dict.fromkeys((tuple(min(size, _SIDE) for size in shape), shape)):
+    # A function may keep a warm start for images of one shape, so the test picture has another.
+    side = _SIDE if shape[-1] != _SIDE else 2 * _SIDE
+    small = (*(min(size, _SIDE) for size in shape[:-2]), *[side] * len(shape[-2:]))
+    for tried in (small, shape):
         try:
             return _measured(prior, *_test_picture(tried, like))
         except _REFUSALS:  # It may take only images of its own size. Any other fault shows in the solve.
@@ -45,7 +48,9 @@ def traits_of(prior: DenoisingPrior, shape: Shape, like: Tensor) -> Traits:
 
 def _measured(prior: Denoiser, clean: Tensor, noise: Tensor) -> Traits:
     def denoised(white: float, level: float = _NOISE) -> Tensor:
-        at_level = dataclasses.replace(prior, sigma=white * level if prior.needs_sigma else None)
+        at_level = dataclasses.replace(
+            prior._for_probing(), sigma=white * level if prior.needs_sigma else None
+        )
         return at_level.denoise(white * (clean + noise)) / white
 
     def differ(one: Tensor, other: Tensor) -> bool:
@@ -85,7 +90,7 @@ def _trained_sigma(prior: Denoiser) -> float | None:
     noise = torch.randn(_SIDE, _SIDE, generator=torch.Generator().manual_seed(0))
     images = (levels[:, None, None] * (GREY + noise)).to(weights[0])
     try:
-        left = prior.denoise(images).flatten(1).std(1).cpu() / levels
+        left = prior._for_probing().denoise(images).flatten(1).std(1).cpu() / levels
     except ValueError:  # It takes only images of its own size, or in colour.
         return None
     is_limit = (left[:-6] < 0.2) & (left[6:] > 0.6)

@@ -32,6 +32,8 @@ class Frames(NamedTuple):
     header: Any = None  # FITS's.
     #: ImageJ's voxel size, as arguments of tifffile.
     calibration: dict[str, Any] | None = None
+    #: Whether the frames follow each other in time, and not in depth.
+    is_series: bool = False
 
 
 def _fits() -> Any:
@@ -90,11 +92,15 @@ def read_frames(path: Path, memory_limit: float, value_bytes: int) -> Frames | N
             described = {
                 key: value
                 for key, value in (tiff.imagej_metadata or {}).items()
-                if key in ("spacing", "unit")
+                if key in ("spacing", "unit", "finterval", "tunit")
             }
             calibration = {"resolution": tiff.pages.first.resolution, "metadata": described}
             return Frames(
-                np.moveaxis(values, max(series.axes.find("C"), 0), 0), "C" in series.axes, None, calibration
+                np.moveaxis(values, max(series.axes.find("C"), 0), 0),
+                "C" in series.axes,
+                None,
+                calibration,
+                "T" in series.axes,
             )
 
 
@@ -126,6 +132,7 @@ def write_frames(path: Path, frames: Frames) -> None:
                 if values.ndim == 4
                 else ("C" if frames.has_channels else "Z") * (values.ndim == 3) + "YX"
             )
+            axes = axes.replace("Z", "T") if frames.is_series else axes
             options = frames.calibration or {"metadata": {}}
             metadata = options["metadata"] | {"axes": axes, "format": "imsolve-volume", "version": 1}
             tifffile.imwrite(

@@ -19,6 +19,7 @@ from .plan import Plan
 from .slab import Slab, Workplace, reconstruct_slab
 
 _CONNECT_SECONDS = 15
+_UNPAUSED = 0.75  # By default, Dask pauses a worker at 80% of its limit.
 
 
 def import_dask() -> Any:
@@ -57,6 +58,14 @@ def connected(workers: int | None, scheduler: str | None) -> Iterator[Any]:
 def busiest_machine(client: Any) -> int:
     """Return the most tasks that one machine can run at once."""
     return max(_slots(client).values(), default=1)
+
+
+def memory_for_each(client: Any) -> float:
+    """Return the bytes that any task may take before Dask pauses its worker."""
+    limits = client.run(
+        lambda dask_worker: (dask_worker.memory_manager.memory_limit or math.inf) / dask_worker.state.nthreads
+    )
+    return _UNPAUSED * min(limits.values(), default=math.inf)
 
 
 def machine_count(client: Any) -> int:

@@ -97,6 +97,12 @@ def estimate_field(findings: Findings, plan: Plan, rows: Scan, has_all_rows: boo
     solved = f"it is solved for on {field} x {field} pixels"
     if extent.attenuation:
         warning = truncation_warning(solved if is_solved else "the views were padded")
+        if plan.geometry.is_shifted and not plan.geometry.is_offset:
+            near = min(plan.geometry.centre, plan.geometry.bins - 1 - plan.geometry.centre)
+            warning += (
+                f". The detector is offset, which needs a full turn: more than {near:.0f} bins from the "
+                "axis, some directions were never measured, so the image there may be far off"
+            )
         findings.add("padding", (extent.radius, extent.attenuation), warning=warning)
     is_larger = field > size and is_solved and not extent.attenuation
     findings.add("field", field, f"the object is larger than the image, so {solved}" if is_larger else "")

@@ -34,6 +34,7 @@ from ..scans.steps.zingers import Zingers
 from .constraints import Constraints, region_of
 from .findings import Finding
 from .learning.method import Learned
+from .learning.stored import in_unit
 from .methods import Analytic, Iterative, Method
 from .options import ALL_OPTIONS
 from .priors import PriorFamily
@@ -186,7 +187,8 @@ class Plan:
             return Analytic(constraints, padding, self["filter"])
         if self["method"] == "noise2inverse":
             trained = math.inf if self["network"] is None else len(self["network"]["weights"])
-            return Learned(constraints, padding, int(min(self["rounds"], trained)), self["network"])
+            networks = self["network"] and in_unit(self["network"], self.geometry.unit, self.grid.pixel_size)
+            return Learned(constraints, padding, int(min(self["rounds"], trained)), networks)
         weight = self._number("tv")
         return Iterative(
             constraints,

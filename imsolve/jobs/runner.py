@@ -81,6 +81,9 @@ def run_request(request: Request, out: Path) -> dict[str, Any]:
         if workers is not None:
             cluster.import_dask()
         client = None if scheduler is None else stack.enter_context(cluster.connected(None, scheduler))
+        if client is not None and not client.nthreads():
+            printer(request)[0](f"waiting for workers to join {scheduler}")
+            client.wait_for_workers(1)
         run.find_resources(client, workers or (1 if client is None else cluster.busiest_machine(client)))
         with run.leaving_no_empty_workspace():
             record = run.prepare()
@@ -125,6 +128,10 @@ class _Run:
         self.resources = Resources(self._request.memory_limit, workers, device_bytes, own_device)
         if client is not None:
             self.resources = self.resources._replace(machines=cluster.machine_count(client))
+            allowed = workers * cluster.memory_for_each(client) / 1e9
+            if allowed < self.resources.memory_limit:
+                self._log(f"Dask's workers allow {allowed:.3g} GB on a machine; raise their --memory-limit")
+                self.resources = self.resources._replace(memory_limit=allowed)
 
     def clear(self) -> None:
         """Remove the workspace. On Windows, its decoded copy must no longer be mapped by then."""

@@ -74,7 +74,7 @@ def _asking_tensors(problem: Problem, solver: object, x0: object) -> dict[Tensor
     # What the user's own code reaches by other ways shows only when it runs.
     calls = [("A", problem.operator)] if has_users_code(problem.operator) else []
     if isinstance(denoiser, Denoiser):
-        calls += [("the denoiser", denoiser.denoise)]
+        calls += [("the denoiser", denoiser._for_probing().denoise)]
     for prior in filter(_has_users_code, problem.regulariser.priors):
         calls += [(type(prior).__name__, prior._value)]
         calls += (

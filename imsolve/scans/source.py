@@ -17,7 +17,7 @@ from ..files.errors import FileError, reading
 from ..files.limits import LISTED_NUMBER_BYTES, MEMORY_LIMIT, check_memory, data_bytes
 from ..operators.threads import map_on_threads
 from .counts import filled, line_integrals
-from .formats.raw_scan import Frames, RawScan, Whole, on_its_side, read_part
+from .formats.raw_scan import Frames, NoProjections, RawScan, Whole, on_its_side, read_part
 from .formats.registry import open_raw
 from .geometry.base import as_slice
 from .geometry.build import check_possible, geometry_of
@@ -87,14 +87,23 @@ class Source:
                 f"it holds {self.data.dtype} of shape {shape}; a scan is numbers on two or three axes",
             )
 
-        def frames(stated: str | float | None, own: Any) -> Any:
-            if not isinstance(stated, str):
-                return own if stated is None else np.array(stated)
-            other = open_raw(Path(stated), ScanMetadata(beam="parallel", arc=(0, 1)), memory_limit, files)[1]
+        def frames(kind: str) -> Any:
+            """Return the flats or the darks. A file that is named for them may be another whole scan."""
+            if not isinstance(stated := getattr(known, kind), str):
+                return getattr(raw, kind) if stated is None else np.array(stated)
+            try:
+                other = open_raw(
+                    Path(stated), ScanMetadata(beam="parallel", arc=(0, 1)), memory_limit, files
+                )[1]
+            except NoProjections as error:
+                other = error.references
             self.files |= {Path(stated), *other.files}
-            return on_its_side(other.data) if is_on_its_side else other.data
+            found = other.data if other.flat is None and other.dark is None else getattr(other, kind)
+            if found is None:
+                raise FileError(stated, f"it is a scan that holds no {kind}s")
+            return on_its_side(found) if is_on_its_side else found
 
-        flat, dark = frames(known.flat, raw.flat), frames(known.dark, raw.dark)
+        flat, dark = frames("flat"), frames("dark")
         known = with_listed_path(self.path, known, raw.other_path, memory_limit)
         self._view_axis = view_axis(self.path, shape, known, memory_limit, flat)
         self.row_axis = 1 - self._view_axis

@@ -14,7 +14,7 @@ from ..operators.arguments import Values
 from ..operators.linalg import dot
 from ..operators.notices import warn
 from ..operators.primitives import finite_number, one_of
-from ..priors import TV
+from ..priors import TV, Box
 from .criteria import Discrepancy, HeldOut, Stein
 from .held_views import HeldViews, first_guess, has_views
 from .path import Family
@@ -51,8 +51,7 @@ def choose_weight(
         loss: The loss, as for `solve`.
         noise: The standard deviation of a measurement of weight one, or of each of its two parts, if known.
         method: "sure", "held-out" or "discrepancy". By default it is the discrepancy principle if `noise` is
-            given; SURE for squares and counts; and else held-out measurements. For CT, views are held out,
-            and SURE refines their choice if the residual is white noise.
+            given; SURE for squares and counts; and else held-out measurements. For CT, views are held out.
         progress: Whether to show a bar; by default, on a terminal once the search takes a second.
 
     Returns:
@@ -87,15 +86,7 @@ def choose_weight(
     criterion: Criterion
     if suitable == "held-out" and has_views(problem.data):
         views = _held_views(problem, priors, survey)
-        # Under white noise SURE holds, and is the more exact. The first weight often shows that already.
-        if method == "auto" and views.is_white_at(views.guess):
-            chosen = ChosenWeight(views.guess)
-        else:
-            chosen = search(views, views.guess, progress)
-        if method == "auto" and views.sees_white_noise:
-            criterion = Stein(problem, priors, most_noise=most_noise)
-            criterion.paths += views.paths  # They count towards its passes.
-            chosen = search(criterion, float(chosen), progress)
+        chosen = search(views, views.guess, progress)
     else:
         if suitable == "sure":
             known = noise or (survey.noise if _only_adds_noise(problem, survey) else None)
@@ -143,8 +134,12 @@ def _held_views(
     problem: Problem, priors: Family, survey: NoiseSurvey | None, subsets: int | None = None
 ) -> HeldViews:
     """Return the criterion. With no `survey`, the priors are taken to pull as hard as TV does."""
-    pull = survey and _pull(problem, priors, survey)
-    scale = _pull(problem, TV, survey) / pull if survey and pull else 1.0
+    scale = 1.0
+    if survey is not None:
+        # Constraints clip the probe, so TV is measured beside the same ones.
+        bounds = [one for one in problem.with_priors(priors(1.0)).regulariser.priors if isinstance(one, Box)]
+        pull = _pull(problem, priors, survey)
+        scale = _pull(problem, lambda weight: [TV(weight), *bounds], survey) / pull if pull else 1.0
     return HeldViews(problem.data, priors, scale, subsets)
 
 

@@ -27,7 +27,6 @@ _FEW_VIEWS = 32
 _MARGIN = 1.3
 _LEAST_GAIN = 1.01  # What halving the weight must gain, where few views leave the error's curve flat.
 _MOST_CORRELATION = 0.55
-_WHITE_CORRELATION = 0.1  # Residuals of neighbouring views that correlate less count as independent.
 _MODEL_ERROR, _NOISE_SLACK = 2.5, 1.15
 _SMOOTH_SHARE = 0.3  # Of the rays, in which the noise is measured.
 _LEAST_NOISE = 3e-3  # Of the data's root mean square: no projector matches a scanner better.
@@ -54,8 +53,6 @@ class HeldViews(Criterion):
 
     method = "held-out"
     description = "the error in held-out views"
-    #: After the search, whether the residual looked like independent noise, with no error of the model.
-    sees_white_noise = False
 
     def __init__(self, whole: DataTerm, priors: Family, scale: float, subsets: int | None) -> None:
         self._whole, self._scale = whole, scale
@@ -78,12 +75,6 @@ class HeldViews(Criterion):
         error = self._errors[weight]
         return error / _LEAST_GAIN ** math.log2(weight / self.guess) if self._is_sparse else error
 
-    def is_white_at(self, weight: float) -> bool:
-        """Solve at this weight, and return whether the residual looks like independent noise."""
-        self.score(weight)
-        self.corrected(weight)
-        return self.sees_white_noise
-
     def corrected(self, weight: float) -> float:
         whole, tried = self._whole, sorted(self._details)
         correlation, roughness = (
@@ -99,7 +90,6 @@ class HeldViews(Criterion):
         unexplained = math.sqrt(max(roughness**2 - _NOISE_SLACK * weighted_noise(whole) ** 2, 0))
         density = min(1.0, math.sqrt(whole.operator.row_count / (2 * max(whole.operator.in_shape))))
         least = self._scale * _MODEL_ERROR * density * unexplained * column_length(whole)
-        self.sees_white_noise = correlation < _WHITE_CORRELATION and least < weight / 2
         return max(held_out, least)
 
 

@@ -99,7 +99,11 @@ def test_torchs_transforms_see_the_operator(name):
         )
         < 1e-5
     )
-    assert distance(torch.jit.trace(lambda u: 2 * A(u), x, check_trace=False)(tangent), 2 * A(tangent)) < 1e-6
+    if hasattr(torch.jit, "trace"):
+        assert (
+            distance(torch.jit.trace(lambda u: 2 * A(u), x, check_trace=False)(tangent), 2 * A(tangent))
+            < 1e-6
+        )
     y = A(x.clone().requires_grad_())
     y -= 1
     assert distance(y.detach(), A(x) - 1) < 1e-6

@@ -18,6 +18,13 @@ _LARGEST_TOP = 128  # The pyramid ends with the first level that has no longer s
 _ALL_CHUNKS = {"write_empty_chunks": True}  # Zarr reads a lost chunk as zeros, so we leave none out.
 
 
+def _store(path: Path) -> Any:
+    """Return the store in this folder. A name alone would be taken for an address if it held "::"."""
+    from zarr.storage import LocalStore
+
+    return LocalStore(path)
+
+
 def _pyramid(grid: Grid) -> list[tuple[tuple[int, ...], Any]]:
     """Return each level's shape, and how many of the finest voxels one of its own joins along each axis."""
     levels = [(grid.shape, np.ones(len(grid.shape), int))]
@@ -41,7 +48,7 @@ def create_zarr(path: Path, layout: Layout) -> int:
         return {"shape": shape, "chunks": chunks, "dtype": layout.stored_type, "dimension_names": names}
 
     if not is_ome(path):
-        zarr.create_array(path, attributes=notes, **form(grid.shape))
+        zarr.create_array(_store(path), attributes=notes, **form(grid.shape))
         return 0
     unit = {"unit": OME_UNITS[grid.unit][1]} if grid.unit in OME_UNITS else {}
     datasets = []
@@ -54,7 +61,7 @@ def create_zarr(path: Path, layout: Layout) -> int:
         datasets.append({"path": str(number), "coordinateTransformations": placing})
     image = {"axes": [{"name": name, "type": "space", **unit} for name in names], "datasets": datasets}
     group = zarr.create_group(
-        str(path), attributes=notes | {"ome": {"version": "0.5", "multiscales": [image]}}
+        _store(path), attributes=notes | {"ome": {"version": "0.5", "multiscales": [image]}}
     )
     for number, (shape, _) in enumerate(_pyramid(grid)):
         group.create_array(str(number), **form(shape))
@@ -64,7 +71,7 @@ def create_zarr(path: Path, layout: Layout) -> int:
 def finest_array(path: Path, mode: Any = "r+") -> Any:
     import zarr
 
-    node = zarr.open(path, mode=mode)
+    node = zarr.open(_store(path), mode=mode)
     return node["0"] if isinstance(node, zarr.Group) else node
 
 
@@ -78,7 +85,7 @@ def complete_zarr(path: Path, layout: Layout) -> None:
     """Add the record, and fill each level of the pyramid with the means of the level below."""
     import zarr
 
-    node: Any = zarr.open(path, mode="r+")
+    node: Any = zarr.open(_store(path), mode="r+")
     if layout.record is not None:
         node.attrs[RECORD_KEY] = layout.record
     for number in range(1, len(_pyramid(layout.grid)) if is_ome(path) else 0):
@@ -125,7 +132,7 @@ def _ome_grid(path: Path, image: Any, shape: tuple[int, ...], names: list[str]) 
 def open_zarr(path: Path) -> Iterator[StoredVolume]:
     import zarr
 
-    node: Any = zarr.open(path, mode="r")
+    node: Any = zarr.open(_store(path), mode="r")
     notes = dict(node.attrs)
     if isinstance(node, zarr.Group) and _multiscale(node) is None and "0" in node:
         node = node["0"]  # Bio-Formats puts each image into a group of its own.

@@ -78,4 +78,4 @@ def fit_networks(
                     break
                 least_misfit = min(misfit, least_misfit)
             weights.append(network.to_bytes())
-    return stored_networks(mean, scale, weights)
+    return stored_networks(mean, scale, weights, plan.geometry.unit, plan.grid.pixel_size)

@@ -14,7 +14,7 @@ from ...files.hdf5 import Tree, attribute, follow
 from ...files.units import millimetres, radians
 from ..metadata import ScanMetadata
 from .quantities import angle_keys, length_in_mm, number, unit_of
-from .raw_scan import Frames, RawScan, decoded_extent
+from .raw_scan import Frames, NoProjections, RawScan, decoded_extent
 
 _PROJECTION, _FLAT, _DARK = range(3)  # NXtomo's image keys. Frames with any other are left out.
 _CONE_HALF_ANGLE = 0.01  # Radians. A synchrotron's source distance gives a hundredth of this.
@@ -55,7 +55,11 @@ def read_nexus(
     image_keys = scan.image_keys()
     is_view = image_keys == _PROJECTION
     if not is_view.any():
-        raise FileError(tree.file, "its image_key marks no frame as a projection")
+        error = NoProjections(tree.file, "its image_key marks no frame as a projection")
+        error.references = RawScan(
+            None, ScanMetadata(), *(_frames(scan.stack, image_keys == key) for key in (_FLAT, _DARK))
+        )
+        raise error
     angles = scan.angles(is_view) if given.angles is None and given.arc is None else None
     keys = angle_keys(
         tree, angles, given, is_view if angles is not None and angles.size == len(is_view) else slice(None)

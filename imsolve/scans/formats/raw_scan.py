@@ -12,6 +12,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ...files.errors import FileError
 from ..metadata import ScanMetadata
 
 
@@ -132,3 +133,9 @@ def on_its_side(array: Any) -> Any:
     turned = Frames((views, columns, rows), array.dtype, read, columns)
     turned.held_bytes = getattr(array, "held_bytes", 0) + 2 * rows * columns * array.dtype.itemsize
     return turned
+
+
+class NoProjections(FileError):
+    """A file holds only flats or darks. Those `references` may still serve another scan."""
+
+    references: RawScan

@@ -103,8 +103,12 @@ class Geometry(abc.ABC):
     @property
     def is_offset(self) -> bool:
         """Whether the detector is shifted to one side on purpose, to see a wider field on a full turn."""
-        is_full_turn = covered_arc(self.angles)[1] == 2 * math.pi
-        return is_full_turn and abs(self.centre - (self.bins - 1) / 2) > _OFFSET * self.bins
+        return self.is_shifted and covered_arc(self.angles)[1] == 2 * math.pi
+
+    @property
+    def is_shifted(self) -> bool:
+        """Whether the axis lies far from the detector's middle."""
+        return abs(self.centre - (self.bins - 1) / 2) > _OFFSET * self.bins
 
     @property
     def unwound_angles(self) -> Array:

@@ -73,11 +73,20 @@ class PathGeometry(VolumeGeometry):
         distance, _, row = np.einsum("vij,vpj->ivp", matrices, points - sources[:, None])
         return row / np.where(distance > 0, distance, np.nan) + (self.rows - 1) / 2
 
+    def _check_sees_origin(self) -> None:
+        if not (np.abs(self._rows_of(np.zeros((1, 3))) - (self.rows - 1) / 2) <= self.rows / 2).any():
+            middle = self.vectors()[:, [2, 5]].mean()
+            raise ValueError(
+                "the volume is centred on the origin, but no view sees that; the path lies round "
+                f"z = {middle:.6g}, so subtract that from the heights of the sources and the detectors"
+            )
+
     def seen_depth(self, pixel_size: float) -> int:
         """Count the slices whose point on the axis is in half as many views as the best point, or more.
 
         For a helix that is the source's travel, without the ends that are seen from too few directions.
         """
+        self._check_sees_origin()
         height = self.rows * self.row_spacing / self.magnification
         faced = self.poses()[:, 1, 2]
         travel = 0.0 if self.listed is None and self.heights is None else float(np.abs(faced).max())
@@ -125,6 +134,7 @@ class PathGeometry(VolumeGeometry):
 
     def sample_footprints(self, grid: VoxelGrid, rows: list[int], reach: int) -> list[Footprint]:
         """No band of rows sees a slice from all sides, so the sample is all that sees the middle slice."""
+        self._check_sees_origin()
         return [self.footprint(grid, range(grid.depth // 2, grid.depth // 2 + 1), 0)]
 
     def check_invertible(self, grid: VoxelGrid) -> None:
