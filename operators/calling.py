@@ -180,7 +180,7 @@ def public(method: Callable[..., Tensor], is_adjoint: bool) -> Callable[..., Any
                     learned[f"a tensor of shape {tuple(found.args[0].shape)}"] = found.args[0]
             # Autograd follows the method itself, and so reaches its tensors.
             result = on_stack(self, stack, torch.is_grad_enabled())
-            if asks(result) or not asks(stack):
+            if asks(result) or not self._runs_users_code:
                 return result
             reason = f"no gradient reaches {', '.join(learned)}, since {type(self).__name__} leaves torch"
             unwatched = Linear.apply(

@@ -41,10 +41,13 @@ def is_transforming() -> bool:
 
 def is_transformed(tensor: Tensor) -> bool:
     """Return whether forward mode or `torch.func` follows this tensor."""
-    return is_transforming() and (
-        torch._C._functorch.is_functorch_wrapped_tensor(tensor)
-        or forward_ad.unpack_dual(tensor).tangent is not None
-    )
+    if not is_transforming():
+        return False
+    with forward_ad._set_fwd_grad_enabled(True):  # Inside an autograd function, tangents are hidden.
+        return (
+            torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+            or forward_ad.unpack_dual(tensor).tangent is not None
+        )
 
 
 def asks(value: object) -> bool:

@@ -132,7 +132,9 @@ def _lanczos(
     # The mean helps imaging operators, whose top eigenvector is smooth; the noise serves all others.
     noise = torch.randn(operator.in_shape, generator=torch.Generator().manual_seed(0), dtype=torch.float32)
     if operator.is_complex[0]:
-        noise = torch.complex(noise, torch.randn(noise.shape, generator=torch.Generator().manual_seed(1)))
+        noise = torch.complex(
+            noise, torch.randn(noise.shape, dtype=noise.dtype, generator=torch.Generator().manual_seed(1))
+        )
     vector, roots = (
         (noise + 2).to(like.device, number_type(like.dtype, noise.is_complex())),
         None if metric is None else metric.sqrt(),

@@ -49,7 +49,7 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError(f"--noise must be a number or poisson, not {options.noise!r}")
     options.device = checked_device(options.device)
     inputs = [path for path in (given, options.image, options.psfs) if path is not None]
-    destination = Destination(options.out, inputs, options.overwrite)
+    destination = Destination(options.out, inputs, options.overwrite, is_photograph=True)
     job, log = _Job(options), WarningLog()
     with destination.claimed():
         destination.check()

@@ -22,9 +22,9 @@ _REFUSALS = RuntimeError, ValueError, IndexError, AssertionError, TypeError
 
 class Traits(NamedTuple):
     uses_level: bool
-    #: The value of white in the pictures that it denoises best, unless all units suit it alike.
+    #: If it does, the white of the pictures that it denoises best, unless all units suit it alike.
     white: float | None = None
-    #: The one level of noise that it was trained on, if it shows one.
+    #: If not, the one level of noise that it was made for, if it shows one.
     trained_sigma: float | None = None
 
 
@@ -56,18 +56,20 @@ def _measured(prior: Denoiser, clean: Tensor, noise: Tensor) -> Traits:
     def differ(one: Tensor, other: Tensor) -> bool:
         return not (one - other).norm() <= 1e-3 * noise.norm()
 
-    usual, bright = denoised(1.0), denoised(256.0)
-    uses_level = prior.needs_sigma and (
-        differ(usual, denoised(1.0, _NOISE / 4)) or differ(bright, denoised(256.0, _NOISE / 4))
+    usual = denoised(1.0)
+    uses_level = prior.needs_sigma and any(
+        differ(denoised(white), denoised(white, _NOISE / 4)) for white in (1, 256)
     )
-    if not differ(usual, bright):
+    if not any(differ(usual, denoised(white)) for white in (2.0**-10, 2.0**16)):
         return Traits(uses_level)
     if not uses_level and (trained := _trained_sigma(prior)):
         return Traits(False, trained_sigma=trained)
     left = {white: float((denoised(white) - clean).norm() / noise.norm()) for white in _WHITES.tolist()}
     left = {white: share if math.isfinite(share) else math.inf for white, share in left.items()}
     best = min(left, key=lambda white: left[white] * (_CLEARLY_BETTER if white == 1 else 1))
-    return Traits(uses_level, best if left[best] < _MOST_LEFT else None)
+    if left[best] >= _MOST_LEFT:
+        return Traits(uses_level)
+    return Traits(True, white=best) if uses_level else Traits(False, trained_sigma=_NOISE * best)
 
 
 def _test_picture(shape: Shape, like: Tensor) -> tuple[Tensor, Tensor]:

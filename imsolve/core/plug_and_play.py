@@ -84,7 +84,7 @@ class PlugIn:
         self._sees_detail = False
         self._raised_by = 1.0
         self._trained_sigma = traits.trained_sigma if prior.weight is None else None
-        if traits.white is not None and (traits.uses_level or prior.weight is None):
+        if traits.white is not None:
             # The denoiser gets the image in the unit that suits it, so the result does not depend on ours.
             values = survey().image.abs().flatten()
             peak = float(values.kthvalue(math.ceil(_PEAK_QUANTILE * len(values))).values)

@@ -29,11 +29,18 @@ class Destination:
     """An image with its record, and with the `drawings` beside it: "preview", "report" or none."""
 
     def __init__(
-        self, out: Path, inputs: Collection[Path], overwrite: bool, drawings: Collection[str] = ()
+        self,
+        out: Path,
+        inputs: Collection[Path],
+        overwrite: bool,
+        drawings: Collection[str] = (),
+        *,
+        is_photograph: bool = False,
     ) -> None:
         self.out = out
         self.overwrite = overwrite
         self._drawings = drawings
+        self._is_photograph = is_photograph
         self._inputs: set[Path] = set()
         self._checksums: dict[tuple[Any, ...], str] = {}
         #: The folder in which files are written before they take their places.
@@ -47,7 +54,7 @@ class Destination:
         """Refuse a place that cannot be written, or that holds one of these inputs."""
         self._inputs.update(inputs)
         check_destination(self.out, self._inputs)
-        for path in self._beside(companions(self.out)):
+        for path in self._beside(companions(self.out, self._is_photograph)):
             check_destination(path, self._inputs)
         if self.out.is_dir():
             _check_is_volume(self.out)
@@ -70,14 +77,14 @@ class Destination:
 
     def check(self, *, keeps_image: bool = False) -> None:
         """Refuse to go on if a file that would be replaced is not ours."""
-        paths = companions(self.out)
+        paths = companions(self.out, self._is_photograph)
         taken = [*([] if keeps_image else files_of(self.out)), *filter(Path.exists, self._beside(paths))]
         if not self.overwrite and (foreign := set(taken) - self._ours(paths)):
             raise not_ours(min(foreign))
 
     def holds(self, record: dict[str, Any]) -> bool:
         """Return whether the image is whole, and as its `record` lists it."""
-        paths, present = companions(self.out), files_of(self.out)
+        paths, present = companions(self.out, self._is_photograph), files_of(self.out)
         if not lists_files(record):
             return bool(present) and set(present) <= files_proven_by(record, paths.record, self.out)
         listed = {
@@ -102,7 +109,7 @@ class Destination:
         with owning(self.out.with_name(f"{stem_of(self.out)}.json"), _RECORD_PATIENCE):
             self.spare(())
             self.check(keeps_image=not image)  # Files may have come or changed during a long run.
-            paths = companions(self.out)
+            paths = companions(self.out, self._is_photograph)
             ours = self._ours(paths)
             moves = {self.out.with_name(name): draft for name, draft in image.items()}
             moves |= {getattr(paths, kind): draft for kind, draft in drawings.items()}

@@ -120,8 +120,11 @@ class Companions(NamedTuple):
         return self.record.with_name(f"{self.record.stem}_report.png")
 
 
-def companions(out: Path) -> Companions:
-    """Name the files beside `out`: x.json for x.tif, or x.tif.json where x.json is another image's record."""
+def companions(out: Path, may_be_taken: bool = False) -> Companions:
+    """Name the files beside `out`: x.json for x.tif, or x.tif.json where x.json is another image's record.
+
+    Photographs often have another program's x.json, so for them that name `may_be_taken` by anything.
+    """
     stems = (out.name,) if out.with_name(f"{out.name}.json").exists() else (stem_of(out), out.name)
     for stem in stems:
         path = out.with_name(f"{stem}.json")
@@ -137,6 +140,8 @@ def companions(out: Path) -> Companions:
                 if contents["image"]["file"] == out.name:
                     return Companions(path, preview, contents, earlier)
         except FileError:
+            if may_be_taken and stem != out.name:
+                continue
             raise ValueError(
                 f"the run's record would replace {path}, which is not one; change --out"
             ) from None

@@ -4,7 +4,9 @@ import pytest
 from imsolve.files.matrices import read_regression
 from imsolve.files.tables import read_column, read_table
 from imsolve.scans.angles import listed_angles
+from imsolve.scans.formats.nikon import _listed_angles
 from imsolve.scans.metadata import ScanMetadata
+from imsolve.scans.shift_table import read_shifts
 
 TABLE = [[1.5, -2, 1234.25], [0.125, 4e-3, 6]]
 
@@ -122,3 +124,36 @@ def test_a_comma_between_quoted_cells_is_no_decimal_mark(saved):
 def test_a_damaged_list_of_angles_is_refused(saved, text, cause):
     with pytest.raises(ValueError, match=cause):
         listed_angles(ScanMetadata(angles=str(saved(text))), 1e9)
+
+
+@pytest.mark.parametrize("header", ["view,angle", "# view,angle", "view, angle"])
+def test_whole_degrees_beside_their_views(saved, header):
+    file = saved(header + "".join(f"\n{view},{2 * view}" for view in range(9)))
+    assert read_column(file, "angle", "angle")[0].tolist() == list(range(0, 18, 2))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [("0,0\n1,2\n2,4\n3,6", "two whole numbers, or one"), ("0,1,2\n3,4,5", "counts 0, 1, 2")],
+)
+def test_an_ambiguous_table_is_named(saved, text, cause):
+    with pytest.raises(ValueError, match=cause):
+        read_table(saved(text), vector=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("view,dy\n0,0.5\n1,1.5\n2,2.5", [[0, 0.5], [0, 1.5], [0, 2.5]]),
+        ("dy;dx\n1;0\n2;1\n4;2", [[0, 1], [1, 2], [2, 4]]),
+        ("file,shift\na.tif,0.5\nb.tif,-1\nc.tif,2", [[0.5, 0], [-1, 0], [2, 0]]),
+        ("view,dx,dy\n0,1,2\n1,0,0\n2,3,1", [[1, 2], [0, 0], [3, 1]]),
+    ],
+)
+def test_shifts_go_by_their_columns_names(saved, text, expected):
+    assert read_shifts(saved(text)).tolist() == expected
+
+
+def test_nikons_angles_go_by_their_columns_name(saved):
+    text = "Projection\tTime(s)\tAngle(deg)\tCurrent\n1\t5\t0.0\t9\n2\t7\t1.5\t9\n"
+    assert _listed_angles(saved(text)).tolist() == [0, 1.5]

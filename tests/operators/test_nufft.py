@@ -134,3 +134,59 @@ def test_barts_first_dimension_runs_fastest(tmp_path):
     (tmp_path / "k.1.cfl").write_bytes(values.tobytes()[:-8])
     with pytest.raises(ValueError, match="its size"):
         read_cfl(tmp_path / "k.1")
+
+
+def check_side(side, dtype):
+    random = np.random.default_rng(side)
+    image, points = complex_noise(random, side, side), random.uniform(-side / 2, side / 2, (60, 2))
+    rows, columns = (np.exp(-2j * np.pi * np.outer(k, np.arange(side) - side // 2) / side) for k in points.T)
+    A, b = NUFFT((side, side), points).to(dtype), ((rows @ image) * columns).sum(1) / side
+    assert distance(A(image), b) < (1e-4 if dtype == torch.float32 else 1e-8)
+    result = imsolve.solve(A, b, TV(1e-4), epochs=2, tol=0)
+    assert result.objective < np.sum(np.abs(b) ** 2) / 2
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("side", [8, 168, 192, 335, 336, 384, 385])
+def test_sides_at_the_limits_of_single_precision(side, dtype):
+    check_side(side, dtype)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_every_side(dtype):
+    for side in range(8, 521):
+        check_side(side, dtype)
+
+
+@pytest.mark.parametrize("side", [16, 128])
+def test_points_in_another_unit_are_named(side):
+    points = np.linspace(-0.5, 0.5, 33)[:, None] * [1, 0.3]
+    for factor in (1, 2, 2 * np.pi, 4 * side):
+        with pytest.warns(UserWarning, match="another unit"):
+            NUFFT((side, side), factor * points)
+    with warnings.catch_warnings(action="error"):
+        NUFFT((side, side), side * points).partition(33, "contiguous")[16](np.ones((side, side)))
+
+
+@pytest.mark.parametrize("coils", [4, 12])
+def test_coils_on_another_axis_are_named(coils):
+    maps = sigpy.mri.birdcage_maps((coils, 48, 48))
+    kspace = FFT((48, 48))(maps * head_slice(48))
+    for axis in (1, 2):
+        with pytest.raises(ValueError, match=f"coils seem to lie along axis {axis}"):
+            coil_maps(np.moveaxis(kspace, 0, axis))
+        with pytest.raises(ValueError, match=f"coils seem to lie along axis {axis}"):
+            Sense(np.moveaxis(maps, 0, axis), 1)
+    with pytest.raises(ValueError, match="no axis of coils"):
+        coil_maps(kspace[0])
+    with pytest.raises(ValueError, match="frames and coils"):
+        coil_maps(np.stack([kspace] * 3))
+
+
+def test_barts_frames_never_stand_in_for_coils(tmp_path):
+    np.ones(60, "c8").tofile(tmp_path / "k.cfl")
+    (tmp_path / "k.hdr").write_text("# Dimensions\n5 4 1 1 1 1 1 1 1 1 3\n")
+    assert read_cfl(tmp_path / "k").shape == (3, 1, 4, 5)
+    (tmp_path / "k.hdr").write_text("# Dimensions\n10 6\n")
+    assert read_cfl(tmp_path / "k", coils=True).shape == (1, 6, 10)

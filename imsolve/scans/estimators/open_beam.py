@@ -49,8 +49,11 @@ class Air(NamedTuple):
         """
         if depth <= 0:
             return False
-        slope = self.least_slope if depth < _DARKEST_AIR * self.contrast else self.most_slope
-        return depth > _DEEPEST_AIR or slope > _SLOPE_OF_AN_OBJECT * depth or not self.surrounds_object
+        if depth > min(_DEEPEST_AIR, self.contrast) or not self.surrounds_object:
+            return True
+        if depth < _DARKEST_AIR * self.contrast:
+            return self.least_slope > _SLOPE_OF_AN_OBJECT * depth
+        return self.least_slope > 0 or self.most_slope > _SLOPE_OF_AN_OBJECT * depth
 
 
 def air_level(counts: Array) -> float:
