@@ -130,6 +130,7 @@ class Derived:
         if any(source.requires_grad for source in sources) or is_transforming():
             self._kept.clear()
             return make()
+        value: Any
         stamps, value = self._kept.get(key, ((), None))
         if not (stamps and all(map(_is_as_stamped, sources, stamps))):
             with torch.inference_mode(False):
@@ -170,7 +171,9 @@ class _Refusal(torch.autograd.Function):
     def backward(context: Any, *_: Tensor) -> Any:
         raise RuntimeError(context.reason)
 
-    jvp = backward
+    @staticmethod
+    def jvp(context: Any, *_: Any) -> Any:
+        raise RuntimeError(context.reason)
 
 
 def refusing(result: Tensor, tensors: Sequence[Tensor], reason: str) -> Tensor:

@@ -75,7 +75,10 @@ def _measured(prior: Denoiser, clean: Tensor, noise: Tensor) -> Traits:
 def _test_picture(shape: Shape, like: Tensor) -> tuple[Tensor, Tensor]:
     """Return a bright box on a dark ground, and noise for it."""
     clean = torch.full(shape, 0.25).to(like)
-    clean[(..., *(slice(size // 4, size - size // 4) for size in shape[-2:]))] = 0.75
+    box = clean
+    for axis in range(len(shape))[-2:]:
+        box = box.narrow(axis, shape[axis] // 4, shape[axis] // 2)
+    box.fill_(0.75)
     noise = torch.randn(shape, dtype=like.dtype, generator=torch.Generator().manual_seed(0))
     return clean, _NOISE * noise.to(like.device)
 

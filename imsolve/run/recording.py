@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -72,7 +72,9 @@ def _asking_tensors(problem: Problem, solver: object, x0: object) -> dict[Tensor
     named = [pair for name, holder in holders.items() for pair in _held(name, holder)]
     named += [pair for term in terms for pair in _held(type(term).__name__, term)]
     # What the user's own code reaches by other ways shows only when it runs.
-    calls = [("A", problem.operator)] if has_users_code(problem.operator) else []
+    calls: list[tuple[str, Callable[[Tensor], object]]] = (
+        [("A", problem.operator)] if has_users_code(problem.operator) else []
+    )
     if isinstance(denoiser, Denoiser):
         calls += [("the denoiser", denoiser._for_probing().denoise)]
     for prior in filter(_has_users_code, problem.regulariser.priors):

@@ -144,7 +144,8 @@ def _series(path: Path) -> tuple[Any, list[_Frame]]:
     files = files_of(path)
     if path.is_dir():
         files = [one for one in members(path) if suffix_of(one) == ".dcm" or is_dicom(one)]
-    headers, frames = {}, []
+    headers = {}
+    frames: list[_Frame] = []
     for file in files:
         with reading(file, "a DICOM image"):
             header = pydicom.dcmread(file, stop_before_pixels=True)

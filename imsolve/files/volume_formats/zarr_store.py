@@ -41,7 +41,7 @@ def create_zarr(path: Path, layout: Layout) -> int:
 
     grid = layout.grid
     names = list(grid.axes.lower())
-    notes = layout.notes() | {"voxel_size": grid.voxel_size, "has_all_chunks": True}
+    notes: dict[str, Any] = layout.notes() | {"voxel_size": grid.voxel_size, "has_all_chunks": True}
 
     def form(shape: tuple[int, ...]) -> dict[str, Any]:
         chunks = (1, *shape[-2:])[-len(names) :]

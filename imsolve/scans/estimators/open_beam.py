@@ -49,7 +49,7 @@ class Air(NamedTuple):
         """
         if depth <= 0:
             return False
-        if depth > min(_DEEPEST_AIR, self.contrast) or not self.surrounds_object:
+        if depth > _DEEPEST_AIR or self.levels.min() > self.contrast or not self.surrounds_object:
             return True
         if depth < _DARKEST_AIR * self.contrast:
             return self.least_slope > _SLOPE_OF_AN_OBJECT * depth

@@ -56,9 +56,8 @@ def read_nexus(
     is_view = image_keys == _PROJECTION
     if not is_view.any():
         error = NoProjections(tree.file, "its image_key marks no frame as a projection")
-        error.references = RawScan(
-            None, ScanMetadata(), *(_frames(scan.stack, image_keys == key) for key in (_FLAT, _DARK))
-        )
+        flat, dark = (_frames(scan.stack, image_keys == key) for key in (_FLAT, _DARK))
+        error.references = RawScan(None, ScanMetadata(), flat, dark)
         raise error
     angles = scan.angles(is_view) if given.angles is None and given.arc is None else None
     keys = angle_keys(
