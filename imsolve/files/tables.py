@@ -81,7 +81,13 @@ def read_numeric_columns(path: str | os.PathLike[str]) -> tuple[Array, list[str]
     """Return the columns that hold numbers, and their names, which may be empty."""
     with reading(path, "a table of numbers") as file:
         rows, names = _rows(file, "any")
-        kept = [at for at in range(len(rows[0][1])) if any(_is_number(cells[at]) for _, cells in rows)]
+        columns = enumerate(zip(*(cells for _, cells in rows), strict=True))
+        # An empty column stays if it has a name, so that what is missing there shows.
+        kept = [
+            at
+            for at, cells in columns
+            if any(map(_is_number, cells)) or (names and names[at] and not any(cells))
+        ]
         values = _values(file, [(line, [cells[at] for at in kept]) for line, cells in rows], False)
         return values, [names[at] if names else "" for at in kept]
 

@@ -53,7 +53,9 @@ def _by_names(table: Array, names: list[str]) -> Array:
     if not across and not along:
         return checked_shifts(table)
     others = [
-        at for at in range(len(names)) if at not in across + along and (np.diff(table[:, at]) != 1).any()
+        at
+        for at in range(len(names))
+        if at not in across + along and np.isfinite(table[:, at]).any() and (np.diff(table[:, at]) != 1).any()
     ]
     if len(across) > 1 or len(along) > 1 or across == along or (others and not (across and along)):
         raise ValueError(

@@ -157,3 +157,5 @@ def test_shifts_go_by_their_columns_names(saved, text, expected):
 def test_nikons_angles_go_by_their_columns_name(saved):
     text = "Projection\tTime(s)\tAngle(deg)\tCurrent\n1\t5\t0.0\t9\n2\t7\t1.5\t9\n"
     assert _listed_angles(saved(text)).tolist() == [0, 1.5]
+    with pytest.raises(ValueError, match="view 1 and its angle"):
+        _listed_angles(saved("Projection\tAngle(deg)\tTime(s)\n1\t\t5\n"))

@@ -112,14 +112,18 @@ def _listed_angles(path: Path) -> Any:
     with reading(path, "a list of angles") as file:
         if file.stat().st_size > LARGEST:
             raise FileError(file, "it is too large to be a list of angles")
-        lines = [text for line in read_text(file).splitlines() if (text := line.strip().strip("\x1a"))]
+        lines = [
+            text
+            for line in read_text(file).splitlines()
+            if (text := line.replace('"', "").strip().strip("\x1a"))
+        ]
     first = next((at + 1 for at, line in enumerate(lines) if "angle" in line.lower()), 0)
     angles: list[float] = []
     header = lines[first - 1] if first else ""
     names = re.split(r"\s*[\t;]\s*" if re.search("[\t;]", header) else r"\s+(?![(\[])", header)
     named = [at for at, name in enumerate(names) if "angle" in name.lower()]
     for line in lines[first:]:
-        cells = re.split(r"[\s;]+", re.sub(r"^(\d+):", r"\1 ", line))
+        cells = re.split(r" *[\t;] *| +", re.sub(r"^(\d+):\s*", r"\1 ", line))
         column = named[0] if len(named) == 1 and len(names) == len(cells) else 1
         is_view = cells[0].isdecimal() and int(cells[0]) == len(angles) + 1
         if not (is_view and 0 < column < len(cells) and _ANGLE.fullmatch(cells[column])):
