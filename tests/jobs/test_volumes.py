@@ -136,7 +136,9 @@ def test_ctrl_c_keeps_the_image_and_resume_finishes_it(cli, scan, monkeypatch):
     command = "ct", scan, "--slices", 0, *FLAGS
     cli(*command, "--out", "whole.npy")
     with monkeypatch.context() as patch:
-        patch.setattr("imsolve.solving.finish", lambda run, _, progress: finish(run, interrupt, progress))
+        patch.setattr(
+            "imsolve.solving.finish", lambda run, _, bar, **more: finish(run, interrupt, bar, **more)
+        )
         assert "x.npy holds the image so far" in cli(*command, "--out", "x.npy", fails=True)
     assert 0 < distance(np.load("x.npy"), np.load("whole.npy")) < 0.1
     cli(*command, "--out", "x.npy", "--resume")
@@ -146,6 +148,24 @@ def test_ctrl_c_keeps_the_image_and_resume_finishes_it(cli, scan, monkeypatch):
 def test_a_local_cluster(cli, scan, unbroken):
     pytest.importorskip("distributed")
     cli("ct", scan, "--out", "v.npy", "--workers", 2, *FLAGS)
+    assert distance(np.load("v.npy"), unbroken) < 1e-5
+
+
+def test_the_run_waits_for_workers_and_keeps_within_their_memory(cli, scan, unbroken):
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": "2GB"}
+    with distributed.LocalCluster(n_workers=0, threads_per_worker=1, **options) as cluster:
+        threading.Timer(2, cluster.scale, [1]).start()
+        printed = cli(
+            "ct",
+            scan,
+            "--out",
+            "v.npy",
+            "--scheduler",
+            cluster.scheduler_address,
+            *(flag for flag in FLAGS if flag != "--quiet"),
+        )
+    assert "waiting for workers" in printed and "allow 1.5 GB" in printed
     assert distance(np.load("v.npy"), unbroken) < 1e-5
 
 
@@ -186,7 +206,7 @@ def test_a_run_that_is_cut_off_at_its_record_loses_only_the_damaged_slab(
         raise OSError("cut off")
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="cut off"):
-        patch.setattr("imsolve.jobs.results.write_record", cut_off)
+        patch.setattr("imsolve.jobs.destination.record_text", cut_off)
         imsolve.reconstruct(scan, out, **SETTINGS)
     if out.is_dir():
         (out / "c/3/0/0").write_bytes(b"damaged")
@@ -195,7 +215,9 @@ def test_a_run_that_is_cut_off_at_its_record_loses_only_the_damaged_slab(
     monkeypatch.setattr(
         runner, "reconstruct_slab", lambda *task: solved.append(task[2]) or slab.reconstruct_slab(*task)
     )
-    imsolve.reconstruct(scan, out, resume=True, **SETTINGS)
+    with pytest.raises(ValueError, match="has been changed"):
+        imsolve.reconstruct(scan, out, resume=True, **SETTINGS)
+    imsolve.reconstruct(scan, out, resume=True, overwrite=True, **SETTINGS)
     readers = {
         ".npy": np.load,
         ".tif": tifffile.imread,

@@ -55,7 +55,7 @@ def test_a_sparse_signal_under_a_random_matrix():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("asked", "used"), [("held-out", "held-out"), ("auto", "sure")])
+@pytest.mark.parametrize(("asked", "used"), [("held-out", "held-out"), ("auto", "held-out")])
 def test_ct_with_white_noise(asked, used):
     A = ParallelBeam(SHAPE, np.arange(40) * np.pi / 40, 70)
     lost, method = loss_in_db(A, noisy(A, 0.7), HaarL1, method=asked)
