@@ -77,7 +77,7 @@ def cost() -> str:
     gains[tuple(random.integers(0, side, (2, 200)))] = 0.5
     keys = {"source_origin": 3 * side, "source_detector": 6 * side, "detector_spacing": 2, "method": "fbp"}
     # With these, no fault is looked for and none is corrected.
-    bare = "import imsolve.jobs.planning as p; p.calibrated = lambda source, **_: source; "
+    bare = "import imsolve.ct.survey.stages as p; p.calibrated = lambda source, **_: source; "
     bare += "p.estimate_detector = lambda *_: None"
     seconds: dict[str, tuple[float, str]] = {}
     with tempfile.TemporaryDirectory() as folder:

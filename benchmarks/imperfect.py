@@ -16,12 +16,12 @@ from reference import public_data
 from timing import table
 
 import imsolve
+from imsolve.ct.api import planned
+from imsolve.ct.request import make_request
+from imsolve.ct.survey.fit_check import coarse_misfit
+from imsolve.ct.survey.headers import open_request
+from imsolve.ct.survey.stages import read_spread_rows
 from imsolve.data import head_slice
-from imsolve.jobs.api import planned
-from imsolve.jobs.drafting import open_request
-from imsolve.jobs.fit_check import coarse_misfit
-from imsolve.jobs.planning import read_spread_rows
-from imsolve.jobs.request import make_request
 from imsolve.operators import ParallelBeam
 
 

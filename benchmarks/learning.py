@@ -19,10 +19,10 @@ from reference import public_data
 from timing import in_parallel, table
 
 import imsolve
-from imsolve.jobs.learning.network import Network
-from imsolve.jobs.priors import PriorFamily
-from imsolve.jobs.report.measuring import object_mask
-from imsolve.jobs.report.planting import DIAMETERS, KINDS
+from imsolve.ct.methods.network import Network
+from imsolve.ct.methods.priors import PriorFamily
+from imsolve.ct.quality.measuring import object_mask
+from imsolve.ct.quality.planting import DIAMETERS, KINDS
 from imsolve.operators import ConeBeam
 from imsolve.priors import TV, Denoiser, NonNegative
 

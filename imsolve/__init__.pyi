@@ -5,11 +5,11 @@ from . import priors as priors
 from . import scans as scans
 from . import solvers as solvers
 from .analysis.factors import sa_factor as sa_factor
+from .base.version import __version__ as __version__
 from .core.noise import estimate_noise as estimate_noise
-from .core.version import __version__ as __version__
-from .deblurring import deblur as deblur
-from .jobs.api import plan as plan
-from .jobs.api import reconstruct as reconstruct
+from .ct.api import plan as plan
+from .ct.api import reconstruct as reconstruct
+from .deblurring.picture import deblur as deblur
 from .run.comparison import compare as compare
 from .run.result import Result as Result
 from .scans.reading import read_scan as read_scan

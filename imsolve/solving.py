@@ -12,12 +12,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .base.arguments import one_of
 from .core.problem import Priors, Problem
 from .losses import Loss
 from .operators import as_operator
 from .operators.arguments import Values
 from .operators.following import is_transforming
-from .operators.primitives import one_of
 from .run.driver import Run
 from .run.result import Progress, Result, Status
 from .solvers import Solver

@@ -58,7 +58,7 @@ def two_threads():
 @pytest.fixture
 def no_preview(monkeypatch):
     """Drawing the preview takes most of a tiny run, so tests that make many runs go without."""
-    monkeypatch.setattr("imsolve.jobs.results.write_preview", lambda *arguments: None)
+    monkeypatch.setattr("imsolve.ct.execute.results.write_preview", lambda *arguments: None)
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ from cone_oracles import circle
 from ellipsoids import along
 
 import imsolve
-from imsolve.scans.estimators.alignment import without_translation
+from imsolve.ct.survey.alignment import without_translation
 
 DARK = 100
 #: A warning names a fault if it has one of these words.

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import torch
 
+from ..base.arguments import one_of, whole_number
 from ..core.data_term import DataTerm
 from ..core.preconditioners import MeasuredPreconditioner
 from ..core.problem import Priors, Problem, sorted_priors
@@ -15,7 +16,6 @@ from ..operators import Operator, as_operator
 from ..operators.arguments import in_double, number_type
 from ..operators.linalg import squared_norm
 from ..operators.partitions import SCHEMES, Subsets, checked_subsets
-from ..operators.primitives import one_of, whole_number
 from . import costs
 from .advice import choose_subsets, find_preconditioner, is_decided_by_cost
 from .report import Curve, SAReport

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import argparse
 
-from ..jobs.converting import convert
-from ..jobs.options import CONVERT, OUTPUT
-from ..jobs.warning_log import WarningLog
+from ..base.warning_log import WarningLog
+from ..ct.settings import CONVERT, OUTPUT
+from ..ct.tools.convert import convert
 
 
 def run(options: argparse.Namespace) -> None:

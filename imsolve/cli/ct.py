@@ -6,10 +6,10 @@ import argparse
 import glob
 from pathlib import Path
 
-from ..jobs.batch.names import NAME_FIELD
-from ..jobs.batch.running import run_batch
-from ..jobs.request import make_request
-from ..jobs.runner import run_request
+from ..ct.execute.runner import run_request
+from ..ct.request import make_request
+from ..ct.tools.batch.names import NAME_FIELD
+from ..ct.tools.batch.running import run_batch
 from .stated import stated_options
 
 

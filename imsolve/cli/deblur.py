@@ -13,16 +13,17 @@ from typing import Any
 
 import numpy as np
 
+from ..base.limits import MEMORY_LIMIT
+from ..base.version import __version__
+from ..base.warning_log import WarningLog
 from ..core.devices import checked_device, naming_lack_of_memory
-from ..core.version import __version__
-from ..deblurring import Deblurring
-from ..files import images, psf_checks, stacks
+from ..ct.store.record import DEBLUR_FORMAT, DEBLUR_VERSION
+from ..deblurring import psf_checks, stacks
+from ..deblurring.picture import Deblurring
+from ..deblurring.psfs import normalised, read_psfs, voxel_size
+from ..files import images
+from ..files.destination import Destination
 from ..files.errors import FileError, check_version, reading
-from ..files.limits import MEMORY_LIMIT
-from ..files.psfs import normalised, read_psfs, voxel_size
-from ..jobs.destination import Destination
-from ..jobs.record import DEBLUR_FORMAT, DEBLUR_VERSION
-from ..jobs.warning_log import WarningLog
 from ..operators import Convolution, Operator, SpaceVaryingBlur
 
 _VALUE_BYTES, _VOXEL_BYTES = 60, 250  # At the peak, for each pixel of each channel.

@@ -7,14 +7,12 @@ import json
 import math
 from typing import Any
 
-from ..files.limits import LIBRARY_BYTES
-from ..files.outputs import check_drawing, with_linked_files
-from ..jobs.drafting import draft_plan, open_request
-from ..jobs.drawing import save_figure
-from ..jobs.plan import Plan
-from ..jobs.request import make_request
-from ..jobs.stored_job import as_json, store_findings
-from ..jobs.tiling import (
+from ..base.limits import LIBRARY_BYTES
+from ..base.warning_log import WarningLog
+from ..ct.plan import Plan
+from ..ct.quality.drawing import save_figure
+from ..ct.request import make_request
+from ..ct.slabs.sizing import (
     Resources,
     choose_slab_size,
     choose_slabwise,
@@ -23,7 +21,9 @@ from ..jobs.tiling import (
     peak_bytes,
     solves_overlapping_slabs,
 )
-from ..jobs.warning_log import WarningLog
+from ..ct.store.stored_job import as_json, store_findings
+from ..ct.survey.headers import draft_plan, open_request
+from ..files.outputs import check_drawing, with_linked_files
 from ..scans.geometry.drawing import draw_geometry
 from ..scans.source import Source
 from .stated import stated_options
@@ -51,7 +51,7 @@ def run(options: argparse.Namespace) -> None:
         facts = _facts(plan, source, resources)
         plan = plan.with_values(slab=math.ceil(len(plan.slices) / facts["runs"][plan["method"]]["slabs"]))
     if options.measure:
-        from ..jobs.api import planned  # It brings torch, which the headers do not need.
+        from ..ct.api import planned  # It brings torch, which the headers do not need.
 
         log = WarningLog()
         with log.collecting(raises_them=False), planned(request) as (plan, source):

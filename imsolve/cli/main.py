@@ -14,11 +14,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..core.version import __version__
-from ..jobs.explaining import explained
-from ..jobs.options import CONVERT, DEVICE_HELP, IMAGE, JOB, OUTPUT, SLABS, STORAGE
-from ..jobs.warning_log import StrictFailure
-from ..scans.option import number_or_word
+from ..base.explaining import explained
+from ..base.option import number_or_word
+from ..base.version import __version__
+from ..base.warning_log import StrictFailure
+from ..ct.settings import CONVERT, DEVICE_HELP, IMAGE, JOB, OUTPUT, SLABS, STORAGE
 from .scan_flags import SweepParser, add_flags, add_plan_flags, add_scan_flags
 
 _CT_EXAMPLES = """\

@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from ..analysis.factors import sa_factor
-from ..files.limits import check_memory
+from ..base.limits import check_memory
+from ..ct.quality.drawing import save_figure
+from ..ct.request import Request, make_request
+from ..ct.slabs.sizing import Resources
+from ..ct.survey.headers import draft_plan, open_request
 from ..files.matrices import read_matrix
 from ..files.outputs import check_drawing, with_linked_files
-from ..jobs.drafting import draft_plan, open_request
-from ..jobs.drawing import save_figure
-from ..jobs.request import Request, make_request
-from ..jobs.tiling import Resources
 from ..priors import TV
 from ..scans.formats.registry import is_scanners_file
 from .stated import stated_options, users_object

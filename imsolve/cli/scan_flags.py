@@ -7,9 +7,9 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ..jobs import options
+from ..base.option import Option, flag_of, number_or_word
+from ..ct import settings as options
 from ..scans.metadata import GEOMETRY_KEYS
-from ..scans.option import Option, flag_of, number_or_word
 
 _GROUPS: dict[str, Mapping[str, Option]] = {
     "the image": options.IMAGE | options.PART,

@@ -10,7 +10,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from ..jobs.options import ALL_OPTIONS
+from ..ct.settings import ALL_OPTIONS
 
 
 def stated_options(parsed: argparse.Namespace) -> dict[str, Any]:

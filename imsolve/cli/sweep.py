@@ -5,10 +5,10 @@ from __future__ import annotations
 import argparse
 import math
 
-from ..jobs.request import make_request
-from ..jobs.sweep import sweep
-from ..jobs.warning_log import WarningLog
-from ..scans.option import number_or_word
+from ..base.option import number_or_word
+from ..base.warning_log import WarningLog
+from ..ct.request import make_request
+from ..ct.tools.sweep import sweep
 from .stated import stated_options
 
 

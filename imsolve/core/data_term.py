@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.arguments import Rows
 from ..operators import Operator
 from ..operators.base import NORM_TOLERANCE
 from ..operators.calling import metered
 from ..operators.large import is_large
 from ..operators.linalg import Bracket, upper_bound
 from ..operators.partitions import as_slice
-from ..operators.primitives import Rows
 from .dual_steps import for_one_member
 from .misfit import Misfit
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..operators.primitives import Shape
+from ..base.arguments import Shape
 from ..priors.denoiser import Denoiser, DenoisingPrior
 
 GREY = 5  # A network's mid-grey, in units of the noise that it was trained on.

@@ -9,8 +9,8 @@ import scipy.fft
 import torch
 from torch import Tensor
 
+from ..base.arguments import Shape
 from ..operators.large import pieces
-from ..operators.primitives import Shape
 from .misfit import Misfit
 
 _ROOT_STEPS = 12  # The steps of regula falsi. One is exact for least squares.

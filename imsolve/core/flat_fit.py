@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..base.arguments import Shape
 from ..operators.arguments import squared_modulus, wide_sum
 from ..operators.large import is_large
-from ..operators.primitives import Shape
 from .misfit import Misfit
 
 _MOST_VIEWS = 16  # The fit looks at no more views than this, if the data are large.

@@ -11,6 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..base.notices import warn
 from ..losses import Loss
 from ..operators.arguments import (
     Values,
@@ -23,7 +24,6 @@ from ..operators.arguments import (
 )
 from ..operators.large import is_large, pieces
 from ..operators.linalg import inner
-from ..operators.notices import warn
 from ..operators.scalars import Scalar, scalar
 
 _LIKELY_RESIDUAL = 0.1  # The residual is taken to be about this share of b.

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..base.arguments import Array, Shape, refuse_gradient
 from ..operators.arguments import Values, as_tensor
-from ..operators.primitives import Array, Shape, refuse_gradient
 from .data_term import DataTerm
 from .dual_steps import DeflatedSteps, DualSteps, FilteredSteps, for_one_member
 from .probing import PASSES_PER_PROBE, PROBES, Probe, row_steps

@@ -10,10 +10,10 @@ import scipy.ndimage
 import torch
 from torch import Tensor
 
+from ..base.arguments import Array, Shape
 from ..operators import Operator
 from ..operators.arguments import number_type, squared_modulus
 from ..operators.linalg import dot, finite_product
-from ..operators.primitives import Array, Shape
 
 SURVEY_PASSES = 5
 PROBES = 6

@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.arguments import Shape, whole_number
+from ..base.notices import collecting, warn
 from ..losses import Loss
 from ..losses.names import as_loss
 from ..operators import Operator, as_operator
@@ -20,8 +22,6 @@ from ..operators.base import NORM_TOLERANCE
 from ..operators.calling import metered
 from ..operators.large import is_large, zeros
 from ..operators.linalg import Bracket, lanczos_brackets, upper_bound
-from ..operators.notices import collecting, warn
-from ..operators.primitives import Shape, whole_number
 from ..operators.scalars import Scalar, fetch
 from ..priors.auxiliary import Fields
 from ..priors.base import Prior

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..operators.primitives import Array
+from ..base.arguments import Array
+from ..base.limits import MEMORY_LIMIT, check_memory
 from .errors import FileError, reading
-from .limits import MEMORY_LIMIT, check_memory
 from .text import read_text
 
 _COILS = (

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ..operators.notices import warn
-from ..operators.primitives import Array
+from ..base.arguments import Array
+from ..base.limits import MEMORY_LIMIT, check_memory
+from ..base.notices import warn
 from .errors import FileError, reading
-from .limits import MEMORY_LIMIT, check_memory
 
 WATER_PER_MM = 0.02  # At the mean energy of a medical scanner.
 _PIXEL_BYTES = 32

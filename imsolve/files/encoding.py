@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..operators.primitives import Array
+from ..base.arguments import Array
 from .volume_formats.registry import format_of
 from .volumes import HOUNSFIELD, Layout, suffix_of, window
 

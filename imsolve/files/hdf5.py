@@ -14,9 +14,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..operators.optional import require
+from ..base.limits import LISTED_NUMBER_BYTES, check_memory
+from ..base.optional import require
 from .errors import FileError
-from .limits import LISTED_NUMBER_BYTES, check_memory
 
 _DEEPEST = 6
 

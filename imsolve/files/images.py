@@ -16,10 +16,10 @@ import numpy as np
 import PIL.Image
 import tifffile
 
-from ..operators.notices import ignoring
+from ..base.limits import MEMORY_LIMIT, check_memory
+from ..base.notices import ignoring
 from .atomic import replacing
 from .errors import FileError, reading
-from .limits import MEMORY_LIMIT, check_memory
 from .matrices import load_numpy, numpy_header
 from .tiff import ORIENTATION_TAG, whole_tiff
 

@@ -13,8 +13,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from ..base.limits import MEMORY_LIMIT, check_memory
 from .errors import FileError, reading
-from .limits import MEMORY_LIMIT, check_memory
 from .tables import read_table
 from .text import read_text
 

@@ -13,7 +13,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..operators.primitives import Array
+from ..base.arguments import Array
 from .errors import FileError, reading
 from .text import read_text
 

@@ -6,7 +6,7 @@ import os
 import shutil
 from pathlib import Path
 
-from ..operators.primitives import Array
+from ..base.arguments import Array
 from .atomic import replacing, writing
 from .encoding import Encoder, Encoding
 from .volume_formats.registry import format_of, write_slices, write_volume

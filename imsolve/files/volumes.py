@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ..operators.primitives import Array
+from ..base.arguments import Array
 from .errors import FileError, check_version
 from .units import MILLIMETRES, unit_name
 

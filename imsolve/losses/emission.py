@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..base.arguments import refuse_gradient
 from ..operators.arguments import Values, as_tensor, require_finite
-from ..operators.primitives import refuse_gradient
 from .base import Loss
 
 _LEAST_MEAN = 1e-9  # Of the count. An iterate that predicts less has a large loss, and not an infinite one.

@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..base.arguments import finite_number
 from ..operators.arguments import squared_modulus
-from ..operators.primitives import finite_number
 from .base import Loss
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..operators.primitives import one_of
+from ..base.arguments import one_of
 from .absolute import Absolute
 from .base import Loss
 from .emission import EmissionPoisson

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..operators.notices import warn
+from ..base.notices import warn
 from .base import Loss
 
 _LARGEST_B = 40.0

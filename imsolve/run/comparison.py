@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from ..base.arguments import whole_number
 from ..core.problem import Priors, Problem
 from ..operators.arguments import Values, as_values
-from ..operators.primitives import whole_number
 from ..solvers import Solver
 from .driver import Run
 from .result import Result

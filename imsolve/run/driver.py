@@ -15,13 +15,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.arguments import finite_number, whole_number
+from ..base.notices import warn
 from ..core.duality import DualPoint, has_gap, relative_gap
 from ..core.problem import Problem
 from ..core.reader import Reader
 from ..operators.arguments import Values
 from ..operators.calling import Meter, metered
-from ..operators.notices import warn
-from ..operators.primitives import finite_number, whole_number
 from ..operators.scalars import Scalar, fetch, scalar
 from ..solvers.base import HasImage, Preconditioned, Solver
 from ..solvers.groups import ByGroups

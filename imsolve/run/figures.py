@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..operators.primitives import Array, one_of
+from ..base.arguments import Array, one_of
 
 _LABELS = {"objective": "objective above its minimum", "distance": "relative distance", "psnr": "PSNR (dB)"}
 _DASHES = ("-", "--", "-.", ":")  # So that the curves can be told apart in grey.

@@ -20,12 +20,12 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
+from ..base.arguments import Array
+from ..base.notices import warn
 from ..core.problem import Priors, Problem
 from ..operators.arguments import Values
 from ..operators.following import refusing
 from ..operators.linalg import dot
-from ..operators.notices import warn
-from ..operators.primitives import Array
 from ..solvers import FISTA
 from .driver import Run
 from .result import Status

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
+from ..base.notices import collecting
 from ..core.problem import Problem
 from ..losses import Loss
 from ..operators.calling import metered
 from ..operators.following import asks, held_tensors, refusing, used_tensors
-from ..operators.notices import collecting
 from ..operators.transforms import has_users_code
 from ..priors.base import Prior
 from ..priors.denoiser import Denoiser, DenoisingPrior

@@ -1,10 +1,10 @@
 from .counts import line_integrals as line_integrals
 from .estimators.axis import find_axis as find_axis
 from .estimators.centre import find_offset as find_offset
-from .estimators.extent import field_size as field_size
-from .estimators.extent import padded as padded
-from .estimators.weight import choose_tv_weight as choose_tv_weight
 from .reading import read_scan as read_scan
 from .scan import ConeScan as ConeScan
 from .scan import Scan as Scan
+from .solved import choose_tv_weight as choose_tv_weight
+from .solved import field_size as field_size
+from .solved import padded as padded
 from .steps.base import Step as Step

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from ..base.arguments import Array
+from ..base.limits import LISTED_NUMBER_BYTES, check_memory
 from ..files.errors import FileError, reading
-from ..files.limits import LISTED_NUMBER_BYTES, check_memory
 from ..files.matrices import load_numpy
 from ..files.tables import read_column
-from ..operators.primitives import Array
 from .metadata import ScanMetadata
 
 _MOST_RADIANS = 2.05 * math.pi  # A turn and a little. No scan covers as few degrees.

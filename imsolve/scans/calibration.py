@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..operators.primitives import Array
+from ..base.arguments import Array
 from .angles import covered_arc
 from .counts import is_attenuation
 from .estimators.detector import clipping_level, least_beam, odd_views, starved_share

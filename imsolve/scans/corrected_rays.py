@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..operators.primitives import Array
+from ..base.arguments import Array
 from .formats.raw_scan import read_part
 from .geometry.base import as_slice, places_in
 from .source import Source

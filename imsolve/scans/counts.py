@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 
-from ..operators.primitives import Array
+from ..base.arguments import Array
 from ..operators.threads import map_on_threads
 
 LARGEST_LINE_INTEGRAL = 20

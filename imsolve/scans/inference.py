@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from ..base.arguments import Array
+from ..base.limits import LISTED_NUMBER_BYTES, check_memory
 from ..files.errors import FileError, reading
-from ..files.limits import LISTED_NUMBER_BYTES, check_memory
 from ..files.matrices import load_numpy
 from ..files.tables import read_named_columns, read_table
-from ..operators.primitives import Array
 from .angles import listed_angles, stated_angles
 from .counts import LARGEST_LINE_INTEGRAL, is_attenuation
 from .estimators.open_beam import air_level, find_air

@@ -12,8 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..files.units import MILLIMETRES, unit_name
-from .option import (
+from ..base.option import (
     TEXT,
     Effect,
     Kind,
@@ -26,6 +25,7 @@ from .option import (
     unknown_key,
     whole,
 )
+from ..files.units import MILLIMETRES, unit_name
 
 _LARGEST_TILT, _LARGEST_LAMINO_ANGLE = 45, 85
 #: The keys that may name a file.

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..files.limits import MEMORY_LIMIT
-from ..operators.notices import warn
+from ..base.limits import MEMORY_LIMIT
+from ..base.notices import warn
 from .calibration import calibrated
 from .formats.arrays import open_array, open_scan_object
 from .formats.raw_scan import RawScan

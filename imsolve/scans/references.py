@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from ..base.arguments import Array
 from ..files.errors import FileError, reading
-from ..operators.primitives import Array
 from .metadata import ScanMetadata
 
 _AT_ONCE = 2**23  # Values.

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from .. import operators
-from ..operators.primitives import Array, whole_number
+from ..base.arguments import Array, whole_number
 from .geometry.base import Geometry
 from .geometry.circle import CircleGeometry
 from .geometry.path import PathGeometry

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ..base.arguments import Array
+from ..base.limits import LISTED_NUMBER_BYTES, MEMORY_LIMIT, check_memory
 from ..files.errors import FileError, reading
-from ..files.limits import LISTED_NUMBER_BYTES, MEMORY_LIMIT, check_memory
 from ..files.matrices import load_numpy
 from ..files.tables import read_numeric_columns
-from ..operators.primitives import Array
 
 _ACROSS = r"(?<![a-z])(d?[xu]|bins?|columns?|horizontal)(?![a-z])"
 _ALONG = r"(?<![a-z])(d?[yv]|rows?|vertical)(?![a-z])"

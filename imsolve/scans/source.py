@@ -13,8 +13,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from ..base.limits import LISTED_NUMBER_BYTES, MEMORY_LIMIT, check_memory, data_bytes
 from ..files.errors import FileError, reading
-from ..files.limits import LISTED_NUMBER_BYTES, MEMORY_LIMIT, check_memory, data_bytes
 from ..operators.threads import map_on_threads
 from .counts import filled, line_integrals
 from .formats.raw_scan import Frames, NoProjections, RawScan, Whole, on_its_side, read_part

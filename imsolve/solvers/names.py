@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from ..base.arguments import one_of
 from ..core.problem import Problem
-from ..operators.primitives import one_of
 from .base import Solver
 from .classical.admm import ADMM
 from .classical.cgls import CGLS

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.random import Generator
 
-from ..operators.primitives import Array
+from ..base.arguments import Array
 
 ORDERS = ("shuffled", "replacement", "importance", "herman-meyer", "cyclic")
 

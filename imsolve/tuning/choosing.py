@@ -7,13 +7,13 @@ import math
 
 import torch
 
+from ..base.arguments import finite_number, one_of
+from ..base.notices import warn
 from ..core.operator_noise import NoiseSurvey, random_signs, survey_noise
 from ..core.problem import Problem
 from ..losses import EmissionPoisson, Loss, TransmissionPoisson
 from ..operators.arguments import Values
 from ..operators.linalg import dot
-from ..operators.notices import warn
-from ..operators.primitives import finite_number, one_of
 from ..priors import TV, Box
 from .criteria import Discrepancy, HeldOut, Stein
 from .held_views import HeldViews, first_guess, has_views

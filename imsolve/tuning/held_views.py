@@ -9,13 +9,13 @@ import scipy.ndimage
 import torch
 from torch import Tensor
 
+from ..base.arguments import Rows
 from ..core.data_term import DataTerm
 from ..core.noise import estimate_noise
 from ..core.problem import Problem
 from ..losses import TransmissionPoisson
 from ..operators.arguments import in_double
 from ..operators.linalg import dot
-from ..operators.primitives import Rows
 from ..operators.tomography.filters import ramp_filter
 from .path import Family, WarmPath
 from .search import Criterion

@@ -7,8 +7,8 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from ..base.notices import collecting, warn
 from ..core.problem import Priors, Problem
-from ..operators.notices import collecting, warn
 from ..run.driver import Run
 from ..run.result import Status
 

@@ -12,8 +12,8 @@ import tifffile
 from oracles import distance, psnr
 
 import imsolve
-from imsolve.core.blurred_pixels import clipped_pixels, gain_and_offset, hot_pixels
-from imsolve.files import psf_checks
+from imsolve.deblurring import psf_checks
+from imsolve.deblurring.pixels import clipped_pixels, gain_and_offset, hot_pixels
 from imsolve.losses import EmissionPoisson
 from imsolve.operators import Convolution, Diagonal, ParallelBeam, SpaceVaryingBlur
 from imsolve.operators.blur import field
@@ -205,7 +205,7 @@ def test_a_part_of_a_large_picture_finds_about_the_wholes_weight(kind, monkeypat
     )
     b = blur(truth) + np.random.default_rng(0).normal(0, 0.01, truth.shape).astype(np.float32)
     whole = imsolve.deblur(b, blur)
-    for module in ("imsolve.deblurring", "imsolve.tuning.pictures"):
+    for module in ("imsolve.deblurring.picture", "imsolve.deblurring.weight"):
         monkeypatch.setattr(f"{module}.WINDOW", 80)
     by_part = imsolve.deblur(b, blur)
     assert not np.array_equal(by_part, whole)

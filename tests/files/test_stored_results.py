@@ -9,7 +9,7 @@ import pytest
 from oracles import distance
 
 import imsolve
-from imsolve.jobs.batch.summary import Summary
+from imsolve.ct.tools.batch.summary import Summary
 from imsolve.run.slabwise.solver import SlabwiseSolver
 
 STORED = Path(__file__).parents[1] / "formats"

@@ -14,13 +14,13 @@ from simulated_device import DEVICE, SimulatedDevice
 from torch.autograd import forward_ad
 
 import imsolve
+from imsolve.base.limits import MEMORY_LIMIT
 from imsolve.cli.main import main
 from imsolve.core import devices
-from imsolve.files.limits import MEMORY_LIMIT
-from imsolve.jobs import cluster
-from imsolve.jobs.drafting import draft_plan
-from imsolve.jobs.request import Request
-from imsolve.jobs.tiling import Resources, choose_slab_size, choose_slabwise
+from imsolve.ct.execute import cluster
+from imsolve.ct.request import Request
+from imsolve.ct.slabs.sizing import Resources, choose_slab_size, choose_slabwise
+from imsolve.ct.survey.headers import draft_plan
 from imsolve.operators import (
     ConeBeam,
     Convolution,

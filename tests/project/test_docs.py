@@ -13,7 +13,7 @@ import pytest
 
 import imsolve
 from imsolve.cli.main import build_parser
-from imsolve.jobs.options import ALL_OPTIONS
+from imsolve.ct.settings import ALL_OPTIONS
 from imsolve.scans.geometry_file import read_metadata
 
 ROOT = Path(__file__).parents[2]

@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 import PIL.Image
 
-from ...operators.primitives import Array
+from ...base.arguments import Array
 from ..errors import FileError
 from ..matrices import load_numpy
 from ..units import MILLIMETRES

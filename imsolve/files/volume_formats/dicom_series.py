@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...operators.primitives import Array
+from ...base.arguments import Array
 from ..checksums import members
 from ..dicom import decoded, module_of
 from ..errors import FileError, reading

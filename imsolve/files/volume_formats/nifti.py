@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...operators.primitives import Array
+from ...base.arguments import Array
 from ..errors import FileError
 from ..units import unit_name
 from ..volumes import FORMAT, HOUNSFIELD, Layout, StoredVolume, bare_layout

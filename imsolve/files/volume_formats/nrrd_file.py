@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ...operators.primitives import Array
+from ...base.arguments import Array
 from ..errors import FileError
 from ..volumes import RECORD_KEY, Grid, Layout, StoredVolume, bare_layout, raw_slices
 from .patient_frame import placed, placement

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...operators.primitives import Array
+from ...base.arguments import Array
 from ..errors import FileError
 from ..volumes import Grid, StoredVolume
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...operators.primitives import Array
+from ...base.arguments import Array
 from ..errors import FileError, reading
 from ..volumes import Layout, StoredVolume, files_of, is_numbered, is_zarr, slice_numbers, suffix_of
 from . import arrays, dicom_series, nifti, nrrd_file, tiff, vgi, zarr_store

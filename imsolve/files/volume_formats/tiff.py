@@ -14,7 +14,7 @@ from xml.etree import ElementTree
 import numpy as np
 import tifffile
 
-from ...operators.primitives import Array
+from ...base.arguments import Array
 from ..errors import FileError, reading
 from ..tiff import whole_tiff
 from ..units import MILLIMETRES, OME_UNITS

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...operators.primitives import Array
+from ...base.arguments import Array
 from ..errors import FileError, reading
 from ..text import read_text
 from ..units import unit_name

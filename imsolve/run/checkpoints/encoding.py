@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...base.arguments import Array
 from ...core.preconditioners import DiagonalPreconditioner, MeasuredPreconditioner
-from ...operators.primitives import Array
 from ...solvers.base import Solver
 from ...solvers.names import SOLVERS
 

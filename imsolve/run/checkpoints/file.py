@@ -10,15 +10,15 @@ from pathlib import Path
 
 import numpy as np
 
+from ...base.arguments import Array
+from ...base.limits import MEMORY_LIMIT
+from ...base.notices import warn
 from ...core.problem import Problem
 from ...files.atomic import replacing
 from ...files.errors import FileError, check_version, reading
-from ...files.limits import MEMORY_LIMIT
 from ...files.matrices import load_numpy
 from ...files.outputs import check_destination
 from ...operators.large import is_large
-from ...operators.notices import warn
-from ...operators.primitives import Array
 from ...solvers.base import Solver
 from ..auto import Choice, choose
 from ..position import Position

@@ -14,12 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...base.arguments import digest
+from ...base.notices import warn
 from ...core.preconditioners import primal_metric
 from ...core.problem import Problem
 from ...operators.arguments import wide_sum
 from ...operators.large import is_large
-from ...operators.notices import warn
-from ...operators.primitives import digest
 from ...priors.base import CompositePrior, Prior, ProxPrior, SmoothPrior
 
 _PROBES, _CORNER = 4, 16

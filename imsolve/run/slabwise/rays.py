@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...base.arguments import LARGE
 from ...core.dual_steps import FilteredSteps
 from ...core.misfit import Misfit
 from ...losses import LeastSquares
 from ...operators import ConeBeam
 from ...operators.linalg import dot
-from ...operators.primitives import LARGE
 from ...solvers.stochastic.balance import squared_distance
 from ..stopping import tempered_terms
 from .shard import VolumeProblem

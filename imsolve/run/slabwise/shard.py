@@ -17,11 +17,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...files.limits import give_back_freed_memory
+from ...base.arguments import LARGE, Shape
+from ...base.limits import give_back_freed_memory
 from ...operators import ConeBeam
 from ...operators.large import zeros
 from ...operators.linalg import dot
-from ...operators.primitives import LARGE, Shape
 from ...operators.tomography.cone_geometry import ConeGeometry
 from ...priors.regulariser import Regulariser
 from ...solvers.fused.registry import stepper_for

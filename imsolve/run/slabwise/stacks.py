@@ -10,10 +10,10 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from ...base.arguments import LARGE, Shape
 from ...files.atomic import writing
 from ...files.errors import FileError
 from ...operators.large import zeros
-from ...operators.primitives import LARGE, Shape
 from ...operators.threads import map_on_threads
 
 

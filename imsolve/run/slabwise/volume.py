@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
-from ...operators.primitives import Shape
+from ...base.arguments import Shape
 from ...solvers.stochastic.balance import Steps
 from .shard import Layout, Shard, Sums, VolumeProblem
 from .stacks import Stack, empty

@@ -7,7 +7,7 @@ import math
 import numpy as np
 import scipy.ndimage
 
-from ...operators.primitives import Array
+from ...base.arguments import Array
 
 RIMS = 50  # A rim is this small a part of the detector.
 CLEAR_EDGE = 0.05  # Of the peak: below it, the whole object is on the detector.

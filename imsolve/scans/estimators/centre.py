@@ -9,7 +9,7 @@ import numpy as np
 import scipy.ndimage
 import scipy.optimize
 
-from ...operators.primitives import Array
+from ...base.arguments import Array
 from ..angles import covered_arc
 from ..scan import Scan, stack_of
 from .air import CLEAR_EDGE, RIMS, background, is_in_clear_air

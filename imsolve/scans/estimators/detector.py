@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from ...operators.primitives import Array
+from ...base.arguments import Array
+from ...base.noise import running_median, spread
 from ..angles import are_in_order
-from .robust import running_median, spread
 
 _LEAST_CLIPPED = 5e-3  # Of the rays.
 _LEAST_BEAM = 0.02  # Of the flat's bright part. Behind a collimator's blade, scatter gives about so much.

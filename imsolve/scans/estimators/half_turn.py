@@ -12,7 +12,7 @@ import math
 import numpy as np
 import scipy.fft
 
-from ...operators.primitives import Array
+from ...base.arguments import Array
 from .air import is_in_clear_air
 from .opposite_rays import OppositeRays, Pictures
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...operators.primitives import Array
+from ...base.arguments import Array
+from ...base.noise import spread
 from ..steps.resampling import binned
-from .robust import spread
 
 _STRIPS = 40  # The detector is cut into so many strips, each at least two bins wide.
 # Across a strip at the rim, a wide cylinder's shadow deepens by 4 x (strip / detector) of its contrast. Air

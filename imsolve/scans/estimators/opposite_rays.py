@@ -14,7 +14,7 @@ import numpy as np
 import scipy.ndimage
 import scipy.optimize
 
-from ...operators.primitives import Array
+from ...base.arguments import Array
 from ...operators.threads import map_on_threads
 from ..angles import covered_arc
 from ..counts import row_groups

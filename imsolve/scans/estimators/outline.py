@@ -9,7 +9,7 @@ import numpy as np
 import scipy.ndimage
 import scipy.optimize
 
-from ...operators.primitives import Array
+from ...base.arguments import Array
 from ..scan import Scan
 
 _EDGE = 0.04, 0.2  # Of the peak: where the shadow begins, and up to where it is taken for a disc's rim.

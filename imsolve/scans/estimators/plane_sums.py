@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 
-from ...operators.primitives import Array
+from ...base.arguments import Array
 from ..steps.tilt import sampled
 from .opposite_rays import Pictures
 

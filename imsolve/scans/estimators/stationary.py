@@ -13,9 +13,9 @@ import numpy as np
 import scipy.linalg
 import scipy.ndimage
 
-from ...operators.primitives import Array
+from ...base.arguments import Array
+from ...base.noise import spread
 from ..geometry.base import Geometry
-from .robust import spread
 
 _SECTORS = 8  # The views are averaged in so many ranges of angle.
 LEAST_VIEWS, LEAST_BINS = 2 * _SECTORS, 16

@@ -10,9 +10,9 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
+from ...base.arguments import Array
 from ...files.errors import FileError
 from ...files.tables import read_table
-from ...operators.primitives import Array
 from .laboratory import Declared, detector_pitch, unsupported
 from .settings_file import LARGEST, SettingsFile
 

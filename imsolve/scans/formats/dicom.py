@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ... import operators
+from ...base.limits import LISTED_NUMBER_BYTES, check_memory
 from ...files.dicom import WATER_PER_MM, read_dicom
 from ...files.errors import FileError
-from ...files.limits import LISTED_NUMBER_BYTES, check_memory
 from ..angles import stated_angles
 from ..metadata import ScanMetadata
 from .raw_scan import RawScan, Whole

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...base.limits import LISTED_NUMBER_BYTES, check_memory
 from ...files.errors import FileError
-from ...files.limits import LISTED_NUMBER_BYTES, check_memory
 from ..metadata import ScanMetadata
 from .folder import SUFFIXES, of_files
 from .raw_scan import Frames, RawScan

@@ -12,8 +12,8 @@ import h5py
 import numpy as np
 import scipy.io
 
+from ...base.limits import check_memory
 from ...files.errors import FileError
-from ...files.limits import check_memory
 from ..metadata import ScanMetadata
 from .plain import listing, of_named_arrays
 from .raw_scan import RawScan, Whole

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ...base.limits import LISTED_NUMBER_BYTES, check_memory
+from ...base.notices import ignoring
 from ...files.errors import FileError
-from ...files.limits import LISTED_NUMBER_BYTES, check_memory
 from ...files.text import read_text
-from ...operators.notices import ignoring
 from ..metadata import ScanMetadata
 from .raw_scan import Frames, RawScan, read_part
 

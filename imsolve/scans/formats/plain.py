@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from ...base.limits import LISTED_NUMBER_BYTES, check_memory
 from ...files.errors import FileError
 from ...files.images import decode, opened_picture
-from ...files.limits import LISTED_NUMBER_BYTES, check_memory
 from ...files.matrices import load_numpy, numpy_header
 from ...files.tables import read_table
 from ...files.units import radians

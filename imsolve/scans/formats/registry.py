@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import h5py
 
+from ...base.limits import check_memory
 from ...files.errors import FileError, reading
 from ...files.hdf5 import Tree
-from ...files.limits import check_memory
 from ..metadata import ScanMetadata
 from . import bruker, dicom, folder, hdf5, laboratory, matlab, mrc, nikon, phoenix, plain, tiff, zeiss
 from .raw_scan import RawScan

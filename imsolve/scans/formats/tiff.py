@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from ...base.limits import check_memory
 from ...files.errors import FileError, reading
-from ...files.limits import check_memory
 from ...files.tiff import ORIENTATION_TAG, whole_tiff
 from .raw_scan import Frames, RawScan, Whole
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 
+from ...base.limits import LISTED_NUMBER_BYTES, check_memory
 from ...files.errors import FileError
-from ...files.limits import LISTED_NUMBER_BYTES, check_memory
 from ..metadata import ScanMetadata
 from .laboratory import unsupported
 from .raw_scan import Frames, RawScan

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from ...operators.primitives import Array
+from ...base.arguments import Array
 from ...operators.tomography.cone_geometry import circular_vectors
 from ..angles import covered_arc
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...operators.primitives import Array
+from ...base.arguments import Array
 from ..metadata import ScanMetadata
 from .base import Geometry
 from .circle import CircleGeometry

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...operators.primitives import Array
+from ...base.arguments import Array
 from .base import Geometry, VoxelGrid
 
 _PARALLEL_REACH = 1.5  # Detector widths from the axis, at which a parallel beam is drawn to start and to end.

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...operators.primitives import Array
+from ...base.arguments import Array
 from ...operators.tomography.cone_geometry import ConeGeometry
 from ...operators.tomography.long_objects import missing_slices
 from .base import Footprint, ViewReader, VoxelGrid, as_slice

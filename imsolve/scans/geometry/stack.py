@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ... import operators
-from ...operators.primitives import Array
+from ...base.arguments import Array
 from .base import Footprint, Geometry, ViewReader, VoxelGrid, places_in
 
 _LANES = 8  # The projector serves so many slices in one sweep.

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ... import operators
-from ...operators.primitives import LARGE, Array
+from ...base.arguments import LARGE, Array
 from .base import Footprint, Geometry, VoxelGrid, as_slice
 
 # These are the bytes at the peak. TV works in place on a large volume. Two of FDK's slabs are held while the

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...operators.primitives import Array
+from ...base.arguments import Array
 from ..angles import are_in_order
 from ..geometry.base import Geometry
 from .base import Block, Step

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 
-from ...operators.primitives import Array
+from ...base.arguments import Array
 from ..counts import filled
 from ..geometry.base import Footprint, Geometry, VoxelGrid, as_slice
 from .base import Block, Step

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.fft
 
+from ...base.option import checked_number
 from ...files.units import MILLIMETRES
 from ..geometry.base import Geometry, widened
-from ..option import checked_number
 from .base import Block, Step
 
 _KEV_MILLIMETRES = 1.23984198e-6  # hc

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...operators.primitives import Array
+from ...base.arguments import Array
 from ...operators.threads import map_on_threads
 from ..angles import are_in_order
 from ..counts import LARGEST_LINE_INTEGRAL, filled, is_attenuation

@@ -10,9 +10,9 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from ...base.arguments import finite_number, whole_number
 from ...core.problem import Problem, step_for
 from ...operators.linalg import inner
-from ...operators.primitives import finite_number, whole_number
 from ...priors.base import descend
 from ...priors.regulariser import Duals, next_momentum
 from ..base import Preconditioned

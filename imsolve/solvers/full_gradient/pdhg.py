@@ -8,8 +8,8 @@ from typing import NamedTuple
 from numpy.random import Generator
 from torch import Tensor
 
+from ...base.arguments import finite_number
 from ...core.problem import Problem, step_for
-from ...operators.primitives import finite_number
 from ...priors.regulariser import Duals
 from ..base import Preconditioned
 from ..fused.registry import primal_dual_step

@@ -7,11 +7,11 @@ import scipy.fft
 import torch
 from torch import Tensor
 
+from ...base.arguments import Array, ArrayMaps
 from ...core.data_term import DataTerm
 from ...core.dual_steps import DualSteps, FilteredSteps
 from ...operators.compiled.jit import host_array
 from ...operators.linalg import dot
-from ...operators.primitives import Array, ArrayMaps
 
 
 class SquaresBlock:

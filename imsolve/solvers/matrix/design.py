@@ -11,9 +11,9 @@ import scipy.special
 import torch
 from torch import Tensor
 
+from ...base.arguments import Array
 from ...core.problem import Problem
 from ...operators.compiled.jit import kernels_apply
-from ...operators.primitives import Array
 from .row_storage import RowStorage, squared_lengths, transposed_copy
 
 

@@ -10,8 +10,8 @@ import scipy.sparse
 import torch
 from numba import prange
 
+from ...base.arguments import Array
 from ...operators.compiled.jit import serial, threaded
-from ...operators.primitives import Array
 
 _TILE = 32
 

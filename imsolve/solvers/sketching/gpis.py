@@ -12,13 +12,13 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from ...base.arguments import one_of, whole_number
 from ...core.data_term import DataTerm
 from ...core.misfit import Misfit
 from ...core.problem import Problem, step_for
 from ...losses import LeastSquares
 from ...operators import as_operator
 from ...operators.linalg import dot
-from ...operators.primitives import one_of, whole_number
 from ...priors.regulariser import Duals, next_momentum
 from ..base import Solver
 from .sketches import SKETCHES

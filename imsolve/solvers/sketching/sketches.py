@@ -11,7 +11,7 @@ import scipy.fft
 import scipy.sparse
 from numpy.random import Generator
 
-from ...operators.primitives import Array
+from ...base.arguments import Array
 
 _CHUNK = 2**22  # Entries that may be dense at a time.
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...base.arguments import Shape
 from ...core.dual_steps import DualSteps
 from ...core.problem import Problem, step_for
 from ...operators.large import is_large
 from ...operators.linalg import inner
-from ...operators.primitives import Shape
 from ...operators.scalars import Scalar
 from ...priors.base import CompositePrior
 

@@ -9,10 +9,10 @@ from typing import ClassVar, Self
 from numpy.random import Generator
 from torch import Tensor
 
+from ...base.arguments import finite_number, one_of, whole_number
 from ...core.data_term import DataTerm
 from ...core.problem import Problem
 from ...operators.partitions import SCHEMES
-from ...operators.primitives import finite_number, one_of, whole_number
 from ..base import Preconditioned
 from ..matrix.single_rows import can_compile
 from ..orders import ORDERS, block_probabilities, draw_order

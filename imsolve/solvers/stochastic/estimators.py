@@ -19,10 +19,10 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from ...base.arguments import Array, one_of
 from ...core.data_term import DataTerm
 from ...core.problem import Problem, step_for
 from ...operators.linalg import inner
-from ...operators.primitives import Array, one_of
 from ..orders import draw_order
 from .base import MinibatchSolver
 

@@ -12,10 +12,10 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from ...base.arguments import Array, finite_number, whole_number
 from ...core.duality import DualPoint
 from ...core.problem import Problem, step_for
 from ...operators.linalg import dot
-from ...operators.primitives import Array, finite_number, whole_number
 from ...priors.regulariser import Duals
 from ..fused.registry import proximal_step
 from ..matrix.design import DesignMatrix, as_unknown, as_vector

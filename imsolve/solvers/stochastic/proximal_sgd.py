@@ -11,9 +11,9 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from ...base.arguments import whole_number
 from ...core.problem import Problem, step_for
 from ...operators.linalg import dot
-from ...operators.primitives import whole_number
 from ...priors.regulariser import Duals
 from ..fused.registry import proximal_step
 from ..matrix.design import DesignMatrix, as_unknown, as_vector

@@ -12,6 +12,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from ...base.arguments import finite_number
 from ...core.data_term import DataTerm
 from ...core.dual_steps import DualSteps, FilteredSteps
 from ...core.duality import DualPoint
@@ -19,7 +20,6 @@ from ...core.preconditioners import MeasuredPreconditioner, dual_steps
 from ...core.problem import Problem
 from ...operators.large import zeros
 from ...operators.linalg import inner
-from ...operators.primitives import finite_number
 from ...operators.scalars import Scalar, ratio
 from ...priors.regulariser import Duals
 from ..fused.registry import can_work_in_place, fused_blocks, stepper_for

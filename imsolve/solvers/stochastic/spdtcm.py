@@ -9,8 +9,8 @@ from typing import NamedTuple
 from numpy.random import Generator
 from torch import Tensor
 
+from ...base.arguments import finite_number
 from ...core.problem import Problem
-from ...operators.primitives import finite_number
 from ...priors.regulariser import Duals
 from ..fused.registry import primal_dual_step
 from .estimators import Epoch, Estimator, GradientMethod

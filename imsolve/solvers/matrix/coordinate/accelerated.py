@@ -21,8 +21,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from ....base.arguments import Array
 from ....operators.compiled.jit import serial
-from ....operators.primitives import Array
 from ..penalty import prox
 from ..row_storage import add, distinct_draws, partial_derivative
 from .base import Coordinate

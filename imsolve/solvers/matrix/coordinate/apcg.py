@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ....operators.primitives import Array, finite_number, whole_number
+from ....base.arguments import Array, finite_number, whole_number
 from .accelerated import Accelerated, Stage, State
 from .blocks import Blocks
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from ....base.arguments import Array, finite_number, one_of, whole_number
 from ....core.problem import Problem
-from ....operators.primitives import Array, finite_number, one_of, whole_number
 from .accelerated import Accelerated, Stage, State
 from .blocks import Blocks
 

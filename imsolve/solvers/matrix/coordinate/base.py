@@ -10,8 +10,8 @@ from typing import Any
 from numpy.random import Generator
 from torch import Tensor
 
+from ....base.arguments import Array, whole_number
 from ....core.problem import Problem
-from ....operators.primitives import Array, whole_number
 from ...base import Solver
 from ..design import DesignMatrix
 from ..penalty import Penalty

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse
 from torch import Tensor
 
+from ....base.arguments import Array
 from ....core.problem import Problem, step_for
 from ....operators.compiled.jit import serial
-from ....operators.primitives import Array
 from ..design import DesignMatrix, as_unknown, as_vector
 from ..penalty import Penalty, prox
 from ..row_storage import RowStorage, squared_lengths

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from ....base.arguments import Array, one_of
 from ....operators.compiled.jit import serial
-from ....operators.primitives import Array, one_of
 from ..penalty import prox
 from ..row_storage import add, partial_derivative
 from .base import Coordinate

@@ -13,8 +13,8 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.random import Generator
 
+from ....base.arguments import Array
 from ....core.problem import Problem
-from ....operators.primitives import Array
 from .blocks import Blocks
 
 _LEAST_NEWCOMERS = 50

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.random import Generator
 from torch import Tensor
 
+from ....base.arguments import Array, whole_number
 from ....core.problem import Problem, step_for
 from ....operators.compiled.jit import serial
-from ....operators.primitives import Array, whole_number
 from ...base import Solver
 from ..design import DesignMatrix, as_unknown, as_vector
 from ..penalty import Penalty

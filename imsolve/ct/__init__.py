@@ -1,0 +1,1 @@
+"""`imsolve ct`, from a request to a volume. docs/explanation/architecture.md gives the order of its rooms."""

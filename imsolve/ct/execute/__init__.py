@@ -1,0 +1,1 @@
+"""Run a plan on this machine or on a cluster, and write its results."""

@@ -1,0 +1,1 @@
+"""What a run keeps: its record, and the workspace of an unfinished one."""

@@ -1,0 +1,86 @@
+"""Find the detector's faults in what stands still over some views: gaps, defective pixels and rings."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy.ndimage
+
+from ...base.arguments import Array
+from ...base.noise import spread
+from ...scans.counts import is_attenuation
+from ...scans.source import Source
+from ...scans.steps.base import Block
+from ...scans.steps.stripes import stationary_pattern
+from ..findings import Findings
+from ..plan import Plan
+from ..slabs.proof import rows_in_use
+from .projections import pieces_of
+
+_MOST_VIEWS, _VIEWS_FOR_GAPS = 64, 4
+_DEAD_ROW = 0.9  # Of a row's rays. With so many that have no weight, it is a gap.
+# Stripes spoil an image about as much as noise of their size does. They count from this share of the noise,
+# or in data with hardly any, from this share of the data.
+_OF_NOISE, _OF_DATA = 0.35, 3e-3
+_STRONG = 0.02  # Of the data. About a third of the harm that stripes do is left.
+_IN_ONE_ROW = 3  # A row with so many times that is enough.
+
+
+def estimate_detector(findings: Findings, plan: Plan, source: Source) -> None:
+    """Switch on the steps that the rows in use call for. The `plan` must know the axis."""
+    is_open = "default" in (findings["defects"].origin, findings["stripes"].origin)
+    views = range(0, source.views, math.ceil(source.views / (_MOST_VIEWS if is_open else _VIEWS_FOR_GAPS)))
+    rows = rows_in_use(plan)
+    dead_shares: list[float] = []
+    defects, sizes = 0, []
+    for piece in pieces_of(plan, source, rows, views, []):
+        shares = np.zeros(len(piece.rows)) if piece.weights is None else (piece.weights == 0).mean((1, 2))
+        dead_shares += shares.tolist()
+        pattern = stationary_pattern(piece, plan.tilt)
+        if pattern is not None and is_attenuation(piece.sinogram[:, ::8]):
+            is_defect = pattern.defects()
+            defects += int(is_defect.sum())
+            sizes.append(_sizes(piece, pattern.stripes() * ~is_defect)[:, shares < _DEAD_ROW])
+
+    if findings["defects"].origin == "default" and defects:
+        told = f"found {defects} pixel(s) far off their neighbours in all views, and left them out"
+        findings.add("defects", True, f"{told} (override with --no-defects)")
+    if findings["stripes"].origin == "default" and not plan["stripes"] and sizes:
+        _judge_stripes(findings, np.concatenate(sizes, axis=1))
+    is_gap = np.array(dead_shares) >= _DEAD_ROW
+    if is_gap.any() and not is_gap.all():
+        runs = scipy.ndimage.find_objects(scipy.ndimage.label(is_gap)[0])
+        gaps = [(rows[0] + run.start, rows[0] + run.stop) for (run,) in runs]
+        told = f"{is_gap.sum()} detector row(s) measure nothing, and were filled from those beside them"
+        if any(first > 0 and end < source.rows for first, end in gaps):
+            findings.add("row_gaps", gaps, warning=f"{told}. Detail that lay in this gap is lost")
+        else:
+            findings.add("row_gaps", gaps, told)
+    if findings.value("defects") or plan["bad_views"] or np.any(np.array(dead_shares)[~is_gap]):
+        findings.add("filling", True)
+
+
+def _sizes(piece: Block, stripes: Array) -> Array:
+    """Return for each row the root mean square of its stripes, its noise and its data."""
+    some = piece.sinogram[:, : len(piece.views) // 4 + 2]
+    noise = spread(np.diff(np.diff(some, 2), axis=1).reshape(len(some), -1), axis=1, about=0) / math.sqrt(12)
+    return np.array([np.sqrt(np.mean(stripes**2, axis=1)), noise, np.sqrt(np.mean(some**2, axis=(1, 2)))])
+
+
+def _judge_stripes(findings: Findings, sizes: Array) -> None:
+    stripes, noise, data = sizes
+    if not stripes.size:
+        return
+    ratios = stripes / np.maximum(_OF_NOISE * noise, max(_OF_DATA * data.max(), 1e-30))
+    if np.sqrt(np.mean(ratios**2)) > 1 or ratios.max() > _IN_ONE_ROW:
+        told = f"found stripes of up to {stripes.max():.2g} beside noise of {np.median(noise):.2g}"
+        warning = None
+        if np.median(stripes) > max(_STRONG * data.max(), 2 * _OF_NOISE * np.median(noise)):
+            warning = (
+                "the stripes are so strong that some rings will remain; the likely cause is a flat that does "
+                "not fit the scan. Give a newer one with --flat, or raise --stripe-strength"
+            )
+        findings.add(
+            "stripes", True, f"{told}, so rings are suppressed (override with --no-stripes)", warning=warning
+        )

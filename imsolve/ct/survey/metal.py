@@ -1,0 +1,55 @@
+"""Find the metal in a coarse volume."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+import scipy.ndimage
+
+from ...scans.corrected_rays import CorrectedRays
+from ...scans.source import Source
+from ...scans.steps.metal import Metal
+from ...scans.steps.pipeline import Window
+from ..findings import Findings
+from ..methods.base import Task
+from ..plan import Plan
+from ..slabs.computing import read_sample
+from .fit_check import coarsened, rough_image
+
+_MOST_BINS, _MOST_VIEWS = 192, 240
+_LEAST_RATIO = 5  # Metal attenuates at least so many times as much as the body round it.
+_OF_PEAK = 0.25  # Above this share of the densest voxel lies metal, and below it lie its streaks.
+
+
+def estimate_metal(findings: Findings, plan: Plan, source: Source) -> None:
+    coarse = coarsened(plan, _MOST_BINS, _MOST_VIEWS).with_values(support=None, disc=None, upper=None)
+    if plan.geometry.has_independent_rows:
+        coarse = coarse.with_values(slices=plan["slices"])
+    if plan.geometry.is_circular:
+        coarse = coarse.with_values(method="fbp", filter="shepp-logan", padding=None)
+        footprint = coarse.footprint(coarse.slices)
+        rays = CorrectedRays(source, coarse.pipeline, Window(footprint.rows, footprint.views))
+        task = Task(coarse.geometry, coarse.grid, footprint, (slice(None),) * 3)
+        volume = coarse.method.reconstruct(task, rays)[0]
+    else:
+        footprint = coarse.footprint(coarse.slices)
+        volume = rough_image(read_sample(coarse, source, [footprint]), non_negative=True)
+
+    peak = float(scipy.ndimage.uniform_filter(volume, (1, 2, 2)).max())
+    body = float(np.median(volume[volume > 0.02 * peak])) if peak > 0 else 0.0
+    if peak <= _LEAST_RATIO * body:
+        findings.add(
+            "metal_mask", None, f"found no metal: nothing is {_LEAST_RATIO} times as dense as the body"
+        )
+        return
+    mask = volume > max(_OF_PEAK * peak, _LEAST_RATIO / 2 * body)
+    holding = np.flatnonzero(mask.any((1, 2)))
+    kept = slice(holding[0], holding[-1] + 1)
+    metal = Metal.of(mask[kept], coarse.grid, footprint.slices[kept], float(np.median(volume[mask])))
+    findings.add(
+        "metal_mask",
+        dataclasses.astuple(metal),
+        f"found metal in {mask.mean():.2%} of the volume. Its trace was filled, and its voxels were set to "
+        f"{metal.attenuation:.3g} per {plan.geometry.unit}, which is no measurement of it",
+    )

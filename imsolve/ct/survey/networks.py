@@ -1,0 +1,81 @@
+"""Train each round's network on a few slabs of the scan."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from ...run.progress import progress_bar
+from ...scans.geometry.base import places_in
+from ...scans.source import Source
+from ..methods.learned import Learned
+from ..methods.network import Network
+from ..methods.training import Patches, train
+from ..plan import Plan
+from ..slabs.held_rays import HeldRays
+from ..slabs.sampling import sample_slabs
+from ..slabs.sizing import Resources
+from ..stored_networks import stored_networks
+
+_AMPLE_VOXELS, _LEAST_SLICES = 2**21, 8  # A slab has about so many voxels, if the volume has.
+_MOST_SLABS = 2
+_COPIES = 2  # A slab takes about so many times the memory here that it takes in the run.
+_GROWTH = 1.05  # A round whose image fits the data worse by this factor is dropped, with all after it.
+
+
+class _Sample:
+    """One slab, with F b of each half of its views and the image of the last round."""
+
+    def __init__(self, plan: Plan, source: Source, slab: range, device: str) -> None:
+        assert isinstance(plan.method, Learned)
+        self._method = plan.method
+        rays = HeldRays.read(plan, source, plan.footprint(slab), device)
+        halves = rays.half(0), rays.half(1)
+        self.task = rays.task
+        self.kept = places_in(rays.task.footprint.slices, slab)
+        self._tasks = [half.task for half in halves]
+        self._noisy = torch.stack([self._method.noisy_image(half.task, half) for half in halves])
+        self.halves = self._noisy.clone()
+        self._image = torch.empty_like(self._noisy[0])
+
+    def advance(self, weights: bytes, mean: float, scale: float) -> float:
+        """Apply a round's network, mend the halves for the next, and return the image's squared misfit."""
+        self._method.denoised(self.task, weights, mean, scale, self.halves.mean(0), self._image)
+        for half, noisy, task in zip(self.halves, self._noisy, self._tasks, strict=True):
+            torch.sub(noisy, self._method.artefacts(task, self._image), out=half)
+        misfit = self.halves[:, self.kept].mean(0) - self._image[self.kept]
+        return float((misfit * self._method.seen_pixels(self.task)).square().sum())
+
+
+def fit_networks(
+    plan: Plan, source: Source, rows: list[int], resources: Resources, progress: bool | None
+) -> dict[str, Any]:
+    """Return the stored networks. `rows` are some of the file's, with the fullest first."""
+    method = plan.method
+    assert isinstance(method, Learned)
+    thickness = max(math.ceil(_AMPLE_VOXELS / plan.grid.side**2), _LEAST_SLICES)
+    slabs = sample_slabs(plan, source, rows, thickness, _MOST_SLABS, resources.slab_budget / _COPIES)
+    samples = [_Sample(plan, source, slab, resources.device) for slab in slabs]
+    is_seen = method.seen_pixels(samples[0].task)
+    values = torch.cat([sample.halves[:, sample.kept].mean(0)[:, is_seen].flatten() for sample in samples])
+    mean, scale = float(values.mean()), float(values.std()) or 1.0
+    del values
+    network = Network(plan["seed"]).to(resources.device)
+    random, steps = np.random.default_rng(plan["seed"]), plan["training_steps"]
+    weights: list[bytes] = []
+    least_misfit = math.inf
+    with progress_bar(progress, "training", " steps", method.rounds * steps) as bar:
+        for _ in range(method.rounds):
+            pairs = [(sample.halves[:, sample.kept] - mean) / scale for sample in samples]
+            train(network, Patches(pairs, is_seen, random), steps, bar.update)
+            del pairs
+            if method.rounds > 1:
+                misfit = sum(sample.advance(network.to_bytes(), mean, scale) for sample in samples)
+                if misfit > _GROWTH * least_misfit:
+                    break
+                least_misfit = min(misfit, least_misfit)
+            weights.append(network.to_bytes())
+    return stored_networks(mean, scale, weights, plan.geometry.unit, plan.grid.pixel_size)

@@ -1,0 +1,108 @@
+"""Find the views' shifts: in the user's file, by alignment, or in a file that the scanner wrote."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ...base.arguments import Array
+from ...files.errors import FileError
+from ...scans.geometry.base import Geometry, as_slice
+from ...scans.geometry.build import geometry_of
+from ...scans.scan import stack_of
+from ...scans.shift_table import read_shifts
+from ...scans.source import Source
+from ...scans.steps.base import Block
+from ...scans.steps.pipeline import Pipeline
+from ...scans.steps.tilt import Tilt
+from ..findings import Findings
+from ..plan import Plan
+from .alignment import find_shifts, halved, without_translation
+from .extent import cut_rows
+from .projections import read_projections
+
+_MOST_WORK = 6e8  # Voxels times views, on the finest grid of an alignment.
+_MOST_BINS = 512
+_VIEWS_TO_CHECK, _WORK_TO_CHECK = 90, 5e7  # So much shows whether a scanner's table holds.
+_LEAST_SHIFT = 0.2  # In pixels. A scanner's table with less changes nothing that shows.
+
+
+def take_stated_shifts(findings: Findings, source: Source) -> None:
+    """Read the table that the user gave, if any."""
+    stated = findings.value("shifts")
+    if stated in (None, "auto", "none") or "view_shifts" in findings:
+        return
+    table = read_shifts(stated) if isinstance(stated, str) else np.array(stated)
+    origin = stated if isinstance(stated, str) else source.path
+    if len(table) != source.views:
+        raise FileError(origin, f"there are {len(table)} shifts, but the scan has {source.views} views")
+    if (np.abs(table) >= (source.bins, source.rows)).any():
+        raise FileError(origin, "some shifts are larger than the detector; they must be in pixels")
+    table = table * source.metadata.signs[::-1]
+    findings.add("view_shifts", table.tolist(), f"the views were moved back by {_sizes(table)}", "user")
+
+
+def _sizes(shifts: Array) -> str:
+    across, along = np.sqrt(np.mean(shifts**2, axis=0))
+    return f"{across:.2f} pixels across the axis and {along:.2f} along it (root mean square)"
+
+
+def estimate_shifts(findings: Findings, plan: Plan, source: Source) -> None:
+    """Align the views anew."""
+    shifts = _aligned(plan, source, range(source.views), _MOST_WORK)[0]
+    findings.add("view_shifts", np.round(shifts, 3).tolist(), f"found the views shifted by {_sizes(shifts)}")
+
+
+def check_scanners_shifts(findings: Findings, plan: Plan, source: Source) -> None:
+    """Take the scanner's table as far as the views bear it out. It may have moved them already.
+
+    Makers do not publish the table's signs either. So in each direction it counts −1, 0 or 1 times,
+    whichever is nearest to what an alignment finds.
+    """
+    table = source.scanners_shifts
+    if table is None or np.abs(table - table.mean(0)).max() < _LEAST_SHIFT:
+        return
+    table = table - table.mean(0)
+    views = range(0, source.views, math.ceil(source.views / _VIEWS_TO_CHECK))
+    found, geometry = _aligned(plan, source, views, _WORK_TO_CHECK)
+    pixels = np.array([plan.metadata.detector_spacing or 1, source.geometry.row_spacing])
+    pixels = pixels / (geometry.detector_spacing, geometry.row_spacing)
+    signs = []
+    for direction in np.eye(2):
+        due = without_translation(table[views] * direction * pixels, geometry) / pixels
+        due -= due.mean(0)
+        share = np.sum(due * found) / max(np.sum(due**2), 1e-12)
+        signs.append(round(float(np.clip(share, -1, 1))) if np.abs(due).max() > _LEAST_SHIFT else 0)
+    if any(signs):
+        shifts = np.round(table * signs, 3)
+        told = (
+            f"the views bear out the scanner's table of shifts, so they were moved back by {_sizes(shifts)}"
+        )
+        findings.add("view_shifts", shifts.tolist(), f"{told} (override with --shifts none)", "file")
+    else:
+        findings.add("view_shifts", None, "the views do not show the scanner's shifts, so none were applied")
+
+
+def _aligned(plan: Plan, source: Source, views: range, most_work: float) -> tuple[Array, Geometry]:
+    """Return the shifts of these views in the detector's pixels, and the geometry that they were found in."""
+    geometry = geometry_of(plan.metadata, source.rows, source.bins).with_views(as_slice(views))
+    rows, bins = geometry.rows, geometry.bins
+    factor = math.ceil(max((len(views) * rows * bins**2 / most_work) ** (1 / 3), bins / _MOST_BINS))
+    factor = factor if geometry.has_independent_rows else min(factor, rows)
+    coarse = halved(np.empty((rows, 0, bins)), geometry, factor)[1]
+    row_factor = round(coarse.row_spacing / geometry.row_spacing)
+    unshifted = plan.with_values(view_shifts=None)
+    stack = read_projections(unshifted, source, range(coarse.rows * row_factor), views, factor, row_factor)
+    stack = stack.swapaxes(0, 1)
+    tilt = plan.tilt
+    if tilt:
+        coarse = replace(coarse, central_row=(geometry.central_row + 0.5) / row_factor - 0.5)
+        stack = Pipeline(coarse, [Tilt(tilt)]).apply(Block.whole(stack, None, coarse)).sinogram
+    field = 2 * max(coarse.centre + 0.5, coarse.bins - 0.5 - coarse.centre) / coarse.bins
+    field *= 1.5 if cut_rows(stack_of(stack, coarse)) else 1
+    lengths = find_shifts(stack, coarse, field) * (coarse.detector_spacing, coarse.row_spacing)
+    sin, cos = math.sin(math.radians(tilt)), math.cos(math.radians(tilt))
+    on_detector = lengths @ np.array([[cos, -sin], [sin, cos]])
+    return on_detector / (geometry.detector_spacing, geometry.row_spacing), coarse

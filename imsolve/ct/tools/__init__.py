@@ -1,0 +1,1 @@
+"""Batches, sweeps and conversions."""

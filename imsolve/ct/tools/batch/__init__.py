@@ -1,0 +1,1 @@
+"""Reconstruct many scans with one command."""

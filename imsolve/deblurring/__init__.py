@@ -1,0 +1,1 @@
+"""Sharpen photographs and stacks: `imsolve.deblur` and `imsolve deblur`."""
