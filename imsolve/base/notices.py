@@ -1,32 +1,55 @@
-"""Warnings that a run can collect for its record, even while other threads run too.
+"""The ways in which imsolve speaks: `tell` for what a command does, and `warn` for what may be wrong.
 
-Python's own `catch_warnings` changes the whole process, so one thread would take another's warnings.
+Both go by the calling thread alone. Python's own `catch_warnings` changes the whole process, so with it one
+run would take another's warnings.
 """
 
 from __future__ import annotations
 
 import contextlib
+import logging
 import threading
 import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
 
-_collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
+LOGGER = logging.getLogger("imsolve")
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+_is_telling: ContextVar[bool] = ContextVar("is_telling", default=False)
 _filters_lock = threading.RLock()
 
 
-def warn(message: str, category: type[Warning] = UserWarning, stacklevel: int = 1) -> None:
+class ImsolveWarning(UserWarning, RuntimeWarning):
+    """A result may be wrong in the way that the message names. Filters of either base class apply."""
+
+
+def warn(message: str, stacklevel: int = 1) -> None:
     """Warn as `warnings.warn` does, unless the caller is collecting."""
     if (collected := _collected.get()) is None:
-        warnings.warn(message, category, stacklevel=stacklevel + 1)
+        warnings.warn(message, ImsolveWarning, stacklevel=stacklevel + 1)
     else:
-        collected.append(category(message))
+        collected.append(message)
+
+
+def tell(*lines: str) -> None:
+    """Print these lines, if a command that is not quiet is running."""
+    for line in lines if _is_telling.get() else ():
+        print(line, flush=True)
 
 
 @contextlib.contextmanager
-def collecting() -> Iterator[list[Warning]]:
+def telling(is_on: bool) -> Iterator[None]:
+    token = _is_telling.set(is_on)
+    try:
+        yield
+    finally:
+        _is_telling.reset(token)
+
+
+@contextlib.contextmanager
+def collecting() -> Iterator[list[str]]:
     """Yield a list that takes our own warnings in this block, in place of the user."""
-    collected: list[Warning] = []
+    collected: list[str] = []
     token = _collected.set(collected)
     try:
         yield collected

@@ -10,8 +10,8 @@ import difflib
 import enum
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple, Self
 
 #: A number beyond this, or a length below its inverse, comes from a damaged header or a slip.
 LARGEST_NUMBER = 1e15
@@ -51,6 +51,29 @@ class Option:
     flags: tuple[str, ...] = ()
     #: It is a length to this power, and is converted with the unit.
     length_power: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Declared:
+    """A frozen set of values, in which None means that a value is not stated."""
+
+    @classmethod
+    def among(cls, values: Mapping[str, Any]) -> Self:
+        """Return those of these checked values that are its own."""
+        return cls(**{one.name: values.get(one.name) for one in fields(cls)})
+
+    @classmethod
+    def options(cls) -> dict[str, Option]:
+        """Return the options that its fields declare, by their keywords."""
+        return {one.name: one.metadata["option"] for one in fields(cls)}
+
+    def stated(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+
+def declare(kind: Kind, help: str = "", metavar: Any = None, **more: Any) -> Any:
+    """Return a field of a `Declared` that is also a keyword, and a flag if it has a line of help."""
+    return field(default=None, metadata={"option": Option(kind, help, metavar, **more)})
 
 
 def flag_of(name: str, option: Option) -> str:
@@ -128,3 +151,20 @@ TEXT = Kind(_checked_text, {})
 #: A flag that has a second one with `--no-` before it.
 SWITCH = Kind(_checked_switch, {"action": argparse.BooleanOptionalAction})
 FLAG = Kind(_checked_switch, {"action": "store_true"})
+POSITIVE = number(above=0)
+DEVICE = Kind(lambda value, name: str(value), {})
+DEVICE_HELP = "cpu (the default), cuda, cuda:N or mps; auto takes CUDA if there is one"
+
+
+@dataclass(frozen=True, kw_only=True)
+class MemoryOptions(Declared):
+    memory_limit: float | None = declare(POSITIVE, "the most memory that the job may take (default: 8)", "GB")
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutputOptions(Declared):
+    """The options of every command that writes an image."""
+
+    overwrite: bool | None = declare(FLAG, "replace files that imsolve did not write, or that were changed")
+    quiet: bool | None = declare(FLAG, "print only warnings and errors")
+    strict: bool | None = declare(FLAG, "write the result, but exit with status 3 if there was a warning")

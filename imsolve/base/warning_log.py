@@ -26,14 +26,14 @@ class WarningLog:
                 yield
         finally:
             for one in caught:
-                self.add([str(one)], type(one) if raises_them else None)
+                self.add([one], raises_them=raises_them)
 
-    def add(self, messages: Iterable[str], category: type[Warning] | None = UserWarning) -> None:
+    def add(self, messages: Iterable[str], *, raises_them: bool = True) -> None:
         for message in messages:
             if message not in self.messages:
                 self.messages.append(message)
-                if category is not None:
-                    warn(message, category, stacklevel=2)
+                if raises_them:
+                    warn(message, stacklevel=2)
 
     def check_strict(self, written: object) -> None:
         if self.messages:

@@ -4,21 +4,16 @@ from __future__ import annotations
 
 import argparse
 
+from ..base.notices import telling
 from ..base.warning_log import WarningLog
-from ..ct.settings import CONVERT, OUTPUT
+from ..ct.settings import Conversion
 from ..ct.tools.convert import convert
+from .stated import checked_flags
 
 
 def run(options: argparse.Namespace) -> None:
-    checked = {
-        name: option.kind.check(value, name)
-        for name, option in (CONVERT | OUTPUT).items()
-        if (value := getattr(options, name)) is not None and value is not False
-    }
-    stated = {name: value for name, value in checked.items() if value is not None}
     log = WarningLog()
-    log.add(
-        convert(options.volume, options.out, stated, (lambda line: None) if options.quiet else print), None
-    )
+    with telling(not options.quiet), log.collecting():
+        convert(options.volume, options.out, checked_flags(Conversion, options), options.overwrite)
     if options.strict:
         log.check_strict(options.out)

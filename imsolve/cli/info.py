@@ -12,6 +12,7 @@ from ..base.warning_log import WarningLog
 from ..ct.plan import Plan
 from ..ct.quality.drawing import save_figure
 from ..ct.request import make_request
+from ..ct.settings import Settings
 from ..ct.slabs.sizing import (
     Resources,
     choose_slab_size,
@@ -47,9 +48,9 @@ def run(options: argparse.Namespace) -> None:
     with open_request(request) as source:
         if options.plot:
             check_drawing(options.plot, with_linked_files(request.input_files) | source.files)
-        plan = draft_plan(request, source, resources, lambda line: None)
+        plan = draft_plan(request, source, resources)
         facts = _facts(plan, source, resources)
-        plan = plan.with_values(slab=math.ceil(len(plan.slices) / facts["runs"][plan["method"]]["slabs"]))
+        plan = plan.with_slab(math.ceil(len(plan.slices) / facts["runs"][plan.method.name]["slabs"]))
     if options.measure:
         from ..ct.api import planned  # It brings torch, which the headers do not need.
 
@@ -66,10 +67,10 @@ def _facts(plan: Plan, source: Source, resources: Resources) -> dict[str, Any]:
     known = source.metadata
     degrees = [math.degrees(float(angle)) for angle in known.angles or ()]
     methods: tuple[str, ...] = (
-        ("tv", "fbp") if plan.geometry.is_circular or plan["method"] == "fbp" else ("tv",)
+        ("tv", "fbp") if plan.geometry.is_circular or plan.method.name == "fbp" else ("tv",)
     )
-    if plan["method"] not in methods:
-        methods += (plan["method"],)
+    if plan.method.name not in methods:
+        methods += (plan.method.name,)
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -86,7 +87,7 @@ def _facts(plan: Plan, source: Source, resources: Resources) -> dict[str, Any]:
         "volume_gb": 4 * math.prod(plan.output_grid.shape) / 1e9,
         "memory_limit_gb": resources.memory_limit,
         "runs": {
-            method: _run_facts(plan.with_values(method=method), source, resources) for method in methods
+            method: _run_facts(plan.updated(Settings(method=method)), source, resources) for method in methods
         },
         "notes": list(source.notes),
         "warnings": [*source.cautions, *filter(None, [source.missing])],
@@ -101,7 +102,7 @@ def _run_facts(plan: Plan, source: Source, resources: Resources) -> dict[str, An
         size, fits = 1, False
     slabwise = choose_slabwise(plan, source, resources)
     peak = resources.slab_budget if slabwise else peak_bytes(plan, source, size, resources.slab_budget)
-    seconds = estimated_seconds(plan.with_values(slab=size if fits else None), source)
+    seconds = estimated_seconds(plan.with_slab(size if fits else None), source)
     facts: dict[str, Any] = {
         "fits": fits,
         "slabs": math.ceil(len(plan.slices) / size),
@@ -110,18 +111,20 @@ def _run_facts(plan: Plan, source: Source, resources: Resources) -> dict[str, An
         "state_on_disk_gb": slabwise.disk_bytes / 1e9 if slabwise else 0.0,
     }
     # Binning is the way to a quicker look, also where the whole scan can be solved by slabs.
-    in_memory = plan.with_values(slabwise=False)
+    in_memory = resources._replace(allows_slabwise=False)
     is_large = (slabwise or not fits) and solves_overlapping_slabs(plan)
-    if is_large and (binning := least_binning(in_memory, source, resources)) > 1:
+    if is_large and (binning := least_binning(plan, source, in_memory)) > 1:
         facts["binned"] = {"binning": binning} | _run_facts(
-            in_memory.with_values(binning=binning), source, resources
+            plan.updated(Settings(binning=binning)), source, in_memory
         )
     return facts
 
 
 def _plan_facts(plan: Plan) -> dict[str, Any]:
     stored = store_findings(None, plan.findings)
-    is_open = [name for name in (*_FOUND_FROM_DATA, "beam_hardening", "upper") if plan[name] == "auto"]
+    is_open = [
+        name for name in (*_FOUND_FROM_DATA, "beam_hardening", "upper") if plan.values.get(name) == "auto"
+    ]
     return {
         "steps": as_json(plan.steps),
         "method": str(plan.method),

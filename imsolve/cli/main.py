@@ -15,10 +15,11 @@ from pathlib import Path
 from typing import Any
 
 from ..base.explaining import explained
-from ..base.option import number_or_word
+from ..base.notices import LOGGER
 from ..base.version import __version__
 from ..base.warning_log import StrictFailure
-from ..ct.settings import CONVERT, DEVICE_HELP, IMAGE, JOB, OUTPUT, SLABS, STORAGE
+from ..ct.settings import Conversion, ImageSettings, JobOptions, OutputOptions, SlabSettings, StorageSettings
+from ..deblurring.settings import DeblurOptions, DeblurSettings
 from .scan_flags import SweepParser, add_flags, add_plan_flags, add_scan_flags
 
 _CT_EXAMPLES = """\
@@ -109,7 +110,7 @@ def _add_sa(commands: Any) -> None:
     sa.add_argument("--json", action="store_true", help="print JSON in place of the table")
     sa.add_argument("--plot", type=Path, metavar="FILE", help="also draw the curve")
     add_scan_flags(sa)
-    add_flags(sa.add_argument_group("the image"), IMAGE)
+    add_flags(sa.add_argument_group("the image"), ImageSettings.options())
 
 
 def _add_ct(commands: Any) -> None:
@@ -133,10 +134,10 @@ def _add_ct(commands: Any) -> None:
         action="store_true",
         help="give all scans the weight or the network, and the window, of the first",
     )
-    add_flags(ct, OUTPUT)
+    add_flags(ct, OutputOptions.options())
     add_plan_flags(ct)
-    add_flags(ct.add_argument_group("the stored values"), STORAGE)
-    add_flags(ct.add_argument_group("volumes and long runs"), SLABS | JOB)
+    add_flags(ct.add_argument_group("the stored values"), StorageSettings.options())
+    add_flags(ct.add_argument_group("volumes and long runs"), SlabSettings.options() | JobOptions.options())
 
 
 def _add_convert(commands: Any) -> None:
@@ -145,7 +146,7 @@ def _add_convert(commands: Any) -> None:
     )
     convert.add_argument("volume", type=Path, metavar="VOLUME", help="in any format that --out takes")
     convert.add_argument("--out", type=Path, required=True, metavar="FILE", help=_VOLUME_FORMATS)
-    add_flags(convert, CONVERT | OUTPUT)
+    add_flags(convert, Conversion.options() | OutputOptions.options())
 
 
 def _add_sweep(commands: Any) -> None:
@@ -164,7 +165,7 @@ def _add_sweep(commands: Any) -> None:
         metavar=("STEP.PARAMETER", "VALUE"),
         help="for a step of your own; any numeric flag below also takes several values",
     )
-    add_flags(sweep, OUTPUT)
+    add_flags(sweep, OutputOptions.options())
     add_plan_flags(sweep, without=("tv", "centre"))
 
 
@@ -179,7 +180,7 @@ def _add_info(commands: Any) -> None:
     )
     info.add_argument("--plot", type=Path, metavar="FILE", help="draw the geometry")
     add_plan_flags(info)
-    add_flags(info, SLABS)
+    add_flags(info, SlabSettings.options())
 
 
 def _add_deblur(commands: Any) -> None:
@@ -195,48 +196,7 @@ def _add_deblur(commands: Any) -> None:
     deblur.add_argument(
         "--out", type=Path, required=True, metavar="FILE", help=".png, .jpg, .tif, .npy, .h5 or .fits"
     )
-    blur = deblur.add_mutually_exclusive_group()
-    blur.add_argument(
-        "--defocus", type=float, nargs=2, metavar=("CENTRE", "CORNER"), help="the disc's radii, in pixels"
-    )
-    blur.add_argument(
-        "--psfs",
-        type=Path,
-        metavar="FILE",
-        help="one PSF, 2D or 3D, or (grid rows, grid columns, h, w); or those for each channel",
-    )
-    deblur.add_argument(
-        "--boundary",
-        choices=("unknown", "reflect", "zero"),
-        help="the scene beyond the frame (default: unknown; zero under a PSF that spans the frame)",
-    )
-    deblur.add_argument(
-        "--keep-psf", action="store_true", default=None, help="neither centre the PSF nor resample it"
-    )
-    deblur.add_argument(
-        "--prior", choices=("tv", "bm3d"), help="what is assumed of the picture (default: tv)"
-    )
-    deblur.add_argument(
-        "--noise",
-        type=number_or_word,
-        metavar="SIGMA|poisson",
-        help=(
-            "the noise's standard deviation, where an integer photograph's white is 1 (default: "
-            "estimated); poisson takes the values as counts, whose gain and offset are found"
-        ),
-    )
-    deblur.add_argument("--strength", type=float, help="multiplies the prior's weight")
-    deblur.add_argument("--epochs", type=int, metavar="N", help="the most passes over the data")
-    deblur.add_argument("--device", default="cpu", metavar="NAME", help=DEVICE_HELP)
-    deblur.add_argument("--quiet", action="store_true", help="print only warnings and errors")
-    deblur.add_argument(
-        "--memory-limit", type=float, metavar="GB", help="refuse a job that needs more (default 8)"
-    )
-    deblur.add_argument(
-        "--overwrite",
-        action="store_true",
-        help="replace files that imsolve did not write, or that were changed",
-    )
+    add_flags(deblur, DeblurSettings.options() | DeblurOptions.options())
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -287,9 +247,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     _limit_spinning()
     if isinstance(sys.stdout, io.TextIOWrapper):  # A file's name must not stop a run, whatever the encoding.
         sys.stdout.reconfigure(errors="backslashreplace")
-    logging.getLogger("imsolve").setLevel(
-        logging.ERROR if getattr(options, "quiet", False) else logging.NOTSET
-    )
+    LOGGER.setLevel(logging.ERROR if getattr(options, "quiet", False) else logging.NOTSET)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

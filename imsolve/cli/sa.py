@@ -59,7 +59,7 @@ def _is_scan(path: Path) -> bool:
 def _of_scan(request: Request) -> Any:
     with open_request(request) as source:
         source.check_complete()
-        plan = draft_plan(request, source, Resources(float(request.memory_limit)), lambda line: None)
+        plan = draft_plan(request, source, Resources(float(request.memory_limit)))
     geometry = plan.geometry
     needed = geometry.solving_bytes(plan.size**2, geometry.views * geometry.bins, False)
     check_memory(

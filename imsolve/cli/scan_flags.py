@@ -7,14 +7,14 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ..base.option import Option, flag_of, number_or_word
-from ..ct import settings as options
+from ..base.option import MemoryOptions, Option, flag_of, number_or_word
+from ..ct.settings import ALL_OPTIONS, CorrectionSettings, ImageSettings, MethodSettings, PartSettings
 from ..scans.metadata import GEOMETRY_KEYS
 
 _GROUPS: dict[str, Mapping[str, Option]] = {
-    "the image": options.IMAGE | options.PART,
-    "the reconstruction": options.METHOD,
-    "imperfect scans": options.CORRECTIONS,
+    "the image": ImageSettings.options() | PartSettings.options(),
+    "the reconstruction": MethodSettings.options(),
+    "imperfect scans": CorrectionSettings.options(),
 }
 
 
@@ -35,7 +35,7 @@ def add_scan_flags(parser: argparse.ArgumentParser, without: Sequence[str] = ())
         metavar="FILE.toml",
         help="what the scan's file lacks; or a geometry that ships: htc2022, neutron, walnut, walnut_cone",
     )
-    add_flags(group, GEOMETRY_KEYS | options.MEMORY, without)
+    add_flags(group, GEOMETRY_KEYS | MemoryOptions.options(), without)
 
 
 def add_plan_flags(parser: argparse.ArgumentParser, without: Sequence[str] = ()) -> None:
@@ -55,9 +55,7 @@ class SweepParser(argparse.ArgumentParser):
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         words = list(args)
-        numeric = {
-            flag_of(name, option) for name, option in options.ALL_OPTIONS.items() if option.kind.is_numeric
-        }
+        numeric = {flag_of(name, option) for name, option in ALL_OPTIONS.items() if option.kind.is_numeric}
         for place in reversed(range(len(words))):
             following = words[place + 1 : place + 3]
             are_values = [

@@ -8,9 +8,21 @@ import contextlib
 import importlib
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+from ..base.option import Declared
 from ..ct.settings import ALL_OPTIONS
+
+Values = TypeVar("Values", bound=Declared)
+
+
+def checked_flags(kind: type[Values], parsed: argparse.Namespace) -> Values:
+    """Return the flags that the user gave, of those that this class declares."""
+    given = {name: value for name, value in vars(parsed).items() if value is not None and value is not False}
+    options = kind.options()
+    return kind.among(
+        {name: options[name].kind.check(given[name], name) for name in given.keys() & options.keys()}
+    )
 
 
 def stated_options(parsed: argparse.Namespace) -> dict[str, Any]:

@@ -26,7 +26,7 @@ def run(options: argparse.Namespace) -> None:
     log = WarningLog()
     with log.collecting():
         sweep(request, varied[0], lists[varied[0]], options.out)
-    if request.run_options.get("strict"):
+    if request.run_options.strict:
         log.check_strict(options.out)
 
 

@@ -221,6 +221,5 @@ def _check_range(b: Tensor, weights: Tensor | None) -> None:
     if 0 < min(size, weighted) < math.sqrt(limits.tiny) * 100:
         warn(
             f"b reaches only {min(size, weighted):.3g}, whose square is too small for {precision}; {remedy}",
-            RuntimeWarning,
             stacklevel=5,
         )

@@ -12,17 +12,18 @@ from pathlib import Path
 from typing import Any
 
 from ..base.limits import MEMORY_LIMIT
+from ..base.notices import telling
 from ..base.option import unknown_key
 from ..core.devices import checked_device
 from ..files.outputs import check_drawing
 from ..scans.geometry.drawing import draw_geometry
 from ..scans.metadata import GEOMETRY_KEYS
 from ..scans.source import Source
-from .execute.runner import printer, run_request
+from .execute.runner import run_request
 from .plan import Plan
 from .quality.report import make_report
 from .request import Request, make_request
-from .settings import JOB, RUN_OPTIONS, SETTINGS, described_keywords
+from .settings import SETTINGS, JobOptions, RunOptions, described_keywords
 from .slabs.computing import Workplace
 from .slabs.decoded_copy import make_decoded_copy
 from .slabs.proof import rows_in_use
@@ -103,7 +104,7 @@ def reconstruct(
 reconstruct.__doc__ = "\n    ".join(
     [
         inspect.cleandoc(reconstruct.__doc__ or "") + "\n\nOptions:",
-        *described_keywords(GEOMETRY_KEYS | SETTINGS | {"report": JOB["report"]}),
+        *described_keywords(GEOMETRY_KEYS | SETTINGS | {"report": JobOptions.options()["report"]}),
     ]
 )
 
@@ -120,8 +121,10 @@ class RunnablePlan(Plan):
 
     def run(self, out: str | os.PathLike[str], **options: Any) -> dict[str, Any]:
         """Reconstruct by this plan, and return the record. `options` say how it runs, such as `workers=4`."""
-        for name in options.keys() - RUN_OPTIONS.keys():
-            raise ValueError(f"{unknown_key(name, RUN_OPTIONS)}. To change the image, make another plan")
+        for name in options.keys() - RunOptions.options().keys():
+            raise ValueError(
+                f"{unknown_key(name, RunOptions.options())}. To change the image, make another plan"
+            )
         return run_request(replace(self._request.updated(options), reused=self.findings), Path(out))
 
     def report(self, sheet: str | os.PathLike[str] | None = None) -> dict[str, Any]:
@@ -133,9 +136,7 @@ class RunnablePlan(Plan):
         request = self._request
         if sheet is not None:
             check_drawing(Path(sheet), request.input_files)
-        resources = Resources(
-            request.memory_limit, device=checked_device(request.run_options.get("device", "cpu"))
-        )
+        resources = Resources(request.memory_limit, device=checked_device(request.device))
         with Workplace(request.scan, resources.slab_budget).open(self) as source:
             return make_report(self, source, resources, None if sheet is None else Path(sheet))
 
@@ -170,22 +171,25 @@ def plan(scan: Any, **options: Any) -> RunnablePlan:
     """
     request = make_request(scan, {"quiet": True} | options)
     with planned(request) as (made, _):
-        return RunnablePlan(made.findings, made.scan, made.shape, request)
+        return RunnablePlan(
+            made.settings, made.metadata, made.found, made.scan, made.shape, request, origins=made.origins
+        )
 
 
 @contextlib.contextmanager
 def planned(request: Request, reads_all_rows: bool = False) -> Iterator[tuple[Plan, Source]]:
     """Yield a request's plan and its open scan, for callers that have no workspace."""
-    log, progress = printer(request)
-    resources = Resources(request.memory_limit, request.run_options.get("workers", 1))
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder, open_request(request) as source:
+    resources = Resources(request.memory_limit, request.run_options.workers or 1)
+    with (
+        telling(not request.run_options.quiet),
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
+        open_request(request) as source,
+    ):
         source.check_complete()
-        draft = draft_plan(request, source, resources, log)
-        choose_slab_size(
-            draft if "slab" in request.settings else draft.with_values(slab=None), source, resources
-        )
+        draft = draft_plan(request, source, resources)
+        choose_slab_size(draft.with_slab(request.settings.slab), source, resources)
         rows = range(source.rows) if reads_all_rows else rows_in_use(draft)
-        if (copy := make_decoded_copy(source, rows, Path(folder), log, progress)) is not None:
+        if (copy := make_decoded_copy(source, rows, Path(folder), request.progress)) is not None:
             source = copy.attached_to(source)
         source = source.with_values()
-        yield make_plan(request, draft, source, resources, log, progress)
+        yield make_plan(request, draft, source, resources)

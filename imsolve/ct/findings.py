@@ -1,17 +1,19 @@
-"""The values that a plan rests on, each with where it came from."""
+"""What the survey finds beside the options' values, and where each value of a plan came from."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
-from ..base.notices import warn
+from ..base.option import Declared
 
 Origin = Literal["user", "file", "data", "default"]
-Log = Callable[[str], Any]
 
 
 class Finding(NamedTuple):
+    """One value of a plan, as it is printed and recorded. No decision reads it."""
+
     value: Any
     #: Whether the user gave it, the scan's file states it, it was found from the data, or it is a default.
     origin: Origin
@@ -21,30 +23,31 @@ class Finding(NamedTuple):
     warning: str | None = None
 
 
-class Findings(dict[str, Finding]):
-    """A plan's findings while it is made. Each new one is printed, and its warning is raised."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Found(Declared):
+    """The values that only the survey gives. None means that it has found no such thing so far."""
 
-    def __init__(self, known: Mapping[str, Finding], log: Log) -> None:
-        super().__init__(known)
-        self.log = log
-
-    def value(self, name: str) -> Any:
-        return self[name].value if name in self else None
-
-    def is_open(self, name: str) -> bool:
-        """Return whether this value is still to be found."""
-        return name not in self or (isinstance(self[name].value, str) and self[name].value == "auto")
-
-    def add(
-        self, name: str, value: Any, evidence: str = "", origin: Origin = "data", warning: str | None = None
-    ) -> None:
-        self[name] = Finding(value, origin, evidence, warning)
-        if evidence:
-            self.log(evidence)
-        if warning:
-            warn(warning, stacklevel=2)
-
-    def assume(self, name: str, value: Any, evidence: str = "") -> None:
-        """Take this default, unless the value is known."""
-        if self.is_open(name):
-            self.add(name, value, evidence, "default")
+    #: The side of the grid that is solved for. The image is its middle.
+    field: int | None = None
+    #: The radius in bins, and the attenuation, of the cylinder that continues truncated views.
+    padding: Sequence[float] | None = None
+    #: The x, the y and the radius of the support.
+    disc: Sequence[float] | None = None
+    #: It is "depth" if the object is taken to end with the volume.
+    confined_to: Literal["depth"] | None = None
+    #: The object's attenuation, which sets the scale of a prior that needs one.
+    typical_value: float | None = None
+    #: Whether some rays have no weight, and are filled in.
+    filling: bool | None = None
+    #: The first row and the end of each run of detector rows that measure nothing.
+    row_gaps: Sequence[Sequence[int]] | None = None
+    #: The bins and the rows by which each view is moved back.
+    view_shifts: Sequence[Sequence[float]] | None = None
+    #: The fields of the step `Metal`.
+    metal_mask: Sequence[Any] | None = None
+    #: The first and the end of the slices that FDK sees in all views, if the others suffer.
+    complete_slices: Sequence[int] | None = None
+    #: If the solver's state is kept by slabs, the fewest subsets that fit the memory.
+    slabwise: int | None = None
+    #: The warnings from measuring the counts.
+    count_warnings: Sequence[str] | None = None

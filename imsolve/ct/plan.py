@@ -1,10 +1,10 @@
-"""A plan: the geometry, the grid, the steps, the method and the slabs that follow from a set of findings."""
+"""A plan: the geometry, the grid, the steps, the method and the slabs of one reconstruction."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -13,17 +13,14 @@ import numpy as np
 
 from ..files.encoding import Encoding
 from ..files.volumes import Grid
-from ..scans.angles import covered_arc
-from ..scans.estimators.outline import Disc
-from ..scans.geometry.base import Footprint, Geometry, VoxelGrid, places_in, widened
+from ..scans.geometry.base import Footprint, Geometry, VoxelGrid, places_in
 from ..scans.geometry.build import for_central_slice, geometry_of
 from ..scans.inference import as_range, chosen_slices
-from ..scans.metadata import GEOMETRY_KEYS, ScanMetadata
+from ..scans.metadata import ScanMetadata
 from ..scans.steps.base import Step
 from ..scans.steps.filling import Filling, RowGaps
 from ..scans.steps.hardening import BeamHardening
 from ..scans.steps.metal import Metal
-from ..scans.steps.padding import Truncation
 from ..scans.steps.phase import Paganin
 from ..scans.steps.pipeline import Pipeline
 from ..scans.steps.resampling import Binning, ViewStep
@@ -31,82 +28,129 @@ from ..scans.steps.shifts import Shifts
 from ..scans.steps.stripes import Defects, Stripes
 from ..scans.steps.tilt import Tilt
 from ..scans.steps.zingers import Zingers
-from .findings import Finding
-from .methods.base import Analytic, Iterative, Method
-from .methods.constraints import Constraints, region_of
-from .methods.learned import Learned
-from .methods.priors import PriorFamily
-from .settings import ALL_OPTIONS
-from .stored_networks import in_unit
+from .findings import Finding, Found, Origin
+from .methods.base import Method
+from .methods.choice import method_for
+from .methods.constraints import region_of
+from .settings import SETTINGS, Defaults, Settings, given, number_in
 
-_LEAST_SHARE = 0.3  # Directional TV counts changes along the rays at least this much.
+#: Some values of one of a plan's three parts. Those that are None say nothing.
+Values = Settings | ScanMetadata | Found
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
-    """It holds no data, and each of its parts is worked out once, when it is first needed.
+    """A plan holds no data. All that follows from its three parts is worked out when it is first needed.
 
-    While planning is under way, a correction that is still to be found is left out.
+    While the survey is under way, a correction that is still to be found is left out.
     """
 
-    findings: Mapping[str, Finding]
+    #: What was asked, with what the survey has made of each setting that was open.
+    settings: Settings
+    #: The keys that open the scan again, with all that was found of it.
+    metadata: ScanMetadata
+    found: Found
     #: What messages call the scan, and its stored (rows, views, bins).
     scan: Path
     shape: tuple[int, int, int]
+    #: Where the values came from, by their keys in the record.
+    origins: Mapping[str, Finding] = field(default_factory=dict, kw_only=True)
 
-    def __getitem__(self, name: str) -> Any:
-        """Return the value of an option."""
-        return self.findings[name].value if name in self.findings else ALL_OPTIONS[name].default
+    @staticmethod
+    def of(findings: Mapping[str, Finding], scan: Path, shape: tuple[int, int, int]) -> Plan:
+        """Return the plan that has these `findings`, as a record keeps them."""
+        values = {name: finding.value for name, finding in findings.items()}
+        parts = Settings.among(values), ScanMetadata.among(values), Found.among(values)
+        return Plan(*parts, scan, shape, origins=findings)
 
-    def _number(self, name: str) -> float | None:
-        return None if isinstance(self[name], str) else self[name]
+    @property
+    def values(self) -> dict[str, Any]:
+        """All values that are known, by their keys in the record."""
+        return self.metadata.stated() | self.settings.stated() | self.found.stated()
 
-    def with_values(self, **values: Any) -> Self:
-        changed = {name: Finding(value, "user") for name, value in values.items()}
-        return replace(self, findings={**self.findings, **changed})
+    @property
+    def findings(self) -> dict[str, Finding]:
+        """Each value with its origin, its evidence and any warning, for printing and for the record."""
+        defaults = {name: one.default for name, one in SETTINGS.items() if one.default is not None}
+        values = defaults | self.values
+        return {
+            name: self.origins.get(name, Finding(None, "default"))._replace(value=values.get(name))
+            for name in (*self.origins, *values)
+        }
 
-    @cached_property
-    def metadata(self) -> ScanMetadata:
-        """The keys that open the scan again, with all that was found of it."""
-        return ScanMetadata(**{key: self[key] for key in GEOMETRY_KEYS})
+    def updated(
+        self, values: Values, origin: Origin = "user", evidence: str = "", warning: str | None = None
+    ) -> Self:
+        """Return the plan with these values in place of its own."""
+        stated = values.stated()
+        plan = replace(
+            self, origins={**self.origins, **dict.fromkeys(stated, Finding(None, origin, evidence, warning))}
+        )
+        if isinstance(values, Settings):
+            return replace(plan, settings=replace(self.settings, **stated))
+        if isinstance(values, Found):
+            return replace(plan, found=replace(self.found, **stated))
+        return replace(plan, metadata=replace(self.metadata, **stated))
+
+    def with_slab(self, size: int | None) -> Self:
+        """Return the plan with slabs of this size. With None, their size is open again."""
+        return replace(self, settings=replace(self.settings, slab=size))
+
+    def in_memory(self) -> Self:
+        """Return the plan with the solver's state in memory, where it was kept by slabs."""
+        origins = {name: finding for name, finding in self.origins.items() if name != "slabwise"}
+        return replace(self, found=replace(self.found, slabwise=None), origins=origins)
+
+    @property
+    def binning(self) -> int:
+        return given(self.settings.binning, Defaults.binning)
+
+    @property
+    def view_step(self) -> int:
+        return given(self.settings.view_step, Defaults.view_step)
+
+    @property
+    def is_central_slice(self) -> bool:
+        return self.settings.slices == "central"
 
     @cached_property
     def _detector(self) -> tuple[Geometry, int | None]:
         """The geometry as it is stored, and the one row that is read, if the central slice needs no more."""
         geometry = geometry_of(self.metadata, self.shape[0], self.shape[2])
-        return for_central_slice(geometry) if self["slices"] == "central" else (geometry, None)
+        return for_central_slice(geometry) if self.is_central_slice else (geometry, None)
 
     @cached_property
     def steps(self) -> tuple[Step, ...]:
         """The corrections, in the order in which they are made."""
-        steps: list[Step] = list(self["steps"])
-        fewer_views = [ViewStep(self["view_step"])] if self["view_step"] > 1 else []
+        settings, found = self.settings, self.found
+        steps: list[Step] = list(settings.steps or ())
+        fewer_views = [ViewStep(self.view_step)] if self.view_step > 1 else []
         # What stands still shows best in all views. Otherwise, the views that are left out need no work.
-        needs_all_views = self["stripes"] or self["defects"]
+        needs_all_views = settings.stripes or settings.defects
         if not needs_all_views:
             steps += fewer_views
-        if self["zingers"]:
+        if given(settings.zingers, Defaults.zingers):
             steps.append(Zingers())
-        if self["defects"]:
+        if settings.defects:
             steps.append(Defects(self.tilt))
-        if self["filling"]:
+        if found.filling:
             steps.append(Filling())
-        if self["stripes"]:
-            steps.append(Stripes(self["stripe_strength"], self.tilt))
+        if settings.stripes:
+            steps.append(Stripes(given(settings.stripe_strength, Defaults.stripe_strength), self.tilt))
         if needs_all_views:
             steps += fewer_views
-        if self["row_gaps"]:
-            steps.append(RowGaps(tuple(map(tuple, self["row_gaps"]))))
-        if self["view_shifts"] is not None:
-            steps.append(Shifts(np.array(self["view_shifts"])[:: self["view_step"]]))
-        if self["binning"] > 1:
-            steps.append(Binning(self["binning"]))
-        if self["paganin"]:
-            steps.append(Paganin(self["paganin"], self["energy"], self["distance"]))
+        if found.row_gaps:
+            steps.append(RowGaps(tuple((first, end) for first, end in found.row_gaps)))
+        if found.view_shifts is not None:
+            steps.append(Shifts(np.array(found.view_shifts)[:: self.view_step]))
+        if self.binning > 1:
+            steps.append(Binning(self.binning))
+        if settings.paganin:
+            steps.append(Paganin(settings.paganin, settings.energy, settings.distance))
         if self.tilt:
             steps.append(Tilt(self.tilt))
-        if self._number("beam_hardening"):
-            steps.append(BeamHardening(self["beam_hardening"]))
+        if hardening := number_in(settings.beam_hardening):
+            steps.append(BeamHardening(hardening))
         if self.metal is not None:
             steps.append(self.metal)
         return tuple(steps)
@@ -114,12 +158,12 @@ class Plan:
     @property
     def tilt(self) -> float:
         """The axis's tilt in the pictures as they are read."""
-        tilt = self._number("tilt") if self.shape[0] > 1 else None
+        tilt = number_in(self.metadata.tilt) if self.shape[0] > 1 else None
         return math.prod(self.metadata.signs) * tilt if tilt else 0.0
 
     @cached_property
     def metal(self) -> Metal | None:
-        return None if self["metal_mask"] is None else Metal(*self["metal_mask"])
+        return None if self.found.metal_mask is None else Metal(*self.found.metal_mask)
 
     @cached_property
     def pipeline(self) -> Pipeline:
@@ -133,24 +177,26 @@ class Plan:
     @property
     def size(self) -> int:
         """The side of the image, in pixels."""
-        return self["size"] or self.geometry.bins
+        return self.settings.size or self.geometry.bins
+
+    @cached_property
+    def method(self) -> Method:
+        return method_for(self.settings, self.found, self.geometry)
 
     @cached_property
     def grid(self) -> VoxelGrid:
         """The grid that is computed. A solver needs the whole object, so it may be wider than the image."""
-        is_learned = self["method"] == "noise2inverse"
-        is_whole = self["method"] == "tv" or (is_learned and self["padding"] is None)
-        side = max(self["field"] or 0, self.size) if is_whole else self.size
-        grid = self.geometry.grid(side, self["pixel_size"] or self.geometry.pixel_size, self["depth"])
-        grid = grid._replace(
-            has_corners=self["method"] == "tv" or not (is_learned or self["corners"] is False)
+        side = max(self.found.field or 0, self.size) if self.method.needs_whole_object else self.size
+        grid = self.geometry.grid(
+            side, self.settings.pixel_size or self.geometry.pixel_size, self.settings.depth
         )
-        return grid._replace(bounds=range(grid.depth)) if self["confined_to"] == "depth" else grid
+        grid = grid._replace(has_corners=self.method.computes_corners)
+        return grid._replace(bounds=range(grid.depth)) if self.found.confined_to == "depth" else grid
 
     @cached_property
     def _chosen(self) -> range | int:
         row = self._detector[1]
-        return chosen_slices(self.scan, self["slices"] if row is None else row, self.grid.depth)
+        return chosen_slices(self.scan, self.settings.slices if row is None else row, self.grid.depth)
 
     @property
     def slices(self) -> range:
@@ -170,59 +216,18 @@ class Plan:
 
     @property
     def _region(self) -> tuple[range, range]:
-        return region_of(self["roi"], (self.size, self.size))
+        return region_of(self.settings.roi, (self.size, self.size))
 
     def encoding(self, out: Path) -> Encoding:
-        return Encoding.for_output(out, self["dtype"], self["window"], self["water"])
-
-    @cached_property
-    def method(self) -> Method:
-        upper = self._number("upper")
-        support = self.mask_file if self["disc"] is None else Disc(*self["disc"])
-        constraints = Constraints(
-            self["non_negative"], math.inf if upper is None else upper, support, self.size
-        )
-        padding = None if self["padding"] is None else Truncation(*self["padding"])
-        if self["method"] == "fbp":
-            return Analytic(constraints, padding, self["filter"])
-        if self["method"] == "noise2inverse":
-            trained = math.inf if self["network"] is None else len(self["network"]["weights"])
-            networks = self["network"] and in_unit(self["network"], self.geometry.unit, self.grid.pixel_size)
-            return Learned(constraints, padding, int(min(self["rounds"], trained)), networks)
-        weight = self._number("tv")
-        return Iterative(
-            constraints,
-            padding,
-            self._prior(),
-            None if weight is None else weight * self["strength"],
-            **{
-                name: self[name]
-                for name in ("loss", "weighted", "solver", "subsets", "epochs", "tol", "seed")
-            },
-        )
-
-    def _prior(self) -> PriorFamily:
-        ties_slices = self["tv_3d"] and self["prior"] in ("tv", "huber")
-        direction = None
-        if self["directional"] and self["prior"] == "tv":
-            start, arc = covered_arc(self.geometry.angles)
-            direction = start + arc / 2, min(max((arc / math.pi) ** 2, _LEAST_SHARE), 1.0)
-        axes = 3 if ties_slices else self.geometry.spatial_axes
-        return PriorFamily(self["prior"], axes, self["typical_value"] or 1.0, direction)
-
-    @property
-    def mask_file(self) -> Path | None:
-        return None if self["support"] in (None, "disc") else Path(self["support"])
+        return Encoding.for_output(out, self.settings.dtype, self.settings.window, self.settings.water)
 
     @cached_property
     def slabs(self) -> list[range]:
-        size = self["slab"] or len(self.slices)
+        size = self.settings.slab or len(self.slices)
         return [self.slices[first : first + size] for first in range(0, len(self.slices), size)]
 
     def footprint(self, slab: range) -> Footprint:
-        return self.geometry.footprint(
-            self.grid, widened(slab, self.method.halo, self.grid.depth), self.method.reach
-        )
+        return self.method.footprint(self.geometry, self.grid, slab)
 
     def crop(self, slab: range, footprint: Footprint) -> tuple[slice, ...]:
         """Return the slices that cut what is computed for a slab to what is written of it."""

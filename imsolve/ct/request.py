@@ -16,7 +16,7 @@ from ..scans.geometry_file import read_keys, read_metadata
 from ..scans.metadata import GEOMETRY_KEYS, OTHER_SPELLINGS, ScanMetadata, in_unit
 from ..scans.reading import located
 from .findings import Finding
-from .settings import ALL_OPTIONS, FOUND, RUN_OPTIONS, SETTINGS, names_file
+from .settings import ALL_OPTIONS, FOUND, RENAMED, SETTINGS, RunOptions, Settings, names_file
 from .store.record import Record, read_record
 from .store.stored_job import (
     StoredJob,
@@ -30,7 +30,9 @@ from .store.stored_job import (
 # The completed geometry holds these keys in the form of another.
 _STATED_AS = {"detector_offset": "centre", "angles": "arc"}
 # A file of settings may spell an option as its flag is spelled.
-_KEYWORDS = OTHER_SPELLINGS | {flag_of(name, option)[2:]: name for name, option in ALL_OPTIONS.items()}
+_KEYWORDS = (
+    OTHER_SPELLINGS | RENAMED | {flag_of(name, option)[2:]: name for name, option in ALL_OPTIONS.items()}
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +41,8 @@ class Request:
 
     scan: Path | RawScan
     geometry: ScanMetadata = field(default_factory=ScanMetadata)
-    settings: Mapping[str, Any] = field(default_factory=dict)
-    run_options: Mapping[str, Any] = field(default_factory=dict)
+    settings: Settings = field(default_factory=Settings)
+    run_options: RunOptions = field(default_factory=RunOptions)
     #: The options of this call, without those that it inherits from a record.
     newly_stated: tuple[str, ...] = ()
     #: The findings of an earlier plan that still hold.
@@ -56,7 +58,16 @@ class Request:
 
     @property
     def memory_limit(self) -> float:
-        return self.run_options.get("memory_limit", MEMORY_LIMIT)
+        return self.run_options.memory_limit or MEMORY_LIMIT
+
+    @property
+    def device(self) -> str:
+        return self.run_options.device or "cpu"
+
+    @property
+    def progress(self) -> bool | None:
+        """Whether to show progress bars. None leaves that to the terminal."""
+        return False if self.run_options.quiet else None
 
     @property
     def opening_keys(self) -> ScanMetadata:
@@ -68,7 +79,7 @@ class Request:
     @property
     def setting_files(self) -> list[Path]:
         """The mask and the table of shifts, if they are given."""
-        return [Path(value) for name, value in self.settings.items() if names_file(name, value)]
+        return [path for path in (self.settings.mask_file, self.settings.shifts_file) if path is not None]
 
     @property
     def input_files(self) -> list[Path | None]:
@@ -77,7 +88,8 @@ class Request:
 
     def as_json(self) -> StoredJob:
         scan = str(self.scan) if isinstance(self.scan, Path) else None
-        return store(scan, self.geometry.stated() | dict(self.settings)) | {"stated": list(self.settings)}
+        stated = self.settings.stated()
+        return store(scan, self.geometry.stated() | stated) | {"stated": list(stated)}
 
     def updated(self, options: Mapping[str, Any], folder: Path = Path()) -> Self:
         """Return the request with these options in place of its own. None takes a setting back.
@@ -98,15 +110,11 @@ class Request:
             if name not in GEOMETRY_KEYS
         }
 
-        def merged(older: Mapping[str, Any], declared: Mapping[str, Any]) -> dict[str, Any]:
-            values = {**older, **checked}
-            return {name: values[name] for name in declared if values.get(name) is not None}
-
         stated = [name for name, value in checked.items() if value is not None]
         return replace(
             request,
-            settings=merged(request.settings, SETTINGS),
-            run_options=merged(request.run_options, RUN_OPTIONS),
+            settings=Settings.among(request.settings.stated() | checked),
+            run_options=RunOptions.among(request.run_options.stated() | checked),
             newly_stated=tuple(dict.fromkeys([*request.newly_stated, *stated])),
         )
 
@@ -114,7 +122,7 @@ class Request:
         return replace(
             self,
             geometry=self.geometry.overridden_by(keys),
-            settings=in_unit(self.settings, SETTINGS, self.geometry.unit, keys.unit),
+            settings=Settings.among(in_unit(self.settings.stated(), SETTINGS, self.geometry.unit, keys.unit)),
             newly_stated=tuple(dict.fromkeys([*self.newly_stated, *keys.stated()])),
         )
 
@@ -138,7 +146,7 @@ def make_request(scan: Any, options: Mapping[str, Any]) -> Request:
         request = request.with_geometry(read_metadata(geometry_file))
         request = replace(request, option_files=(*request.option_files, Path(geometry_file)))
     request = request.updated(keywords)
-    for name, value in request.settings.items():
+    for name, value in request.settings.stated().items():
         if isinstance(value, str | list) and holds_users_code(name, value):
             raise ValueError(
                 f"the earlier run used your own code, which a record never runs; give {name} again "
@@ -164,7 +172,7 @@ def _asked_in(record: Record, path: Path) -> Request:
     if geometry.unit is None and record.planned["geometry"].get("unit") not in ("pixel", "unit"):
         geometry = replace(geometry, unit=record.planned["geometry"].get("unit"))
     settings = stored_settings(asked, asked["stated"])
-    return Request(Path(record.planned["scan"]), geometry, settings, option_files=(path,))
+    return Request(Path(record.planned["scan"]), geometry, Settings.among(settings), option_files=(path,))
 
 
 def _with_settings_file(request: Request, path: Path) -> Request:
@@ -174,7 +182,7 @@ def _with_settings_file(request: Request, path: Path) -> Request:
         asked = read_record(path).asked
         settings = stored_settings(asked, asked["stated"])
         request = request.with_geometry(ScanMetadata.of(asked["geometry"]))
-        return replace(request, settings={**request.settings, **settings})
+        return replace(request, settings=Settings.among(request.settings.stated() | settings))
     with reading(path, "a file of settings") as file:
         keys = read_keys(file, "settings")
         tables = keys.pop("geometry") if isinstance(keys.get("geometry"), dict) else {}
@@ -192,8 +200,8 @@ def _with_settings_file(request: Request, path: Path) -> Request:
 def _with_findings_of(record: Record, earlier: Request, request: Request) -> Request:
     """Reuse what the record found, unless an option has changed that some of it depended on."""
     found = stored_findings(record.planned)
-    before = earlier.geometry.stated() | dict(earlier.settings)
-    now = request.geometry.stated() | dict(request.settings)
+    before = earlier.geometry.stated() | earlier.settings.stated()
+    now = request.geometry.stated() | request.settings.stated()
 
     def is_same(name: str) -> bool:
         """Stating what was found is no change. Asking to find it again is one."""
@@ -203,7 +211,7 @@ def _with_findings_of(record: Record, earlier: Request, request: Request) -> Req
         return is_as_found or (is_kept and not (new == "auto" and name in request.newly_stated))
 
     changed = [name for name in before.keys() | now.keys() if name not in FOUND and not is_same(name)]
-    if "seed" in changed and "network" not in request.settings:
+    if "seed" in changed and request.settings.network is None:
         found.pop("network", None)
     if any(ALL_OPTIONS[name].effect is not Effect.NONE for name in changed):
         return request
@@ -213,9 +221,5 @@ def _with_findings_of(record: Record, earlier: Request, request: Request) -> Req
 
 def with_users_code(findings: Mapping[str, Finding], request: Request) -> dict[str, Finding]:
     """Return stored findings with the request's own steps and prior in place of their descriptions."""
-    own = {
-        name: Finding(request.settings[name], "user")
-        for name in ("steps", "prior")
-        if name in request.settings
-    }
-    return {**findings, **own}
+    own = Settings(steps=request.settings.steps, prior=request.settings.prior).stated()
+    return {**findings, **{name: Finding(value, "user") for name, value in own.items()}}

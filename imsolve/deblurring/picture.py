@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 from typing import Any
 
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..base.arguments import finite_number, one_of
-from ..base.notices import warn
+from ..base.notices import LOGGER, warn
 from ..core.noise import estimate_noise
 from ..core.plug_and_play import sigma_for, weight_for
 from ..core.problem import Problem
@@ -78,7 +77,7 @@ def deblur(
     job = Deblurring(image, blur, unknown_edges, options)
     sharp = job.run(prior, noise, strength)
     for note in job.notes:
-        logging.getLogger("imsolve").warning(note)
+        LOGGER.warning(note)
     return like_input(sharp, image)
 
 

@@ -14,12 +14,11 @@ from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from ..ct.store.migration import files_proven_by
-from ..ct.store.record import Companions, companions, lists_files, record_text
 from .atomic import put_in_place, replacing, sync, writing
 from .checksums import checksum, is_sealed, members, sealed
 from .errors import FileError, reading
 from .outputs import check_destination, not_ours, owning
+from .records import Companions, companions, files_proven_by, lists_files, record_text
 from .volumes import files_of, is_numbered, is_zarr, stem_of, suffix_of
 
 _RECORD_PATIENCE = 60  # Seconds. x.tif and x.npy may finish at once, and only one can have x.json.

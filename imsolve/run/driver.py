@@ -327,7 +327,7 @@ class Run:
         if is_high or (self._at.steps and not math.isfinite(objective)):
             self._diverge(f"its objective ended at {objective:.3g}, far above its best, {climb.best:.3g}")
         elif self.is_open_ended:
-            warn(self._shortfall(objective), RuntimeWarning, stacklevel=5)
+            warn(self._shortfall(objective), stacklevel=5)
 
     def _shortfall(self, objective: float) -> str:
         """Say what is known of an image that the default budget left unfinished."""
@@ -356,7 +356,6 @@ class Run:
         warn(
             f"{self.solver.name} diverged after {self.problem.passes:g} passes; {detail}. "
             "Check that the operator's adjoint is right, or lower `step_scale`.",
-            RuntimeWarning,
             stacklevel=6,
         )
 

@@ -53,7 +53,6 @@ def differentiable_image(run: Run, b: Values, priors: Priors, weights: Values | 
         warn(
             f'the solve ended as "{run.status}", and implicit gradients are right only at the minimiser; '
             "raise `epochs`, and leave `tol` above zero",
-            RuntimeWarning,
             stacklevel=3,
         )
     problem, x = run.problem.for_autograd(b, priors, weights), run.state.x.detach()
@@ -190,7 +189,6 @@ class _AdjointSystem(NamedTuple):
             warn(
                 f"the adjoint system of the implicit gradient did not converge: {left:.2g} of it is left. "
                 "The minimiser may not be unique, or may need a smaller `tol` or double precision.",
-                RuntimeWarning,
                 stacklevel=2,
             )
         return self._parts(size * w)

@@ -14,6 +14,7 @@ import numpy as np
 from ..base.arguments import Array
 from .formats.raw_scan import read_part
 from .geometry.base import as_slice, places_in
+from .rays import Rays
 from .source import Source
 from .steps.base import Block, Step
 from .steps.pipeline import Pipeline, Window
@@ -24,7 +25,7 @@ VALUES_AT_ONCE = 2**23
 UNUSABLE = "masked_rays"
 
 
-class CorrectedRays:
+class CorrectedRays(Rays):
     """The `wanted` part of a pipeline's result, to be taken some views at a time.
 
     The steps that work through sinograms run at once, on a few rows at a time, and their result is held. With
@@ -54,6 +55,8 @@ class CorrectedRays:
         self._counted = pipeline.windows(counted) if counted and all(counted) else None
         self._masked: dict[str, dict[tuple[int, int], int]] = defaultdict(dict)
         self._held = [self._read(source, run, keeps_weights, spill) for run in self._runs]
+        rows = sum(len(block.rows) for block in self._held)
+        self.views_at_once = math.ceil(VALUES_AT_ONCE / rows / self._early.geometry.bins)
 
     def _read(self, source: Source, run: range, keeps_weights: bool, spill: Path | None) -> Block:
         rows, views = self._late.windows(Window(run, self._wanted.views))[0]
@@ -109,11 +112,6 @@ class CorrectedRays:
     def masked(self) -> dict[str, int]:
         return {name: sum(counts.values()) for name, counts in self._masked.items()}
 
-    @property
-    def views_at_once(self) -> int:
-        rows = sum(len(block.rows) for block in self._held)
-        return math.ceil(VALUES_AT_ONCE / rows / self._early.geometry.bins)
-
     def take(self, views: slice) -> Block:
         """Return these of the wanted views, counted from their first."""
         numbers = self._wanted.views[views]
@@ -129,9 +127,6 @@ class CorrectedRays:
     def release(self) -> None:
         """Free the memory. No views can be taken after this."""
         self._held = []
-
-    def sinogram(self, views: slice) -> Array:
-        return self.take(views).sinogram
 
     def for_operator(self) -> tuple[Array, Array | None]:
         """Return all line integrals and their weights, if any, with the axes that the operator takes."""

@@ -5,7 +5,6 @@ Each field is declared once, as a key of a geometry file, a keyword and a flag.
 
 from __future__ import annotations
 
-import dataclasses
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,12 +13,14 @@ from typing import Any
 
 from ..base.option import (
     TEXT,
+    Declared,
     Effect,
     Kind,
     Option,
     checked_number,
     checked_whole,
     choice,
+    declare,
     number,
     number_or_word,
     unknown_key,
@@ -96,12 +97,8 @@ def _view_axis(value: Any, name: str) -> int:
     return axis
 
 
-def _key(kind: Kind, help: str = "", metavar: Any = None, **more: Any) -> Any:
-    return dataclasses.field(default=None, metadata={"option": Option(kind, help, metavar, **more)})
-
-
 def _length(help: str, kind: Kind | None = None, **more: Any) -> Any:
-    return _key(kind or number(above=0), help, "LENGTH", length_power=1, **more)
+    return declare(kind or number(above=0), help, "LENGTH", length_power=1, **more)
 
 
 def _file_or_level(level: Kind) -> Kind:
@@ -112,11 +109,11 @@ _OF_CIRCLE, _OF_COUNTS = ("no_vectors",), ("counts",)
 
 
 @dataclass(frozen=True)
-class ScanMetadata:
+class ScanMetadata(Declared):
     """The keys of a geometry file, which docs/scans.md explains. None means that a key is not known."""
 
-    beam: str | None = _key(choice("fan", "parallel", "cone"), "the shape of the beam")
-    unit: str | None = _key(
+    beam: str | None = declare(choice("fan", "parallel", "cone"), "the shape of the beam")
+    unit: str | None = declare(
         Kind(lambda value, name: unit_name(TEXT.check(value, name)), {}),
         "the unit of all lengths, such as mm; those in the scan's file are converted",
         needs=("lengths",),
@@ -133,95 +130,95 @@ class ScanMetadata:
     detector_offset: float | None = _length(
         "the detector's shift towards its higher bins (default: found)", number()
     )
-    centre: float | None = _key(
+    centre: float | None = declare(
         number(),
         "the bin that the axis projects to, in place of --detector-offset",
         "BIN",
         flags=("--centre", "--center"),
     )
-    angles: tuple[float, ...] | str | None = _key(
+    angles: tuple[float, ...] | str | None = declare(
         Kind(_numbers, {"type": Path}), "a row or a column, as text or .npy", "FILE", needs=_OF_CIRCLE
     )
-    arc: tuple[float, ...] | None = _key(
+    arc: tuple[float, ...] | None = declare(
         Kind(_arc, {"type": float, "nargs": 2}),
         "the angles of the first and the last view",
         ("FIRST", "LAST"),
         needs=_OF_CIRCLE,
     )
-    angle_unit: str | None = _key(
+    angle_unit: str | None = declare(
         choice("degrees", "radians"), "default: degrees if the angles span more than 2 pi", needs=_OF_CIRCLE
     )
-    views: int | None = _key(whole())
-    view_axis: int | None = _key(
+    views: int | None = declare(whole())
+    view_axis: int | None = declare(
         Kind(_view_axis, {"type": int, "choices": (0, 1)}), "the array's axis along which the angle changes"
     )
-    dataset: str | None = _key(
+    dataset: str | None = declare(
         TEXT,
         "the measurements or their entry in an HDF5, .mat or .npz file; in a folder, a pattern",
         "NAME",
         needs=("datasets",),
     )
-    values: str | None = _key(choice("counts", "line-integrals"), "what the numbers are (default: found)")
-    flat: str | float | None = _key(
+    values: str | None = declare(choice("counts", "line-integrals"), "what the numbers are (default: found)")
+    flat: str | float | None = declare(
         _file_or_level(number(above=0)), "the open beam", "FILE|COUNT", needs=_OF_COUNTS
     )
-    dark: str | float | None = _key(
+    dark: str | float | None = declare(
         _file_or_level(number()), "the detector's reading with no beam", "FILE|COUNT", needs=_OF_COUNTS
     )
-    air_columns: int | None = _key(
+    air_columns: int | None = declare(
         whole(-(2**31)), "normalise each view on its first N bins, or its last -N", "N", needs=_OF_COUNTS
     )
-    saturation: float | None = _key(number(above=0), "mask counts from this on", "COUNT", needs=_OF_COUNTS)
+    saturation: float | None = declare(number(above=0), "mask counts from this on", "COUNT", needs=_OF_COUNTS)
     row_spacing: float | None = _length(
         "from one detector row to the next, if it differs", effect=Effect.SCALE, needs=("rows", *_OF_CIRCLE)
     )
-    central_row: float | None = _key(
+    central_row: float | None = declare(
         number(),
         "the row that the source faces, at which the centre holds (default: the middle)",
         "ROW",
         needs=("rows", "central_row"),
     )
-    axis: str | None = _key(
+    axis: str | None = declare(
         choice("vertical", "horizontal"), "how the rotation axis lies in the pictures (default: vertical)"
     )
-    tilt: float | str | None = _key(
+    tilt: float | str | None = declare(
         number(or_auto=True)._replace(check=_tilt),
         "the axis's tilt, towards higher bins in higher rows (default: found)",
         "auto|DEGREES",
         needs=("rows",),
     )
-    sense: str | None = _key(
+    sense: str | None = declare(
         choice("auto", "stated", "reversed"),
         "whether the scan turns with its angles or against them (default: found)",
         needs=_OF_CIRCLE,
     )
-    drift: tuple[float, ...] | None = _key(Kind(_numbers, {}), needs=_OF_COUNTS)
-    bad_flats: tuple[int, ...] | None = _key(Kind(_frame_numbers, {}), needs=_OF_COUNTS)
-    bad_darks: tuple[int, ...] | None = _key(Kind(_frame_numbers, {}), needs=_OF_COUNTS)
+    drift: tuple[float, ...] | None = declare(Kind(_numbers, {}), needs=_OF_COUNTS)
+    bad_flats: tuple[int, ...] | None = declare(Kind(_frame_numbers, {}), needs=_OF_COUNTS)
+    bad_darks: tuple[int, ...] | None = declare(Kind(_frame_numbers, {}), needs=_OF_COUNTS)
     pitch: float | None = _length(
         "for a helix, the source's rise in one turn", number(), effect=Effect.SCALE, needs=_OF_CIRCLE
     )
-    lamino_angle: float | None = _key(
+    lamino_angle: float | None = declare(
         number()._replace(check=_lamino_angle),
         "for laminography, the angle by which the source lies above the slices' plane",
         "DEGREES",
         effect=Effect.SCALE,
         needs=_OF_CIRCLE,
     )
-    vectors: tuple[tuple[float, ...], ...] | str | None = _key(
+    vectors: tuple[tuple[float, ...], ...] | str | None = declare(
         Kind(checked_vectors, {"type": Path}),
         "any path, as a table of ASTRA's cone_vec rows, in text or .npy",
         "FILE",
     )
-    air: str | None = _key(
+    air: str | None = declare(
         choice("auto", "ignore"),
         "normalise each view on the air in it (default: auto, unless --flat is a number)",
         needs=_OF_COUNTS,
     )
-    flat_views: tuple[float, ...] | None = _key(Kind(_numbers, {}), needs=_OF_COUNTS)
-    least_beam: float | None = _key(number(above=0), needs=_OF_COUNTS)
-    bad_views: tuple[int, ...] | None = _key(Kind(_frame_numbers, {}))
-    flip: str | None = _key(
+    flat_views: tuple[float, ...] | None = declare(Kind(_numbers, {}), needs=_OF_COUNTS)
+    least_beam: float | None = declare(number(above=0), needs=_OF_COUNTS)
+    bad_views: tuple[int, ...] | None = declare(Kind(_frame_numbers, {}))
+    flip: str | None = declare(
         choice("none", "rows", "columns"),
         "what the pictures store in reverse, which would mirror the volume (default: as the maker does)",
         needs=_OF_CIRCLE,
@@ -245,9 +242,6 @@ class ScanMetadata:
             if one in checked and other in checked:
                 raise ValueError(f"{one} and {other} say the same thing; give one of them")
         return ScanMetadata(**checked)
-
-    def stated(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if value is not None}
 
     def overridden_by(self, newer: ScanMetadata) -> ScanMetadata:
         """Return these keys with the `newer` ones in their place, and all lengths in the newer unit."""
@@ -280,9 +274,7 @@ class ScanMetadata:
         return bool(self.pitch or self.lamino_angle or self.vectors)
 
 
-GEOMETRY_KEYS: dict[str, Option] = {
-    field.name: field.metadata["option"] for field in dataclasses.fields(ScanMetadata)
-}
+GEOMETRY_KEYS = ScanMetadata.options()
 OTHER_SPELLINGS = {"center": "centre"}
 
 

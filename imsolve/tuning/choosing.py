@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import logging
 import math
 
 import torch
 
 from ..base.arguments import finite_number, one_of
-from ..base.notices import warn
+from ..base.notices import LOGGER, warn
 from ..core.operator_noise import NoiseSurvey, random_signs, survey_noise
 from ..core.problem import Problem
 from ..losses import EmissionPoisson, Loss, TransmissionPoisson
@@ -98,12 +97,11 @@ def choose_weight(
         pull = _pull(problem, priors, survey)
         guess = (_gradient_noise(problem, survey) or 1.0) / pull if pull else 1.0
         chosen = search(criterion, guess, progress)
-    logging.getLogger("imsolve").info(chosen.reason)
+    LOGGER.info(chosen.reason)
     if chosen.is_at_edge:
         cause = "`noise` may be wrong" if noise else "the data may have no noise, or noise that is correlated"
         warn(
             f"the search ended at the weight {chosen:.3g} without finding the best; {cause}",
-            RuntimeWarning,
             stacklevel=3,
         )
     return chosen

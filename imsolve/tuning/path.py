@@ -61,7 +61,7 @@ class WarmPath:
         with collecting() as caught:
             run = finished("auto", self.nearest(weight) or after)
         for one in caught if run.status != Status.DIVERGED else ():
-            warn(str(one), type(one), stacklevel=2)
+            warn(one, stacklevel=2)
         # These runs do not watch their objective, so they cannot shorten their steps on the way.
         if run.status == Status.DIVERGED:
             run = finished(run.solver.with_shorter_steps() or "auto", None)

@@ -4,26 +4,19 @@ from __future__ import annotations
 
 import math
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ...base.arguments import Array
 from ...files.volumes import Grid
 from ..quality.drawing import draw_scale_bar, grey_scale, save_figure, shrunk
+from ..store.workspace import Sections
 
 _MOST_PIXELS = 512  # A panel shows fewer along a side.
 _BINS = 100  # The histogram has so many.
 _CELL = 5.4  # Inches for each panel.
 _PICTURE, _BAR, _CURVE = (0.09, 0.11, 0.82, 0.82), (0.09, 0.07, 0.82, 0.025), (0.16, 0.11, 0.78, 0.82)
-
-
-class Sections(NamedTuple):
-    """The three middle planes of a volume."""
-
-    across: Array
-    rows: Array
-    columns: Array
 
 
 def write_preview(

@@ -12,6 +12,7 @@ from typing import Any
 from ...base.arguments import Array
 from ...files.destination import Destination
 from ...files.encoding import Encoder
+from ...files.records import Companions
 from ...files.volumes import Layout
 from ...scans.corrected_rays import UNUSABLE, CorrectedRays
 from ...scans.counts import is_attenuation
@@ -23,7 +24,7 @@ from ...scans.steps.stripes import Defects, Stripes
 from ..plan import Plan
 from ..quality.measuring import report_lines
 from ..store.image import clipping_warnings, describe_image, storage_lines
-from ..store.record import Companions, corrections, make_record
+from ..store.record import corrections, make_record
 from ..store.stored_job import StoredJob
 from ..store.workspace import Workspace
 from .preview import write_preview

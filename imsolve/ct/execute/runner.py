@@ -17,7 +17,7 @@ import numpy as np
 import torch
 
 from ...base.limits import check_disk, usable_cores
-from ...base.notices import warn
+from ...base.notices import tell, telling, warn
 from ...base.warning_log import WarningLog
 from ...core.devices import checked_device, naming_lack_of_memory
 from ...files.atomic import put_in_place
@@ -31,19 +31,20 @@ from ...run.progress import progress_bar
 from ...run.result import Status
 from ...scans.metadata import ScanMetadata
 from ...scans.source import Source
-from ..findings import Log
+from ..findings import Found
+from ..methods.by_slabs import BySlabs
 from ..plan import Plan
 from ..quality.measuring import check_enough_views, report_lines
 from ..quality.report import make_report
 from ..request import Request, with_users_code
-from ..slabs import proof as input_hash
-from ..slabs import streaming
+from ..settings import Defaults, Settings
+from ..slabs import proof, streaming
 from ..slabs.computing import Slab, Workplace, reconstruct_slab
 from ..slabs.decoded_copy import make_decoded_copy
-from ..slabs.sizing import Resources, affordable, choose_slab_size, solves_overlapping_slabs
+from ..slabs.sizing import Resources, choose_slab_size, solves_overlapping_slabs, with_workers_that_fit
 from ..slabs.whole_volume import WholeVolume
 from ..store.migration import differences
-from ..store.record import Record, companions
+from ..store.record import Record, earlier_run
 from ..store.stored_job import difference, store_findings, stored_findings, with_paths
 from ..store.workspace import SavedRun, Workspace
 from ..survey.headers import draft_plan, open_request
@@ -52,31 +53,23 @@ from . import cluster
 from .results import summary_lines, write_results
 from .worker_shards import WorkerShards
 
-#: The findings that decide which rows a run's proof of its scan covers.
-_ROW_FINDINGS = ("beam", "binning", "confined_to")
 _USABLE_DISK = 0.9  # Of what is free, for the solver's state. The volume needs some too.
-
-
-def printer(request: Request) -> tuple[Log, bool | None]:
-    """Return where a request's messages go, and whether it shows progress bars."""
-    if request.run_options.get("quiet"):
-        return (lambda line: None), False
-    return (lambda line: print(line, flush=True)), None
 
 
 def check_options(request: Request, out: Path) -> None:
     """Refuse options that contradict each other or the output's format, whatever the scan."""
-    if {"workers", "scheduler"} <= request.run_options.keys():
+    if request.run_options.workers and request.run_options.scheduler:
         raise ValueError("give workers for a local cluster, or a scheduler to join, but not both")
-    Encoding.for_output(out, *map(request.settings.get, Encoding._fields))
+    Encoding.for_output(out, request.settings.dtype, request.settings.window, request.settings.water)
 
 
 def run_request(request: Request, out: Path) -> dict[str, Any]:
     """Write the image, its preview and its record, and return the record."""
-    workers, scheduler = request.run_options.get("workers"), request.run_options.get("scheduler")
+    workers, scheduler = request.run_options.workers, request.run_options.scheduler
     check_options(request, out)
     run = _Run(request, out)
     with contextlib.ExitStack() as stack:
+        stack.enter_context(telling(not request.run_options.quiet))
         stack.enter_context(run.destination.claimed())
         stack.enter_context(_within_cpu_quota())
         stack.enter_context(naming_lack_of_memory())
@@ -84,7 +77,7 @@ def run_request(request: Request, out: Path) -> dict[str, Any]:
             cluster.import_dask()
         client = None if scheduler is None else stack.enter_context(cluster.connected(None, scheduler))
         if client is not None and not client.nthreads():
-            printer(request)[0](f"waiting for workers to join {scheduler}")
+            tell(f"waiting for workers to join {scheduler}")
             client.wait_for_workers(1)
         run.find_resources(client, workers or (1 if client is None else cluster.busiest_machine(client)))
         with run.leaving_no_empty_workspace():
@@ -96,7 +89,7 @@ def run_request(request: Request, out: Path) -> dict[str, Any]:
                 run.compute_slabs(client)
             record = run.finish()
         run.clear()
-    if request.run_options.get("strict"):
+    if request.run_options.strict:
         run.warnings.check_strict(out)
     return record
 
@@ -108,16 +101,16 @@ class _Run:
         self._asked = request.as_json()
         self._out = out
         self._workspace = Workspace(out)
-        self._log, self._progress = printer(request)
+        self._progress = request.progress
         self.warnings = WarningLog()
         check_volume_format(out)
         inputs, options = with_linked_files(request.input_files), request.run_options
-        drawings = ("preview", "report") if options.get("report") else ("preview",)
-        self.destination = Destination(out, inputs, bool(options.get("overwrite")), drawings)
+        drawings = ("preview", "report") if options.report else ("preview",)
+        self.destination = Destination(out, inputs, bool(options.overwrite), drawings)
 
     def find_resources(self, client: Any, workers: int) -> None:
         """Find each slab's share of the device's memory. A cluster's GPUs need not be this machine's."""
-        asked = self._device = self._request.run_options.get("device", "cpu")
+        asked = self._device = self._request.device
         device_bytes = math.inf
         if asked != "cpu" and client is not None:
             device_bytes = cluster.bytes_on_workers(client, asked)
@@ -125,14 +118,14 @@ class _Run:
             self._device = checked_device(asked)
             device_bytes = cluster.bytes_on_machine(self._device, workers)
             if asked == "auto":
-                self._log(f"solving on the device {self._device}")
+                tell(f"solving on the device {self._device}")
         own_device = self._device if client is None else "cpu"
         self.resources = Resources(self._request.memory_limit, workers, device_bytes, own_device)
         if client is not None:
             self.resources = self.resources._replace(machines=cluster.machine_count(client))
             allowed = workers * cluster.memory_for_each(client) / 1e9
             if allowed < self.resources.memory_limit:
-                self._log(f"Dask's workers allow {allowed:.3g} GB on a machine; raise their --memory-limit")
+                tell(f"Dask's workers allow {allowed:.3g} GB on a machine; raise their --memory-limit")
                 self.resources = self.resources._replace(memory_limit=allowed)
 
     def clear(self) -> None:
@@ -142,7 +135,9 @@ class _Run:
     @property
     def needs_workers(self) -> bool:
         """A solve by slabs that has room for only one worker does without."""
-        return bool(self.left) and not (self._plan["slabwise"] and self.resources.workers == 1)
+        return bool(self.left) and not (
+            isinstance(self._plan.method, BySlabs) and self.resources.workers == 1
+        )
 
     @contextlib.contextmanager
     def leaving_no_empty_workspace(self) -> Iterator[None]:
@@ -156,12 +151,12 @@ class _Run:
     def prepare(self) -> dict[str, Any] | None:
         """Plan the job or take up its saved plan. Return its record if it turns out to be finished."""
         request, workspace = self._request, self._workspace
-        resumes = request.run_options.get("resume")
+        resumes = request.run_options.resume
         workspace.check_ours()
         if workspace.holds_work and not resumes:
             raise ValueError(f"{workspace.folder} holds an unfinished run; go on with --resume, or delete it")
         saved = workspace.saved_run(self._asked) if resumes else None
-        earlier = companions(self._out).earlier
+        earlier = earlier_run(self._out)
         may_be_finished = resumes and saved is None and earlier is not None
         if not may_be_finished:
             self.destination.check()
@@ -177,34 +172,30 @@ class _Run:
             if request.is_in_batch and files_of(self._out) and not self.destination.overwrite:
                 self._check_is_same_scan(earlier, opened)
             if may_be_finished and earlier is not None and self._is_finished(earlier):
-                self._log(f"{self._out} is already finished")
+                tell(f"{self._out} is already finished")
                 self.warnings.add(earlier.contents.get("warnings", []))
-                return (
-                    self._report_on(earlier, source)
-                    if request.run_options.get("report")
-                    else earlier.contents
-                )
+                return self._report_on(earlier, source) if request.run_options.report else earlier.contents
             self.destination.check()
             if saved is None:
                 self._plan = self._make_plan(draft, source)
             else:
                 self._plan = self._take_up(saved, source)
             wanted = self.resources.workers
-            self.resources = affordable(self._plan, source, len(self._plan.slabs[0]), self.resources)
+            self.resources = with_workers_that_fit(
+                self._plan, source, len(self._plan.slabs[0]), self.resources
+            )
         if saved is None:
             planned = store_findings(self._asked["scan"], self._plan.findings)
-            proof = self._evidence, self._stamp
-            workspace.begin(SavedRun(self._asked, planned, *proof, self.warnings.messages))
+            evidence = self._evidence, self._stamp
+            workspace.begin(SavedRun(self._asked, planned, *evidence, self.warnings.messages))
             workspace.open_volume(self._plan)
         slabs = self._plan.slabs
         self.left = [number for number in range(len(slabs)) if not workspace.has(number)]
         if self.resources.workers < wanted:
-            self._log(
-                f"only {self.resources.workers} of {wanted} workers fit the memory limit on one machine"
-            )
+            tell(f"only {self.resources.workers} of {wanted} workers fit the memory limit on one machine")
         if len(slabs) > 1 or saved is not None:
             done = len(slabs) - len(self.left)
-            self._log(f"{len(self._plan.slices)} slice(s) in {len(slabs)} slab(s), {done} of them finished")
+            tell(f"{len(self._plan.slices)} slice(s) in {len(slabs)} slab(s), {done} of them finished")
         return None
 
     def _check_resources(self, source: Source, saved: SavedRun | None) -> Plan:
@@ -212,14 +203,17 @@ class _Run:
         source.check_complete()
         self._files = source.files | set(self._request.setting_files)
         self.destination.spare(self._files)
-        draft = draft_plan(self._request, source, self.resources, self._log)
+        draft = draft_plan(self._request, source, self.resources)
         if saved is not None:
-            found = stored_findings(saved.planned)
-            draft = draft.with_values(**{name: found[name].value for name in _ROW_FINDINGS if name in found})
-        is_chosen = "slab" not in self._request.settings
-        choose_slab_size(draft.with_values(slab=None) if is_chosen else draft, source, self.resources)
+            # These decide which rows the proof of the scan covers.
+            then = Plan.of(stored_findings(saved.planned), source.path, source.shape)
+            draft = draft.updated(ScanMetadata(beam=then.metadata.beam)).updated(
+                Settings(binning=then.binning)
+            )
+            draft = draft.updated(Found(confined_to=then.found.confined_to))
+        choose_slab_size(draft.with_slab(self._request.settings.slab), source, self.resources)
         check_volume_format(self._out, len(draft.slices))
-        if self._request.run_options.get("report"):
+        if self._request.run_options.report:
             check_enough_views(draft)
         if not self._workspace.holds_work:
             task = f"{self._out}: writing {len(draft.slices)} slice(s)"
@@ -231,32 +225,32 @@ class _Run:
 
     def _read_proof(self, source: Source, draft: Plan) -> Source:
         """Decode the scan if that pays, learn what its values are, and gather the proof of them."""
-        self._stamp = input_hash.stamps_digest(source.files)
-        stamps = input_hash.stamps(self._files)
-        rows = input_hash.rows_in_use(draft)
-        self._copy = make_decoded_copy(source, rows, self._workspace.folder, self._log, self._progress)
+        self._stamp = proof.stamps_digest(source.files)
+        stamps = proof.stamps(self._files)
+        rows = proof.rows_in_use(draft)
+        self._copy = make_decoded_copy(source, rows, self._workspace.folder, self._progress)
         source = (source if self._copy is None else self._copy.attached_to(source)).with_values()
-        self._evidence = input_hash.gather(draft, source, stamps)
+        self._evidence = proof.gather(draft, source, stamps)
         return source
 
     def _check_is_same_scan(self, earlier: Record | None, source: Source) -> None:
         """The user did not name the outputs of a batch, so none may take the place of another scan's."""
-        proof = None if earlier is None else earlier.contents.get("evidence")
+        evidence = None if earlier is None else earlier.contents.get("evidence")
         if earlier is None and self._workspace.holds_work:  # It is this run's image so far.
             return
-        if proof is None or not input_hash.is_of_scan(proof, self._evidence, source.files):
+        if evidence is None or not proof.is_of_scan(evidence, self._evidence, source.files):
             scan = "" if earlier is None else f", {earlier.planned['scan']} as it was then"
             raise ValueError(
                 f"{self._out} was made from another scan{scan}; change --out, or give --overwrite"
             )
 
     def _is_finished(self, record: Record) -> bool:
-        proof = record.contents.get("evidence")
+        evidence = record.contents.get("evidence")
         return (
-            proof is not None
+            evidence is not None
             and not difference(record.asked, record.planned, self._asked)
-            and input_hash.change(proof, self._evidence) is None
-            and input_hash.is_proven(proof, self._evidence)
+            and proof.change(evidence, self._evidence) is None
+            and proof.is_proven(evidence, self._evidence)
             and self.destination.holds(record.contents)
         )
 
@@ -266,12 +260,12 @@ class _Run:
         if "report" not in record:
             self.destination.check(keeps_image=True)
             findings = with_users_code(stored_findings(finished.planned), self._request)
-            plan = Plan(findings, source.path, source.shape)
+            plan = Plan.of(findings, source.path, source.shape)
             with Workplace(self._request.scan, self.resources.slab_budget, self._copy).open(plan) as opened:
                 record["report"] = make_report(plan, opened, self.resources, self._report_draft)
             record = self.destination.publish({}, record, report=self._report_draft)[0]
         for line in report_lines(record["report"], record["image"]["unit"]):
-            self._log(line)
+            tell(line)
         return record
 
     @property
@@ -281,13 +275,13 @@ class _Run:
     def _make_plan(self, draft: Plan, source: Source) -> Plan:
         repeated = {} if self._request.repeated is None else self._request.repeated.contents
         if "evidence" in repeated and (
-            change := input_hash.change_of_values(repeated["evidence"], self._evidence)
+            change := proof.change_of_values(repeated["evidence"], self._evidence)
         ):
             warn(f"{source.path} is not as it was when its record was written: {change}", stacklevel=2)
         if repeated.get("version") == 1:
             self.warnings.add(differences(repeated))
-        plan = make_plan(self._request, draft, source, self.resources, self._log, self._progress)[0]
-        if input_hash.stamps(self._files) != self._evidence["files"]:
+        plan = make_plan(self._request, draft, source, self.resources)[0]
+        if proof.stamps(self._files) != self._evidence["files"]:
             raise ValueError(f"{source.path} was changed while it was being planned; run the command again")
         return plan
 
@@ -298,16 +292,14 @@ class _Run:
         # The files are where this request says, since they may have moved.
         places = {"scan": self._asked["scan"], **self._asked["geometry"], **self._asked["settings"]}
         planned = with_paths(saved.planned, lambda key, path: places.get(key, path))
-        plan = Plan(with_users_code(stored_findings(planned), self._request), source.path, source.shape)
+        plan = Plan.of(with_users_code(stored_findings(planned), self._request), source.path, source.shape)
         source = source.with_keys("", **vars(plan.metadata))
         # It must fit today's limit too, in the way in which it was begun.
         choose_slab_size(
-            plan.with_values(slabwise=plan["slabwise"] or False), source, self.resources._replace(workers=1)
+            plan, source, self.resources._replace(workers=1, allows_slabwise=isinstance(plan.method, BySlabs))
         )
         if damaged := workspace.open_volume(plan):
-            self._log(
-                f"{damaged} file(s) in {workspace.folder} were damaged or cut short, and are done again"
-            )
+            tell(f"{damaged} file(s) in {workspace.folder} were damaged or cut short, and are done again")
         if saved.evidence is None or saved.evidence["files"] != self._evidence["files"]:
             self._drop_stale_slabs(plan, source, saved)
         return plan
@@ -318,12 +310,12 @@ class _Run:
             number
             for number, slab in enumerate(plan.slabs)
             if self._workspace.has(number)
-            and not input_hash.was_made_from(self._workspace.report(number), source, slab)
+            and not proof.was_made_from(self._workspace.report(number), source, slab)
         ]
 
     def _drop_stale_slabs(self, plan: Plan, source: Source, saved: SavedRun) -> None:
         """Only a slab that read the files after they were touched can be stale while the scan is not."""
-        is_same_scan = saved.evidence is not None and input_hash.is_proven(saved.evidence, self._evidence)
+        is_same_scan = saved.evidence is not None and proof.is_proven(saved.evidence, self._evidence)
         stale = self._stale_slabs(plan, source)
         for number in stale:
             if not is_same_scan and self._workspace.report(number).get("stamp") == saved.stamp:
@@ -334,13 +326,13 @@ class _Run:
         for number in stale:
             self._workspace.drop(number)
         if stale:
-            self._log(f"{len(stale)} slab(s) were made while the scan held other data, and are done again")
+            tell(f"{len(stale)} slab(s) were made while the scan held other data, and are done again")
 
     def compute_slabs(self, client: Any) -> None:
         plan = self._plan
         workplace = Workplace(self._request.scan, self.resources.slab_budget, self._copy, self._device)
         try:
-            if not plan["slabwise"]:
+            if not isinstance(plan.method, BySlabs):
                 self._compute_apart(client, workplace)
             elif self.left:
                 self._compute_together(client, workplace)
@@ -402,13 +394,18 @@ class _Run:
         reports = [workspace.report(number) for number in range(len(plan.slabs))]
         at_end = WarningLog()
         at_end.messages = self.warnings.messages.copy()
-        at_end.add((message for report in reports for message in report.get("warnings", ())), None)
+        at_end.add(
+            (message for report in reports for message in report.get("warnings", ())), raises_them=False
+        )
         is_short = any(report.get("status") == Status.BUDGET_SPENT for report in reports)
         if is_short and "epochs" not in self._request.newly_stated:
-            at_end.add([f"the run had not converged after {plan['epochs']} passes; raise --epochs"], None)
+            epochs = plan.settings.epochs or Defaults.epochs
+            at_end.add(
+                [f"the run had not converged after {epochs} passes; raise --epochs"], raises_them=False
+            )
         workplace = Workplace(self._request.scan, self.resources._replace(workers=1).slab_budget)
         with workplace.open(plan) as source:
-            is_touched = input_hash.stamps(self._files) != self._evidence["files"]
+            is_touched = proof.stamps(self._files) != self._evidence["files"]
             if is_touched and (stale := self._stale_slabs(plan, source)):
                 raise ValueError(
                     f"{source.path} was changed during the run, so {len(stale)} slab(s) were made "
@@ -421,7 +418,7 @@ class _Run:
             }
             source = source if self._copy is None else self._copy.attached_to(source)
             drawings = {}
-            if self._request.run_options.get("report"):
+            if self._request.run_options.report:
                 outcome["report"] = make_report(plan, source, self.resources, self._report_draft)
                 drawings["report"] = self._report_draft
             record, paths = write_results(
@@ -429,7 +426,7 @@ class _Run:
             )
         self.warnings.add(record["warnings"])
         for line in summary_lines(record, self._out, paths):
-            self._log(line)
+            tell(line)
         return record
 
 

@@ -32,7 +32,16 @@ class Learned(Method):
     rounds: int
     #: The result of `stored_networks`, or None until they are trained.
     networks: dict[str, Any] | None = field(repr=False)
+    name = "noise2inverse"
     is_analytic = True
+
+    @property
+    def needs_whole_object(self) -> bool:
+        return self.padding is None
+
+    @property
+    def computes_corners(self) -> bool:
+        return False
 
     @property
     def reach(self) -> int | None:
@@ -92,7 +101,7 @@ class Learned(Method):
             del mended
         return self._constrained(task, image.numpy(force=True)), {}
 
-    def bytes(self, geometry: Geometry, voxels: int, rays: int) -> float:
+    def _bytes(self, geometry: Geometry, voxels: int, rays: int) -> float:
         return (
             geometry.analytic_bytes(voxels, rays) + _PER_VOXEL * voxels + _PER_RAY * rays * (self.rounds > 1)
         )

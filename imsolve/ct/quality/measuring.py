@@ -16,11 +16,10 @@ from ...core.problem import Problem
 from ...scans.geometry.base import places_in
 from ...scans.source import Source
 from ...tuning.held_views import column_length, weighted_noise
-from ..methods.base import Iterative
+from ..methods.iterative import Iterative
 from ..plan import Plan
-from ..slabs.computing import Sample
 from ..slabs.held_rays import HeldRays
-from ..slabs.sampling import sample_slabs
+from ..slabs.sample import Sample, sample_slabs
 from ..slabs.sizing import Resources
 from .correlation import shell_correlation
 from .planting import DIAMETERS, KINDS, Ball, arrangements, contrast_kept, projected

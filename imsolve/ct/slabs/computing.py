@@ -14,14 +14,14 @@ from ...base.arguments import Array
 from ...base.limits import give_back_freed_memory
 from ...base.notices import warn
 from ...base.warning_log import WarningLog
-from ...scans.corrected_rays import UNUSABLE, CorrectedRays, joined
+from ...scans.corrected_rays import UNUSABLE, CorrectedRays
 from ...scans.formats.raw_scan import RawScan
 from ...scans.geometry.base import Footprint
 from ...scans.source import Source, open_source
 from ...scans.steps.pipeline import Window
 from ..methods.base import Task
 from ..plan import Plan
-from . import proof as input_hash
+from . import proof
 from .decoded_copy import DecodedCopy
 from .sizing import rows_to_hold, slab_memory
 from .streaming import ReadAhead
@@ -64,10 +64,10 @@ def reconstruct_slab(
     """Open the scan, and return one of the plan's slabs. Its warnings go into its report."""
     log = WarningLog()
     with log.collecting(raises_them=False), workplace.open(plan) as source:
-        stamp = input_hash.stamps_digest(source.files)
+        stamp = proof.stamps_digest(source.files)
         with contextlib.nullcontext(source) if ahead is None else ahead.during(number, source) as held:
             images, report = compute_slab(plan, held, number, workplace, checkpoint, progress)
-        is_steady = input_hash.stamps_digest(source.files) == stamp
+        is_steady = proof.stamps_digest(source.files) == stamp
     return Slab(images, report | {"stamp": stamp if is_steady else "changing", "warnings": log.messages})
 
 
@@ -96,7 +96,7 @@ def compute_slab(
     images, outcome = plan.method.reconstruct(task, rays)
     if plan.metal is not None:
         plan.metal.paint(images, plan.geometry, plan.grid, slab, crop[1:])
-    if plan["confined_to"] == "depth" and (message := end_slices_warning(plan, images.sum((1, 2)), slab)):
+    if plan.found.confined_to == "depth" and (message := end_slices_warning(plan, images.sum((1, 2)), slab)):
         warn(message, stacklevel=2)
     return Slab(images, report | outcome)
 
@@ -138,7 +138,7 @@ def end_slices_warning(plan: Plan, masses: Array, slab: range) -> str | None:
     """A solver puts what lies beyond the volume into its end slices. The plan can miss a thin layer of it."""
     ends = [masses[slab.index(end)] for end in (0, plan.grid.depth - 1) if end in slab]
     if (
-        plan["confined_to"] == "depth"
+        plan.found.confined_to == "depth"
         and len(slab) > 2
         and max(ends, default=0) > _FULL_END * masses.max() > 0
     ):
@@ -146,27 +146,3 @@ def end_slices_warning(plan: Plan, masses: Array, slab: range) -> str | None:
             "the object reaches the volume's first or last slice, which may spoil the others; raise --depth"
         )
     return None
-
-
-class Sample(NamedTuple):
-    """Part of a plan's problem."""
-
-    operator: Any
-    data: Array
-    weights: Array | None
-
-
-def read_sample(plan: Plan, source: Source, footprints: list[Footprint], device: str = "cpu") -> Sample:
-    """Read footprints that share one operator, through all of the plan's steps."""
-    parts = [
-        CorrectedRays(source, plan.pipeline, Window(footprint.rows, footprint.views)).for_operator()
-        for footprint in footprints
-    ]
-    return Sample(plan.geometry.operator(plan.grid, footprints[0], device), *joined(parts))
-
-
-def sample_footprints(plan: Plan, stored_rows: list[int]) -> list[Footprint]:
-    """Return a small problem that is like the plan's, near some of these rows of the scan's file."""
-    factor = plan.geometry.row_binning(plan["binning"])
-    rows = [min(row // factor, plan.geometry.rows - 1) for row in stored_rows]
-    return plan.geometry.sample_footprints(plan.grid, rows, plan.method.reach or 0)

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.notices import tell
 from ...run.progress import progress_bar
 from ...scans.formats.raw_scan import decoded_extent
 from ...scans.source import Source
 from ...scans.staging import Staged, write_copy
-from ..findings import Log
 from .proof import stamps
 
 PATTERN = "rows-*.npy"
@@ -36,9 +36,7 @@ class DecodedCopy(NamedTuple):
         )
 
 
-def make_decoded_copy(
-    source: Source, rows: range, folder: Path, log: Log, progress: bool | None
-) -> DecodedCopy | None:
+def make_decoded_copy(source: Source, rows: range, folder: Path, progress: bool | None) -> DecodedCopy | None:
     """Make a copy of these rows in `folder`, or return None if it would not pay."""
     if min(decoded_extent(source.data, source.row_axis), source.rows) <= _CHEAP_ROWS or not source.files:
         return None
@@ -54,7 +52,7 @@ def make_decoded_copy(
     for stale in folder.glob(PATTERN):
         stale.unlink()
     if 2 * size > shutil.disk_usage(folder.absolute().parent).free:
-        log(
+        tell(
             f"there is no room for a decoded copy of {size / 1e9:.3g} GB, so each slab decodes the scan again"
         )
         return None

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
-
-import numpy as np
+from dataclasses import replace
 
 from ...base.arguments import Array
 from ...scans.corrected_rays import VALUES_AT_ONCE, CorrectedRays
 from ...scans.geometry.base import Footprint, as_slice
+from ...scans.rays import Rays
 from ...scans.source import Source
 from ...scans.steps.base import Block
 from ...scans.steps.pipeline import Window
@@ -17,12 +15,13 @@ from ..methods.base import Task
 from ..plan import Plan
 
 
-@dataclass(frozen=True)
-class HeldRays:
-    """It serves a method as `CorrectedRays` does. Its `task` keeps all the slices that are computed."""
+class HeldRays(Rays):
+    """The rays of one `block`. Its `task` keeps all the slices that are computed."""
 
-    block: Block
-    task: Task
+    def __init__(self, block: Block, task: Task) -> None:
+        at_once = max(VALUES_AT_ONCE // block.sinogram[:, 0].size, 1)
+        super().__init__(lambda views: block.part(block.rows, block.views[views]), at_once)
+        self.block, self.task = block, task
 
     @classmethod
     def read(cls, plan: Plan, source: Source, footprint: Footprint, device: str) -> HeldRays:
@@ -40,24 +39,4 @@ class HeldRays:
         return HeldRays(block, self.task._replace(geometry=geometry, footprint=footprint))
 
     def plus(self, integrals: Array) -> HeldRays:
-        return replace(self, block=replace(self.block, sinogram=self.block.sinogram + integrals))
-
-    @property
-    def views_at_once(self) -> int:
-        return max(VALUES_AT_ONCE // self.block.sinogram[:, 0].size, 1)
-
-    def take(self, views: slice) -> Block:
-        return self.block.part(self.block.rows, self.block.views[views])
-
-    def sinogram(self, views: slice) -> Array:
-        return self.block.sinogram[:, views]
-
-    def for_operator(self) -> tuple[Any, Any]:
-        data, weights = (
-            None if values is None else np.ascontiguousarray(self.task.geometry.arranged(values))
-            for values in (self.block.sinogram, self.block.weights)
-        )
-        return data, weights
-
-    def release(self) -> None:
-        """The rays stay, since they are needed again."""
+        return HeldRays(replace(self.block, sinogram=self.block.sinogram + integrals), self.task)

@@ -19,7 +19,6 @@ from ...base.arguments import digest
 from ...scans.shift_table import read_shifts
 from ...scans.source import Source
 from ..plan import Plan
-from ..settings import names_file
 
 #: Counts, flats and darks of up to this many values are hashed before the run. Larger ones go by their files.
 HASHED_VALUES = 2**24
@@ -48,10 +47,10 @@ def gather(plan: Plan, source: Source, file_stamps: list[list[Any]]) -> dict[str
     }
     if known.vectors is not None:
         geometry["vectors"] = digest(np.array(known.vectors))
-    if plan.mask_file is not None:
-        geometry["support"] = hashlib.sha256(plan.mask_file.read_bytes()).hexdigest()[:16]
-    if names_file("shifts", plan["shifts"]):
-        geometry["shifts"] = digest(read_shifts(plan["shifts"]))
+    if plan.settings.mask_file is not None:
+        geometry["support"] = hashlib.sha256(plan.settings.mask_file.read_bytes()).hexdigest()[:16]
+    if (table := plan.settings.shifts_file) is not None:
+        geometry["shifts"] = digest(read_shifts(str(table)))
     rows = rows_in_use(plan)
     values = None
     if source.stored_values(len(rows)) <= HASHED_VALUES or not source.files:

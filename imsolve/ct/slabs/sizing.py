@@ -12,14 +12,17 @@ from ...scans.corrected_rays import VALUES_AT_ONCE
 from ...scans.geometry.base import Footprint
 from ...scans.source import Source
 from ...scans.steps.pipeline import Window
-from ..methods.by_slabs import Sizes, has_slabwise_solver, slabwise_sizes
+from ..findings import Found
+from ..methods.by_slabs import BySlabs, Sizes, slabwise_sizes
+from ..methods.iterative import Iterative
 from ..plan import Plan
+from ..settings import Settings
 
 _PER_SLICE = 4000  # These bytes are for the list of slabs and for the record.
 _BINNINGS = (2, 3, 4, 6, 8)
-_MOST_OVERLAP = 4  # At most so many slices should be solved for each one that is kept.
+_MOST_OVERLAP = 4  # At most this number of slices should be solved for each one that is kept.
 _SAMPLED_SLABS = 33
-_READING_SECONDS = 15e-9  # A rough guess, for one value.
+_READING_SECONDS = 15e-9  # Reading one value takes roughly this long.
 
 
 class Resources(NamedTuple):
@@ -33,6 +36,8 @@ class Resources(NamedTuple):
     disk_bytes: float = math.inf
     #: How many such machines a cluster has.
     machines: int = 1
+    #: Whether the solver's state may be kept by slabs.
+    allows_slabwise: bool = True
 
     @property
     def slab_budget(self) -> float:
@@ -63,8 +68,7 @@ def slab_memory(plan: Plan, source: Source, slab: range, budget: float) -> SlabM
     rows, views = early.windows(Window(footprint.rows[:1], footprint.views))[0]
     reading = source.reading_bytes(len(rows), views[-1] + 1 - views[0])
     correcting = late.bytes_per_value * min(held, VALUES_AT_ONCE)
-    voxels = len(footprint.slices) * plan.grid.side**2
-    computing = plan.method.bytes(plan.geometry, voxels, footprint.rays(plan.geometry.bins))
+    computing = plan.method.memory(plan.geometry, plan.grid, footprint)
     if plan.method.reach is not None:  # A solver gets a copy of the rays and of their weights.
         while_reading = source.held_bytes + 8 * held + max(reading, correcting)
         return SlabMemory(max(source.held_bytes + computing, while_reading), False, budget - while_reading)
@@ -95,9 +99,7 @@ def peak_bytes(plan: Plan, source: Source, size: int, budget: float) -> float:
 
 def _device_bytes(plan: Plan, size: int) -> float:
     return max(
-        plan.method.bytes(
-            plan.geometry, len(footprint.slices) * plan.grid.side**2, footprint.rays(plan.geometry.bins)
-        )
+        plan.method.memory(plan.geometry, plan.grid, footprint)
         for footprint in map(plan.footprint, _some_slabs(plan, size))
     )
 
@@ -107,32 +109,43 @@ def _fits(plan: Plan, source: Source, size: int, resources: Resources) -> bool:
     return fits_device and peak_bytes(plan, source, size, resources.slab_budget) <= resources.slab_budget
 
 
+def _has_slabwise_solver(plan: Plan) -> bool:
+    """Return whether the job is one for `run.slabwise`. A smaller `slab` asks for slabs that stand alone."""
+    method = plan.method
+    if not isinstance(method, Iterative) or plan.geometry.has_independent_rows:
+        return False
+    is_whole = plan.slices.step == 1 and (plan.settings.slab or math.inf) >= len(plan.slices)
+    is_usual = method.prior.is_plain_tv and method.loss == "least-squares" and method.solver == "auto"
+    return is_whole and is_usual and plan.settings.support is None and bool(plan.footprint(plan.slices).views)
+
+
 def slabwise_sizes_for(plan: Plan, resources: Resources, subsets: int | None = None) -> Sizes | None:
     """With workers, the client needs a share of the memory too, for the rays."""
     workers, is_device = resources.workers, resources.device_bytes < math.inf
     budget = resources.slab_budget * (workers / (workers + 1) if workers > 1 else 1)
     shards = workers * resources.machines
-    return slabwise_sizes(plan, resources.device_bytes if is_device else budget, shards, subsets, is_device)
+    sizes = plan.footprint(plan.slices), plan.grid.side, plan.geometry.bins, subsets or plan.settings.subsets
+    return slabwise_sizes(*sizes, resources.device_bytes if is_device else budget, shards, is_device)
 
 
 def choose_slabwise(plan: Plan, source: Source, resources: Resources) -> Sizes | None:
     """Return the sizes if the solver's state should be kept by slabs, and can be."""
-    if not has_slabwise_solver(plan):
+    if not (resources.allows_slabwise and _has_slabwise_solver(plan)):
         return None
-    resources = affordable(plan.with_values(slabwise=1), source, 1, resources)
+    resources = with_workers_that_fit(plan.updated(Found(slabwise=1)), source, 1, resources)
     is_alone = resources.workers == resources.machines == 1
-    if is_alone and not plan["slabwise"] and _fits(plan, source, len(plan.slices), resources):
+    if is_alone and not isinstance(plan.method, BySlabs) and _fits(plan, source, len(plan.slices), resources):
         return None
     sizes = slabwise_sizes_for(plan, resources)
     can_read = source.held_bytes + source.reading_bytes(1, source.views) <= resources.slab_budget
     return sizes if sizes and can_read and sizes.disk_bytes <= resources.disk_bytes else None
 
 
-def affordable(plan: Plan, source: Source, size: int, resources: Resources) -> Resources:
+def with_workers_that_fit(plan: Plan, source: Source, size: int, resources: Resources) -> Resources:
     """Return the resources with only as many workers as slabs of this size leave room for."""
     while resources.workers > 1:
         budget = resources.slab_budget
-        if plan["slabwise"]:
+        if isinstance(plan.method, BySlabs):
             is_enough = budget > 0 and slabwise_sizes_for(plan, resources) is not None
         else:
             is_enough = peak_bytes(plan, source, size, budget) <= budget
@@ -152,12 +165,12 @@ def choose_slab_size(plan: Plan, source: Source, resources: Resources) -> int:
     check_memory(_PER_SLICE * count, limit, tracking, "pick some with --slices, or ")
     if choose_slabwise(plan, source, resources):
         return count
-    plan = plan.with_values(slabwise=False)
-    resources = affordable(plan, source, min(plan["slab"] or 1, count), resources)
+    plan = plan.in_memory()
+    resources = with_workers_that_fit(plan, source, min(plan.settings.slab or 1, count), resources)
     budget = resources.slab_budget
     sizes = (
-        [min(plan["slab"], count)]
-        if plan["slab"]
+        [min(slab, count)]
+        if (slab := plan.settings.slab)
         else plan.method.slab_sizes(plan.geometry, count, resources.workers)
     )
     if (size := next((size for size in sizes if _fits(plan, source, size, resources)), None)) is not None:
@@ -171,7 +184,7 @@ def choose_slab_size(plan: Plan, source: Source, resources: Resources) -> int:
         task += ", with all the slices that their rays cross,"
         remedy = f"take --method fbp, {remedy}" if plan.geometry.is_circular else remedy
         remedy = f"take --rounds 1, {remedy}" if plan.method.is_analytic else remedy
-        remedy = disk_remedy(plan.with_values(slabwise=None), source, resources) + remedy
+        remedy = disk_remedy(plan, source, resources._replace(allows_slabwise=True)) + remedy
     check_memory(peak_bytes(plan, source, size, budget), limit, task, remedy, library_bytes(limit))
     raise MemoryError(
         f"{task} needs about {_device_bytes(plan, size) / 1e9:.3g} GB of the GPU's memory, which has "
@@ -194,7 +207,7 @@ def least_binning(plan: Plan, source: Source, resources: Resources) -> int:
     """Return the least binning at which the job is practical, or else 1."""
     binnings = (1, *_BINNINGS)
     return next(
-        (one for one in binnings if is_practical(plan.with_values(binning=one), source, resources)), 1
+        (one for one in binnings if is_practical(plan.updated(Settings(binning=one)), source, resources)), 1
     )
 
 
@@ -204,7 +217,7 @@ def is_practical(plan: Plan, source: Source, resources: Resources) -> bool:
         size = choose_slab_size(plan, source, resources._replace(workers=1))
     except (MemoryError, ValueError):
         return False
-    slabs = plan.with_values(slab=size).slabs
+    slabs = plan.with_slab(size).slabs
     solved = sum(len(plan.footprint(slab).slices) for slab in slabs)
     return len(slabs) == 1 or solved <= _MOST_OVERLAP * len(plan.slices)
 

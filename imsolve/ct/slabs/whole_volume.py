@@ -20,22 +20,23 @@ from ...operators.partitions import checked_subsets
 from ...priors.regulariser import Regulariser
 from ...run.progress import progress_bar, share_bar
 from ...run.result import Status
-from ...run.slabwise.rays import Rays
+from ...run.slabwise.rays import RayStacks
 from ...run.slabwise.saving import Checkpoints, clear_all_but_checkpoints
 from ...run.slabwise.shard import Layout, Shard, VolumeProblem, even_parts
 from ...run.slabwise.solver import SlabwiseSolver
 from ...run.slabwise.stacks import Stack, new_stack, runs, whole_planes
 from ...run.slabwise.volume import LostShard, OneShard, Shards, Volume
-from ...scans.geometry.base import Geometry
+from ...scans.rays import Rays
 from ...scans.source import Source
 from ...scans.steps.base import Block
-from ..methods.base import Iterative, Task
+from ..methods.base import Task
+from ..methods.by_slabs import BySlabs
 from ..plan import Plan
-from . import proof as input_hash
+from . import proof
 from .computing import Slab, corrected_rays, end_slices_warning, report_of
 from .sizing import Resources, slabwise_sizes_for
 
-_MOST_LOSSES = 5  # Of workers.
+_MOST_LOSSES = 5  # A run goes on after it has lost a worker up to this number of times.
 #: It makes the shards of a problem, from their layout and the folder for their files.
 ShardMaker = Callable[[VolumeProblem, Layout, Path], Shards]
 
@@ -46,7 +47,7 @@ class WholeVolume:
     def __init__(
         self, plan: Plan, source: Source, resources: Resources, folder: Path, progress: bool | None
     ) -> None:
-        assert isinstance(plan.method, Iterative)
+        assert isinstance(plan.method, BySlabs)
         self._plan = plan
         self._method = plan.method
         self._resources = resources
@@ -59,16 +60,16 @@ class WholeVolume:
             raise MemoryError(f"{self._problem.subsets} subsets do not fit the memory; raise --memory-limit")
         self._sizes = sizes
         clear_all_but_checkpoints(folder)
-        stamp = input_hash.stamps_digest(source.files)
+        stamp = proof.stamps_digest(source.files)
         self._read(source)
-        is_steady = input_hash.stamps_digest(source.files) == stamp
+        is_steady = proof.stamps_digest(source.files) == stamp
         self._report |= {"stamp": stamp if is_steady else "changing", "warnings": []}
 
     def _volume_problem(self) -> VolumeProblem:
         plan, method = self._plan, self._method
         assert method.weight is not None
         operator = plan.geometry.operator(plan.grid, self._footprint)
-        subsets = method.subsets or max(most_cheap_count(epoch_prices(operator)), plan["slabwise"])
+        subsets = method.subsets or max(most_cheap_count(epoch_prices(operator)), method.least_subsets)
         priors = [*method.prior(method.weight), *method.constraints.priors(plan.grid)]
         return VolumeProblem(
             operator.geometry,
@@ -115,7 +116,13 @@ class WholeVolume:
         plan, slices = self._plan, self._footprint.slices
         geometry, room = plan.geometry, min(self._resources.slab_budget, self._resources.device_bytes)
         room = max(room - geometry.analytic_bytes(0, self._footprint.rays(geometry.bins)), room / 4)
-        rays = _StoredRays(self._b, geometry, self._footprint.rows)
+
+        def take(chosen: slice) -> Block:
+            views = range(self._b.shape[0])[chosen]
+            sinogram = whole_planes(self._b, views).numpy().swapaxes(0, 1)
+            return Block(sinogram, None, geometry, self._footprint.rows, views)
+
+        rays = Rays(take, views_at_once=1)
         for part in even_parts(
             slices, min(math.ceil(5 * len(slices) * plan.grid.side**2 / room), len(slices))
         ):
@@ -159,7 +166,7 @@ class WholeVolume:
     def _converge(self, volume: Volume) -> dict[str, Any]:
         """Run from the last checkpoint, or else from the start. Return what the record says of the run."""
         method, device = self._method, self._resources.device
-        rays = Rays(
+        rays = RayStacks(
             self._problem, self._b, self._weights if self._has_weights else None, self._new_rays("y"), device
         )
         solver = SlabwiseSolver(self._problem, rays, volume, method.tol, method.seed)
@@ -189,22 +196,3 @@ class WholeVolume:
 def _show(bar: Any, solver: SlabwiseSolver, budget: int, share_of_epoch: float) -> None:
     bar.set_postfix_str(f"{solver.numbers.epoch + share_of_epoch:.1f} passes", refresh=False)
     bar.update(max(int(100 * solver.share_done(budget)) - bar.n, 0))
-
-
-class _StoredRays:
-    """Serves a stack of (views, rows, bins) as `CorrectedRays` would."""
-
-    views_at_once = 1
-
-    def __init__(self, stack: Stack, geometry: Geometry, rows: range) -> None:
-        self._stack = stack
-        self._geometry = geometry
-        self._rows = rows
-
-    def sinogram(self, views: slice) -> Array:
-        return whole_planes(self._stack, range(self._stack.shape[0])[views]).numpy().swapaxes(0, 1)
-
-    def take(self, views: slice) -> Block:
-        return Block(
-            self.sinogram(views), None, self._geometry, self._rows, range(self._stack.shape[0])[views]
-        )

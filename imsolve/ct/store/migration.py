@@ -2,17 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
-import math
-import re
-from pathlib import Path
 from typing import Any
 
-import h5py
-
-from ...files.checksums import members
-from ...files.volume_formats.registry import open_volume
-from ...files.volumes import files_of
 from ...scans.steps.padding import truncation_warning
 from .stored_job import StoredJob, store
 
@@ -23,8 +14,6 @@ _DEFAULTS = {
     "tol": 2e-3, "seed": 0, "zingers": True, "beam_hardening": 0.0,
 }  # fmt: skip
 _ALWAYS_FOUND = ("field", "padding", "disc")
-_CLOCK_STEP = 2  # Seconds. Some file systems keep times no finer.
-_IN_OUR_FOLDERS = re.compile(r"zarr\.json|c|\d+|slice_\d+\.dcm")
 
 
 def migrated(asked: StoredJob, planned: StoredJob) -> tuple[StoredJob, StoredJob]:
@@ -61,30 +50,3 @@ def differences(planned: StoredJob) -> list[str]:
     return [
         f"unlike in the release that planned this run, {told}" for told, holds in changes.items() if holds
     ]
-
-
-def files_proven_by(record: dict[str, Any], path: Path, out: Path, *drawings: Path) -> set[Path]:
-    """Return the files that a record with no checksums, which lies at `path`, shows to be ours and unchanged.
-
-    The record was written last, so they are no newer than it. A volume must also be what it describes.
-    """
-    latest = path.stat().st_mtime + _CLOCK_STEP
-    is_picture = record["format"] == "imsolve-deblur"
-    files = files_of(out) if is_picture or _is_described(out, record["image"]) else []
-    files += drawings[: ("slabs" in record) + ("report" in record)]
-    return {one for one in files if one.exists() and all(m.stat().st_mtime <= latest for m in members(one))}
-
-
-def _is_described(out: Path, image: dict[str, Any]) -> bool:
-    """Return whether a volume has this image's size and type, and holds nothing else."""
-    with contextlib.suppress(ValueError, OSError), open_volume(out) as volume:
-        names = {file.relative_to(out).parts[0] for file in members(out)} if out.is_dir() else ()
-        if out.is_file() and h5py.is_hdf5(out):
-            with h5py.File(out, "r") as container:
-                names = set(container) - {"image"}
-        return (
-            math.prod(volume.layout.grid.shape) == math.prod(image["shape"])
-            and volume.layout.dtype == image.get("dtype", "float32")
-            and all(map(_IN_OUR_FOLDERS.fullmatch, names))
-        )
-    return False

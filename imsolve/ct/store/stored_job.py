@@ -17,7 +17,7 @@ from ...base.arguments import digest
 from ...scans.metadata import GEOMETRY_KEYS, PATHS, ScanMetadata
 from ...scans.steps.base import Step
 from ..findings import Finding
-from ..settings import SETTINGS, names_file
+from ..settings import RENAMED, SETTINGS, Settings, names_file
 
 StoredJob = dict[str, Any]
 _FUNCTION = "a function that gives "
@@ -72,7 +72,7 @@ def stored_settings(job: StoredJob, names: Any) -> dict[str, Any]:
     """Return these settings, checked in case the file was edited. A user's code stays a description."""
     values = {}
     for name in names:
-        value = job["settings"][name]
+        value, name = job["settings"][name], RENAMED.get(name, name)
         is_plain = value is not None and not holds_users_code(name, value)
         values[name] = SETTINGS[name].kind.check(value, name) if is_plain else value
     return values
@@ -113,7 +113,7 @@ def difference(saved: StoredJob, planned: StoredJob, asked: StoredJob) -> str | 
     saved, asked = (
         json.loads(json.dumps(with_paths(job, lambda key, _: "a file"))) for job in (saved, asked)
     )
-    for part, names in (("settings", SETTINGS), ("geometry", GEOMETRY_KEYS)):
+    for part, names in (("settings", Settings.options()), ("geometry", GEOMETRY_KEYS)):
         for name in names:
             # An earlier release did not know all of today's settings.
             default = SETTINGS[name].default if part == "settings" else None

@@ -26,7 +26,6 @@ from ...files.matrices import load_numpy
 from ...files.volume_file import VolumeFile
 from ...files.volumes import is_one_file
 from ...run.slabwise.saving import PATTERN as SAVED_STATE
-from ..execute.preview import Sections
 from ..plan import Plan
 from ..slabs.computing import Slab
 from ..slabs.decoded_copy import PATTERN as DECODED_COPY
@@ -39,12 +38,20 @@ FORMAT, VERSION = "imsolve-partial", 4
 _WORK = ("slab-*.npz", "checkpoint-*.npz", ".*.draft*", VolumeFile.PATTERN, "state")
 
 
+class Sections(NamedTuple):
+    """The three middle planes of a volume."""
+
+    across: Array
+    rows: Array
+    columns: Array
+
+
 class SavedRun(NamedTuple):
     """What an unfinished run was asked and what it planned, with the proof of its scan."""
 
     asked: StoredJob
     planned: StoredJob
-    #: The result of `input_hash.gather`. The first release kept none.
+    #: The result of `proof.gather`. The first release kept none.
     evidence: dict[str, Any] | None
     #: A digest of the scan's files as they were during planning, and the warnings of that.
     stamp: str | None

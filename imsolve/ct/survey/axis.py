@@ -12,37 +12,41 @@ from ...scans.estimators.axis import LARGEST_SIDE, LEAST_ROWS, Axis, axis_of, ax
 from ...scans.geometry.base import as_slice
 from ...scans.geometry.build import describe_stored_offset, rows_as_fans
 from ...scans.geometry.path import PathGeometry
+from ...scans.metadata import ScanMetadata
 from ...scans.scan import stack_of
 from ...scans.source import Source
-from ..findings import Finding, Findings
 from ..plan import Plan
+from .notebook import Notebook
 from .path_offset import axis_of_path
 from .projections import read_projections
 
 _MOST_VIEWS = 180
-_HELIX_TURNS = 2  # So many turns from its middle show a helix's axis.
-_BYTES_PER_VALUE = 24  # Of the projections that the estimators hold.
+_HELIX_TURNS = 2  # This number of turns from a helix's middle show its axis.
+_BYTES_PER_VALUE = 24  # The estimators need this much for each value of the projections.
 #: They take no more even where there is room, so that the axis is the same under any limit from 1.3 GB on.
 _MOST_BYTES = 4e8
 
 
-def estimate_axis(findings: Findings, plan: Plan, source: Source, sample: Array) -> None:
+def estimate_axis(notebook: Notebook, plan: Plan, source: Source, sample: Array) -> None:
     """`sample` has the sinograms of a few rows that are full of the object."""
     geometry = plan.pipeline.geometries[0]
-    offset = None if findings.value("detector_offset") is None else geometry.detector_offset
-    finds_sense = findings.is_open("sense") and geometry.source_origin is not None
+    offset = None if plan.metadata.detector_offset is None else geometry.detector_offset
+    finds_sense = plan.metadata.sense in (None, "auto") and geometry.source_origin is not None
     rows = plan.geometry.rows_to_survey(plan.slices) if geometry.has_independent_rows else range(source.rows)
-    rows = range(source.rows) if findings.value("tilt") else range(rows[0], rows[-1] + 1)
+    rows = range(source.rows) if plan.metadata.tilt else range(rows[0], rows[-1] + 1)
     # A centre that is given with no tilt holds for the slices that are asked for.
-    finds_tilt = findings.value("tilt") == "auto" or (
-        "tilt" not in findings and offset is None and len(rows) >= 2 * LEAST_ROWS and plan["vectors"] is None
+    finds_tilt = plan.metadata.tilt == "auto" or (
+        plan.metadata.tilt is None
+        and offset is None
+        and len(rows) >= 2 * LEAST_ROWS
+        and plan.metadata.vectors is None
     )
     tilt = None if finds_tilt else plan.tilt
     is_open = offset is None or finds_sense
     axis = Axis(None, tilt, None)
     if isinstance(geometry, PathGeometry):
-        if plan["vectors"] is not None:
-            findings.assume("detector_offset", 0.0)
+        if plan.metadata.vectors is not None:
+            notebook.assume(ScanMetadata(detector_offset=0.0))
         elif is_open:
             axis = _of_path(plan, source, geometry, offset, finds_sense)
     else:
@@ -52,38 +56,39 @@ def estimate_axis(findings: Findings, plan: Plan, source: Source, sample: Array)
         if is_open and (axis.offset is None or not (needs_all_rows or axis.tilt)):
             fans = replace(stack_of(sample, geometry), detector_offset=offset)
             axis = axis_of_rows(fans, offset, finds_sense)._replace(tilt=axis.tilt)
-    _record(findings, plan, axis, finds_tilt, finds_sense)
+    _record(notebook, plan, axis, finds_tilt, finds_sense)
 
 
-def rough_axis(plan: Plan, sample: Array) -> dict[str, Finding]:
+def rough_axis(plan: Plan, sample: Array) -> ScanMetadata:
     """Return the offset that a few rows show, if it is still open. That takes a small part of the time."""
-    if plan["detector_offset"] is not None:
-        return {}
+    if plan.metadata.detector_offset is not None:
+        return ScanMetadata()
     offset = axis_of_rows(stack_of(sample, plan.pipeline.geometries[0]), finds_sense=False).offset
-    return {"detector_offset": Finding(plan.metadata.signs[1] * (offset or 0.0), "data")}
+    return ScanMetadata(detector_offset=plan.metadata.signs[1] * (offset or 0.0))
 
 
-def _record(findings: Findings, plan: Plan, axis: Axis, finds_tilt: bool, finds_sense: bool) -> None:
+def _record(notebook: Notebook, plan: Plan, axis: Axis, finds_tilt: bool, finds_sense: bool) -> None:
     """The `axis` is in the pictures as they are read, and the findings speak of those that are stored."""
     known = plan.metadata
-    if findings.is_open("detector_offset") and axis.offset is not None:
+    if known.detector_offset is None and axis.offset is not None:
         found = describe_stored_offset(
             replace(plan.pipeline.geometries[0], detector_offset=axis.offset), known
         )
-        findings.add("detector_offset", known.signs[1] * float(axis.offset), f"found {found}")
+        notebook.add(ScanMetadata(detector_offset=known.signs[1] * float(axis.offset)), f"found {found}")
     if axis.tilt:
         axis = axis._replace(tilt=math.prod(known.signs) * axis.tilt)
     unknown = "these views cannot show the"
     middle = f"{unknown} centre of rotation, so the detector's middle is taken (override with --centre)"
-    findings.assume("detector_offset", 0.0, middle)
+    notebook.assume(ScanMetadata(detector_offset=0.0), middle)
 
     if finds_tilt and axis.tilt is not None:
         told = (
             f"found the axis tilted by {axis.tilt:+.3f} degrees" if axis.tilt else "found no tilt of the axis"
         )
-        findings.add("tilt", float(axis.tilt), f"{told} (override with --tilt)")
-    findings.assume(
-        "tilt", 0.0, f"{unknown} axis's tilt, so none is taken (override with --tilt)" if finds_tilt else ""
+        notebook.add(ScanMetadata(tilt=float(axis.tilt)), f"{told} (override with --tilt)")
+    notebook.assume(
+        ScanMetadata(tilt=0.0),
+        f"{unknown} axis's tilt, so none is taken (override with --tilt)" if finds_tilt else "",
     )
 
     if finds_sense and axis.is_reversed is not None:
@@ -92,13 +97,12 @@ def _record(findings: Findings, plan: Plan, axis: Axis, finds_tilt: bool, finds_
             if axis.is_reversed
             else ("stated", "as stated")
         )
-        findings.add(
-            "sense",
-            sense,
+        notebook.add(
+            ScanMetadata(sense=sense),
             f"found from opposite rays that the sense of rotation is {told} (override with --sense)",
         )
     stated = f"{unknown} sense of rotation, so it is taken as stated (override with --sense)"
-    findings.assume("sense", "stated", stated if finds_sense else "")
+    notebook.assume(ScanMetadata(sense="stated"), stated if finds_sense else "")
 
 
 def _binning_for(source: Source, rows: int, views: int) -> int:
@@ -110,8 +114,8 @@ def _of_projections(
     plan: Plan, source: Source, rows: range, offset: float | None, tilt: float | None, finds_sense: bool
 ) -> Axis:
     geometry = plan.pipeline.geometries[0]
-    if plan["view_shifts"] is not None:  # In some views, the end rows were off the detector.
-        margin = math.ceil(np.percentile(np.abs(plan["view_shifts"])[:, 1], 95))
+    if plan.found.view_shifts is not None:  # In some views, the end rows were off the detector.
+        margin = math.ceil(np.percentile(np.abs(np.array(plan.found.view_shifts))[:, 1], 95))
         inner = range(max(rows.start, margin), min(rows.stop, source.rows - margin))
         rows = inner if len(inner) >= LEAST_ROWS else rows
     views = range(0, source.views, math.ceil(source.views / _MOST_VIEWS))

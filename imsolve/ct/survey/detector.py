@@ -13,23 +13,25 @@ from ...scans.counts import is_attenuation
 from ...scans.source import Source
 from ...scans.steps.base import Block
 from ...scans.steps.stripes import stationary_pattern
-from ..findings import Findings
+from ..findings import Found
 from ..plan import Plan
+from ..settings import Settings
 from ..slabs.proof import rows_in_use
+from .notebook import Notebook
 from .projections import pieces_of
 
 _MOST_VIEWS, _VIEWS_FOR_GAPS = 64, 4
-_DEAD_ROW = 0.9  # Of a row's rays. With so many that have no weight, it is a gap.
+_DEAD_ROW = 0.9  # A row is a gap if this share of its rays have no weight.
 # Stripes spoil an image about as much as noise of their size does. They count from this share of the noise,
 # or in data with hardly any, from this share of the data.
 _OF_NOISE, _OF_DATA = 0.35, 3e-3
-_STRONG = 0.02  # Of the data. About a third of the harm that stripes do is left.
-_IN_ONE_ROW = 3  # A row with so many times that is enough.
+_STRONG = 0.02  # Stripes over this share of the data get a warning, since a third of their harm is left.
+_IN_ONE_ROW = 3  # One row is enough if its stripes are this multiple of the threshold.
 
 
-def estimate_detector(findings: Findings, plan: Plan, source: Source) -> None:
+def estimate_detector(notebook: Notebook, plan: Plan, source: Source) -> None:
     """Switch on the steps that the rows in use call for. The `plan` must know the axis."""
-    is_open = "default" in (findings["defects"].origin, findings["stripes"].origin)
+    is_open = plan.settings.defects is None or plan.settings.stripes is None
     views = range(0, source.views, math.ceil(source.views / (_MOST_VIEWS if is_open else _VIEWS_FOR_GAPS)))
     rows = rows_in_use(plan)
     dead_shares: list[float] = []
@@ -43,22 +45,22 @@ def estimate_detector(findings: Findings, plan: Plan, source: Source) -> None:
             defects += int(is_defect.sum())
             sizes.append(_sizes(piece, pattern.stripes() * ~is_defect)[:, shares < _DEAD_ROW])
 
-    if findings["defects"].origin == "default" and defects:
+    if plan.settings.defects is None and defects:
         told = f"found {defects} pixel(s) far off their neighbours in all views, and left them out"
-        findings.add("defects", True, f"{told} (override with --no-defects)")
-    if findings["stripes"].origin == "default" and not plan["stripes"] and sizes:
-        _judge_stripes(findings, np.concatenate(sizes, axis=1))
+        notebook.add(Settings(defects=True), f"{told} (override with --no-defects)")
+    if plan.settings.stripes is None and sizes:
+        _judge_stripes(notebook, np.concatenate(sizes, axis=1))
     is_gap = np.array(dead_shares) >= _DEAD_ROW
     if is_gap.any() and not is_gap.all():
         runs = scipy.ndimage.find_objects(scipy.ndimage.label(is_gap)[0])
         gaps = [(rows[0] + run.start, rows[0] + run.stop) for (run,) in runs]
         told = f"{is_gap.sum()} detector row(s) measure nothing, and were filled from those beside them"
         if any(first > 0 and end < source.rows for first, end in gaps):
-            findings.add("row_gaps", gaps, warning=f"{told}. Detail that lay in this gap is lost")
+            notebook.add(Found(row_gaps=gaps), warning=f"{told}. Detail that lay in this gap is lost")
         else:
-            findings.add("row_gaps", gaps, told)
-    if findings.value("defects") or plan["bad_views"] or np.any(np.array(dead_shares)[~is_gap]):
-        findings.add("filling", True)
+            notebook.add(Found(row_gaps=gaps), told)
+    if notebook.plan.settings.defects or plan.metadata.bad_views or np.any(np.array(dead_shares)[~is_gap]):
+        notebook.add(Found(filling=True))
 
 
 def _sizes(piece: Block, stripes: Array) -> Array:
@@ -68,7 +70,7 @@ def _sizes(piece: Block, stripes: Array) -> Array:
     return np.array([np.sqrt(np.mean(stripes**2, axis=1)), noise, np.sqrt(np.mean(some**2, axis=(1, 2)))])
 
 
-def _judge_stripes(findings: Findings, sizes: Array) -> None:
+def _judge_stripes(notebook: Notebook, sizes: Array) -> None:
     stripes, noise, data = sizes
     if not stripes.size:
         return
@@ -81,6 +83,8 @@ def _judge_stripes(findings: Findings, sizes: Array) -> None:
                 "the stripes are so strong that some rings will remain; the likely cause is a flat that does "
                 "not fit the scan. Give a newer one with --flat, or raise --stripe-strength"
             )
-        findings.add(
-            "stripes", True, f"{told}, so rings are suppressed (override with --no-stripes)", warning=warning
+        notebook.add(
+            Settings(stripes=True),
+            f"{told}, so rings are suppressed (override with --no-stripes)",
+            warning=warning,
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,11 @@ from ...core.problem import Problem
 from ...priors import NonNegative
 from ...run.driver import Run
 from ...scans.counts import LARGEST_LINE_INTEGRAL
+from ...scans.metadata import ScanMetadata
 from ...scans.source import Source
 from ...solving import finish
 from ..plan import Plan
-from ..slabs.computing import Sample, read_sample, sample_footprints
+from ..slabs.sample import Sample, read_sample, sample_footprints
 from .alignment import shifts_that_explain
 
 _MOST_BINS, _LEAST_BINS, _MOST_VIEWS, _LEAST_VIEWS = 96, 32, 120, 8
@@ -74,23 +76,24 @@ def coarsened(plan: Plan, most_bins: int, most_views: int) -> Plan:
     factor = max(1, min(math.ceil(geometry.bins / min(most_bins, 2 * views)), geometry.bins // _LEAST_BINS))
     factor = factor if geometry.row_binning(factor) <= geometry.rows else geometry.rows
     pixel_size = factor * geometry.pixel_size
-    side = math.ceil(max(plan["field"] or 0, plan.size) * grid.pixel_size / pixel_size) + 2
+    side = math.ceil(max(plan.found.field or 0, plan.size) * grid.pixel_size / pixel_size) + 2
     if geometry.source_origin is not None:
         side = min(side, math.floor(1.4 * geometry.source_origin / pixel_size))
-    return plan.with_values(
-        binning=plan["binning"] * factor,
-        view_step=plan["view_step"] * math.ceil(views / most_views),
+    settings = replace(
+        plan.settings,
+        binning=plan.binning * factor,
+        view_step=plan.view_step * math.ceil(views / most_views),
         size=side,
-        field=side,
         pixel_size=None,
-        depth=math.ceil(grid.depth * grid.slice_spacing / pixel_size) + 1 if plan["confined_to"] else None,
-        slices="central" if plan["slices"] == "central" else None,
+        depth=math.ceil(grid.depth * grid.slice_spacing / pixel_size) + 1 if plan.found.confined_to else None,
+        slices="central" if plan.is_central_slice else None,
         roi=None,
         method="tv",
         tv_3d=False,
         stripes=False,
         paganin=None,
     )
+    return replace(plan, settings=settings, found=replace(plan.found, field=side))
 
 
 def rough_image(sample: Sample, non_negative: bool, solver: str = "auto") -> Array:
@@ -108,7 +111,7 @@ def _residual(plan: Plan, sample: Sample, solver: str = "auto") -> Array | None:
     operator, data, weights = sample
     if not np.any(data) or (weights is not None and not weights.any()):
         return None
-    return (operator(rough_image(sample, plan["non_negative"], solver)) - data) * (
+    return (operator(rough_image(sample, plan.method.constraints.non_negative, solver)) - data) * (
         1 if weights is None else weights > 0
     )
 
@@ -151,7 +154,7 @@ def _misfit(plan: Plan, coarse: Plan, sample: Sample, solver: str) -> Misfit | N
     weights = np.ones_like(data) if sample.weights is None else coarse.geometry.arranged(sample.weights) > 0
     levels = np.median(residual, axis=(0, 2))
     # What lies beyond the grid changes smoothly from view to view, so then only jumps count.
-    by_brightness = float(np.std(np.diff(levels, 2)) / math.sqrt(6) if plan["padding"] else np.std(levels))
+    by_brightness = float(np.std(np.diff(levels, 2)) / math.sqrt(6) if plan.found.padding else np.std(levels))
     model = data + residual
     residual = changes(residual)
     noise = float(np.std(np.diff(residual, 2))) / math.sqrt(6)
@@ -159,7 +162,7 @@ def _misfit(plan: Plan, coarse: Plan, sample: Sample, solver: str) -> Misfit | N
     by_shifts, shift = _explained_by_shifts(residual, model, weights)
     shift *= shift > _LEAST_COARSE_SHIFT
     motion, size = float(np.std(changes(data))), float(np.sqrt(np.mean(data**2)))
-    return Misfit(excess, noise, motion, size, by_shifts, by_brightness, shift * coarse["binning"])
+    return Misfit(excess, noise, motion, size, by_shifts, by_brightness, shift * coarse.binning)
 
 
 def _explained_by_shifts(residual: Array, model: Array, weights: Array) -> tuple[float, float]:
@@ -185,11 +188,18 @@ def central_row_warning(misfit: Misfit | None, plan: Plan, source: Source) -> st
     has_one_plane = (
         geometry.is_circular and not geometry.has_independent_rows and geometry.rows >= _LEAST_BINS // 2
     )
-    if misfit is None or misfit.alarm < _SUSPICIOUS or not has_one_plane or plan["central_row"] is not None:
+    if (
+        misfit is None
+        or misfit.alarm < _SUSPICIOUS
+        or not has_one_plane
+        or plan.metadata.central_row is not None
+    ):
         return None
     rows = np.linspace(0, source.rows - 1, 3)
-    plan = plan.with_values(metal_mask=None)
-    squares = np.array([whole_misfit(plan.with_values(central_row=float(row)), source) ** 2 for row in rows])
+    plan = replace(plan, found=replace(plan.found, metal_mask=None))
+    squares = np.array(
+        [whole_misfit(plan.updated(ScanMetadata(central_row=float(row))), source) ** 2 for row in rows]
+    )
     if min(squares[0], squares[2]) > _BETTER**2 * squares[1]:
         return None
     curve = np.polynomial.Polynomial.fit(rows, squares, 2)

@@ -10,17 +10,18 @@ import numpy as np
 from ...base.limits import MEMORY_LIMIT, library_bytes
 from ...scans.angles import covered_arc
 from ...scans.source import Source, open_source
-from ..findings import Finding, Findings, Log
+from ..findings import Finding
+from ..methods.choice import usual_tolerance
+from ..methods.iterative import Iterative
+from ..methods.learned import Learned
 from ..plan import Plan
 from ..request import Request
-from ..settings import FOUND, SETTINGS
+from ..settings import Settings
 from ..slabs.sizing import Resources, disk_remedy, is_practical, least_binning, solves_overlapping_slabs
+from .notebook import Notebook
 
 _LIMITED_ARC = np.deg2rad(140)
 _LEAST_LEARNED_VIEWS, _MOST_BINS_PER_VIEW, _LEAST_LEARNED_ARC = 64, 4, np.deg2rad(170)
-_DENOISER_TOLERANCE = 5e-3  # Its jumps keep the image from settling further.
-#: A user who states any of these has decided on the resolution, and never gets a coarser volume.
-_RESOLUTION_OPTIONS = {"binning", "size", "pixel_size", "depth", "slices", "slab"}
 
 
 def open_request(request: Request) -> contextlib.AbstractContextManager[Source]:
@@ -28,50 +29,43 @@ def open_request(request: Request) -> contextlib.AbstractContextManager[Source]:
     return open_source(request.scan, request.opening_keys, limit, library_bytes(limit))
 
 
-def plan_of(findings: Findings, source: Source) -> Plan:
-    return Plan(dict(findings), source.path, source.shape)
-
-
-def draft_plan(request: Request, source: Source, resources: Resources, log: Log) -> Plan:
+def draft_plan(request: Request, source: Source, resources: Resources) -> Plan:
     """Return the plan with what was stated and the defaults. What the data decide is still open."""
-    findings = Findings({}, log)
-    for key, value in source.metadata.stated().items():
-        findings[key] = Finding(value, "user" if request.states(key) else "file")
-    for name, option in SETTINGS.items():
-        if name in request.settings and name not in FOUND:
-            findings[name] = Finding(request.settings[name], "user")
-        elif option.default is not None:
-            findings[name] = Finding(option.default, "default")
-    findings.update(request.reused)
-    plan = plan_of(findings, source)
+    asked, in_file = request.settings, source.metadata.stated()
+    findings = {
+        key: Finding(value, "user" if request.states(key) else "file") for key, value in in_file.items()
+    }
+    findings |= {name: Finding(value, "user") for name, value in asked.stated().items()}
+    plan = Plan.of({**findings, **request.reused}, source.path, source.shape)
     _check_combination(plan)
-    _assume_defaults(findings, plan, source)
-    findings.assume("defects", False)
-    is_free = resources.memory_limit is MEMORY_LIMIT and not (_RESOLUTION_OPTIONS & request.settings.keys())
-    if plan["method"] == "noise2inverse":
+    plan = _with_defaults(plan, asked, source)
+    if isinstance(plan.method, Learned):
         _check_learnable(plan)
-        is_open = not ("rounds" in request.settings or request.reused) and solves_overlapping_slabs(plan)
-        if is_open and not is_practical(plan, source, resources):
-            warning = (
-                "further rounds need all the slices that a slab's rays cross, which do not fit the "
-                "memory limit, "
-                "so there is one round, and the image keeps FDK's blur and streaks (override with "
-                "--memory-limit)"
-            )
-            findings["rounds"] = Finding(1, "default", warning=warning)
-    elif is_free and not request.reused and solves_overlapping_slabs(plan):
-        _bin_to_fit(findings, source, resources)
-    return plan_of(findings, source)
+    if request.reused or not solves_overlapping_slabs(plan):
+        return plan
+    if isinstance(plan.method, Learned):
+        if asked.rounds is not None or is_practical(plan, source, resources):
+            return plan
+        warning = (
+            "further rounds need all the slices that a slab's rays cross, which do not fit the memory limit, "
+            "so there is one round, and the image keeps FDK's blur and streaks (override with --memory-limit)"
+        )
+        return plan.updated(Settings(rounds=1), "default", warning=warning)
+    # A user who states any of these has decided on the resolution, and never gets a coarser volume.
+    resolution = asked.binning, asked.size, asked.pixel_size, asked.depth, asked.slices, asked.slab
+    is_free = resources.memory_limit is MEMORY_LIMIT and not any(resolution)
+    return _binned_to_fit(plan, source, resources) if is_free else plan
 
 
 def _check_combination(plan: Plan) -> None:
-    if plan["upper"] == "auto" and plan["support"] is None:
+    settings = plan.settings
+    if settings.upper == "auto" and settings.support is None:
         raise ValueError("--upper auto divides the data by the chords through the object; give --support too")
-    if plan["paganin"] is None and (plan["energy"] or plan["distance"]):
+    if settings.paganin is None and (settings.energy or settings.distance):
         raise ValueError("--energy and --distance are for phase retrieval; give --paganin too")
-    if plan["tv_3d"] and plan.shape[0] == 1:
+    if settings.tv_3d and plan.shape[0] == 1:
         raise ValueError("3D TV needs more than one slice")
-    if plan["directional"] and (plan["tv_3d"] or plan.geometry.spatial_axes == 3):
+    if settings.directional and (settings.tv_3d or not plan.geometry.has_independent_rows):
         raise ValueError("directional TV is for single slices, not for a cone beam or --tv-3d")
 
 
@@ -91,23 +85,27 @@ def _check_learnable(plan: Plan) -> None:
         )
 
 
-def _assume_defaults(findings: Findings, plan: Plan, source: Source) -> None:
-    geometry = plan.geometry
+def _with_defaults(plan: Plan, asked: Settings, source: Source) -> Plan:
+    """Return the plan with the defaults that depend on the scan's headers, or on other settings."""
+    notebook, settings, method = Notebook(plan), plan.settings, plan.method
     # With no flat field, each bin's own gain is still in the data.
-    lacks_gains = plan["values"] == "counts" and not source.has_flat_field and plan["air_columns"] is not None
-    findings.assume("stripes", lacks_gains or findings["stripe_strength"].origin == "user")
-    is_limited = covered_arc(geometry.angles)[1] < _LIMITED_ARC
-    is_planar_tv = (
-        plan["method"] == plan["prior"] == "tv" and geometry.spatial_axes == 2 and not plan["tv_3d"]
+    lacks_gains = (
+        plan.metadata.values == "counts"
+        and not source.has_flat_field
+        and plan.metadata.air_columns is not None
     )
-    findings.assume("directional", bool(is_limited and is_planar_tv and (plan["support"] or plan["upper"])))
-    findings.assume(
-        "tol", max(geometry.usual_tolerance, _DENOISER_TOLERANCE if plan["prior"] == "bm3d" else 0)
+    if lacks_gains or asked.stripe_strength is not None:
+        notebook.assume(Settings(stripes=True))
+    is_limited = covered_arc(plan.geometry.angles)[1] < _LIMITED_ARC
+    is_planar_tv = isinstance(method, Iterative) and method.prior.choice == "tv" and method.prior.axes == 2
+    notebook.assume(
+        Settings(directional=bool(is_limited and is_planar_tv and (settings.support or settings.upper)))
     )
+    notebook.assume(Settings(tol=usual_tolerance(settings, plan.geometry)))
+    return notebook.plan
 
 
-def _bin_to_fit(findings: Findings, source: Source, resources: Resources) -> None:
-    plan = plan_of(findings, source)
+def _binned_to_fit(plan: Plan, source: Source, resources: Resources) -> Plan:
     if (binning := least_binning(plan, source, resources)) > 1:
         room = f"the memory limit of {resources.memory_limit:g} GB"
         room += " or the GPU" if resources.device_bytes < math.inf else ""
@@ -118,4 +116,5 @@ def _bin_to_fit(findings: Findings, source: Source, resources: Resources) -> Non
             f"TV of the whole scan does not fit {room}, so it is binned by {binning} "
             f"(override with --bin or --memory-limit){advice}"
         )
-        findings["binning"] = Finding(binning, "default", warning=warning)
+        return plan.updated(Settings(binning=binning), "default", warning=warning)
+    return plan

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from dataclasses import replace
 
 import numpy as np
 import scipy.ndimage
@@ -11,23 +12,27 @@ from ...scans.corrected_rays import CorrectedRays
 from ...scans.source import Source
 from ...scans.steps.metal import Metal
 from ...scans.steps.pipeline import Window
-from ..findings import Findings
+from ..findings import Found
 from ..methods.base import Task
 from ..plan import Plan
-from ..slabs.computing import read_sample
+from ..settings import Settings
+from ..slabs.sample import read_sample
 from .fit_check import coarsened, rough_image
+from .notebook import Notebook
 
 _MOST_BINS, _MOST_VIEWS = 192, 240
-_LEAST_RATIO = 5  # Metal attenuates at least so many times as much as the body round it.
+_LEAST_RATIO = 5  # Metal attenuates at least this multiple of what the body round it does.
 _OF_PEAK = 0.25  # Above this share of the densest voxel lies metal, and below it lie its streaks.
 
 
-def estimate_metal(findings: Findings, plan: Plan, source: Source) -> None:
-    coarse = coarsened(plan, _MOST_BINS, _MOST_VIEWS).with_values(support=None, disc=None, upper=None)
+def estimate_metal(notebook: Notebook, plan: Plan, source: Source) -> None:
+    coarse = coarsened(plan, _MOST_BINS, _MOST_VIEWS)
+    settings = replace(coarse.settings, support=None, upper=None)
+    coarse = replace(coarse, settings=settings, found=replace(coarse.found, disc=None, padding=None))
     if plan.geometry.has_independent_rows:
-        coarse = coarse.with_values(slices=plan["slices"])
+        coarse = coarse.updated(Settings(slices=plan.settings.slices))
     if plan.geometry.is_circular:
-        coarse = coarse.with_values(method="fbp", filter="shepp-logan", padding=None)
+        coarse = coarse.updated(Settings(method="fbp", filter="shepp-logan"))
         footprint = coarse.footprint(coarse.slices)
         rays = CorrectedRays(source, coarse.pipeline, Window(footprint.rows, footprint.views))
         task = Task(coarse.geometry, coarse.grid, footprint, (slice(None),) * 3)
@@ -39,17 +44,16 @@ def estimate_metal(findings: Findings, plan: Plan, source: Source) -> None:
     peak = float(scipy.ndimage.uniform_filter(volume, (1, 2, 2)).max())
     body = float(np.median(volume[volume > 0.02 * peak])) if peak > 0 else 0.0
     if peak <= _LEAST_RATIO * body:
-        findings.add(
-            "metal_mask", None, f"found no metal: nothing is {_LEAST_RATIO} times as dense as the body"
+        notebook.found_none(
+            "metal_mask", f"found no metal: nothing is {_LEAST_RATIO} times as dense as the body"
         )
         return
     mask = volume > max(_OF_PEAK * peak, _LEAST_RATIO / 2 * body)
     holding = np.flatnonzero(mask.any((1, 2)))
     kept = slice(holding[0], holding[-1] + 1)
     metal = Metal.of(mask[kept], coarse.grid, footprint.slices[kept], float(np.median(volume[mask])))
-    findings.add(
-        "metal_mask",
-        dataclasses.astuple(metal),
+    notebook.add(
+        Found(metal_mask=dataclasses.astuple(metal)),
         f"found metal in {mask.mean():.2%} of the volume. Its trace was filled, and its voxels were set to "
         f"{metal.attenuation:.3g} per {plan.geometry.unit}, which is no measurement of it",
     )

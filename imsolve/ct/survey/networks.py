@@ -15,8 +15,9 @@ from ..methods.learned import Learned
 from ..methods.network import Network
 from ..methods.training import Patches, train
 from ..plan import Plan
+from ..settings import Defaults, given
 from ..slabs.held_rays import HeldRays
-from ..slabs.sampling import sample_slabs
+from ..slabs.sample import sample_slabs
 from ..slabs.sizing import Resources
 from ..stored_networks import stored_networks
 
@@ -26,7 +27,7 @@ _COPIES = 2  # A slab takes about so many times the memory here that it takes in
 _GROWTH = 1.05  # A round whose image fits the data worse by this factor is dropped, with all after it.
 
 
-class _Sample:
+class _TrainingSlab:
     """One slab, with F b of each half of its views and the image of the last round."""
 
     def __init__(self, plan: Plan, source: Source, slab: range, device: str) -> None:
@@ -58,13 +59,16 @@ def fit_networks(
     assert isinstance(method, Learned)
     thickness = max(math.ceil(_AMPLE_VOXELS / plan.grid.side**2), _LEAST_SLICES)
     slabs = sample_slabs(plan, source, rows, thickness, _MOST_SLABS, resources.slab_budget / _COPIES)
-    samples = [_Sample(plan, source, slab, resources.device) for slab in slabs]
+    samples = [_TrainingSlab(plan, source, slab, resources.device) for slab in slabs]
     is_seen = method.seen_pixels(samples[0].task)
     values = torch.cat([sample.halves[:, sample.kept].mean(0)[:, is_seen].flatten() for sample in samples])
     mean, scale = float(values.mean()), float(values.std()) or 1.0
     del values
-    network = Network(plan["seed"]).to(resources.device)
-    random, steps = np.random.default_rng(plan["seed"]), plan["training_steps"]
+    network = Network(given(plan.settings.seed, Defaults.seed)).to(resources.device)
+    random, steps = (
+        np.random.default_rng(given(plan.settings.seed, Defaults.seed)),
+        given(plan.settings.training_steps, Defaults.training_steps),
+    )
     weights: list[bytes] = []
     least_misfit = math.inf
     with progress_bar(progress, "training", " steps", method.rounds * steps) as bar:

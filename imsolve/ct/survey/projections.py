@@ -19,13 +19,13 @@ from ...scans.steps.zingers import Zingers
 from ..plan import Plan
 
 
-def mending_steps(plan: Plan, view_step: int = 1) -> list[Step]:
+def correcting_steps(plan: Plan, view_step: int = 1) -> list[Step]:
     """Return the plan's steps that mend single rays or move whole views, for every so many views."""
     steps: list[Step] = [
         step for step in plan.steps if isinstance(step, Defects | Filling | Stripes | RowGaps)
     ]
-    if plan["view_shifts"] is not None:
-        steps.append(Shifts(np.array(plan["view_shifts"])[::view_step]))
+    if plan.found.view_shifts is not None:
+        steps.append(Shifts(np.array(plan.found.view_shifts)[::view_step]))
     return steps
 
 
@@ -34,7 +34,8 @@ def pieces_of(
 ) -> Iterator[Block]:
     """Yield these rays after the user's steps and then these, in a `multiple` of so many rows at a time."""
     pipeline = Pipeline(
-        rows_as_fans(plan.pipeline.geometries[0]), [*plan["steps"], ViewStep(views.step), *steps]
+        rows_as_fans(plan.pipeline.geometries[0]),
+        [*(plan.settings.steps or ()), ViewStep(views.step), *steps],
     )
     kept = range(views[0] // views.step, views[-1] // views.step + 1)
     one_row = pipeline.windows(Window(rows[len(rows) // 2 :][:1], kept))[0]
@@ -50,6 +51,6 @@ def read_projections(
     plan: Plan, source: Source, rows: range, views: range, factor: int, row_factor: int
 ) -> Array:
     """Return mended projections as (views, rows, bins), with so many bins and rows joined."""
-    steps = [Zingers(), *mending_steps(plan, views.step), Binning(factor)]
+    steps = [Zingers(), *correcting_steps(plan, views.step), Binning(factor)]
     pieces = pieces_of(plan, source, rows, views, steps, row_factor)
     return np.concatenate([binned(piece.sinogram, row_factor, 0) for piece in pieces]).swapaxes(0, 1)

@@ -17,22 +17,23 @@ from ...scans.source import Source
 from ...scans.steps.base import Block
 from ...scans.steps.pipeline import Pipeline
 from ...scans.steps.tilt import Tilt
-from ..findings import Findings
+from ..findings import Found
 from ..plan import Plan
 from .alignment import find_shifts, halved, without_translation
 from .extent import cut_rows
+from .notebook import Notebook
 from .projections import read_projections
 
 _MOST_WORK = 6e8  # Voxels times views, on the finest grid of an alignment.
 _MOST_BINS = 512
-_VIEWS_TO_CHECK, _WORK_TO_CHECK = 90, 5e7  # So much shows whether a scanner's table holds.
+_VIEWS_TO_CHECK, _WORK_TO_CHECK = 90, 5e7  # These suffice to check a scanner's table.
 _LEAST_SHIFT = 0.2  # In pixels. A scanner's table with less changes nothing that shows.
 
 
-def take_stated_shifts(findings: Findings, source: Source) -> None:
+def take_stated_shifts(notebook: Notebook, source: Source) -> None:
     """Read the table that the user gave, if any."""
-    stated = findings.value("shifts")
-    if stated in (None, "auto", "none") or "view_shifts" in findings:
+    stated = notebook.plan.settings.shifts
+    if stated in (None, "auto", "none") or notebook.plan.found.view_shifts is not None:
         return
     table = read_shifts(stated) if isinstance(stated, str) else np.array(stated)
     origin = stated if isinstance(stated, str) else source.path
@@ -41,7 +42,7 @@ def take_stated_shifts(findings: Findings, source: Source) -> None:
     if (np.abs(table) >= (source.bins, source.rows)).any():
         raise FileError(origin, "some shifts are larger than the detector; they must be in pixels")
     table = table * source.metadata.signs[::-1]
-    findings.add("view_shifts", table.tolist(), f"the views were moved back by {_sizes(table)}", "user")
+    notebook.add(Found(view_shifts=table.tolist()), f"the views were moved back by {_sizes(table)}", "user")
 
 
 def _sizes(shifts: Array) -> str:
@@ -49,13 +50,15 @@ def _sizes(shifts: Array) -> str:
     return f"{across:.2f} pixels across the axis and {along:.2f} along it (root mean square)"
 
 
-def estimate_shifts(findings: Findings, plan: Plan, source: Source) -> None:
+def estimate_shifts(notebook: Notebook, plan: Plan, source: Source) -> None:
     """Align the views anew."""
     shifts = _aligned(plan, source, range(source.views), _MOST_WORK)[0]
-    findings.add("view_shifts", np.round(shifts, 3).tolist(), f"found the views shifted by {_sizes(shifts)}")
+    notebook.add(
+        Found(view_shifts=np.round(shifts, 3).tolist()), f"found the views shifted by {_sizes(shifts)}"
+    )
 
 
-def check_scanners_shifts(findings: Findings, plan: Plan, source: Source) -> None:
+def check_scanners_shifts(notebook: Notebook, plan: Plan, source: Source) -> None:
     """Take the scanner's table as far as the views bear it out. It may have moved them already.
 
     Makers do not publish the table's signs either. So in each direction it counts −1, 0 or 1 times,
@@ -80,9 +83,9 @@ def check_scanners_shifts(findings: Findings, plan: Plan, source: Source) -> Non
         told = (
             f"the views bear out the scanner's table of shifts, so they were moved back by {_sizes(shifts)}"
         )
-        findings.add("view_shifts", shifts.tolist(), f"{told} (override with --shifts none)", "file")
+        notebook.add(Found(view_shifts=shifts.tolist()), f"{told} (override with --shifts none)", "file")
     else:
-        findings.add("view_shifts", None, "the views do not show the scanner's shifts, so none were applied")
+        notebook.found_none("view_shifts", "the views do not show the scanner's shifts, so none were applied")
 
 
 def _aligned(plan: Plan, source: Source, views: range, most_work: float) -> tuple[Array, Geometry]:
@@ -93,7 +96,7 @@ def _aligned(plan: Plan, source: Source, views: range, most_work: float) -> tupl
     factor = factor if geometry.has_independent_rows else min(factor, rows)
     coarse = halved(np.empty((rows, 0, bins)), geometry, factor)[1]
     row_factor = round(coarse.row_spacing / geometry.row_spacing)
-    unshifted = plan.with_values(view_shifts=None)
+    unshifted = replace(plan, found=replace(plan.found, view_shifts=None))
     stack = read_projections(unshifted, source, range(coarse.rows * row_factor), views, factor, row_factor)
     stack = stack.swapaxes(0, 1)
     tilt = plan.tilt

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Literal
 
 import numpy as np
 
@@ -12,22 +13,25 @@ from ...scans.estimators.outline import Disc, fit_disc, fit_material
 from ...scans.scan import Scan
 from ...scans.source import Source
 from ...scans.steps.padding import truncation_warning
-from ..findings import Findings
+from ..findings import Found
+from ..methods.iterative import Iterative
 from ..plan import Plan
+from ..settings import Settings, number_in
 from .extent import cut_rows, find_extent
 from .fit_check import whole_misfit
 from .hardening import fit_hardening
+from .notebook import Notebook
 
 _NEAREST_SOURCE = 0.95  # The grid's corners stay within this share of the source's distance.
 _WIDER_FIELDS = (1.5, 2.25, 3.4)  # These are tried, over the detector's field, for a path's truncated views.
-_SHADOW = 0.1  # Of the deepest: an end row with so much shows the object.
+_SHADOW = 0.1  # An end row shows the object if it has this share of the deepest shadow.
 _SLACK = 1.3  # A smaller grid is taken if its residual is within this factor of the least.
 
 
-def estimate_material(findings: Findings, plan: Plan, rows: Scan, reference_row: Scan) -> None:
+def estimate_material(notebook: Notebook, plan: Plan, rows: Scan, reference_row: Scan) -> None:
     """Find the disc, the beam hardening and the upper bound. The `rows` are spread over the object."""
-    finds_disc = plan["support"] == "disc" and "disc" not in findings
-    finds_hardening, finds_upper = plan["beam_hardening"] == "auto", plan["upper"] == "auto"
+    finds_disc = plan.settings.support == "disc" and plan.found.disc is None
+    finds_hardening, finds_upper = plan.settings.beam_hardening == "auto", plan.settings.upper == "auto"
     if not (finds_disc or finds_hardening or finds_upper):
         return
     if not plan.geometry.is_circular:
@@ -39,29 +43,30 @@ def estimate_material(findings: Findings, plan: Plan, rows: Scan, reference_row:
     if finds_disc:
         disc = fit_disc(rows)
         fitted = f"fitted a disc of radius {disc.radius:.5g} {unit} at x = {disc.x:+.4g}, y = {disc.y:+.4g}"
-        findings.add("disc", tuple(disc), fitted)
+        notebook.add(Found(disc=tuple(disc)), fitted)
     chords = None
-    if plan["support"] == "disc":
-        chords = Disc(*findings.value("disc")).chords(reference_row)
-    elif plan["support"] is not None:
+    if (circle := notebook.plan.found.disc) is not None:
+        chords = Disc(*circle).chords(reference_row)
+    elif plan.settings.support is not None:
         mask = plan.method.constraints.mask(grid).astype(np.float32)
         chords = reference_row.operator(grid.side, grid.pixel_size)(mask)
 
-    hardening = None if finds_hardening else plan["beam_hardening"]
+    hardening = None if finds_hardening else number_in(plan.settings.beam_hardening) or 0.0
     if finds_hardening and not finds_upper and covered_arc(reference_row.angles)[1] > 0.95 * math.pi:
         hardening = fit_hardening(reference_row)
     if chords is not None and (hardening is None or finds_upper):
         attenuation, hardening = fit_material(reference_row.sinogram, chords, hardening)
         if finds_upper:
             bound = f"found the upper bound {attenuation:.4g} per {unit}"
-            findings.add(
-                "upper", float(attenuation), f"{bound}, taking the object for one material with holes"
+            notebook.add(
+                Settings(upper=float(attenuation)), f"{bound}, taking the object for one material with holes"
             )
     if hardening is None:
         raise ValueError("under a half turn, --beam-hardening auto needs --support; or give a number")
     if finds_hardening:
-        findings.add(
-            "beam_hardening", float(hardening), f"found beam hardening, which b + {hardening:.3g} b² undoes"
+        notebook.add(
+            Settings(beam_hardening=float(hardening)),
+            f"found beam hardening, which b + {hardening:.3g} b² undoes",
         )
 
 
@@ -77,23 +82,24 @@ def _side_for(plan: Plan, radius: float, like: int) -> int:
     return pixels + (pixels - like) % 2
 
 
-def estimate_field(findings: Findings, plan: Plan, rows: Scan, has_all_rows: bool) -> None:
+def estimate_field(notebook: Notebook, plan: Plan, rows: Scan, has_all_rows: bool) -> None:
     """Find the image's size, the grid that holds the whole object, and the padding of cut views."""
     extent, size = find_extent(rows), plan.size
-    if findings.is_open("size") and plan.geometry.is_offset and extent.radius > rows.bins / 2:
+    if plan.settings.size is None and plan.geometry.is_offset and extent.radius > rows.bins / 2:
         size = _side_for(plan, extent.seen, rows.bins)
-        findings.add(
-            "size", size, f"the detector is offset, so the image takes its whole field, of {size} pixels"
+        notebook.add(
+            Settings(size=size),
+            f"the detector is offset, so the image takes its whole field, of {size} pixels",
         )
     # Rows that were not looked at may be wider, as far as the detector sees.
     radius = extent.radius if has_all_rows else max(extent.radius, min(extent.seen, rows.bins / 2))
     field = _side_for(plan, radius, size)
-    if plan["disc"] is not None:
-        disc = Disc(*plan["disc"])
+    if plan.found.disc is not None:
+        disc = Disc(*plan.found.disc)
         reach = (max(abs(disc.x), abs(disc.y)) + disc.radius) / plan.grid.pixel_size
         field = 2 * math.ceil(reach - size / 2) + size
-    field = size if plan.mask_file else max(field, size)
-    is_solved = plan["method"] == "tv"
+    field = size if plan.settings.mask_file else max(field, size)
+    is_solved = isinstance(plan.method, Iterative)
     solved = f"it is solved for on {field} x {field} pixels"
     if extent.attenuation:
         warning = truncation_warning(solved if is_solved else "the views were padded")
@@ -103,12 +109,12 @@ def estimate_field(findings: Findings, plan: Plan, rows: Scan, has_all_rows: boo
                 f". The detector is offset, which needs a full turn: more than {near:.0f} bins from the "
                 "axis, some directions were never measured, so the image there may be far off"
             )
-        findings.add("padding", (extent.radius, extent.attenuation), warning=warning)
+        notebook.add(Found(padding=(extent.radius, extent.attenuation)), warning=warning)
     is_larger = field > size and is_solved and not extent.attenuation
-    findings.add("field", field, f"the object is larger than the image, so {solved}" if is_larger else "")
+    notebook.add(Found(field=field), f"the object is larger than the image, so {solved}" if is_larger else "")
 
 
-def estimate_field_of_path(findings: Findings, plan: Plan, source: Source, rows: Scan) -> None:
+def estimate_field_of_path(notebook: Notebook, plan: Plan, source: Source, rows: Scan) -> None:
     """Take the smallest grid that a coarse image fits the data on about as well as on any.
 
     Laminography cannot see how thick a plate is, so it gains much from knowing that nothing lies beyond the
@@ -120,30 +126,33 @@ def estimate_field_of_path(findings: Findings, plan: Plan, source: Source, rows:
         if geometry.is_offset
         else geometry.bins / 2
     )
-    is_cut = bool(cut_rows(rows)) and not plan.mask_file
+    is_cut = bool(cut_rows(rows)) and not plan.settings.mask_file
     widths = (1, *_WIDER_FIELDS) if is_cut else (1,)
     fields = (
         [plan.size]
-        if plan.mask_file
+        if plan.settings.mask_file
         else [max(_side_for(plan, width * seen, plan.size), plan.size) for width in widths]
     )
+    confinements: tuple[Literal["depth"] | None, ...] = "depth", None
     residuals = {
-        (confined_to, field): whole_misfit(plan.with_values(field=field, confined_to=confined_to), source)
-        for confined_to in ("depth", None)
+        (confined_to, field): whole_misfit(plan.updated(Found(field=field, confined_to=confined_to)), source)
+        for confined_to in confinements
         for field in fields
     }
     confined_to, field = next(
         key for key, value in residuals.items() if value <= _SLACK * min(residuals.values())
     )
     told = "lies within" if confined_to else "goes on beyond"
-    findings.add(
-        "confined_to", confined_to, f"found that the object {told} the volume's {plan.grid.depth} slices"
-    )
+    evidence = f"found that the object {told} the volume's {plan.grid.depth} slices"
+    if confined_to is None:
+        notebook.found_none("confined_to", evidence)
+    else:
+        notebook.add(Found(confined_to=confined_to), evidence)
     warning = truncation_warning(f"it is solved for on {field} x {field} pixels") if is_cut else None
-    findings.add("field", field, warning=warning)
+    notebook.add(Found(field=field), warning=warning)
 
 
-def name_incomplete_slices(findings: Findings, plan: Plan, source: Source, sinograms: Array) -> None:
+def name_incomplete_slices(notebook: Notebook, plan: Plan, source: Source, sinograms: Array) -> None:
     """Say which of FDK's slices some views miss, if the object goes on beyond the detector's end rows."""
     geometry, grid = plan.geometry, plan.grid
     complete, views = geometry.complete_slices(grid), range(0, source.views, source.views // 4 + 1)
@@ -162,4 +171,4 @@ def name_incomplete_slices(findings: Findings, plan: Plan, source: Source, sinog
             f"the object is longer than the detector is high, so the slices {' and '.join(named)} are "
             "incomplete: some views miss them, and they read too low; --method tv does better there"
         )
-        findings.add("complete_slices", (complete.start, complete.stop), told)
+        notebook.add(Found(complete_slices=(complete.start, complete.stop)), told)

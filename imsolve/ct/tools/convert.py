@@ -6,8 +6,6 @@ import contextlib
 import functools
 import json
 import math
-from collections.abc import Mapping
-from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -15,35 +13,34 @@ import numpy as np
 
 from ...base.arguments import Array
 from ...base.limits import MEMORY_LIMIT, check_disk, check_memory
-from ...base.notices import warn
-from ...base.version import __version__
+from ...base.notices import tell, warn
 from ...files.atomic import writing
 from ...files.destination import Destination, check_whole
 from ...files.encoding import Encoder, Encoding
 from ...files.outputs import with_linked_files
+from ...files.records import CONVERSION, CT, companions, new_record
 from ...files.units import MILLIMETRES, unit_name
 from ...files.volume_formats.registry import check_volume_format, format_of, open_volume, write_volume
 from ...files.volumes import Grid, Layout, StoredVolume, files_of, suffix_of
 from ...scans.inference import as_range, chosen_slices
 from ...scans.steps.resampling import binned
-from ..findings import Log
 from ..methods.constraints import region_of
+from ..settings import Conversion
 from ..store.image import clipping_warnings, describe_image, storage_lines
-from ..store.record import CONVERSION_FORMAT, CONVERSION_VERSION, FORMAT, companions
 
 _PIXEL_BYTES = 32  # For each pixel of a slice, while it is encoded.
 
 
-def convert(path: Path, out: Path, options: Mapping[str, Any], log: Log) -> list[str]:
-    """Write the volume and its record, and return the warnings. `options` are the checked ones of CONVERT."""
+def convert(path: Path, out: Path, options: Conversion, overwrite: bool) -> None:
+    """Write the volume and its record."""
     check_whole(path)
     with open_volume(path) as volume:
         check_volume_format(out)
         inputs = with_linked_files([path, *files_of(path), *volume.data_files])
-        destination = Destination(out, inputs, bool(options.get("overwrite")))
+        destination = Destination(out, inputs, overwrite)
         plane, each = math.prod(volume.layout.grid.shape[-2:]), np.dtype(volume.layout.dtype).itemsize
         needed = _PIXEL_BYTES * plane + each * volume.held_voxels
-        check_memory(needed, options.get("memory_limit", MEMORY_LIMIT), f"{path}: converting it")
+        check_memory(needed, options.memory_limit or MEMORY_LIMIT, f"{path}: converting it")
         made_from = _record_of(path, volume.layout)
         if suffix_of(path) in (".npy", ".png") and made_from is not None:
             volume = volume._replace(layout=_as_recorded(volume.layout, made_from["image"]))
@@ -56,25 +53,22 @@ def convert(path: Path, out: Path, options: Mapping[str, Any], log: Log) -> list
         with destination.claimed():
             destination.check()
             encoder = Encoder(volume.layout._replace(grid=part.grid), part.read, encoding, out)
-            record: dict[str, Any] = {
-                "format": CONVERSION_FORMAT,
-                "version": CONVERSION_VERSION,
-                "date": datetime.now().astimezone().isoformat(timespec="seconds"),
+            contents: dict[str, Any] = {
                 "image": describe_image(out, encoder),
                 "warnings": [],
-                "versions": {"imsolve": __version__},
                 "source": str(path.absolute()),
-                "options": dict(options),
+                "options": options.stated(),
                 "made_from": made_from,
             }
+            record = new_record(CONVERSION, contents)
             origin = made_from and (made_from["format"], made_from["version"])
-            if format_of(out).is_in_millimetres and origin == (FORMAT, 1):
+            if format_of(out).is_in_millimetres and origin == (CT, 1):
                 record["warnings"] = [
                     f"{path} is from release 0.2 or before, which did not undo the makers' flips, "
                     f"so it may be "
                     "the object's mirror image; reconstruct the scan again to be sure"
                 ]
-            if volume.lacks_spacing and volume.layout.grid.depth > 1 and "slice_spacing" not in options:
+            if volume.lacks_spacing and volume.layout.grid.depth > 1 and options.slice_spacing is None:
                 grid = volume.layout.grid
                 record["warnings"].append(
                     f"{path} states no distance between its slices, so that was taken as "
@@ -91,9 +85,8 @@ def convert(path: Path, out: Path, options: Mapping[str, Any], log: Log) -> list
     shape = " x ".join(map(str, part.grid.shape))
     voxel = " x ".join(f"{size:.5g}" for size in part.grid.voxel_size)
     for line in storage_lines(out, image):
-        log(line)
-    log(f"wrote {out} ({shape} voxels of {voxel} {part.grid.unit}) and {paths.record.name}")
-    return messages
+        tell(line)
+    tell(f"wrote {out} ({shape} voxels of {voxel} {part.grid.unit}) and {paths.record.name}")
 
 
 def _record_of(path: Path, layout: Layout) -> dict[str, Any] | None:
@@ -118,17 +111,17 @@ def _as_recorded(layout: Layout, image: dict[str, Any]) -> Layout:
     return layout._replace(grid=grid)
 
 
-def _with_lengths(layout: Layout, record: dict[str, Any] | None, options: Mapping[str, Any]) -> Layout:
+def _with_lengths(layout: Layout, record: dict[str, Any] | None, options: Conversion) -> Layout:
     """Return the layout with the lengths that are given, and with the quantity that its record names."""
     grid = layout.grid
     if record is not None:
         layout = layout._replace(quantity=record["image"].get("quantity"))
         grid = grid._replace(unit=record["image"]["unit"]) if grid.unit == "pixel" else grid
-    unit = unit_name(options.get("unit", grid.unit))
+    unit = unit_name(options.unit or grid.unit)
     factor = MILLIMETRES[grid.unit] / MILLIMETRES[unit] if {unit, grid.unit} <= MILLIMETRES.keys() else 1.0
-    if "pixel_size" in options:
-        factor = options["pixel_size"] / grid.pixel_size
-    spacing = options.get("slice_spacing", grid.slice_spacing * factor)
+    if options.pixel_size is not None:
+        factor = options.pixel_size / grid.pixel_size
+    spacing = options.slice_spacing or grid.slice_spacing * factor
     z, y, x = grid.origin
     origin = z * spacing / grid.slice_spacing, y * factor, x * factor
     return layout._replace(
@@ -136,9 +129,9 @@ def _with_lengths(layout: Layout, record: dict[str, Any] | None, options: Mappin
     )
 
 
-def _encoding(out: Path, source: Layout, options: Mapping[str, Any]) -> Encoding:
+def _encoding(out: Path, source: Layout, options: Conversion) -> Encoding:
     """Integers keep their type and their steps if the format allows, so that nothing is rounded twice."""
-    dtype, window, water = (options.get(name) for name in ("dtype", "window", "water"))
+    dtype, window, water = options.dtype, options.window, options.water
     if dtype is None and water is None and source.dtype in format_of(out).dtypes:
         dtype = source.dtype
     encoding = Encoding.for_output(out, dtype, window, water)
@@ -155,13 +148,13 @@ def _encoding(out: Path, source: Layout, options: Mapping[str, Any]) -> Encoding
 class _Part:
     """The chosen slices, rows and columns of a volume, binned along all three."""
 
-    def __init__(self, path: Path, volume: StoredVolume, options: Mapping[str, Any]) -> None:
+    def __init__(self, path: Path, volume: StoredVolume, options: Conversion) -> None:
         whole = volume.layout.grid
-        chosen = chosen_slices(path, options.get("slices"), whole.depth)
+        chosen = chosen_slices(path, options.slices, whole.depth)
         self._volume = volume
         self._slices = as_range(chosen)
-        self._rows, self._columns = region_of(options.get("roi"), whole.shape[-2:])
-        self._factor = factor = options.get("binning", 1)
+        self._rows, self._columns = region_of(options.roi, whole.shape[-2:])
+        self._factor = factor = options.binning or 1
         if factor > min(len(self._rows), len(self._columns)):
             raise ValueError(
                 f"--bin is {factor}, but the slices are {len(self._rows)} x {len(self._columns)}"

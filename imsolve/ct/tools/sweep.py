@@ -13,16 +13,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...base.arguments import Array
+from ...base.notices import tell, telling
 from ...base.option import Effect, flag_of, unknown_key
 from ...files.outputs import check_drawing, with_linked_files
 from ...scans.metadata import GEOMETRY_KEYS, OTHER_SPELLINGS, ScanMetadata
 from ...scans.source import Source, open_source
 from ..api import planned
-from ..execute.runner import printer
+from ..methods.by_slabs import BySlabs
 from ..plan import Plan
 from ..quality.drawing import grey_scale, save_figure
 from ..request import Request
-from ..settings import ALL_OPTIONS, SETTINGS
+from ..settings import ALL_OPTIONS, SETTINGS, Settings
 from ..slabs.computing import Workplace, compute_slab
 from ..slabs.sizing import Resources
 from ..slabs.whole_volume import WholeVolume
@@ -44,16 +45,17 @@ def sweep(request: Request, option: str, values: list[float], out: Path) -> None
     name = _keyword(option, request)
     with open_request(request) as source:
         inputs = with_linked_files(request.input_files) | source.files
-        check_drawing(out, inputs, bool(request.run_options.get("overwrite")))
+        check_drawing(out, inputs, bool(request.run_options.overwrite))
         request = _for_one_slice(request, name, values[0], source)
     draw_sheet(out, reconstruct_panels(request, name, values))
-    printer(request)[0](f"wrote {out}")
+    with telling(not request.run_options.quiet):
+        tell(f"wrote {out}")
 
 
 def _keyword(option: str, request: Request) -> str:
     numeric = {name: one for name, one in (GEOMETRY_KEYS | SETTINGS).items() if one.kind.is_numeric}
     names = {flag_of(name, one)[2:]: name for name, one in numeric.items()} | {name: name for name in numeric}
-    for step in request.settings.get("steps", ()):
+    for step in request.settings.steps or ():
         names |= {f"{step.name}.{key}": f"{step.name}.{key}" for key in step.parameters}
     name = OTHER_SPELLINGS.get(option.lstrip("-"), option.lstrip("-"))
     if name not in names:
@@ -69,7 +71,7 @@ def _with_value(request: Request, name: str, value: float) -> Request:
         return request.updated({name: value})
     steps = [
         dataclasses.replace(step, **{parameter: value}) if step.name == step_name else step
-        for step in request.settings["steps"]
+        for step in request.settings.steps or ()
     ]
     return request.updated({"steps": steps})
 
@@ -79,22 +81,20 @@ def _for_one_slice(request: Request, name: str, value: float, source: Source) ->
     request = replace(request, reused={}, repeated=None)
     stated = _with_value(request, name, value)
     resources = Resources(request.memory_limit)
-    if "method" not in request.settings:
-        asks_for_solver = any("iterative" in ALL_OPTIONS[one].needs for one in stated.settings)
+    if request.settings.method is None:
+        asks_for_solver = any("iterative" in ALL_OPTIONS[one].needs for one in stated.settings.stated())
         is_invertible = source.geometry.is_circular and not stated.geometry.states_path
         request = request.updated({"method": "tv" if asks_for_solver or not is_invertible else "fbp"})
-    slices = request.settings.get("slices", "central")
-    whole = draft_plan(request.updated({"slices": ":"}), source, resources, lambda line: None)
-    if name == "tilt" and "slices" not in request.settings:
+    slices: int | str = request.settings.slices or "central"
+    whole = draft_plan(request.updated({"slices": ":"}), source, resources)
+    if name == "tilt" and request.settings.slices is None:
         slices = whole.grid.depth // 4  # A tilt shows least in the central slice.
-    elif (
-        slices == "central" and request.settings["method"] == "tv" and not whole.geometry.has_independent_rows
-    ):
+    elif slices == "central" and request.settings.method == "tv" and not whole.geometry.has_independent_rows:
         # The central row alone would be another problem, whose weights do not hold for the volume.
         slices = min(max(math.floor(whole.geometry.central_slice(whole.grid) + 0.5), 0), whole.grid.depth - 1)
         slices = "central" if ALL_OPTIONS.get(name, ALL_OPTIONS["steps"]).effect is Effect.SCALE else slices
     request = request.updated({"slices": slices})
-    if len(draft_plan(request, source, resources, lambda line: None).slices) > 1:
+    if len(draft_plan(request, source, resources).slices) > 1:
         raise ValueError("a sweep shows one slice; give --slices N or central")
     return request
 
@@ -122,16 +122,16 @@ def reconstruct_panels(request: Request, name: str, values: list[float]) -> list
 def _varied_image(plan: Plan, source: Source, request: Request, name: str) -> Array:
     if name not in GEOMETRY_KEYS:
         name = name if name in SETTINGS else "steps"
-        return _image(plan.with_values(**{name: request.settings[name]}), source, request)
+        return _image(plan.updated(Settings.among({name: request.settings.stated()[name]})), source, request)
     keys = plan.metadata.overridden_by(ScanMetadata(**{name: getattr(request.geometry, name)}))
     with open_source(request.scan, keys, request.memory_limit) as other:
         other = other.with_data(source.data).with_values()
-        return _image(plan.with_values(**vars(other.metadata)), other, request)
+        return _image(replace(plan, metadata=other.metadata), other, request)
 
 
 def _image(plan: Plan, source: Source, request: Request) -> Array:
     resources = Resources(request.memory_limit)
-    if plan["slabwise"]:
+    if isinstance(plan.method, BySlabs):
         with tempfile.TemporaryDirectory() as folder:
             (images,) = WholeVolume(plan, source, resources, Path(folder), False).solve().pieces
             return images[0]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import gc
 import hashlib
-import logging
 import math
 import multiprocessing
 import os
@@ -20,6 +19,7 @@ import torch
 from numba.core.compiler import Compiler
 from numba.extending import is_jitted
 
+from ...base.notices import LOGGER
 from ..following import asks
 
 # NaN and infinity must survive a kernel, or a diverging run would go unnoticed.
@@ -38,7 +38,7 @@ class _AnnouncingCompiler(Compiler):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         if not _AnnouncingCompiler.announced:
             _AnnouncingCompiler.announced = True
-            logging.getLogger("imsolve").warning(
+            LOGGER.warning(
                 "imsolve: compiling kernels for this processor; that takes some seconds, on first use only"
             )
         super().__init__(*arguments, **options)

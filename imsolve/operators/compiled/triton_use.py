@@ -34,7 +34,6 @@ def passes_check(name: str, pairs: Callable[[], Iterable[tuple[Tensor, Tensor]]]
     except Exception as error:  # A compiler or a driver may raise anything.
         warn(
             f"the Triton {name} cannot be used ({error}); the much slower plain torch form serves",
-            RuntimeWarning,
             stacklevel=3,
         )
         return False

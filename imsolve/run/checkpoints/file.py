@@ -113,6 +113,6 @@ class Checkpoint:
             with replacing(self._path) as draft, open(draft, "wb") as opened:
                 np.savez(opened, *arrays, header=np.frombuffer(json.dumps(header).encode(), np.uint8))
         except OSError as error:  # The run itself is sound, and would be lost with it.
-            warn(f"{error.strerror}; the run goes on", RuntimeWarning, stacklevel=2)
+            warn(f"{error.strerror}; the run goes on", stacklevel=2)
         now = time.perf_counter()
         self._next_save = now + max(1.0, _PATIENCE * (now - began))

@@ -40,7 +40,7 @@ class DualStep(NamedTuple):
     of_predictions: float
 
 
-class Rays:
+class RayStacks:
     """Each stack is (views, rows, bins). The blocks are interleaved."""
 
     def __init__(

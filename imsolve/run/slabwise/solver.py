@@ -18,7 +18,7 @@ from ...solvers.stochastic import balance
 from ...solvers.stochastic.balance import POLICY
 from .. import stopping
 from ..result import Status
-from .rays import Rays
+from .rays import RayStacks
 from .shard import Sums, VolumeProblem
 from .stacks import empty, runs
 from .volume import Volume
@@ -54,7 +54,7 @@ class SlabwiseSolver:
     numbers: Numbers
 
     def __init__(
-        self, problem: VolumeProblem, rays: Rays, volume: Volume, tolerance: float, seed: int
+        self, problem: VolumeProblem, rays: RayStacks, volume: Volume, tolerance: float, seed: int
     ) -> None:
         self._problem = problem
         self.rays = rays

@@ -22,6 +22,7 @@ def stationary_pattern(block: Block, tilt: float, strength: float = 1.0) -> Stat
 
 class _StationaryStep(Step):
     view_halo = None
+    row_halo = SPECK_HALO  # A speck on the axis is told from a bead by the rows beside it.
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -34,7 +35,6 @@ class Defects(_StationaryStep):
     """Give no weight to pixels that are far off their neighbours. `tilt` is the axis's, in degrees."""
 
     tilt: float = 0.0
-    row_halo = SPECK_HALO
 
     def apply(self, block: Block) -> Block:
         pattern = stationary_pattern(block, self.tilt)

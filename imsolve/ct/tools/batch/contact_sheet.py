@@ -13,9 +13,9 @@ import numpy as np
 from ....base.arguments import Array
 from ....files.checksums import is_sealed_drawing
 from ....files.outputs import check_drawing
+from ....files.records import companions
 from ....files.volume_formats.registry import open_volume
 from ...quality.drawing import grey_scale, save_figure, shrunk
-from ...store.record import companions
 from .summary import Row
 
 _TILE_PIXELS = 256

@@ -31,12 +31,6 @@ class Outcome(NamedTuple):
         return cls(None, warnings, seconds, explained(error), isinstance(error, MemoryError))
 
 
-def with_run_options(request: Request, **options: Any) -> Request:
-    """Return the request with these run options. None takes one back."""
-    merged = {**request.run_options, **options}
-    return replace(request, run_options={name: value for name, value in merged.items() if value is not None})
-
-
 def run_member(request: Request, out: Path) -> Outcome:
     began, log = time.perf_counter(), WarningLog()
     try:

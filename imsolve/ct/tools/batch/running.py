@@ -5,18 +5,19 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ....base.notices import warn
+from ....base.notices import tell, telling, warn
 from ....base.warning_log import StrictFailure
 from ....files.atomic import writing
 from ....files.volume_formats.registry import check_volume_format
-from ...execute.runner import check_options, printer
+from ...execute.runner import check_options
 from ...request import Request, make_request
-from ...store.record import companions
+from ...store.record import earlier_run
 from .contact_sheet import check_contact_sheet, draw_contact_sheet
-from .member_run import Outcome, run_member, with_run_options
+from .member_run import Outcome, run_member
 from .names import SHEET, Member, members_of, summary_folder
 from .side_by_side import SideBySide
 from .summary import Summary
@@ -36,31 +37,33 @@ def run_batch(scans: Sequence[Path], template: Path, options: Mapping[str, Any],
     folder = summary_folder(template)
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
-    summary, overwrite = Summary(folder), bool(shared.run_options.get("overwrite"))
+    summary, overwrite = Summary(folder), bool(shared.run_options.overwrite)
     check_contact_sheet(folder / SHEET, summary.path, overwrite)
     batch = _Batch(members, summary, shared)
     with contextlib.ExitStack() as stack:
         stack.callback(summary.write)
-        if len(members) > 1 and {"workers", "scheduler"} & shared.run_options.keys():
-            batch.runner = stack.enter_context(SideBySide.connected(shared, len(members), batch.log)).run
+        stack.enter_context(telling(not shared.run_options.quiet))
+        if len(members) > 1 and (shared.run_options.workers or shared.run_options.scheduler):
+            batch.runner = stack.enter_context(SideBySide.connected(shared, len(members))).run
         waiting = members.copy()
-        if is_series and shared.run_options.get("resume"):
+        if is_series and shared.run_options.resume:
             waiting.insert(0, waiting.pop(waiting.index(min(waiting, key=_count_of_stated_options))))
         while is_series and waiting and not any(outcome.record for outcome in batch.outcomes.values()):
             batch.run([leader := waiting.pop(0)], options)
             if (record := batch.outcomes[leader].record) is not None and (values := _shared_values(record)):
-                batch.log(f"the series takes its {' and its '.join(values)} from {leader.name}")
+                tell(f"the series takes its {' and its '.join(values)} from {leader.name}")
                 options = {**options, **{name.replace("weight", "tv"): one for name, one in values.items()}}
         batch.run(waiting, options)
     check_contact_sheet(folder / SHEET, summary.path, overwrite)
     draw_contact_sheet(folder / SHEET, summary.rows(), is_series)
-    batch.conclude()
+    with telling(not shared.run_options.quiet):
+        batch.conclude()
 
 
 def _count_of_stated_options(member: Member) -> float:
     """The scan that led a series was asked for less than the others, which were given its values."""
     with contextlib.suppress(ValueError):
-        if (earlier := companions(member.out).earlier) is not None:
+        if (earlier := earlier_run(member.out)) is not None:
             return len(earlier.asked["stated"])
     return math.inf
 
@@ -87,9 +90,8 @@ def _in_turn(
 class _Batch:
     def __init__(self, members: list[Member], summary: Summary, shared: Request) -> None:
         self._members = members
-        self._is_strict = shared.run_options.get("strict")
+        self._is_strict = shared.run_options.strict
         self.summary = summary
-        self.log = printer(shared)[0]
         self.runner = _in_turn
         self.outcomes: dict[Member, Outcome] = {}
         summary.note_waiting(members)
@@ -98,14 +100,17 @@ class _Batch:
         tasks = []
         for member in members:
             try:
-                tasks.append((member, with_run_options(make_request(member.scan, options), strict=None)))
+                request = make_request(member.scan, options)
+                tasks.append(
+                    (member, replace(request, run_options=replace(request.run_options, strict=None)))
+                )
             except (ValueError, TypeError, OSError) as error:  # It is a record that cannot be repeated.
                 self._end(member, Outcome.of_error(error, [], 0.0))
         for member, outcome in self.runner(tasks, self._start):
             self._end(member, outcome)
 
     def _start(self, member: Member) -> None:
-        self.log(f"[{self._members.index(member) + 1}/{len(self._members)}] {member.name}")
+        tell(f"[{self._members.index(member) + 1}/{len(self._members)}] {member.name}")
         self.summary.note_start(member)
 
     def _end(self, member: Member, outcome: Outcome) -> None:
@@ -120,9 +125,7 @@ class _Batch:
         count, path = len(self._members), self.summary.path
         failed = sum(outcome.record is None for outcome in self.outcomes.values())
         warned = sum(bool(outcome.record and outcome.warnings) for outcome in self.outcomes.values())
-        self.log(
-            f"{count - failed} of {count} scan(s) finished, {warned} with warnings; see {path} and {SHEET}"
-        )
+        tell(f"{count - failed} of {count} scan(s) finished, {warned} with warnings; see {path} and {SHEET}")
         if failed:
             raise ValueError(f"{failed} of {count} scan(s) failed; {path} has the causes")
         if warned and self._is_strict:

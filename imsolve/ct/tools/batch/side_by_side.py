@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from ....base.limits import LIBRARY_BYTES
+from ....base.notices import tell
 from ...execute import cluster
-from ...findings import Log
 from ...request import Request
 from ...store.workspace import Workspace
-from .member_run import Outcome, run_member, with_run_options
+from .member_run import Outcome, run_member
 from .names import Member
 
 #: A run sets its process's threads and collects its warnings, so two cannot share a worker.
@@ -29,12 +29,12 @@ class SideBySide:
 
     @classmethod
     @contextlib.contextmanager
-    def connected(cls, shared: Request, scans: int, log: Log) -> Iterator[SideBySide]:
-        workers, scheduler = shared.run_options.get("workers"), shared.run_options.get("scheduler")
+    def connected(cls, shared: Request, scans: int) -> Iterator[SideBySide]:
+        workers, scheduler = shared.run_options.workers, shared.run_options.scheduler
         # Each worker needs the libraries, and as much again for its data.
         most = max(int(1e9 * shared.memory_limit / (2 * LIBRARY_BYTES)), 1)
         if workers is not None and most < min(workers, scans):
-            log(f"only {most} of {workers} workers fit the memory limit on one machine")
+            tell(f"only {most} of {workers} workers fit the memory limit on one machine")
         with cluster.connected(workers and min(workers, scans, most), scheduler) as client:
             yield cls(client, most)
 
@@ -49,7 +49,7 @@ class SideBySide:
                 too_large.append(member)
             else:
                 yield member, outcome
-        again = {member: with_run_options(requests[member], resume=True) for member in too_large}
+        again = {member: requests[member].updated({"resume": True}) for member in too_large}
         yield from self._run(again, on_start, is_alone=True)
 
     def _run(
@@ -81,10 +81,10 @@ def _on_worker(
     request: Request, out: Path, was_begun: bool, sharing: dict[str, int], addresses: list[str]
 ) -> Outcome:
     with _ONE_AT_A_TIME:
-        device = cluster.settle_on_worker(request.run_options.get("device", "cpu"), sharing, addresses)
+        device = cluster.settle_on_worker(request.device, sharing, addresses)
         options: dict[str, Any] = {"workers": None, "scheduler": None, "quiet": True, "device": device}
         if (count := max(sharing.values())) > 1:
             options["memory_limit"] = request.memory_limit / count
         if Workspace(out).holds_work and not was_begun:  # Another worker has died on this scan.
             options["resume"] = True
-        return run_member(with_run_options(request, **options), out)
+        return run_member(request.updated(options), out)

@@ -1,0 +1,134 @@
+"""A solve with priors. Torch is loaded only once it runs, so that a plan can describe it quickly."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from ...base.arguments import Array
+from ...files.errors import FileError
+from ...scans.geometry.base import Geometry
+from ...scans.rays import Rays
+from .base import PASS_SECONDS, Method, Task
+from .priors import PriorFamily
+
+if TYPE_CHECKING:
+    from ...core.problem import Problem
+    from ...run.driver import Run
+
+_PRIOR_REACH = 4  # A prior ties a slab to this number of slices on either side.
+_RECORD_EVERY = 3  # That is enough for the preview's curve.
+_DIRECTIONAL_SUBSETS = 15  # Directional TV has no fused step, so fewer steps pay.
+_USUAL_PASSES = 30
+_HALF_WEIGHT = 1.7  # The weight is divided by this for half the views.
+
+
+@dataclass(frozen=True)
+class Iterative(Method):
+    """Minimise the loss plus the prior of this `weight`, within the constraints."""
+
+    prior: PriorFamily
+    #: None, until it has been found.
+    weight: float | None
+    loss: str
+    weighted: bool
+    solver: str
+    subsets: int | None
+    epochs: int
+    tol: float
+    seed: int
+    name = "tv"
+
+    @property
+    def reach(self) -> int:
+        return _PRIOR_REACH if self.prior.axes == 3 else 0
+
+    def for_half_the_views(self) -> Self:
+        """The noise in the loss's gradient falls by √2, and the object's part of it by 2.
+
+        The weight that leaves as much noise lies between. `learning.report` in benchmarks/ checks it.
+        """
+        assert self.weight is not None
+        return replace(self, weight=self.weight / _HALF_WEIGHT)
+
+    def data_weights(self, weights: Array | None) -> Array | None:
+        """Return the rays' weights as the loss takes them. Even with no weighting, bad rays have none."""
+        if weights is None or self.weighted or self.loss == "poisson":
+            return weights
+        return None if weights.all() else (weights > 0).astype(np.float32)
+
+    def usual_subsets(self, views: int) -> int | None:
+        return min(_DIRECTIONAL_SUBSETS, views) if self.prior.direction else None
+
+    def starts_from_fbp(self, geometry: Geometry) -> bool:
+        """The solver's own start would take the edges of truncated views for the object's. It would also take
+        rays of no weight for zeros, whose streaks cost a volume passes."""
+        is_one_circle = geometry.is_circular and not geometry.has_independent_rows
+        return self.padding is not None or (is_one_circle and self.solver == "auto")
+
+    def start(self, task: Task, rays: Rays) -> Any:
+        return self._back_projected(task, rays, "shepp-logan", as_start=True)
+
+    def reconstruct(self, task: Task, rays: Rays) -> tuple[Array, dict[str, Any]]:
+        from ...core.problem import Problem
+        from ...run.result import Status
+        from ...solving import finish
+
+        assert self.weight is not None
+        start = self.start(task, rays) if self.starts_from_fbp(task.geometry) else None
+        data, weights = rays.for_operator()
+        rays.release()
+        if weights is not None and not weights.any():
+            shape = len(task.footprint.slices), task.grid.side, task.grid.side
+            return np.zeros(shape, np.float32)[task.crop], {}
+        began = time.perf_counter()
+        operator = task.geometry.operator(task.grid, task.footprint, task.device)
+        priors = [*self.prior(self.weight), *self.constraints.priors(task.grid)]
+        # The solver crops the operator's own axes. The slices of a stack are no such axis.
+        stacked = len(task.crop) - task.geometry.spatial_axes
+        problem = Problem(
+            operator, data, priors, self.data_weights(weights), self.seed, self.loss, crop=task.crop[stacked:]
+        )
+        del data, weights
+        run = self._run(problem, began, start, task.checkpoint)
+        del start
+        result = finish(run, None, task.progress, keeps_interrupted=task.checkpoint is not None)
+        if result.status == Status.DIVERGED:
+            raise ArithmeticError(f"{result.solver.name} diverged; try --solver auto")
+        return result.x[task.crop[:stacked]], {
+            "status": result.status,
+            "passes": result.passes,
+            "seconds": result.seconds,
+            "solver": repr(result.solver),
+            "reason": result.reason,
+            "history": {"passes": result.history.passes, "objective": result.history.objective},
+        }
+
+    def _run(self, problem: Problem, began: float, start: Any, checkpoint: Path | None) -> Run:
+        from ...run.driver import Run
+
+        subsets = self.subsets or self.usual_subsets(problem.operator.row_count)
+        arguments = problem, began, self.solver, subsets, self.epochs, self.tol, start, checkpoint
+        try:
+            return Run(*arguments, record_every=_RECORD_EVERY)
+        except FileError:
+            if checkpoint is None or not checkpoint.exists():
+                raise
+            # The workspace has shown that the job is the same, so the scan differed while this was saved.
+            checkpoint.unlink()
+            return Run(*arguments, record_every=_RECORD_EVERY)
+
+    def _bytes(self, geometry: Geometry, voxels: int, rays: int) -> float:
+        may_work_in_place = self.solver in ("auto", "spdhg") and self.prior.is_plain_tv
+        return geometry.solving_bytes(round(self.prior.memory_factor * voxels), rays, may_work_in_place)
+
+    def seconds(self, geometry: Geometry, voxels: int, views: int) -> float:
+        return _USUAL_PASSES * PASS_SECONDS * voxels * views
+
+    def __str__(self) -> str:
+        weight = "that is still to be found" if self.weight is None else f"of {self.weight:.4g}"
+        return f"the {self.loss} loss and the {self.prior.title} weight {weight}, by the solver {self.solver}"
