@@ -47,39 +47,35 @@ nav:
       - tutorials/lab-scan.md
       - tutorials/learning.md
   - How to:
-      - how-to/rings.md
-      - how-to/moving-sample.md
-      - how-to/metal.md
-      - how-to/memory.md
-      - how-to/slow-solve.md
+      - CT scans:
+          - how-to/scans.md
+          - how-to/lab-scans.md
+          - how-to/imperfect-scans.md
+          - how-to/volumes.md
+          - how-to/outputs.md
+          - how-to/quality.md
+          - how-to/cone-beam.md
+      - Other problems:
+          - how-to/operators.md
+          - how-to/deblurring.md
+          - how-to/modalities.md
+          - how-to/regression.md
+          - how-to/pipelines.md
       - how-to/warnings.md
-      - extending.md
-      - migrating.md
-  - CT scans:
-      - scans.md
-      - lab-scans.md
-      - imperfect-scans.md
-      - cone-beam.md
-      - volumes.md
-      - outputs.md
-      - quality.md
-  - Other problems:
-      - operators.md
-      - deblurring.md
-      - modalities.md
-      - regression.md
-      - pipelines.md
-      - gallery.md
+      - how-to/slow-solve.md
+      - how-to/extending.md
+      - how-to/migrating.md
+      - how-to/development.md
   - Explanation:
       - explanation/sa-factor.md
-      - solvers.md
+      - explanation/solvers.md
       - explanation/steps.md
       - explanation/weight.md
       - explanation/pipeline.md
       - explanation/geometry.md
-      - glossary.md
+      - explanation/architecture.md
   - Reference:
-      - api.md
+      - reference/api.md
       - reference/commands.md
       - reference/imsolve.md
       - reference/operators.md
@@ -88,9 +84,7 @@ nav:
       - reference/solvers.md
       - reference/scans.md
       - reference/data.md
-  - Measurements:
-      - performance.md
-      - validation.md
-  - Development:
-      - architecture.md
-      - development.md
+      - reference/glossary.md
+      - reference/gallery.md
+      - reference/performance.md
+      - reference/validation.md

@@ -17,7 +17,7 @@ from timing import in_new_process, table
 import imsolve
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
-from faulty_scans import CAUSES, Case, outcome
+from faulty_scans import FAULTS, Case, outcome
 
 _SEEDS = range(3000, 3300)  # The product was calibrated and mended on seeds under 3000.
 
@@ -37,7 +37,7 @@ def population() -> str:
         silent = [one.ratio for one in some if not one.is_named]
         return name, len(some), mended, holding - mended, len(some) - holding, max(silent, default="")
 
-    rows = [row(fault, [one for one in faulty if fault in one.faults]) for fault in CAUSES]
+    rows = [row(fault, [one for one in faulty if fault in one.faults]) for fault in FAULTS]
     header = (
         "Fault",
         "Scans",

@@ -18,9 +18,9 @@ from timing import table
 import imsolve
 from imsolve.ct.api import planned
 from imsolve.ct.request import make_request
+from imsolve.ct.slabs.projections import read_spread_rows
 from imsolve.ct.survey.fit_check import coarse_misfit
 from imsolve.ct.survey.headers import open_request
-from imsolve.ct.survey.stages import read_spread_rows
 from imsolve.data import head_slice
 from imsolve.operators import ParallelBeam
 

@@ -1,4 +1,4 @@
-"""Run the benchmarks, all or those named, and put their tables into the docs."""
+"""Run the benchmarks, all or those named, print their tables, and put those that the docs show there."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ def machine() -> str:
     return f"{name}, {torch.backends.cpu.get_cpu_capability()}, {threads} thread{'s' * (threads > 1)}"
 
 
-def refresh(page: Path, module: str, function: str) -> None:
+def refresh(page: Path | None, module: str, function: str) -> None:
     """Each runs in a process of its own, so that no peer's threads or memory reach the next."""
     code = _CODE.format(folder=str(Path(__file__).resolve().parent), module=module, function=function)
     seconds, _, printed = in_new_process(code)
@@ -45,7 +45,7 @@ def refresh(page: Path, module: str, function: str) -> None:
         end="\n\n",
         flush=True,
     )
-    if mark:
+    if mark and page is not None:
         name = f"{module}.{function}"
         block = f"<!-- {name} -->\n{made}\n\n<sub>`make bench ONLY={name}` on {machine()}</sub>\n<!-- end -->"
         text = TABLE.sub(
@@ -61,9 +61,12 @@ if __name__ == "__main__":
         for found in TABLE.findall(page.read_text("utf-8"))
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"of {', '.join(tables)}")
+    parser.add_argument(
+        "names", nargs="*", help=f"any MODULE.FUNCTION here; the docs show {', '.join(tables)}"
+    )
     names = parser.parse_args().names or list(tables)
-    if unknown := set(names) - set(tables):
+    modules = {path.stem for path in Path(__file__).parent.glob("*.py")}
+    if unknown := [name for name in names if name.count(".") != 1 or name.split(".")[0] not in modules]:
         parser.error(f"there is no table {', '.join(unknown)}")
     for name in names:
-        refresh(tables[name], *name.split("."))
+        refresh(tables.get(name), *name.split("."))

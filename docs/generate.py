@@ -22,7 +22,7 @@ _INTRODUCTION = """\
 `imsolve COMMAND --help` shows the same.
 
 The **keyword** is an option's name in `imsolve.reconstruct`, in `imsolve.plan` and in a file of `--settings`.
-[Real scans](../scans.md#geometry) says more of the scan's own options,
+[Real scans](../how-to/scans.md#geometry) says more of the scan's own options,
 and lists those that only a geometry file has.
 """
 

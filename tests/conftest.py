@@ -29,7 +29,7 @@ def _frozen_heap():
 
 @pytest.fixture(scope="session")
 def data():
-    """The folder of public data sets that docs/development.md lists."""
+    """The folder of public data sets that docs/how-to/development.md lists."""
     folder = os.environ.get("IMSOLVE_TEST_DATA")
     if not folder or not Path(folder).is_dir():
         pytest.skip("IMSOLVE_TEST_DATA does not name the folder of public test data")

@@ -3,7 +3,6 @@
 Projections are exact chords through ellipsoids, so they owe nothing to the product's projectors.
 """
 
-import re
 import tempfile
 import warnings
 from pathlib import Path
@@ -18,20 +17,17 @@ from imsolve.ct.survey.alignment import without_translation
 
 DARK = 100
 #: A warning names a fault if it has one of these words.
-CAUSES = {
-    "weak pixels": "pixel|ring|stripe",
-    "stuck pixels": "pixel|ring|stripe",
-    "gains": "ring|stripe",
-    "gaps": "gap|dead",
-    "clipping": "satur|clip",
-    "borders": "no beam|border",
-    "blank views": "blank",
-    "dim views": "brightness|dim",
-    "drift": "brightness|drift",
-    "dim source": "flat|open beam",
-    "zingers": "zinger",
-    "jitter": "shifted",
-    "metal": "metal",
+FAULTS = (
+    "weak pixels", "stuck pixels", "gains", "gaps", "clipping", "borders", "blank views", "dim views",
+    "drift", "dim source", "zingers", "jitter", "metal",
+)  # fmt: skip
+#: Only these faults may be left in the image, and only with this warning.
+WARNINGS = {
+    "gains": "some rings will remain",
+    "gaps": "Detail that lay in this gap is lost",
+    "clipping": "of the rays are clipped",
+    "jitter": "which --shifts auto aligns",
+    "metal": "whose trace --metal auto fills",
 }
 
 
@@ -74,7 +70,7 @@ class Case:
         self.pitch = 12.0 if self.beam == "helix" else 0.0
         self.photons = 10 ** random.uniform(3.3, 4.6)
         self.parts = self._object()
-        self.faults = tuple(random.choice(list(CAUSES), random.choice(3), replace=False).tolist())
+        self.faults = tuple(random.choice(list(FAULTS), random.choice(3), replace=False).tolist())
         self.faults = self.faults if faults is None else faults
         reach = 0.2 * self.bins
         self.metal = [
@@ -190,7 +186,7 @@ class Case:
     def shift_errors(self, plan):
         """Return the root mean square error of a plan's shifts, across the axis and along it."""
         geometry = plan.pipeline.geometries[0]
-        errors = np.array(plan["view_shifts"]) - self.shifts
+        errors = np.array(plan.found.view_shifts) - self.shifts
         errors[:, 0] -= geometry.detector_offset / geometry.detector_spacing - self.offset
         return np.sqrt(np.mean(without_translation(errors, geometry) ** 2, axis=0))
 
@@ -222,18 +218,23 @@ class Outcome(NamedTuple):
     #: The error, over that with the true settings if it is clean, or else over that of its clean twin.
     ratio: float
     warnings: list
+    #: If the error is large, its ratio to that with the true geometry and no correction.
+    harm: float
 
     @property
     def is_named(self):
-        return any(re.search(CAUSES[fault], " ".join(self.warnings)) for fault in self.faults)
+        return any(WARNINGS[fault] in " ".join(self.warnings) for fault in self.faults if fault in WARNINGS)
 
     @property
     def holds(self):
-        return self.ratio <= 1.3 or self.is_named if self.faults else self.ratio <= 1.05 and not self.warnings
+        if not self.faults:
+            return self.ratio <= 1.05 and not self.warnings
+        return self.ratio <= 1.3 or (self.is_named and self.harm <= 1.3)
 
 
 def outcome(seed, faults=None):
     case = Case(seed, faults)
     error, said, _ = case.reconstruct(case.faults)
-    due = case.reconstruct((), **{} if case.faults else case.true_settings)[0]
-    return Outcome(seed, case.beam, case.method, case.faults, error / due, said)
+    ratio = error / case.reconstruct((), **{} if case.faults else case.true_settings)[0]
+    harm = error / case.reconstruct(case.faults, **case.true_settings)[0] if ratio > 1.3 else 0.0
+    return Outcome(seed, case.beam, case.method, case.faults, ratio, said, harm)

@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
+import pytest
 import scipy.sparse
 import torch
 
@@ -112,3 +113,9 @@ def clipped_lengths(geometry):
         np.maximum(x[..., None, :-1], x[..., None, 1:]), np.maximum(y[..., :-1, None], y[..., 1:, None])
     )
     return np.maximum(leaves - enters, 0)
+
+
+def first_is_quick(values):
+    """Return these values of a test's parameter, with all but the first marked as slow."""
+    first, *others = values
+    return [first, *(pytest.param(value, marks=pytest.mark.slow) for value in others)]

@@ -19,7 +19,7 @@ Array = NDArray[Any]
 Rows = NDArray[np.int64]
 #: An operator and its adjoint.
 ArrayMaps = tuple[Callable[[Array], Array], Callable[[Array], Array]]
-#: From so many values on, each spare copy of an array counts.
+#: An array with at least this number of values is too large for spare copies.
 LARGE = 2**22
 
 

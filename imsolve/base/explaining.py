@@ -8,7 +8,7 @@ _NUMERICAL_LIBRARIES = ("numpy", "scipy", "torch", "numba")
 
 
 def explained(error: BaseException) -> str:
-    """A library's message speaks of its own arguments. So say what imsolve was doing when it came."""
+    """Return an error's message. That of a library also gets what imsolve was doing at the time."""
     message = str(error) or type(error).__name__
     modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
     library = modules[-1].partition(".")[0]

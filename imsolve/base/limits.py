@@ -19,7 +19,7 @@ class _DefaultLimit(float):
     """A limit that nobody asked for, as opposed to the same number from a user."""
 
 
-MEMORY_LIMIT: float = _DefaultLimit(8)  # GB
+MEMORY_LIMIT: float = _DefaultLimit(8)  # It is in GB.
 PROCESS_BYTES = 0.5e9  # What Python, torch and the kernels take in each process, beside what they share.
 LIBRARY_BYTES = 0.88e9  # What they take in a process that runs alone, while it compiles or draws.
 #: For each number of a list in a header: as Python floats, and as the text of a record.
@@ -28,7 +28,7 @@ CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def _cgroup_values(controller: str, *names: str) -> Iterator[list[str]]:
-    """The words in these files, for this process's control group and each above it; versions 1 and 2."""
+    """Yield the words in these files, for this process's control group and each above it."""
     with contextlib.suppress(OSError, ValueError):
         for line in OWN_CGROUPS.read_text().splitlines():
             _, controllers, place = line.split(":", 2)
@@ -46,7 +46,7 @@ def _cgroup_values(controller: str, *names: str) -> Iterator[list[str]]:
 
 @functools.cache
 def memory_quota() -> float:
-    """The bytes that a container or a batch system allows."""
+    """Return the bytes that a container or a batch system allows."""
     found = (
         words for name in ("memory.max", "memory.limit_in_bytes") for words in _cgroup_values("memory", name)
     )
@@ -61,7 +61,7 @@ def usable_cores() -> int:
 
 
 def usable_bytes(limit: float) -> float:
-    """For the data of a job with this `limit` in GB."""
+    """Return the bytes that a job may use under this `limit` in GB, and under any quota."""
     quota = memory_quota()
     return min(1e9 * finite_number(limit, "memory_limit", above=0), max(quota - PROCESS_BYTES, quota / 8))
 

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import math
-
 import torch
 from torch import Tensor
 
+from ..base.noise import noise_from_median
 from ..operators.arguments import Values, as_values
 
 _ORDER = 4
-_MEDIAN_OF_ABSOLUTE_NORMAL = 0.67449
 _MOST_SAMPLES = 2**21
 
 
@@ -49,4 +47,4 @@ def noise_of_finest_detail(b: Tensor, least_samples: int = 1) -> float:
     detail = detail[torch.isfinite(detail) & (detail > 0)]
     if len(detail) < least_samples:
         return 0.0
-    return float(detail.median()) / _MEDIAN_OF_ABSOLUTE_NORMAL / math.comb(2 * _ORDER, _ORDER)
+    return noise_from_median(float(detail.median()), _ORDER, _ORDER)

@@ -62,7 +62,7 @@ def reconstruct(
         out: The image's file. Its suffix picks the format.
         geometry: A TOML file with what the scan's file lacks.
         resume: Go on with an unfinished run.
-        workers: Start a local Dask cluster of so many workers.
+        workers: Start a local Dask cluster of this number of workers.
         scheduler: Join the Dask cluster at this address.
         memory_limit: In GB, for the whole machine.
         quiet: Print nothing. Warnings are still raised.

@@ -14,7 +14,7 @@ from ..files.errors import FileError, check_version, reading
 from ..files.units import MILLIMETRES
 
 FORMAT, VERSION = "imsolve-network", 1
-#: Version 1 takes so many slices, and has so many hidden layers of so many channels.
+#: Version 1 fixes the slices that a network takes, its hidden layers, and the channels of each.
 SLICES, HIDDEN_LAYERS, CHANNELS = 5, 5, 16
 _PARAMETERS = CHANNELS * (9 * SLICES + 1) + (HIDDEN_LAYERS * CHANNELS + 1) * (9 * CHANNELS + 1)
 

@@ -25,7 +25,7 @@ from .weight import WINDOW, tv_factor, typical_window
 
 # These were fitted on the first scenes of benchmarks/picture_population.py.
 _TV_FACTOR, _TV_POWER = 0.31, 0.6
-_PLAIN_TV_FACTOR = 0.5  # For volumes and counts.
+_PLAIN_TV_FACTOR = 0.5  # Volumes and counts take this simpler rule for the weight.
 _ROUGH = 1e-2  # The tolerance of a fit that only measures the noise.
 _LEAST_NOISE = 2e-3  # Of the image's root mean square: no real blur is known better than this.
 # White noise leaves a residual under its own size. One that is larger shows noise that JPEG or demosaicing

@@ -10,13 +10,14 @@ import scipy.ndimage
 import torch
 
 from ..base.arguments import Array
+from ..base.noise import difference_gain
 from ..operators import Operator
 
-_LEAST_PLATEAU = 8  # So many pixels at the very highest value are no accident.
-# A hot pixel exceeds what the blur allows by this factor, and by so many times the noise.
+_LEAST_PLATEAU = 8  # This number of pixels at the very highest value are no accident.
+# A hot pixel exceeds what the blur allows by the first factor, and the noise by the second.
 _HOT_MARGIN, _HOT_NOISE = 1.5, 10
-_LEVELS, _LEAST_PIXELS = 12, 50  # The noise is measured at so many levels of brightness, if they have pixels.
-# At a blank area's edge, the picture has this share of its level further in, and so many of its usual steps.
+_LEVELS, _LEAST_PIXELS = 12, 50  # The noise is measured at each level of brightness that has enough pixels.
+# At a blank area's edge, the picture has this share of its level further in, and this multiple of its steps.
 _LEAST_JUMP, _JUMP_OVER_STEPS = 0.7, 5
 _PLANE = (-2, -1)
 
@@ -110,7 +111,7 @@ def gain_and_offset(image: Array) -> tuple[float, float] | None:
     if min(image.shape[-2:]) < 12:
         return None
     # Fourth differences along both axes leave the noise, times 70, and next to nothing of a blurred scene.
-    detail = np.diff(np.diff(image, 4, -1), 4, -2) / 70
+    detail = np.diff(np.diff(image, 4, -1), 4, -2) / difference_gain(4, 4)
     means = scipy.ndimage.uniform_filter(np.nan_to_num(image), 5, axes=_PLANE)[..., 2:-2, 2:-2]
     # Each pixel's variance enters a difference by the square of its coefficient, and so must its brightness.
     matched = np.nan_to_num(image)

@@ -14,7 +14,7 @@ from ..operators.blur.reach import reach_of
 _SYMMETRIC = (
     0.9  # A bead correlates with its own image through its centre by more. A camera's shake does not.
 )
-_LEAST_OFFSET = 0.75  # In pixels. The middle of an even side lies half a pixel from the point itself.
+_LEAST_OFFSET = 0.75  # A PSF is moved from this offset on, since an even side alone gives half a pixel.
 _SAME_SIZE, _ALL_LIGHT = 0.02, 1 - 1e-5
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.ndimage
 
 from ..base.limits import check_memory
+from ..base.noise import noise_of
 from ..files.errors import reading
 from ..files.images import decode
 from ..files.matrices import read_matrix
@@ -100,7 +101,7 @@ def _remove_floor(psf: Any) -> float:
     )
     corners, rim = psf[distance > 1.1], psf[(distance > 0.8) & (distance <= 1.0)]
     floor = float(np.median(corners))
-    noise = 1.4826 * float(np.median(np.abs(corners - floor)))
+    noise = float(noise_of(corners - floor))
     is_level = abs(np.median(rim) - floor) <= noise + 0.1 * floor
     if not (is_level and floor < 0.9 * psf.max() - 5 * noise and floor * psf.size > _LEAST_SHARE * psf.sum()):
         return 0.0

@@ -41,7 +41,7 @@ def _fits() -> Any:
 
 
 def read_frames(path: Path, memory_limit: float, value_bytes: int) -> Frames | None:
-    """None for a photograph."""
+    """Return a file's stack or FITS image, or None if it holds a photograph."""
     suffix = path.suffix.lower()
 
     def check(shape: tuple[int, ...]) -> None:

@@ -110,7 +110,7 @@ _OF_CIRCLE, _OF_COUNTS = ("no_vectors",), ("counts",)
 
 @dataclass(frozen=True)
 class ScanMetadata(Declared):
-    """The keys of a geometry file, which docs/scans.md explains. None means that a key is not known."""
+    """The keys of a geometry file, as in docs/how-to/scans.md. None means that a key is not known."""
 
     beam: str | None = declare(choice("fan", "parallel", "cone"), "the shape of the beam")
     unit: str | None = declare(

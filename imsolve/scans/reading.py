@@ -52,7 +52,7 @@ def read_scan(
     """Read a scan as line integrals, with weights if it holds counts.
 
     Args:
-        path: A scanner's file or its folder, in any format of docs/scans.md; or an array of counts or line
+        path: A scanner's file or its folder, in any format that is read; or an array of counts or line
             integrals. Of a DICOM image, a scan is simulated.
         geometry: A TOML file with what the scan's file lacks.
         slices: The detector's rows: a number, a slice or "central"; by default all. Only one gives (views,

@@ -78,25 +78,10 @@ def choose_weight(
     noise = None if noise is None else finite_number(noise, "noise", above=0)
     problem = Problem(A, b, (), weights, 0, loss)
     suitable = _suitable_method(problem, method, noise)
-    survey = survey_noise(problem.operator, problem.data.loss, _SURVEY_STEPS)
-    if not survey.contrast:
-        return ChosenWeight(0.0)
-    most_noise = _NOISE_MARGIN * survey.noise if problem.data.loss.function.form == "squares" else math.inf
-    criterion: Criterion
     if suitable == "held-out" and has_views(problem.data):
-        views = _held_views(problem, priors, survey)
-        chosen = search(views, views.guess, progress)
+        chosen = choose_by_views(problem, priors, progress)
     else:
-        if suitable == "sure":
-            known = noise or (survey.noise if _only_adds_noise(problem, survey) else None)
-            criterion = Stein(problem, priors, known, most_noise=most_noise)
-        elif noise is not None and suitable == "discrepancy":
-            criterion = Discrepancy(problem, priors, noise)
-        else:
-            criterion = HeldOut(problem, priors)
-        pull = _pull(problem, priors, survey)
-        guess = (_gradient_noise(problem, survey) or 1.0) / pull if pull else 1.0
-        chosen = search(criterion, guess, progress)
+        chosen = _choose_by_measurements(problem, priors, suitable, noise, progress)
     LOGGER.info(chosen.reason)
     if chosen.is_at_edge:
         cause = "`noise` may be wrong" if noise else "the data may have no noise, or noise that is correlated"
@@ -105,6 +90,28 @@ def choose_weight(
             stacklevel=3,
         )
     return chosen
+
+
+def _choose_by_measurements(
+    problem: Problem, priors: Family, method: str, noise: float | None, progress: bool | None
+) -> ChosenWeight:
+    """Return the weight by a criterion that takes each measurement on its own."""
+    survey = survey_noise(problem.operator, problem.data.loss, _SURVEY_STEPS)
+    if not survey.contrast:
+        return ChosenWeight(0.0)
+    criterion: Criterion
+    if method == "sure":
+        most_noise = (
+            _NOISE_MARGIN * survey.noise if problem.data.loss.function.form == "squares" else math.inf
+        )
+        known = noise or (survey.noise if _only_adds_noise(problem, survey) else None)
+        criterion = Stein(problem, priors, known, most_noise=most_noise)
+    elif noise is not None and method == "discrepancy":
+        criterion = Discrepancy(problem, priors, noise)
+    else:
+        criterion = HeldOut(problem, priors)
+    pull = _pull(problem, priors, survey)
+    return search(criterion, (_gradient_noise(problem, survey) or 1.0) / pull if pull else 1.0, progress)
 
 
 def choose_by_views(

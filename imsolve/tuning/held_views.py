@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..base.arguments import Rows
+from ..base.noise import noise_from_median
 from ..core.data_term import DataTerm
 from ..core.noise import estimate_noise
 from ..core.problem import Problem
@@ -156,7 +157,7 @@ def weighted_noise(data: DataTerm) -> float:
         if is_used.any() and roots[is_used].min() < roots.max():
             bends = _bends(b, axis).narrow(axis, 2, detail.shape[axis])[..., 2:-2]
             is_used &= bends <= bends[is_used].kthvalue(math.ceil(_SMOOTH_SHARE * int(is_used.sum()))).values
-    return float(detail[is_used].median()) / 0.6745 / 70 if is_used.any() else 0.0
+    return noise_from_median(float(detail[is_used].median()), 4, 4) if is_used.any() else 0.0
 
 
 def _bends(b: Tensor, view_axis: int) -> Tensor:

@@ -1,5 +1,6 @@
 """Faults of detectors, sources and stages, and ordinary scans that look faulty."""
 
+import dataclasses
 import json
 import warnings
 from dataclasses import replace
@@ -7,15 +8,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from ellipsoids import DETECTOR, PITCH, SOURCE, projections
-from faulty_scans import CAUSES, Case, outcome, voxels
-from oracles import distance
+from faulty_scans import FAULTS, Case, Outcome, outcome, voxels
+from oracles import distance, first_is_quick
 
 import imsolve
 from imsolve.ct.survey.alignment import without_translation
 from imsolve.scans import ConeScan, Scan
 from imsolve.scans.estimators.detector import clipping_level
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_preview")]
+pytestmark = pytest.mark.usefixtures("no_preview")
 
 SIDE, FLAT, DEGREES = 48, 2e4, np.arange(0, 360, 4.0)
 CONE = {"source_origin": SOURCE, "source_detector": DETECTOR, "detector_spacing": PITCH, "view_axis": 0}
@@ -65,8 +66,8 @@ def names(record):
     return [correction["name"] for correction in record["corrections"]]
 
 
-@pytest.mark.parametrize("fault", CAUSES)
-@pytest.mark.parametrize("seed", [6, 12])  # FBP of a fan, and of a cone.
+@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("seed", first_is_quick([6, 12]))  # FBP of a fan, and of a cone.
 def test_each_fault_is_mended_or_named(request, seed, fault):
     found = outcome(seed, (fault,))
     assert found.holds, found
@@ -76,6 +77,7 @@ def test_each_fault_is_mended_or_named(request, seed, fault):
         assert found.ratio < 1.3 and len(found.warnings) <= (fault == "gains")
 
 
+@pytest.mark.slow
 def test_the_population_in_short():
     """`faults.population` in benchmarks/ runs 300 others. The helices are left to it, for their time."""
     outcomes = [outcome(seed) for seed in range(500, 530) if seed % 5 != 4]
@@ -84,6 +86,7 @@ def test_the_population_in_short():
 
 
 @pytest.mark.parametrize("method", ["fbp", "tv"])
+@pytest.mark.slow
 def test_weak_pixels_on_the_axis_and_opposite_each_other(run, method):
     gains = np.ones((24, SIDE))
     gains[7:9, 23:25] = gains[14:16, 29:31] = 0.5
@@ -134,6 +137,7 @@ def test_a_higher_strength_takes_a_faint_wide_stripe():
     assert left[1] < 0.5 * left[0]
 
 
+@pytest.mark.slow
 def test_rings_are_found_and_a_higher_strength_takes_wider_ones(run):
     harm = np.zeros(2)
     for case in map(Case, (0, 1, 3, 5, 6)):
@@ -242,6 +246,7 @@ def test_what_is_no_air_is_not_taken_for_it(run):
 
 
 @pytest.mark.parametrize(("outer", "inner"), [(24, 22), (25.5, 23), (27, 24), (30, 27), (25.5, 0), (36, 0)])
+@pytest.mark.slow
 def test_padding_is_never_worse_than_none(run, outer, inner):
     parts = [rod(0, 0, outer, 0.03), *[rod(0, 0, inner, -0.03)] * bool(inner), BODY[1]]
     data = counted(views(parts, 8))
@@ -288,7 +293,9 @@ def test_fdk_says_which_slices_of_a_long_object_are_incomplete(run):
     assert run(counted(views(rows=SIDE)))[2]["settings"]["complete_slices"] is None
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 3019])  # In the last, one view shows only a plain tube.
+@pytest.mark.parametrize(
+    "seed", first_is_quick([0, 1, 2, 3, 4, 3019])
+)  # In the last, a view shows only a tube.
 def test_shifts_are_found_to_a_fifth_of_a_pixel(seed):
     case = Case(seed, ("jitter",))
     data, flat, dark = case.frames(case.faults)
@@ -324,6 +331,7 @@ def test_a_table_of_shifts_as_a_file_an_array_or_in_a_record(run, tmp_path):
 
 
 @pytest.mark.parametrize(("first", "count"), [(0, 121), (100, 81), (300, 81), (500, 61)])
+@pytest.mark.slow
 def test_a_limited_arc_of_a_measured_scan_draws_no_warning(data, first, count):
     whole, kept = imsolve.read_scan(data / "htc2022/htc2022_ta_full.mat"), slice(first, first + count)
     part = replace(whole, sinogram=whole.sinogram[..., kept, :], angles=whole.angles[kept], weights=None)
@@ -339,6 +347,7 @@ def test_moving_the_whole_object_is_no_shift():
 
 
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.slow
 def test_any_small_scan_gives_a_finite_volume_or_our_own_refusal(tmp_path, seed):
     random = np.random.default_rng(seed)
     count, rows, bins = (
@@ -384,4 +393,16 @@ def test_a_librarys_error_is_explained(cli, tmp_path, monkeypatch):
 def test_rings_are_suppressed_in_the_nikon_balls(data):
     with warnings.catch_warnings(action="ignore"):
         scan = imsolve.read_scan(data / "cone/nikon_balls", slices="central")
-    assert distance(scan.without_stripes().sinogram, scan.sinogram) < 0.02
+    stripes = np.zeros_like(scan.sinogram[0])
+    stripes[[211, 340, 617, 777]] = 0.05, -0.04, 0.06, -0.05
+    cleaned = scan.without_stripes().sinogram
+    left = dataclasses.replace(scan, sinogram=scan.sinogram + stripes).without_stripes().sinogram - cleaned
+    assert distance(cleaned, scan.sinogram) < 0.02
+    assert np.linalg.norm(left.mean(0)) < 0.3 * np.linalg.norm(stripes)
+
+
+def test_a_warning_excuses_only_its_own_fault_and_no_harm():
+    clipped = "the detector saturates: 3% of the rays are clipped at 9"
+    assert Outcome(0, "fan", "tv", ("clipping",), 2.0, [clipped], 1.0).holds
+    assert not Outcome(0, "fan", "tv", ("clipping",), 9.0, [clipped], 4.0).holds
+    assert not Outcome(0, "fan", "tv", ("weak pixels",), 2.0, ["a ring of pixels", clipped], 1.0).holds

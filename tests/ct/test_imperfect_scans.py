@@ -18,8 +18,6 @@ from imsolve.priors import TV, Box, NonNegative
 from imsolve.priors.directional import DirectionalTV
 from imsolve.scans import Scan, field_size, padded
 
-pytestmark = pytest.mark.slow
-
 FLAT = 2e4
 BODY = [
     ((0, 0, 0), 27, 0.02),
@@ -103,6 +101,7 @@ def test_an_offset_detector_gets_its_whole_field(tmp_path, beam):
 
 @each_beam
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_a_small_image_is_a_true_region_of_interest(tmp_path, beam):
     scan = measure(beam, 64)
     whole, _ = run(tmp_path, beam, *scan)
@@ -199,6 +198,7 @@ def test_paganins_filter_undoes_the_transport_of_intensity(tmp_path):
 
 @each_beam
 @pytest.mark.parametrize("fault", ["shuffled", "arc", "centre"])
+@pytest.mark.slow
 def test_data_that_do_not_fit_get_a_warning(tmp_path, beam, fault):
     integrals, degrees = measure(beam, 64)
     degrees = {"shuffled": np.random.default_rng(0).permutation(degrees), "arc": degrees / 2}.get(
@@ -219,6 +219,7 @@ def test_data_that_do_not_fit_get_a_warning(tmp_path, beam, fault):
         ("cone/walnut.npz", "walnut_cone"),
     ],
 )
+@pytest.mark.slow
 def test_no_false_alarm_on_measured_scans(data, tmp_path, name, geometry):
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
@@ -302,6 +303,7 @@ def test_the_challenges_disc_from_50_degrees(data, tmp_path):
 
 
 @pytest.mark.parametrize("solver", ["auto", "fista", "pdhg"])
+@pytest.mark.slow
 def test_bounds_for_each_pixel_and_directional_tv_reach_cvxpy(solver):
     random = np.random.default_rng(0)
     A, lower, upper = (
@@ -378,6 +380,7 @@ def test_a_sweep_draws_what_the_command_would_give(cli, tmp_path, beam, monkeypa
     assert "either" in cli("sweep", *flags, fails=True)
 
 
+@pytest.mark.slow
 def test_the_imperfect_faults(data, tmp_path):
     faults = data.parent / "faults"
     if not faults.is_dir():

@@ -173,7 +173,7 @@ def test_a_planted_ball_casts_the_shadow_of_a_real_one(scan):
 def test_the_report_is_true(scan, method):
     plan = imsolve.plan(scan.path, method=method, **scan.keys)
     report = plan.report(scan.folder / "sheet.png")
-    options = {"method": method} | ({"tv": plan["tv"]} if method == "tv" else {})
+    options = {"method": method} | ({"tv": plan.settings.tv} if method == "tv" else {})
     image, part = scan.run(**options), slice(*report["slices"])
     noise = (image - scan.run(path=scan.saved("again", scan.fine, 1), **options))[part] / np.sqrt(2)
     assert report["noise"] == pytest.approx(noise[measuring.object_mask(image[part])].std(), 0.15)
@@ -217,5 +217,5 @@ def test_lost_pores_are_named_and_the_shortcut_misses_none(tmp_path, monkeypatch
     with pytest.warns(UserWarning, match=r"a pore of 3 voxels keeps only \d+% .*--strength"):
         plan = imsolve.plan(scan.path, strength=4, **scan.keys)
     # At the highest weight that is not checked, a pore must keep well over the share that is warned of.
-    harmless = 4 * plan["tv"] * measuring._HARMLESS_PULL / pulls[0]
+    harmless = 4 * plan.settings.tv * measuring._HARMLESS_PULL / pulls[0]
     assert imsolve.plan(scan.path, tv=harmless, **scan.keys).report()["contrast"]["pore"]["3"] > 0.6

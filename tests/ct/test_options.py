@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from ellipsoids import BALLS, along, noisy, projections
-from oracles import distance
+from oracles import distance, first_is_quick
 from paths import LENGTHS, helix
 from simulated import write_exchange
 
@@ -17,7 +17,7 @@ from imsolve.base.option import flag_of
 from imsolve.ct.settings import FOUND, SETTINGS
 from imsolve.scans.metadata import GEOMETRY_KEYS
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_preview")]
+pytestmark = pytest.mark.usefixtures("no_preview")
 
 DEGREES, FLAT = np.arange(0, 360, 10.0), 2e4
 PARTS = [(np.array(centre) * 0.6, 0.6 * radius, value) for centre, radius, value in BALLS]
@@ -44,7 +44,7 @@ def run(counts, folder, **options):
     return np.load(folder / "x.npy"), record["warnings"]
 
 
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("seed", first_is_quick(range(15)))
 def test_any_part_equals_that_part_of_the_whole_volume(tmp_path, seed):
     random = np.random.default_rng(seed)
     kind, method = [
@@ -139,7 +139,7 @@ OTHER_VALUES = {
     "complete_slices": (1, 2),
     "slabwise": 2,
     "corners": False,
-    "doubts": ("a doubt",),
+    "count_warnings": ("a warning",),
     "dtype": "uint16",
     "water": 0.02,
     "rounds": 2,
@@ -157,8 +157,8 @@ def test_every_option_has_another_value():
     assert OTHER_VALUES.keys() | TESTED_ELSEWHERE == SETTINGS.keys() | GEOMETRY_KEYS.keys()
 
 
-@pytest.mark.parametrize("method", ["fbp", "tv"])
-@pytest.mark.parametrize("kind", ["parallel", "cone"])
+@pytest.mark.parametrize("method", first_is_quick(["fbp", "tv"]))
+@pytest.mark.parametrize("kind", first_is_quick(["parallel", "cone"]))
 def test_each_option_changes_the_result_or_says_that_it_cannot(tmp_path, monkeypatch, kind, method):
     monkeypatch.setattr("imsolve.ct.survey.stages.coarse_misfit", lambda *arguments: None)  # It only warns.
 
@@ -192,6 +192,7 @@ def test_what_is_always_found_cannot_be_given(tmp_path):
 
 
 @pytest.mark.parametrize("change", [{"binning": 1}, {"slices": ":"}, {"view_step": 1}], ids=str)
+@pytest.mark.slow
 def test_a_record_that_is_repeated_with_other_options_finds_all_again(tmp_path, change):
     np.save(tmp_path / "scan.npy", noisy(projections(BALLS, np.deg2rad(DEGREES), (40, 40), tilt=2.5), FLAT))
     options = LENGTHS | {"angles": DEGREES, "flat": FLAT, "view_axis": 0, "epochs": 2}

@@ -14,7 +14,7 @@ import imsolve
 from imsolve.operators import ConeBeam
 from imsolve.priors import TV, NonNegative
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_preview")]
+pytestmark = pytest.mark.usefixtures("no_preview")
 
 FLAGS = [f"--{key.replace('_', '-')}={value}" for key, value in LENGTHS.items()]
 TURNS, ONE_TURN, RISE = np.arange(0, 5 * 360, 10.0), np.arange(0, 360, 6.0), 10
@@ -41,6 +41,7 @@ def test_a_helix_by_one_command(cli, helical):
     assert distance(image, filled(image.shape, BALLS)) < 0.08
 
 
+@pytest.mark.slow
 def test_a_slab_of_a_helix_reads_only_the_views_that_see_it(helical, tmp_path):
     options = LENGTHS | {"pitch": RISE, "tv": 0.1, "centre": 19.5, "sense": "stated"}
     plan = imsolve.plan(helical, slab=17, **options)
@@ -91,6 +92,7 @@ def test_fdk_of_a_helix_is_refused(cli, helical):
     assert "--method tv" in said
 
 
+@pytest.mark.slow
 def test_laminography_by_one_command_matches_a_solve_by_hand(cli):
     vectors, detector = laminography(ONE_TURN, 30), (32, 40)
     write_scan("scan.h5", PLATE, vectors, ONE_TURN, detector)

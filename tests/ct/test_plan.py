@@ -84,7 +84,7 @@ def test_an_array_is_read_like_its_file(tmp_path):
 
 
 def test_the_docs_correction_appears_in_the_plan_the_record_and_the_sweep(cli, scan, panels):
-    section = (ROOT / "docs/extending.md").read_text("utf-8").split("## A correction of a scan")[1]
+    section = (ROOT / "docs/how-to/extending.md").read_text("utf-8").split("## A correction of a scan")[1]
     Path("scatter.py").write_text(re.search(r"```python\n(.*?)```", section, re.DOTALL)[1], "utf-8")
     own = "--step", "scatter.py:Scatter", "share=0.1"
     assert "scatter share=0.1" in cli("info", scan, *own)

@@ -21,8 +21,6 @@ from imsolve.ct.execute import runner
 from imsolve.ct.slabs import computing as slab
 from imsolve.solving import finish
 
-pytestmark = pytest.mark.slow
-
 SLICES = 22
 SETTINGS = {"slab": 2, "tv": 0.005, "epochs": 12, "tol": 0, "subsets": 8, "quiet": True}
 FLAGS = ["--slab=2", "--tv=0.005", "--epochs=12", "--tol=0", "--subsets=8", "--quiet"]
@@ -66,6 +64,7 @@ def test_3d_tv_leaves_no_seam(scan, tmp_path):
     assert distance(slabs, whole) < distance(flat, whole) / 3
 
 
+@pytest.mark.slow
 def test_kills_at_random_moments_lose_no_slab(scan, unbroken, tmp_path):
     out, moments, kept = tmp_path / "v.npy", random.Random(0), {}
     for _ in range(3):
@@ -146,12 +145,14 @@ def test_ctrl_c_keeps_the_image_and_resume_finishes_it(cli, scan, monkeypatch):
     assert np.array_equal(np.load("x.npy"), np.load("whole.npy"))
 
 
+@pytest.mark.slow
 def test_a_local_cluster(cli, scan, unbroken):
     pytest.importorskip("distributed")
     cli("ct", scan, "--out", "v.npy", "--workers", 2, *FLAGS)
     assert distance(np.load("v.npy"), unbroken) < 1e-5
 
 
+@pytest.mark.slow
 def test_the_run_waits_for_workers_and_keeps_within_their_memory(cli, scan, unbroken):
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": "2GB"}
@@ -170,6 +171,7 @@ def test_the_run_waits_for_workers_and_keeps_within_their_memory(cli, scan, unbr
     assert distance(np.load("v.npy"), unbroken) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_worker_killed_mid_run(scan, unbroken, tmp_path):
     distributed = pytest.importorskip("distributed")
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -198,6 +200,7 @@ def test_a_worker_killed_mid_run(scan, unbroken, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["v.npy", "v.ome.tif", "v.h5", "v.zarr"])
+@pytest.mark.slow
 def test_a_run_that_is_cut_off_at_its_record_loses_only_the_damaged_slab(
     scan, unbroken, tmp_path, monkeypatch, name
 ):

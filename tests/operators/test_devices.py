@@ -349,7 +349,7 @@ def draft_of_a_large_scan(tmp_path, resources, **options):
 
 def test_a_gpu_of_67_gb_holds_a_large_scan_unbinned(tmp_path):
     plan, slab, sizes = draft_of_a_large_scan(tmp_path, Resources(MEMORY_LIMIT, 1, 0.85 * 67e9, "cuda", 20e9))
-    assert (plan["binning"], slab, sizes.is_on_disk) == (1, 1000, False)
+    assert (plan.binning, slab, sizes.is_on_disk) == (1, 1000, False)
     assert draft_of_a_large_scan(tmp_path, Resources(MEMORY_LIMIT, 1, 10e9, "cuda"))[2].is_on_disk
 
 

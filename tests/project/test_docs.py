@@ -96,7 +96,7 @@ def test_the_page_of_warnings_quotes_real_ones():
 
 
 def test_each_extension_takes_under_25_lines():
-    sections = PAGES[ROOT / "docs/extending.md"].split("\n## ")[1:]
+    sections = PAGES[ROOT / "docs/how-to/extending.md"].split("\n## ")[1:]
     assert len(sections) >= 4
     assert all(0 < len(blocks("python", section)[0].splitlines()) < 25 for section in sections)
 
@@ -115,7 +115,7 @@ def test_commands_parse():
 
 
 def test_the_geometry_file_reads(tmp_path):
-    (tmp_path / "shown.toml").write_text(*blocks("toml", PAGES[ROOT / "docs/scans.md"]))
+    (tmp_path / "shown.toml").write_text(*blocks("toml", PAGES[ROOT / "docs/how-to/scans.md"]))
     assert read_metadata(tmp_path / "shown.toml").source_detector == 300
 
 
@@ -135,7 +135,7 @@ def test_links_lead_somewhere():
 @pytest.mark.parametrize("package", PACKAGES)
 def test_the_api_page_lists_every_public_name_with_its_arguments(package):
     module = importlib.import_module("imsolve" + package)
-    section = PAGES[ROOT / "docs/api.md"].split(f"## `imsolve{package}`\n")[1].split("\n## ")[0]
+    section = PAGES[ROOT / "docs/reference/api.md"].split(f"## `imsolve{package}`\n")[1].split("\n## ")[0]
     for name in module.__all__:
         shown = re.search(rf"`{name}(?:\((.*?)\))?`", section)
         assert shown, name

@@ -2,23 +2,24 @@ import ast
 import graphlib
 import importlib.util
 import re
-import tomllib
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[2]
-# A package may import from its own row of the table in docs/architecture.md, and from those below it.
-_TABLE = (ROOT / "docs/architecture.md").read_text("utf-8").split("\n\n| Place")[1].split("\n\n")[0]
-LAYERS = [
-    re.findall(r"`(?:imsolve/)?(\w+)(?:/|\.py)`", row.split("|")[1]) for row in _TABLE.splitlines()[2:]
-][::-1]
-LAYER_OF = {name: number for number, names in enumerate(LAYERS) for name in names}
+ARCHITECTURE = (ROOT / "docs/explanation/architecture.md").read_text("utf-8")
+
+
+def layers(title):
+    """Return the height of each place in the table with this title. None may import from a higher one."""
+    rows = ARCHITECTURE.split(f"\n\n| {title} |")[1].split("\n\n")[0].splitlines()[2:]
+    names = (re.findall(r"`(?:imsolve/)?(\w+)(?:/|\.py)`", row.split("|")[1]) for row in reversed(rows))
+    return {name: height for height, row in enumerate(names) for name in row}
 
 
 def modules():
-    for folder in ("operators", "priors", "data", "imsolve"):
-        for path in (ROOT / folder).rglob("*.py"):
-            parts = path.resolve().relative_to(ROOT.resolve()).with_suffix("").parts
-            yield path, parts if parts[0] == "imsolve" else ("imsolve", *parts)
+    for path in (ROOT / "imsolve").rglob("*.py"):
+        yield path, path.relative_to(ROOT).with_suffix("").parts
 
 
 def imports(path, package=None):
@@ -29,16 +30,31 @@ def imports(path, package=None):
             yield from (alias.name.split(".") for alias in node.names)
 
 
-def test_imports_run_one_way():
+@pytest.mark.parametrize(("title", "within"), [("Place", ["imsolve"]), ("Room", ["imsolve", "ct"])])
+def test_imports_run_one_way(title, within):
+    height, depth = layers(title), len(within)
     edges = [
-        (parts[1], target[1], path)
+        (parts[depth], target[depth], "/".join(parts))
         for path, parts in modules()
-        if parts[1] != "__init__"
+        if list(parts[:depth]) == within and parts[depth] != "__init__"
         for target in imports(path, ".".join(parts[:-1]))
-        if target[0] == "imsolve" and len(target) > 1
+        if target[:depth] == within and len(target) > depth
     ]
     assert len(edges) > 50
-    assert [edge for edge in edges if LAYER_OF[edge[1]] > LAYER_OF[edge[0]]] == []
+    upward = {importer for own, other, importer in edges if height[other] > height[own]}
+    assert upward <= {"imsolve/scans/solved"}
+
+
+def test_a_scan_is_data_and_the_base_needs_no_torch():
+    def used_by(package):
+        found = (imports(path, ".".join(parts[:-1])) for path, parts in modules() if parts[1] == package)
+        return {".".join(target[:2]) for targets in found for target in targets}
+
+    assert "imsolve.operators" in used_by("scans") and "numpy" in used_by("base")
+    assert not used_by("scans") & {
+        f"imsolve.{name}" for name in ("solving", "run", "solvers", "tuning", "core")
+    }
+    assert not any(name.startswith("torch") for name in used_by("base"))
 
 
 def test_there_is_no_import_cycle():
@@ -78,19 +94,40 @@ def test_recipes_use_the_public_api_only():
     }
 
 
-def test_every_package_is_installed():
-    listed = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["tool"]["setuptools"][
-        "packages"
-    ]
-    assert set(listed) == {".".join(parts[:-1]) for _, parts in modules()}
+def test_every_folder_is_a_package():
+    assert all(path.with_name("__init__.py").exists() for path, _ in modules())
 
 
-def test_only_the_geometry_and_the_readers_ask_whether_a_scan_is_a_cone():
-    asks = re.compile(r"""[=!]= ["']cone|is_cone|isinstance\(.*(Cone|CircleGeometry|VolumeGeometry)""")
+def names_the_kind_of_beam(code):
+    """Return whether code compares with a beam's name, tests for a geometry's class, or counts its axes."""
+    for node in ast.walk(ast.parse(code)):
+        is_test = isinstance(node, ast.Call) and ast.unparse(node.func) in ("isinstance", "type")
+        text = ast.unparse(node) if is_test or isinstance(node, ast.Compare | ast.MatchValue) else ""
+        if re.search(r"'(cone|fan|parallel)'|\bConeScan\b|\w+Geometry\b|spatial_axes", text):
+            return True
+    return False
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "beam == 'cone'",
+        "'cone' != x",
+        "beam in ('fan', 'x')",
+        "isinstance(g, CircleGeometry)",
+        "g.spatial_axes > 2",
+    ],
+)
+def test_the_guard_knows_each_spelling(code):
+    assert names_the_kind_of_beam(code) and not names_the_kind_of_beam("g.rows == 1")
+
+
+def test_only_the_geometry_and_the_readers_name_the_kind_of_beam():
     asking = {
         "/".join(parts[1:])
         for path, parts in modules()
-        if parts[1] in ("scans", "jobs", "cli") and asks.search(path.read_text("utf-8"))
+        if parts[1] in ("scans", "ct", "cli") and names_the_kind_of_beam(path.read_text("utf-8"))
     }
     others = {name for name in asking if not name.startswith(("scans/geometry/", "scans/formats/"))}
-    assert others == {"scans/inference", "jobs/legacy"}  # They complete a file's keys, and read old records.
+    # These complete a file's keys, build a `Scan`, pick the axis's estimator, and read old records.
+    assert others == {"scans/inference", "scans/scan", "ct/survey/axis", "ct/store/migration"}

@@ -143,7 +143,9 @@ def test_brukers_thermal_shifts_count_as_far_as_the_views_show_them(tmp_path, si
     applied = record["settings"]["view_shifts"] or 0 * table
     assert applied == pytest.approx((table - table.mean(0)) * signs, abs=2e-3)
     assert is_right_handed(volume)
-    assert imsolve.plan(write_maker(tmp_path, "bruker"), method="fbp", shifts="none")["view_shifts"] is None
+    assert (
+        imsolve.plan(write_maker(tmp_path, "bruker"), method="fbp", shifts="none").found.view_shifts is None
+    )
 
 
 def test_brukers_direction_ratio_and_arc_picture(tmp_path):

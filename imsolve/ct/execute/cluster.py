@@ -75,14 +75,14 @@ def machine_count(client: Any) -> int:
 def bytes_for_each(device: str, tasks: int, place: int = 0, places: int = 1) -> float:
     """Return the share of a GPU's memory for each of a process's `tasks`. It asks no other GPU.
 
-    The process has this `place` among so many on its machine, which take the GPUs in turn.
+    The process has this `place` among the `places` on its machine, which take the GPUs in turn.
     """
     own = own_device(device, place)
     return free_bytes(own) / (tasks * sum(own_device(device, other) == own for other in range(places)))
 
 
 def bytes_on_machine(device: str, workers: int) -> float:
-    """Return the least share of a GPU's memory among so many workers that this machine is to start."""
+    """Return the least share of a GPU's memory among the `workers` that this machine is to start."""
     return min(bytes_for_each(device, 1, place, workers) for place in range(workers))
 
 
@@ -99,7 +99,7 @@ def _bytes_on_worker(device: str, addresses: list[str], dask_worker: Any) -> flo
 
 
 def chosen_workers(client: Any, most_on_a_machine: int) -> tuple[list[str], dict[str, int]]:
-    """Return the addresses of up to so many workers of each machine, and their count on each."""
+    """Return the addresses of the workers that are used, and their count on each machine."""
     client.wait_for_workers(1)
     addresses: list[str] = []
     sharing: Counter[str] = Counter()

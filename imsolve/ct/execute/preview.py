@@ -14,7 +14,7 @@ from ..quality.drawing import draw_scale_bar, grey_scale, save_figure, shrunk
 from ..store.workspace import Sections
 
 _MOST_PIXELS = 512  # A panel shows fewer along a side.
-_BINS = 100  # The histogram has so many.
+_BINS = 100  # This is the number of the histogram's bins.
 _CELL = 5.4  # Inches for each panel.
 _PICTURE, _BAR, _CURVE = (0.09, 0.11, 0.82, 0.82), (0.09, 0.07, 0.82, 0.025), (0.16, 0.11, 0.78, 0.82)
 

@@ -15,11 +15,11 @@ from ...run.slabwise.shard import Layout, Shard, VolumeProblem, even_parts
 from ...run.slabwise.volume import LostShard
 from .cluster import chosen_workers, import_dask, settle_on_worker
 
-_LOOK_EVERY = 5  # Seconds.
+_LOOK_EVERY = 5  # Lost workers are looked for at this interval, in seconds.
 
 
 class WorkerShards:
-    """One shard on each worker, with at most so many on one machine."""
+    """Each worker holds one shard, as far as its machine's memory allows."""
 
     def __init__(
         self,

@@ -37,7 +37,7 @@ class Correlation(NamedTuple):
 
 
 def shell_correlation(first: Array, second: Array, slice_spacing: float) -> Correlation:
-    """Both are (slices, rows, columns), and the slices lie so many pixels apart. One slice gives rings."""
+    """Correlate two volumes in each shell of frequency, or two single slices in each ring."""
     # The taper keeps the sample's faces, which both images share, out of the high frequencies.
     taper = math.prod(np.ix_(*(scipy.signal.windows.tukey(size + 2, 0.5)[1:-1] for size in first.shape)))
     one, other = (

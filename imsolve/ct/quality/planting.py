@@ -57,7 +57,7 @@ def free_places(image: Array, level: int) -> tuple[Array, Array]:
 def arrangements(
     image: Array, slab: slice, classes: Sequence[tuple[str, int]], each: int, most_runs: int
 ) -> list[list[Ball]]:
-    """Return the balls for each run, so that all `classes` of (kind, diameter) get up to so many `each`."""
+    """Return the balls for each run, so that all `classes` of (kind, diameter) get up to `each` balls."""
     level = (slab.start + slab.stop) // 2
     places, values = free_places(image, level)
     is_rod = slab.stop - slab.start < max(diameter for _, diameter in classes)
@@ -90,10 +90,10 @@ def projected(balls: Sequence[Ball], task: Task) -> Array:
         x, y = column - (grid.side - 1) / 2, (grid.side - 1) / 2 - row
         z = 0 if geometry.has_independent_rows else slices.start + level - geometry.central_slice(grid)
         way = grid.pixel_size * np.array([x, y, z]) - source
-        # The ball lies this share of the way to the detector, and its shadow so many pixels off the middle.
+        # The ball lies this share of the way to the detector, and its shadow's offset is in pixels.
         share, at_bin, at_row = np.einsum("vij,vj->iv", inverse, way)
         way /= np.linalg.norm(way, axis=1, keepdims=True)
-        # A step on the detector moves the ray by so many voxels at the ball.
+        # A step on the detector moves the ray by this number of voxels at the ball.
         per_bin, per_row = (
             share * np.linalg.norm(np.cross(step, way), axis=1) / grid.pixel_size for step in (across, up)
         )

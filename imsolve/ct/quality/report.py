@@ -7,8 +7,8 @@ from typing import Any
 
 from ...scans.source import Source
 from ..plan import Plan
+from ..slabs.projections import SPREAD_ROWS, read_spread_rows
 from ..slabs.sizing import Resources
-from ..survey.stages import SPREAD_ROWS, read_spread_rows
 from .measuring import measure
 from .sheet import draw_report
 

@@ -135,7 +135,7 @@ def report_of(rays: CorrectedRays) -> dict[str, Any]:
 
 
 def end_slices_warning(plan: Plan, masses: Array, slab: range) -> str | None:
-    """A solver puts what lies beyond the volume into its end slices. The plan can miss a thin layer of it."""
+    """Return a warning if the end slices are full, since a solver puts there what lies beyond them."""
     ends = [masses[slab.index(end)] for end in (0, plan.grid.depth - 1) if end in slab]
     if (
         plan.found.confined_to == "depth"

@@ -21,7 +21,7 @@ from ...scans.steps.shifts import moved_back
 _COARSEST = 20  # No level has fewer bins.
 _LEAST_ROWS = 6  # With fewer, shifts along the axis are not looked for.
 _FIRST_ITERATIONS, _LATER_ITERATIONS = 80, 40
-_BLUR = 0.8  # In pixels. It keeps the interpolation of noise from favouring half pixels.
+_BLUR = 0.8  # This blur, in pixels, keeps interpolated noise from favouring half pixels.
 
 
 def halved(stack: Array, geometry: Geometry, factor: int) -> tuple[Array, Geometry]:

@@ -16,9 +16,9 @@ from ...scans.metadata import ScanMetadata
 from ...scans.scan import stack_of
 from ...scans.source import Source
 from ..plan import Plan
+from ..slabs.projections import read_projections
 from .notebook import Notebook
 from .path_offset import axis_of_path
-from .projections import read_projections
 
 _MOST_VIEWS = 180
 _HELIX_TURNS = 2  # This number of turns from a helix's middle show its axis.

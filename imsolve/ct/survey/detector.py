@@ -8,7 +8,7 @@ import numpy as np
 import scipy.ndimage
 
 from ...base.arguments import Array
-from ...base.noise import spread
+from ...base.noise import noise_of
 from ...scans.counts import is_attenuation
 from ...scans.source import Source
 from ...scans.steps.base import Block
@@ -16,9 +16,9 @@ from ...scans.steps.stripes import stationary_pattern
 from ..findings import Found
 from ..plan import Plan
 from ..settings import Settings
+from ..slabs.projections import pieces_of
 from ..slabs.proof import rows_in_use
 from .notebook import Notebook
-from .projections import pieces_of
 
 _MOST_VIEWS, _VIEWS_FOR_GAPS = 64, 4
 _DEAD_ROW = 0.9  # A row is a gap if this share of its rays have no weight.
@@ -66,7 +66,7 @@ def estimate_detector(notebook: Notebook, plan: Plan, source: Source) -> None:
 def _sizes(piece: Block, stripes: Array) -> Array:
     """Return for each row the root mean square of its stripes, its noise and its data."""
     some = piece.sinogram[:, : len(piece.views) // 4 + 2]
-    noise = spread(np.diff(np.diff(some, 2), axis=1).reshape(len(some), -1), axis=1, about=0) / math.sqrt(12)
+    noise = noise_of(np.diff(np.diff(some, 2), axis=1).reshape(len(some), -1), 2, 1, axis=1)
     return np.array([np.sqrt(np.mean(stripes**2, axis=1)), noise, np.sqrt(np.mean(some**2, axis=(1, 2)))])
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.ndimage
 
 from ...base.arguments import Array
-from ...base.noise import spread
+from ...base.noise import noise_of
 from ...priors import TV, NonNegative
 from ...scans.estimators.air import is_in_clear_air
 from ...scans.scan import Scan, stack_of
@@ -102,7 +102,7 @@ def cut_rows(scan: Scan) -> list[Array]:
 def _over_views(values: Array) -> tuple[Array, float]:
     """Return the means over neighbouring views, which are on the last axis, and the noise that is left."""
     width = values.shape[-1] // 16 + 1
-    noise = float(spread(np.diff(values, 2), about=0)) / math.sqrt(6 * width) if values.shape[-1] > 2 else 0.0
+    noise = float(noise_of(np.diff(values, 2), 2)) / math.sqrt(width) if values.shape[-1] > 2 else 0.0
     return scipy.ndimage.uniform_filter1d(values, width, mode="nearest"), noise
 
 

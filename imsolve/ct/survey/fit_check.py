@@ -11,6 +11,7 @@ import numpy as np
 import scipy.ndimage
 
 from ...base.arguments import Array
+from ...base.noise import difference_gain
 from ...core.problem import Problem
 from ...priors import NonNegative
 from ...run.driver import Run
@@ -28,8 +29,8 @@ _PASSES = 20
 # What is left beyond the noise must exceed all three. They come from `imperfect.misfits` in benchmarks/.
 _OF_NOISE, _OF_MOTION, _OF_DATA = 1.0, 0.15, 0.01
 
-_LEAST_SHIFT = 0.35  # In the detector's pixels.
-_LEAST_COARSE_SHIFT = 0.2  # In the coarse grid's. Its own errors look like smaller ones.
+_LEAST_SHIFT = 0.35  # Smaller shifts, in the detector's pixels, are not named.
+_LEAST_COARSE_SHIFT = 0.2  # The coarse grid's own errors look like shifts of less than this, in its pixels.
 _SUSPICIOUS = 0.5  # From this alarm on, another solver and other geometries are tried.
 _BETTER = 0.85  # One of them fits better if its residual is under this share.
 _LEAST_DRIFT = 0.02
@@ -39,10 +40,10 @@ _OF_EXCESS = 0.4  # A cause is named if it explains this share of what noise doe
 class Misfit(NamedTuple):
     """Each is a root mean square."""
 
-    #: Of the residual beyond its noise.
+    #: The root mean square of the residual beyond its noise.
     excess: float
     noise: float
-    #: Of how the data change from view to view.
+    #: The root mean square of the data's change from one view to the next.
     motion: float
     data: float
     #: Of the parts of the residual that the views' shifts and the views' brightness would explain.
@@ -154,10 +155,12 @@ def _misfit(plan: Plan, coarse: Plan, sample: Sample, solver: str) -> Misfit | N
     weights = np.ones_like(data) if sample.weights is None else coarse.geometry.arranged(sample.weights) > 0
     levels = np.median(residual, axis=(0, 2))
     # What lies beyond the grid changes smoothly from view to view, so then only jumps count.
-    by_brightness = float(np.std(np.diff(levels, 2)) / math.sqrt(6) if plan.found.padding else np.std(levels))
+    by_brightness = float(
+        np.std(np.diff(levels, 2)) / difference_gain(2) if plan.found.padding else np.std(levels)
+    )
     model = data + residual
     residual = changes(residual)
-    noise = float(np.std(np.diff(residual, 2))) / math.sqrt(6)
+    noise = float(np.std(np.diff(residual, 2))) / difference_gain(2)
     excess = math.sqrt(max(np.mean(residual**2) - noise**2, 0))
     by_shifts, shift = _explained_by_shifts(residual, model, weights)
     shift *= shift > _LEAST_COARSE_SHIFT

@@ -21,9 +21,9 @@ from ..slabs.sample import sample_slabs
 from ..slabs.sizing import Resources
 from ..stored_networks import stored_networks
 
-_AMPLE_VOXELS, _LEAST_SLICES = 2**21, 8  # A slab has about so many voxels, if the volume has.
+_AMPLE_VOXELS, _LEAST_SLICES = 2**21, 8  # A training slab has about these voxels and slices.
 _MOST_SLABS = 2
-_COPIES = 2  # A slab takes about so many times the memory here that it takes in the run.
+_COPIES = 2  # A slab takes about this multiple of its memory in the run.
 _GROWTH = 1.05  # A round whose image fits the data worse by this factor is dropped, with all after it.
 
 

@@ -19,15 +19,15 @@ from ...scans.steps.pipeline import Pipeline
 from ...scans.steps.tilt import Tilt
 from ..findings import Found
 from ..plan import Plan
+from ..slabs.projections import read_projections
 from .alignment import find_shifts, halved, without_translation
 from .extent import cut_rows
 from .notebook import Notebook
-from .projections import read_projections
 
 _MOST_WORK = 6e8  # Voxels times views, on the finest grid of an alignment.
 _MOST_BINS = 512
 _VIEWS_TO_CHECK, _WORK_TO_CHECK = 90, 5e7  # These suffice to check a scanner's table.
-_LEAST_SHIFT = 0.2  # In pixels. A scanner's table with less changes nothing that shows.
+_LEAST_SHIFT = 0.2  # A scanner's table of smaller shifts, in pixels, changes nothing that shows.
 
 
 def take_stated_shifts(notebook: Notebook, source: Source) -> None:

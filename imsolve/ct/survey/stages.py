@@ -13,13 +13,10 @@ from ...base.limits import LIBRARY_BYTES, library_bytes
 from ...base.notices import tell, warn
 from ...core.problem import Problem
 from ...scans.calibration import calibrated
-from ...scans.corrected_rays import CorrectedRays
-from ...scans.geometry.build import describe_stored_offset, rows_as_fans
+from ...scans.geometry.build import describe_stored_offset
 from ...scans.metadata import ScanMetadata
 from ...scans.scan import Scan, stack_of
 from ...scans.source import Source
-from ...scans.steps.pipeline import Pipeline, Window
-from ...scans.steps.zingers import Zingers
 from ...tuning.choosing import choose_by_views
 from ..findings import Found
 from ..methods.analytic import Analytic
@@ -29,6 +26,7 @@ from ..plan import Plan
 from ..quality.measuring import lost_features_warning
 from ..request import Request
 from ..settings import Settings, number_in
+from ..slabs.projections import SPREAD_ROWS, read_spread_rows
 from ..slabs.sample import Sample, read_sample, sample_footprints
 from ..slabs.sizing import Resources, choose_slab_size, choose_slabwise
 from .axis import estimate_axis, rough_axis
@@ -37,12 +35,11 @@ from .fit_check import central_row_warning, coarse_misfit, misfit_warning, rough
 from .metal import estimate_metal
 from .networks import fit_networks
 from .notebook import Notebook
-from .projections import correcting_steps
 from .shifts import check_scanners_shifts, estimate_shifts, take_stated_shifts
 from .support import estimate_field, estimate_field_of_path, estimate_material, name_incomplete_slices
 from .unused_options import unused_option_warnings
 
-SPREAD_ROWS, _SPREAD_ROWS_FOR_DISC, _FULLEST_ROWS = 5, 25, 2
+_SPREAD_ROWS_FOR_DISC, _FULLEST_ROWS = 25, 2
 _LEAST_SIDE_WITHOUT_CORNERS = 512  # They take a fifth of FDK's time, which is nothing in a smaller volume.
 
 
@@ -201,30 +198,6 @@ def _find_axis_and_faults(
 def _misleading_faults(plan: Plan) -> tuple[object, ...]:
     """Return what the plan knows of the faults that mislead the search for the axis."""
     return plan.settings.defects, plan.settings.stripes, plan.found.row_gaps, plan.found.view_shifts
-
-
-def read_spread_rows(plan: Plan, source: Source, among: range, count: int) -> tuple[list[int], Array]:
-    """Return some evenly spread rows and their sinograms, from the one with the most in it.
-
-    They pass the plan's first steps, which need nothing that is still to be found.
-    """
-    first_steps = [
-        *(plan.settings.steps or ()),
-        *(step for step in plan.steps if isinstance(step, Zingers)),
-        *correcting_steps(plan),
-    ]
-    pipeline = Pipeline(rows_as_fans(plan.pipeline.geometries[0]), first_steps)
-    sinograms = {}
-    has_rays = False
-    for place in np.unique((np.arange(count) + 0.5) * len(among) // count).astype(int).tolist():
-        rays = CorrectedRays(source, pipeline, Window(among[place : place + 1], range(source.views)))
-        block = rays.take(slice(None))
-        sinograms[among[place]] = block.sinogram[0]
-        has_rays = has_rays or block.weights is None or bool(block.weights.any())
-    if not has_rays:
-        raise ValueError(f"{source.path}: every ray is dead, saturated or NaN; check the flat and the dark")
-    rows = sorted(sinograms, key=lambda row: -float(np.var(sinograms[row])))
-    return rows, np.stack([sinograms[row] for row in rows])
 
 
 def _cut_into_slabs(notebook: Notebook, source: Source, resources: Resources, asked: int | None) -> None:

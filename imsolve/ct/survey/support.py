@@ -71,7 +71,7 @@ def estimate_material(notebook: Notebook, plan: Plan, rows: Scan, reference_row:
 
 
 def _side_for(plan: Plan, radius: float, like: int) -> int:
-    """Return the side of a grid that reaches so many bins from the axis, and is as even as `like`."""
+    """Return the side of a grid that reaches `radius` bins from the axis, and has the parity of `like`."""
     pixel, source = plan.grid.pixel_size, plan.geometry.source_origin
     reach = radius * plan.geometry.pixel_size
     if source is not None:

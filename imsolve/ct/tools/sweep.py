@@ -30,7 +30,7 @@ from ..slabs.whole_volume import WholeVolume
 from ..survey.headers import draft_plan, open_request
 
 _SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
-_PANEL, _LARGEST_PANEL = 320, 1200  # Pixels.
+_PANEL, _LARGEST_PANEL = 320, 1200  # These are the least and the largest side of a panel, in pixels.
 
 
 class Panel(NamedTuple):

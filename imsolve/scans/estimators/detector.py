@@ -9,7 +9,7 @@ import numpy as np
 import scipy.ndimage
 
 from ...base.arguments import Array
-from ...base.noise import running_median, spread
+from ...base.noise import noise_of, running_median
 from ..angles import are_in_order
 
 _LEAST_CLIPPED = 5e-3  # Of the rays.
@@ -90,7 +90,7 @@ def odd_views(sinogram: Array, is_lit: Array, angles: Array) -> OddViews:
         lit = lit[np.argsort(angles[lit] % (2 * math.pi))]
     masses = sinogram.mean((0, 2))[lit]
     jumps = masses - running_median(masses, min(5, len(lit) // 4))
-    is_odd = np.abs(jumps) > max(8 * spread(np.diff(masses), about=0), _LEAST_JUMP)
+    is_odd = np.abs(jumps) > max(8 * noise_of(np.diff(masses)), _LEAST_JUMP)
     sound = np.flatnonzero(~is_odd)
     for place in np.flatnonzero(is_odd):
         view, nearest = lit[place], lit[sound[np.argsort(np.abs(sound - place), kind="stable")[:2]]]

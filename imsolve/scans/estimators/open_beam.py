@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arguments import Array
-from ...base.noise import spread
+from ...base.noise import noise_of, spread
 from ..steps.resampling import binned
 
 _STRIPS = 40  # The detector is cut into so many strips, each at least two bins wide.
@@ -78,12 +78,12 @@ def find_air(sinogram: Array) -> Air | None:
     contrast = float(np.percentile(darkest - brightest, 90))
     # A difference between neighbours in both directions holds the noise, and neither drift nor gains.
     mixed = np.diff(np.diff(np.concatenate([sinogram[..., :2], sinogram[..., -2:]]), axis=2)[..., 0], axis=1)
-    noise = spread(mixed, axis=1, about=0) / 2 / math.sqrt(width)
+    noise = noise_of(mixed, 1, 1, axis=1) / math.sqrt(width)
 
     tolerance = _OF_A_CYLINDER * 4 * width / bins * contrast
     usual_rise, shade = np.median(rises, axis=1), ends - brightest
     # The pixels' gains make two strips differ in all views alike.
-    gains = float(spread(np.diff(sinogram.mean(1), 4), about=0)) / math.sqrt(70) * math.sqrt(2 / width)
+    gains = float(noise_of(np.diff(sinogram.mean(1), 4), 4)) * math.sqrt(2 / width)
     is_clear = np.abs(usual_rise) <= tolerance + 5 * noise / math.sqrt(views) + 2 * gains
     is_clear &= np.median(shade, axis=1) <= _DARKEST_AIR * contrast + 3 * noise
     if not is_clear.any():

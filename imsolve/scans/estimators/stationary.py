@@ -14,7 +14,7 @@ import scipy.linalg
 import scipy.ndimage
 
 from ...base.arguments import Array
-from ...base.noise import spread
+from ...base.noise import noise_of, spread
 from ..geometry.base import Geometry
 
 _SECTORS = 8  # The views are averaged in so many ranges of angle.
@@ -74,7 +74,7 @@ class Stationary:
         slopes, spreads = self._slopes
         offsets: Array = np.zeros_like(self._groups[0])
         # The slopes' own uncertainty, or the pixels' usual differences in gain if those are larger.
-        usual = spread(np.diff(slopes), axis=1, about=0)[:, None] / math.sqrt(3)
+        usual = noise_of(np.diff(slopes), axis=1)[:, None] / math.sqrt(3)
         # Edges make the groups' slopes far from Gaussian, hence the margin.
         errors = np.maximum(
             1.5 * scipy.ndimage.uniform_filter1d(spreads, 3) / math.sqrt(len(self._groups)), usual
@@ -164,7 +164,7 @@ class Stationary:
             if len(differences := (curvature[row] - mirrored)[np.isfinite(mirrored)]) >= LEAST_BINS:
                 # Neighbouring second differences have a correlation of −2/3, so interpolation shrinks them.
                 share = 2 * centre % 1
-                variances[row] = spread(differences, about=0) ** 2 / (2 - 10 / 3 * share * (1 - share))
+                variances[row] = noise_of(differences) ** 2 / (2 - 10 / 3 * share * (1 - share))
         return variances
 
     def _faint_stripes(self, means: Array) -> Array:

@@ -14,7 +14,7 @@ from ..geometry.base import Geometry, widened
 from .base import Block, Step
 
 _KEV_MILLIMETRES = 1.23984198e-6  # hc
-_REACH = 8  # Beyond so many of its lengths ℓ, the filter has no weight to speak of.
+_REACH = 8  # The filter has next to no weight beyond this multiple of ℓ, or of a pixel if that is larger.
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Paganin(Step):
         return math.sqrt(ratio * wavelength * reduced / (4 * math.pi)) / millimetres * geometry.magnification
 
     def _rows_needed(self, geometry: Geometry, rows: range) -> range:
-        halo = math.ceil(_REACH * self._length(geometry) / geometry.row_spacing)
+        halo = math.ceil(_REACH * max(self._length(geometry) / geometry.row_spacing, 1))
         return widened(rows, halo, geometry.rows)
 
     def apply(self, block: Block) -> Block:

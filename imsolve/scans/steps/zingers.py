@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...base.arguments import Array
+from ...base.noise import noise_of
 from ...operators.threads import map_on_threads
 from ..angles import are_in_order
 from ..counts import LARGEST_LINE_INTEGRAL, filled, is_attenuation
@@ -60,7 +61,7 @@ def _mark_zingers(plane: Array, marks: Array) -> None:
     views, bins = _dips(plane, _LEAST_DEPTH)
     if not len(views):
         return
-    least = max(_LEAST_DEPTH, _NOISES * float(np.median(np.abs(np.diff(some, 2)))) / 1.65)
+    least = max(_LEAST_DEPTH, _NOISES * float(noise_of(np.diff(some, 2), 2)))
     if least > _LEAST_DEPTH:
         views, bins = _dips(plane, least)
     around = (

@@ -21,7 +21,7 @@ from .summary import Row
 _TILE_PIXELS = 256
 _MOST_TILES = 400  # The latest are shown, since a larger picture is of no use.
 _COLOURS = {"ok": "darkgreen", "warning": "darkorange", "failed": "red"}
-_LETTERS = 34  # So many fit a tile's width.
+_LETTERS = 34  # This number of letters fits a tile's width.
 
 
 def check_contact_sheet(path: Path, summary: Path, overwrite: bool) -> None:

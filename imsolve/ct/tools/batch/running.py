@@ -61,7 +61,7 @@ def run_batch(scans: Sequence[Path], template: Path, options: Mapping[str, Any],
 
 
 def _count_of_stated_options(member: Member) -> float:
-    """The scan that led a series was asked for less than the others, which were given its values."""
+    """Return how many options a scan was given. The one that led a series has the fewest."""
     with contextlib.suppress(ValueError):
         if (earlier := earlier_run(member.out)) is not None:
             return len(earlier.asked["stated"])
