@@ -26,8 +26,7 @@ WARNINGS = {
     "gains": "some rings will remain",
     "gaps": "Detail that lay in this gap is lost",
     "clipping": "of the rays are clipped",
-    "jitter": "which --shifts auto aligns",
-    "metal": "whose trace --metal auto fills",
+    "metal": "metal stops some of the rays",
 }
 
 
@@ -78,6 +77,10 @@ class Case:
             for radius in random.uniform(0.04, 0.06, 2) * self.bins
         ]
         self.shifts = random.normal(0, random.uniform(1, 3), (views, 2)) * (1, self.rows > 8)
+        # No data show a move of the whole object, so the shifts hold none.
+        turning = np.column_stack([np.cos(np.deg2rad(self.degrees)), np.sin(np.deg2rad(self.degrees))])
+        self.shifts -= self.shifts.mean(0)
+        self.shifts[:, 0] -= turning @ np.linalg.lstsq(turning, self.shifts[:, 0])[0]
 
     def _object(self):
         random, reach = self.random, self.random.uniform(0.3, 0.42) * self.bins - 2

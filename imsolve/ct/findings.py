@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
@@ -21,6 +22,14 @@ class Finding(NamedTuple):
     evidence: str = ""
     #: How it may make the image wrong.
     warning: str | None = None
+    #: Its standard error, in its own unit, if it was fitted.
+    error: float | None = None
+
+
+def with_error(value: float, error: float) -> str:
+    """Return a value and its standard error, with no more digits than the error allows."""
+    digits = min(max(-math.floor(math.log10(error / 2)), 0), 6) if 0 < error < math.inf else 2
+    return f"{value:.{digits}f} ± {error:.{digits}f}"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,10 +44,10 @@ class Found(Declared):
     disc: Sequence[float] | None = None
     #: It is "depth" if the object is taken to end with the volume.
     confined_to: Literal["depth"] | None = None
-    #: The object's attenuation, which sets the scale of a prior that needs one.
-    typical_value: float | None = None
     #: Whether some rays have no weight, and are filled in.
     filling: bool | None = None
+    #: What each column adds to the line integrals of all rows, as far as the fit's residual shows it.
+    column_gains: Sequence[float] | None = None
     #: The first row and the end of each run of detector rows that measure nothing.
     row_gaps: Sequence[Sequence[int]] | None = None
     #: The bins and the rows by which each view is moved back.
@@ -47,6 +56,8 @@ class Found(Declared):
     metal_mask: Sequence[Any] | None = None
     #: The first and the end of the slices that FDK sees in all views, if the others suffer.
     complete_slices: Sequence[int] | None = None
+    #: Some centres near the one that was found, and how far opposite rays disagree under each.
+    centre_evidence: Sequence[Sequence[float]] | None = None
     #: If the solver's state is kept by slabs, the fewest subsets that fit the memory.
     slabwise: int | None = None
     #: The warnings from measuring the counts.

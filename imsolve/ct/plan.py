@@ -25,7 +25,7 @@ from ..scans.steps.phase import Paganin
 from ..scans.steps.pipeline import Pipeline
 from ..scans.steps.resampling import Binning, ViewStep
 from ..scans.steps.shifts import Shifts
-from ..scans.steps.stripes import Defects, Stripes
+from ..scans.steps.stripes import ColumnGains, Defects, Stripes
 from ..scans.steps.tilt import Tilt
 from ..scans.steps.zingers import Zingers
 from .findings import Finding, Found, Origin
@@ -79,12 +79,21 @@ class Plan:
         }
 
     def updated(
-        self, values: Values, origin: Origin = "user", evidence: str = "", warning: str | None = None
+        self,
+        values: Values,
+        origin: Origin = "user",
+        evidence: str = "",
+        warning: str | None = None,
+        error: float | None = None,
     ) -> Self:
         """Return the plan with these values in place of its own."""
         stated = values.stated()
         plan = replace(
-            self, origins={**self.origins, **dict.fromkeys(stated, Finding(None, origin, evidence, warning))}
+            self,
+            origins={
+                **self.origins,
+                **dict.fromkeys(stated, Finding(None, origin, evidence, warning, error)),
+            },
         )
         if isinstance(values, Settings):
             return replace(plan, settings=replace(self.settings, **stated))
@@ -136,6 +145,7 @@ class Plan:
         if found.filling:
             steps.append(Filling())
         if settings.stripes:
+            steps += [] if found.column_gains is None else [ColumnGains(tuple(found.column_gains))]
             steps.append(Stripes(given(settings.stripe_strength, Defaults.stripe_strength), self.tilt))
         if needs_all_views:
             steps += fewer_views

@@ -73,7 +73,8 @@ class Request:
     def opening_keys(self) -> ScanMetadata:
         """The keys to open the scan with."""
         if not self.reused:
-            return self.geometry
+            all_frames = ScanMetadata(bad_flats=(), bad_darks=())
+            return replace(all_frames, **self.geometry.stated()) if self.settings.plain else self.geometry
         return ScanMetadata(**{key: self.reused[key].value for key in GEOMETRY_KEYS if key in self.reused})
 
     @property

@@ -235,6 +235,10 @@ class MethodSettings(Declared):
         needs=_ITERATIVE,
         length_power=1,
     )
+    #: The object's attenuation, which sets the scale of a prior that needs one. A series shares it.
+    typical_value: float | None = declare(
+        POSITIVE, effect=Effect.NONE, needs=(*_ITERATIVE, "scaled_prior"), length_power=-1
+    )
     strength: float | None = declare(
         POSITIVE,
         "multiply the prior's weight by S; 2 is smoother (default: 1)",
@@ -251,7 +255,7 @@ class MethodSettings(Declared):
     )
     loss: str | None = declare(
         choice("least-squares", "poisson"),
-        "how the data are fitted; poisson needs counts (default: least-squares)",
+        "how the data are fitted; poisson needs counts (default: poisson for few photons)",
         default=Defaults.loss,
         needs=_ITERATIVE,
     )
@@ -263,7 +267,7 @@ class MethodSettings(Declared):
     )
     non_negative: bool | None = declare(
         SWITCH,
-        "keep the image from going below zero (default: yes)",
+        "keep the image from going below zero (default: unless the data disprove it)",
         default=Defaults.non_negative,
         needs=_ITERATIVE,
     )
@@ -309,6 +313,9 @@ class MethodSettings(Declared):
 class CorrectionSettings(Declared):
     """The corrections, and what is known of the object."""
 
+    plain: bool | None = declare(
+        FLAG, "correct nothing and look for nothing: take only what the file and the flags state"
+    )
     zingers: bool | None = declare(
         SWITCH, "take out stray photons' spots (default: yes)", default=Defaults.zingers
     )
@@ -325,12 +332,17 @@ class CorrectionSettings(Declared):
     )
     shifts: str | tuple[tuple[float, ...], ...] | None = declare(
         Kind(_shifts, {}),
-        "move each view back by a table of (bins, rows), or by what an alignment finds",
+        "move each view back by a table of (bins, rows), or by what an alignment finds (default: where found)",
         "FILE|auto|none",
     )
-    metal: str | None = declare(choice("auto", "none"), "find the metal, and fill its trace")
+    metal: str | None = declare(
+        choice("auto", "none"), "find the metal, and fill its trace (default: where rays are starved)"
+    )
     beam_hardening: float | Auto | None = declare(
-        _WEIGHT, "take b + C b^2 for the line integral b", "auto|C", default=Defaults.beam_hardening
+        _WEIGHT,
+        "take b + C b^2 for the line integral b (default: where found)",
+        "auto|C",
+        default=Defaults.beam_hardening,
     )
     paganin: float | None = declare(POSITIVE, "retrieve the phase, for one material", "DELTA/BETA")
     energy: float | None = declare(POSITIVE, "the photons' energy, for --paganin", "KEV")

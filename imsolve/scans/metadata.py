@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ..base.option import (
+    SWITCH,
     TEXT,
     Declared,
     Effect,
@@ -192,7 +193,7 @@ class ScanMetadata(Declared):
         "whether the scan turns with its angles or against them (default: found)",
         needs=_OF_CIRCLE,
     )
-    drift: tuple[float, ...] | None = declare(Kind(_numbers, {}), needs=_OF_COUNTS)
+    drift: tuple[float, ...] | None = declare(Kind(_numbers, {}))
     bad_flats: tuple[int, ...] | None = declare(Kind(_frame_numbers, {}), needs=_OF_COUNTS)
     bad_darks: tuple[int, ...] | None = declare(Kind(_frame_numbers, {}), needs=_OF_COUNTS)
     pitch: float | None = _length(
@@ -213,10 +214,10 @@ class ScanMetadata(Declared):
     air: str | None = declare(
         choice("auto", "ignore"),
         "normalise each view on the air in it (default: auto, unless --flat is a number)",
-        needs=_OF_COUNTS,
     )
     flat_views: tuple[float, ...] | None = declare(Kind(_numbers, {}), needs=_OF_COUNTS)
     least_beam: float | None = declare(number(above=0), needs=_OF_COUNTS)
+    spots: bool | None = declare(SWITCH, needs=_OF_COUNTS)
     bad_views: tuple[int, ...] | None = declare(Kind(_frame_numbers, {}))
     flip: str | None = declare(
         choice("none", "rows", "columns"),

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..base.limits import MEMORY_LIMIT
 from ..base.notices import warn
-from .calibration import calibrated
+from .calibration import calibrated, starved_warning
 from .formats.arrays import open_array, open_scan_object
 from .formats.raw_scan import RawScan
 from .geometry.build import for_chosen_rows
@@ -83,7 +83,11 @@ def read_scan(
         pipeline, wanted = Pipeline(detector, steps), Window(as_range(chosen), range(source.views))
         rows, views = pipeline.windows(wanted)[0]
         block = pipeline.apply(source.read(views, rows), wanted)
-        for warning in (*source.warnings(block.sinogram), *source.doubts):
+        for warning in (
+            *source.warnings(block.sinogram),
+            *source.doubts,
+            *[starved_warning(source)] * bool(source.starved_share),
+        ):
             warn(warning, stacklevel=2)
     offset = None if known.detector_offset is None else source.geometry.detector_offset
     scan = replace(scan_of(block), detector_offset=offset, notes=source.notes)

@@ -133,6 +133,10 @@ class Source:
             )
         #: What measuring the scan has left in doubt.
         self.doubts: tuple[str, ...] = ()
+        #: The share of the rays that the object has stopped.
+        self.starved_share = 0.0
+        #: The scan as it was before its views were normalised on their air, if they were.
+        self.before_air: Source | None = None
         #: Whether the open beam was taken from the brightest rays, for want of a flat.
         self.has_guessed_flat = False
         self.scanners_shifts = raw.shifts
@@ -209,6 +213,11 @@ class Source:
         other.doubts += (f"{self.path}: {doubt}",)
         return other
 
+    def with_starved_share(self, share: float) -> Self:
+        other = copy.copy(self)
+        other.starved_share = share
+        return other
+
     def has_given(self, key: str) -> bool:
         return getattr(self._given, key) is not None
 
@@ -219,9 +228,9 @@ class Source:
         middle, step = self.rows // 2, max(1, self.rows // (2 * each_side + 1))
         return range(middle - each_side * step, middle + each_side * step + 1, step)
 
-    def flat_frames(self) -> Any:
-        """Return some pixels of each flat as (flats, pixels), or None if there are no flats."""
-        return None if self._flat is None else self._flat.sample(as_slice(self.spread_rows))
+    def reference_frames(self) -> list[Any]:
+        """Return the spread rows of the flats and of the darks, each as (frames, rows, bins) or None."""
+        return [frames and frames.sample(as_slice(self.spread_rows)) for frames in (self._flat, self._dark)]
 
     def whole_beam(self) -> Any:
         """Return one flat less one dark in all rows, since a collimator shades only the outermost."""
@@ -250,6 +259,11 @@ class Source:
                 found.notes += (
                     f"{len(bad)} of the {frames.count} {name} were unlike the rest, and were left out",
                 )
+        known, brightness = found.metadata, self._raw.flat_brightness
+        if known.bad_flats and known.drift and brightness is not None and not self.has_given("drift"):
+            # The monitor compares each view with the flats that are in use.
+            kept = np.delete(brightness, [number for number in known.bad_flats if number < len(brightness)])
+            found.metadata = replace(known, drift=tuple((np.array(known.drift) / kept.mean()).tolist()))
         return found
 
     def _reference(self, name: str, frames: Any) -> Reference | None:
@@ -317,9 +331,11 @@ class Source:
         if self.metadata.values == "counts":
             known = self.metadata
             if self._flat is not None:
-                arrays[1] = self._flat.means_in_time(part, known.bad_flats or (), known.flat_views)
+                arrays[1] = self._flat.means_in_time(
+                    part, known.bad_flats or (), known.flat_views, bool(known.spots)
+                )
             if self._dark is not None:
-                arrays[2] = self._dark.mean(part, known.bad_darks or ())
+                arrays[2] = self._dark.mean(part, known.bad_darks or (), bool(known.spots))
         if is_upside_down:
             arrays = [array[::-1] if np.ndim(array) == 3 else array for array in arrays]
         if is_mirrored:
@@ -354,6 +370,8 @@ class Source:
         else:
             good = np.isfinite(stored)
             sinogram = filled(stored, good)
+            if known.drift is not None:
+                sinogram += np.log(known.drift, dtype=np.float32)[views, None]
             if self._raw.weights is not None:
                 weights = good * self._raw.weights[as_slice(rows), as_slice(views)]
             else:

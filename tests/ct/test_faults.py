@@ -68,12 +68,10 @@ def names(record):
 
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("seed", first_is_quick([6, 12]))  # FBP of a fan, and of a cone.
-def test_each_fault_is_mended_or_named(request, seed, fault):
+def test_each_fault_is_mended_or_named(seed, fault):
     found = outcome(seed, (fault,))
     assert found.holds, found
-    if (seed, fault) == (6, "gains"):
-        request.applymarker(shortfall("these rings are named, but leave 1.43 times the clean error"))
-    if fault not in ("clipping", "jitter", "metal", "gaps"):
+    if fault not in ("clipping", "metal", "gaps"):
         assert found.ratio < 1.3 and len(found.warnings) <= (fault == "gains")
 
 
@@ -124,11 +122,12 @@ def test_half_the_harm_of_a_cones_rings_is_taken_out(request):
     striped, _, record = case.reconstruct(("gains",), method="fbp")
     assert "stripes" in names(record)
     clean, left = (case.reconstruct(faults, method="fbp", stripes=False)[0] for faults in ((), ("gains",)))
-    request.applymarker(shortfall("81% of the harm is left"))
+    request.applymarker(
+        shortfall("61% of the harm is left: it lies on a centred tube's wall, which is spared")
+    )
     assert striped - clean < 0.5 * (left - clean)
 
 
-@shortfall("a stripe six bins wide and 0.06 deep is taken for a part of the object")
 def test_a_higher_strength_takes_a_faint_wide_stripe():
     wide = views()
     wide[..., 30:36] += 0.06
@@ -160,7 +159,10 @@ def test_the_preview_gets_what_was_removed(run, monkeypatch):
     )
     run(counted(views()))
     run(counted(views() + stripes))
-    assert shown[0] is None and np.corrcoef(np.diff(shown[1].mean(0)), np.diff(stripes))[0, 1] > 0.7
+    assert (
+        shown[0] == {}
+        and np.corrcoef(np.diff(shown[1]["Removed as rings"].mean(0)), np.diff(stripes))[0, 1] > 0.7
+    )
 
 
 def test_gaps_between_modules_are_filled_across_rows_in_any_slab(run):
@@ -177,10 +179,11 @@ def test_metal_is_named_and_its_trace_filled(run, method):
     metal = [((-8, -7, 0), 3, 2.0), ((9, 6, 0), 3, 2.0)]
     away = voxels([(at, 6, 1) for at, _, _ in metal], (24, SIDE, SIDE)) == 0
     data = counted(views(BODY + metal))
-    assert "--metal auto" in run(data, method=method)[1]
+    unasked, said, _ = run(data, method=method)
+    assert "metal stops" in said and "metal" not in names(run(data, method="fbp", metal="none")[2])
     volume, said, record = run(data, method=method, metal="auto")
     assert error(volume, where=away) < 0.14 and not said and names(record)[-1] == "metal"
-    assert volume[voxels(metal, volume.shape) == 2].min() > 0.5
+    assert volume[voxels(metal, volume.shape) == 2].min() > 0.5 and np.array_equal(unasked, volume)
 
 
 def test_metal_in_a_stack_and_none_where_there_is_none(run, tmp_path):
@@ -275,12 +278,16 @@ def test_odd_but_clean_scans_are_left_alone(run, parts, degrees):
     assert (said, names(record)) == ("", [])
 
 
-def test_a_source_that_faces_an_end_of_the_detector_is_named(run):
+def test_a_source_that_faces_an_end_of_the_detector_is_found(run):
     raised = [(np.add(at, (0, 0, 20)), radius, value) for at, radius, value in BODY]
     data = counted(views(raised, SIDE, source=90.0, rise=20))
     lengths = {"source_origin": 90, "source_detector": 180}
-    assert "--central-row" in run(data, **lengths)[1]
-    assert not run(data, central_row=3.5, **lengths)[1]
+    found, said, record = run(data, **lengths)
+    assert record["geometry"]["central_row"] == pytest.approx(3.5, abs=1.5) and not said
+    given, said, _ = run(data, central_row=3.5, **lengths)
+    assert (
+        distance(found, given) < 0.3 * distance(run(data, central_row=23.5, **lengths)[0], given) and not said
+    )
 
 
 def test_fdk_says_which_slices_of_a_long_object_are_incomplete(run):
@@ -312,7 +319,7 @@ def test_a_table_of_shifts_as_a_file_an_array_or_in_a_record(run, tmp_path):
         for angle, (across, along) in zip(DEGREES, shifts, strict=True)
     ]
     np.save(scan := tmp_path / "s.npy", counted(np.concatenate(moved)))
-    assert "--shifts auto" in run(scan)[1]
+    assert names(run(scan)[2])[-1] == "shifts" and "--shifts auto" in run(scan, shifts="none")[1]
     volume, said, _ = run(scan, shifts=shifts)
     assert error(volume) < 1.15 * error(run(counted(views()))[0]) and not said
     rows = "".join(f"{view};{along!r};{across!r}\r\n" for view, (across, along) in enumerate(shifts.tolist()))

@@ -11,7 +11,6 @@ from ellipsoids import DETECTOR, PITCH, SOURCE, noisy, projections, truth
 from oracles import distance
 
 import imsolve
-from imsolve.ct.survey.hardening import fit_hardening
 from imsolve.ct.tools import sweep
 from imsolve.operators import ParallelBeam
 from imsolve.priors import TV, Box, NonNegative
@@ -398,8 +397,9 @@ def test_the_imperfect_faults(data, tmp_path):
 
 
 @pytest.mark.parametrize("strength", [0.0, 0.3])
-def test_beam_hardening_of_a_head_is_found_from_the_views_masses(strength):
+def test_beam_hardening_of_a_head_is_found(strength):
     scan = Scan(np.zeros((180, 96)), np.deg2rad(np.arange(0, 360, 2)), 2.0, 300, 600)
     b = scan.operator()(0.02 * imsolve.data.head_slice(96))
     hardened = -np.log(noisy(2 * b / (1 + np.sqrt(1 + 4 * strength * b)), FLAT) / FLAT)
-    assert fit_hardening(Scan(hardened, scan.angles, 2.0, 300, 600)) == pytest.approx(strength, abs=0.04)
+    plan = imsolve.plan(Scan(hardened, scan.angles, 2.0, 300, 600), method="fbp", beam_hardening="auto")
+    assert plan.settings.beam_hardening == pytest.approx(strength, abs=0.04)

@@ -138,6 +138,9 @@ OTHER_VALUES = {
     "metal_mask": (1, 2, 3, 4),
     "complete_slices": (1, 2),
     "slabwise": 2,
+    "centre_evidence": [(11, 1)],
+    "column_gains": [0.1] * 24,
+    "plain": True,
     "corners": False,
     "count_warnings": ("a warning",),
     "dtype": "uint16",
@@ -147,7 +150,7 @@ OTHER_VALUES = {
 }
 #: These have tests of their own, or are another way to state one of those above.
 TESTED_ELSEWHERE = {
-    *("method", "slab", "steps", "vectors", "beam", "unit", "values", "axis", "view_axis", "views"),
+    *("spots", "method", "slab", "steps", "vectors", "beam", "unit", "values", "axis", "view_axis", "views"),
     *("angles", "arc", "angle_unit", "detector_offset", "drift", "bad_flats", "bad_darks"),
     *("defects", "metal", "air", "flat_views", "least_beam", "bad_views", "window", "network"),
 }

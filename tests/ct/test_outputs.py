@@ -225,7 +225,7 @@ def test_a_large_scan_is_read_once_and_a_damaged_slab_again(tmp_path, monkeypatc
     imsolve.reconstruct(scan, tmp_path / "x.npy", resume=True, **FBP)
     assert np.array_equal(np.load(tmp_path / "x.npy"), np.load(tmp_path / "whole.npy"))
     # The two slabs; the samples of planning and the preview; and four views for gaps.
-    assert sum(read) <= 80 + 4 + 21 + 8
+    assert sum(read) <= 80 + 4 + 28 + 8
 
 
 @pytest.mark.parametrize("size", ["small", "large"])

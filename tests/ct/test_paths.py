@@ -82,9 +82,10 @@ def test_named_vectors_may_come_in_any_order(cli, helical):
     assert named == plain
 
 
-def test_a_wrong_pitch_is_named(helical):
+def test_a_pitch_of_the_wrong_sign_is_mended_and_one_of_the_wrong_size_is_named(helical):
+    assert imsolve.plan(helical, pitch=-RISE, tv=0.1, **LENGTHS).findings["pitch"][:2] == (RISE, "data")
     with pytest.warns(UserWarning, match="do not fit the geometry.*--pitch"):
-        imsolve.plan(helical, pitch=-RISE, tv=0.1, **LENGTHS)
+        imsolve.plan(helical, pitch=2 * RISE, tv=0.1, **LENGTHS)
 
 
 def test_fdk_of_a_helix_is_refused(cli, helical):

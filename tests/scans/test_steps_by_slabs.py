@@ -37,6 +37,7 @@ STEPS = [
     resampling.Binning(2),
     resampling.ViewStep(3),
     shifts.Shifts(RANDOM.uniform(-1.5, 1.5, (len(DEGREES), 2))),
+    stripes.ColumnGains(tuple(RANDOM.normal(0, 0.01, BINS))),
     stripes.Defects(),
     stripes.Stripes(),
     tilt.Tilt(3),

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...base.arguments import Array
 from ...files.volumes import Grid
+from ..findings import with_error
 from ..quality.drawing import draw_scale_bar, grey_scale, save_figure, shrunk
 from ..store.workspace import Sections
 
@@ -19,6 +20,14 @@ _CELL = 5.4  # Inches for each panel.
 _PICTURE, _BAR, _CURVE = (0.09, 0.11, 0.82, 0.82), (0.09, 0.07, 0.82, 0.025), (0.16, 0.11, 0.78, 0.82)
 
 
+class Centre(NamedTuple):
+    """The centre that was found and its error, in bins; and rows of a centre and the mismatch under it."""
+
+    found: float
+    error: float
+    evidence: Array
+
+
 def write_preview(
     path: Path,
     grid: Grid,
@@ -26,10 +35,11 @@ def write_preview(
     residual: Array | None,
     history: dict[str, Any] | None,
     quantity: str,
-    removed: Any = None,
+    centre: Centre | None = None,
+    changes: dict[str, Array] | None = None,
 ) -> None:
-    """`residual` is the middle slice's projection less its data, if it has a sinogram of its own. `removed`
-    is what was taken out of the middle row's sinogram as rings, if anything was.
+    """`residual` is the middle slice's projection less its data, if it has a sinogram of its own. `changes`
+    has by its title what each correction took out of the middle row's sinogram.
 
     Matplotlib spends most of its time on ticks and on automatic layout, so the figure has few of the first
     and none of the second.
@@ -43,7 +53,9 @@ def write_preview(
             "Middle row": sections.rows,
             "Middle column": sections.columns,
         }
-    count = len(planes) + 1 + (residual is not None) + (removed is not None) + bool(history)
+    sinograms = [] if residual is None else [("Residual", residual, "projected minus measured")]
+    sinograms += [(title, values, "line integral") for title, values in (changes or {}).items()]
+    count = len(planes) + 1 + len(sinograms) + (centre is not None) + bool(history)
     columns = count if count <= 4 else 3
     rows = math.ceil(count / columns)
     figure = Figure(figsize=(_CELL * columns, _CELL * rows))
@@ -85,10 +97,10 @@ def write_preview(
         shown = draw(number, f"{title}: views down, bins across", values, **style)
         draw_bar(number, shown, label, (-reach, reach), (-reach, reach))
 
-    if residual is not None:
-        draw_signed(len(planes) + 1, "Residual", residual, "projected minus measured")
-    if removed is not None:
-        draw_signed(len(planes) + 1 + (residual is not None), "Removed as rings", removed, "line integral")
+    for number, sinogram in enumerate(sinograms, len(planes) + 1):
+        draw_signed(number, *sinogram)
+    if centre is not None:
+        _draw_centre(axes(len(planes) + 1 + len(sinograms), _CURVE), centre)
     if history:
         excess, panel = np.array(history["objective"]) - min(history["objective"]), axes(count - 1, _CURVE)
         panel.plot(np.array(history["passes"])[excess > 0], np.log10(excess[excess > 0]))
@@ -96,6 +108,15 @@ def write_preview(
         panel.set_title("Convergence", y=1)
         panel.set(xlabel="passes", ylabel="log₁₀ of the objective above its least")
     save_figure(figure, path)
+
+
+def _draw_centre(panel: Any, centre: Centre) -> None:
+    panel.plot(*centre.evidence.T, "o-", color="dimgray")
+    panel.axvspan(centre.found - centre.error, centre.found + centre.error, color="tab:red", alpha=0.3)
+    panel.axvline(centre.found, color="tab:red")
+    panel.locator_params(nbins=4)
+    panel.set_title(f"Centre: bin {with_error(centre.found, centre.error)}", y=1)
+    panel.set(xlabel="centre, in bins", ylabel="mismatch of opposite rays")
 
 
 def _draw_histogram(panel: Any, planes: list[Array], quantity: str) -> None:

@@ -5,9 +5,10 @@ from __future__ import annotations
 import json
 import time
 from collections import Counter
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ...base.arguments import Array
 from ...files.destination import Destination
@@ -16,20 +17,29 @@ from ...files.records import Companions
 from ...files.volumes import Layout
 from ...scans.corrected_rays import UNUSABLE, CorrectedRays
 from ...scans.counts import is_attenuation
+from ...scans.geometry.build import rows_as_fans
 from ...scans.source import Source
-from ...scans.steps.base import Block
-from ...scans.steps.pipeline import Window
-from ...scans.steps.resampling import binned
-from ...scans.steps.stripes import Defects, Stripes
+from ...scans.steps.base import Block, Step
+from ...scans.steps.hardening import BeamHardening
+from ...scans.steps.pipeline import Pipeline, Window
+from ...scans.steps.resampling import ViewStep, binned
+from ...scans.steps.shifts import Shifts
+from ...scans.steps.stripes import ColumnGains, Defects, Stripes
 from ..plan import Plan
 from ..quality.measuring import report_lines
+from ..slabs.projections import correcting_steps
 from ..store.image import clipping_warnings, describe_image, storage_lines
 from ..store.record import corrections, make_record
 from ..store.stored_job import StoredJob
 from ..store.workspace import Workspace
-from .preview import write_preview
+from .preview import Centre, write_preview
 
 _PREVIEW_SIDE = 400
+_TITLES: dict[type, str] = {
+    **dict.fromkeys((Defects, ColumnGains, Stripes), "Removed as rings"),
+    Shifts: "Changed by shifts",
+    BeamHardening: "Changed for hardening",
+}
 _FOR_THE_WORKSPACE = (
     "history",
     "digests",
@@ -79,7 +89,16 @@ def write_results(
     record["warnings"] = [*record["warnings"], *clipping_warnings(encoder)]
     history = workspace.report(middle // len(plan.slabs[0])).get("history")
     preview = destination.drafts / f"{out.name}_preview.png"
-    write_preview(preview, grid, sections, residual, history, quantity, _removed_rings(plan, stored))
+    write_preview(
+        preview,
+        grid,
+        sections,
+        residual,
+        history,
+        quantity,
+        _centre(plan),
+        _changes(plan, source, stored.rows),
+    )
     record["seconds"] = time.perf_counter() - began
     return destination.publish(image, record, preview=preview, **drawings)
 
@@ -105,13 +124,33 @@ def _residual(plan: Plan, source: Source, image: Array) -> Array | None:
     return residual if block.weights is None else residual * (binned(block.weights[0, views], factor, 1) > 0)
 
 
-def _removed_rings(plan: Plan, row: Block) -> Array | None:
-    """Return what the plan takes out of one row's sinogram as defects and stripes, if it does so at all."""
-    steps = [step for step in plan.steps if isinstance(step, Defects | Stripes)]
-    cleaned = row = replace(row, geometry=plan.pipeline.geometries[0])
-    for step in steps:
-        cleaned = step.apply(cleaned)
-    return (row.sinogram - cleaned.sinogram)[0] if steps else None
+def _centre(plan: Plan) -> Centre | None:
+    if plan.found.centre_evidence is None:
+        return None
+    spacing, known = plan.metadata.detector_spacing or 1.0, plan.metadata
+    found = (plan.shape[2] - 1) / 2 - (known.detector_offset or 0.0) / spacing
+    return Centre(
+        found, (plan.origins["detector_offset"].error or 0.0) / spacing, np.array(plan.found.centre_evidence)
+    )
+
+
+def _changes(plan: Plan, source: Source, row: range) -> dict[str, Array]:
+    """Return by its title what each kind of correction takes out of one row's sinogram, if it changes that row."""
+    step = max(source.views // _PREVIEW_SIDE, 1)
+    steps = [*correcting_steps(plan, step), *(one for one in plan.steps if isinstance(one, BeamHardening))]
+    changes: dict[str, Array] = {}
+
+    def note(step: Step, before: Block, after: Block) -> None:
+        if (title := _TITLES.get(type(step))) is not None:
+            removed = before.part(row, after.views).sinogram - after.part(row, after.views).sinogram
+            changes[title] = changes.get(title, 0) + removed[0]
+
+    if steps:
+        pipeline = Pipeline(rows_as_fans(plan.pipeline.geometries[0]), [ViewStep(step), *steps])
+        wanted = Window(row, range(pipeline.geometry.views))
+        rows, views = pipeline.windows(wanted)[0]
+        pipeline.apply(source.read(views, rows), wanted, note)
+    return {title: removed for title, removed in changes.items() if removed.any()}
 
 
 def summary_lines(record: dict[str, Any], out: Path, paths: Companions) -> list[str]:

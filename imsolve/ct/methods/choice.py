@@ -47,7 +47,7 @@ def method_for(settings: Settings, found: Found, geometry: Geometry) -> Method:
     iterative = Iterative(
         constraints,
         padding,
-        _prior(settings, found, geometry),
+        _prior(settings, geometry),
         None if weight is None else weight * given(settings.strength, Defaults.strength),
         given(settings.loss, Defaults.loss),
         given(settings.weighted, Defaults.weighted),
@@ -64,10 +64,10 @@ def usual_tolerance(settings: Settings, geometry: Geometry) -> float:
     return max(geometry.usual_tolerance, _DENOISER_TOLERANCE if settings.prior == "bm3d" else 0)
 
 
-def _prior(settings: Settings, found: Found, geometry: Geometry) -> PriorFamily:
+def _prior(settings: Settings, geometry: Geometry) -> PriorFamily:
     prior, direction = settings.prior or Defaults.prior, None
     if settings.directional and prior == "tv":
         start, arc = covered_arc(geometry.angles)
         direction = start + arc / 2, min(max((arc / math.pi) ** 2, _LEAST_SHARE), 1.0)
     axes = 3 if settings.tv_3d and prior in ("tv", "huber") else geometry.spatial_axes
-    return PriorFamily(prior, axes, found.typical_value or 1.0, direction)
+    return PriorFamily(prior, axes, settings.typical_value or 1.0, direction)

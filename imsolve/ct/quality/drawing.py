@@ -17,6 +17,7 @@ from ...files.volumes import window
 from ...scans.steps.resampling import binned
 
 _KNEE_SHADE = 0.7  # The bulk of an object gets at least this much of the way from black to white.
+_METAL = 5  # Metal is at least so many times as dense as the bulk. Bone in water is not.
 _FAINTEST_OBJECT = 0.01  # This share of the highest values tells the object from air, if noise does not.
 
 
@@ -42,7 +43,7 @@ def grey_scale(images: Iterable[Array]) -> GreyScale:
     # Noise reaches as far above the air's zero as it does below.
     inside = values[values > max(-low, _FAINTEST_OBJECT * high)]
     knee = 2 * float(np.median(inside)) if inside.size else high
-    if low < knee < low + _KNEE_SHADE * (high - low):
+    if low < knee < low + _KNEE_SHADE * (high - low) and high > _METAL * knee / 2:
         return GreyScale((low, knee, high), (0.0, _KNEE_SHADE, 1.0))
     return GreyScale((low, high), (0.0, 1.0))
 

@@ -15,7 +15,7 @@ from ...scans.steps.filling import Filling, RowGaps
 from ...scans.steps.pipeline import Pipeline, Window
 from ...scans.steps.resampling import Binning, ViewStep, binned
 from ...scans.steps.shifts import Shifts
-from ...scans.steps.stripes import Defects, Stripes
+from ...scans.steps.stripes import ColumnGains, Defects, Stripes
 from ...scans.steps.zingers import Zingers
 from ..plan import Plan
 
@@ -25,7 +25,7 @@ SPREAD_ROWS = 5  # This number of rows stands for the whole scan.
 def correcting_steps(plan: Plan, view_step: int = 1) -> list[Step]:
     """Return the plan's steps that mend single rays or move whole views, for every `view_step`-th view."""
     steps: list[Step] = [
-        step for step in plan.steps if isinstance(step, Defects | Filling | Stripes | RowGaps)
+        step for step in plan.steps if isinstance(step, Defects | Filling | ColumnGains | Stripes | RowGaps)
     ]
     if plan.found.view_shifts is not None:
         steps.append(Shifts(np.array(plan.found.view_shifts)[::view_step]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from typing import TYPE_CHECKING, NamedTuple
 
 from ...base.arguments import Array
@@ -14,6 +15,8 @@ from .sizing import slab_memory
 
 if TYPE_CHECKING:
     from ...operators import Operator
+
+_ROUGH_PASSES = 20
 
 
 class Sample(NamedTuple):
@@ -31,6 +34,22 @@ def read_sample(plan: Plan, source: Source, footprints: list[Footprint], device:
         for footprint in footprints
     ]
     return Sample(plan.geometry.operator(plan.grid, footprints[0], device), *joined(parts))
+
+
+def rough_image(sample: Sample, non_negative: bool) -> Array:
+    """Return a few passes' fit to the sample, with no prior, and with all usable rays weighted alike."""
+    from ...core.problem import Problem
+    from ...priors import NonNegative
+    from ...run.driver import Run
+    from ...solving import finish
+
+    operator, data, weights = sample
+    is_usable = None if weights is None or weights.all() else (weights > 0).astype("float32")
+    priors = [NonNegative()] if non_negative else []
+    problem = Problem(operator, data, priors, is_usable, crop=(slice(None),) * len(operator.in_shape))
+    return finish(
+        Run(problem, time.perf_counter(), epochs=_ROUGH_PASSES, tol=0, record_every=0), None, False
+    ).x
 
 
 def sample_footprints(plan: Plan, stored_rows: list[int]) -> list[Footprint]:

@@ -48,6 +48,8 @@ def corrections(plan: Plan, masked: Mapping[str, int]) -> list[dict[str, Any]]:
     made: list[tuple[str, dict[str, Any] | None]] = [
         (name, {"count": len(bad)}) for name, bad in frames.items() if bad
     ]
+    if known.spots:
+        made.append(("spots", {}))
     if known.flat_views:
         made.append(("flats_in_time", {"times": len(set(known.flat_views))}))
     if known.drift:

@@ -17,10 +17,15 @@ from ...base.arguments import Array
 from ...scans.geometry.base import Geometry
 from ...scans.steps.resampling import binned
 from ...scans.steps.shifts import moved_back
+from .image_fit import ImageFit
 
 _COARSEST = 20  # No level has fewer bins.
 _LEAST_ROWS = 6  # With fewer, shifts along the axis are not looked for.
 _FIRST_ITERATIONS, _LATER_ITERATIONS = 80, 40
+_PROOF, _LEAST_JITTER = (
+    4,
+    0.08,
+)  # Jitter must exceed so many standard errors, and this share of a coarse pixel.
 _BLUR = 0.8  # This blur, in pixels, keeps interpolated noise from favouring half pixels.
 
 
@@ -34,7 +39,7 @@ def halved(stack: Array, geometry: Geometry, factor: int) -> tuple[Array, Geomet
     return binned(binned(stack, factor, 2), row_factor, 0), coarse
 
 
-def find_shifts(stack: Array, geometry: Geometry, field: float) -> Array:
+def find_shifts(stack: Array, geometry: Geometry, field: float, moves_along: bool) -> Array:
     """Return the (bins, rows) by which each view of (rows, views, bins) lies towards higher numbers.
 
     The object lies within a width of `field` detectors. Moving the whole object would explain some shifts
@@ -47,22 +52,46 @@ def find_shifts(stack: Array, geometry: Geometry, field: float) -> Array:
         values, coarse = halved(stack, geometry, 2**level)
         pixel = np.array([coarse.detector_spacing, coarse.row_spacing])
         iterations = _FIRST_ITERATIONS if level == halvings else _LATER_ITERATIONS
-        lengths = _aligned(values, coarse, field, lengths / pixel, iterations) * pixel
+        lengths = _aligned(values, coarse, field, lengths / pixel, iterations, moves_along) * pixel
     return lengths / (geometry.detector_spacing, geometry.row_spacing)
 
 
-def shifts_that_explain(residual: Array, model: Array, weights: Array) -> tuple[Array, Array]:
-    """Return for each view the shift d that minimises ‖d · ∇model − residual‖², and d · ∇model.
+def _shifts_that_explain(residual: Array, model: Array, weights: Array, moves_along: bool) -> Array:
+    """Return for each view the shift d that minimises ‖d · ∇model − residual‖².
 
     Where the model has no edges in a direction, the shift in that direction is zero.
     """
-    along = np.gradient(model, axis=0) if len(model) >= _LEAST_ROWS else np.zeros_like(model)
+    along = np.gradient(model, axis=0) if moves_along else np.zeros_like(model)
     slopes = np.stack([np.gradient(model, axis=2), along])
     normal = np.einsum("irvb,jrvb->vij", slopes * weights, slopes).astype(float)
     damping = 0.01 * np.trace(normal, axis1=1, axis2=2).mean() + 1e-30
     right = np.einsum("irvb,rvb->vi", slopes, residual * weights)
-    shifts = np.linalg.solve(normal + damping * np.eye(2), right[..., None])[..., 0]
-    return shifts, np.einsum("irvb,vi->rvb", slopes, shifts.astype(np.float32))
+    return np.linalg.solve(normal + damping * np.eye(2), right[..., None])[..., 0]
+
+
+def jitter_of(fit: ImageFit) -> Array:
+    """Return the root mean square of the shifts that a fit's residual proves, in the scan's bins and rows.
+
+    Each half of the shadow is fitted alone. A shift moves both alike, and noise or a rough image does not.
+    """
+    residual, model = (
+        scipy.ndimage.gaussian_filter1d(part, _BLUR, mode="nearest") for part in (fit.residual, fit.model)
+    )
+    residual -= residual.mean(1, keepdims=True) + residual.mean(2, keepdims=True)
+    edges = np.cumsum(np.sum(np.gradient(model, axis=2) ** 2, axis=0), axis=1)
+    is_left = edges < edges[:, -1:] / 2
+    halves = (
+        _shifts_that_explain(residual, model, fit.scan.usable * side, len(model) > 3)
+        for side in (is_left, ~is_left)
+    )
+    # What changes slowly is a creep, or else the model's own error.
+    left, right = (np.diff(shifts, axis=0) / math.sqrt(2) for shifts in halves)
+    shared, errors = (
+        np.mean(left * right, axis=0),
+        np.std(left, axis=0) * np.std(right, axis=0) * math.sqrt(1.5 / len(left)),
+    )
+    is_proved = shared > np.maximum(_PROOF * errors, _LEAST_JITTER**2)
+    return np.sqrt(shared * is_proved) * fit.scan.binning[::-1]
 
 
 def without_translation(shifts: Array, geometry: Geometry) -> Array:
@@ -74,7 +103,9 @@ def without_translation(shifts: Array, geometry: Geometry) -> Array:
     return shifts - (moves @ fit[:3]).reshape(-1, 2)
 
 
-def _aligned(stack: Array, geometry: Geometry, field: float, shifts: Array, iterations: int) -> Array:
+def _aligned(
+    stack: Array, geometry: Geometry, field: float, shifts: Array, iterations: int, moves_along: bool
+) -> Array:
     side = math.ceil(field * geometry.bins)
     if geometry.source_origin is not None:  # The grid's corners must stay clear of the source.
         side = min(side, math.floor(1.35 * geometry.source_origin / geometry.pixel_size))
@@ -102,8 +133,14 @@ def _aligned(stack: Array, geometry: Geometry, field: float, shifts: Array, iter
         residual = (model - moved_back(stack, guess)) * is_measured
         newer = np.maximum(ahead - per_voxel * spread_back(per_ray * residual), 0)
         change = 0 * guess
+        # A level or a dome that the image has yet to take up would draw the views along its slope.
+        edges = residual - scipy.ndimage.uniform_filter1d(
+            residual, max(geometry.bins // 6, 5), mode="nearest"
+        )
         if iteration >= 8:  # Before that, the image has no edges to match.
-            change = shifts_that_explain(residual, model, is_measured)[0].clip(-0.5, 0.5)
+            change = _shifts_that_explain(
+                edges, model, is_measured, moves_along and len(model) >= _LEAST_ROWS
+            ).clip(-0.5, 0.5)
         better = without_translation((guess + 0.7 * change).clip(-most, most), geometry)
         momentum = iteration / (iteration + 3)
         ahead, guess = newer + momentum * (newer - image), better + min(momentum, 0.7) * (better - shifts)

@@ -1,4 +1,4 @@
-"""Beam hardening from the data, for a scan of half a turn or more."""
+"""Beam hardening, as the C for which b + C b² is a true line integral."""
 
 from __future__ import annotations
 
@@ -8,80 +8,81 @@ from dataclasses import replace
 import numpy as np
 import scipy.ndimage
 
-from ...scans.estimators.air import is_in_clear_air
-from ...scans.estimators.centre import as_parallel
-from ...scans.scan import Scan
-from .extent import padded
+from ...base.arguments import Array
+from .image_fit import Estimate, ImageFit, least_squares
 
-_BINS, _SMOOTHING = 128, 1.0
-_LEAST_VIEWS, _LARGEST_ERROR = 12, 0.04
-_LARGEST = 1.0  # Of c · b, at the largest b.
+_EVEN = 0.04  # An image is even where it changes by under this share of its height in a pixel.
+_LEAST = 0.05  # A correction of under this share of the deepest shadow is within the estimate's own bias.
+_ROUNDS, _OVERSHOOT = 3, 1.5
 
 
-def fit_hardening(scan: Scan) -> float:
-    """The c of b + c b², for one slice: from the views' masses, or from cupping if the object is too round
-    for that, or truncated.
+class Hardening:
+    """The `change` of a fit's data is a small multiple of b² − αb. The α keeps the edges' height, on average."""
+
+    def __init__(self, fit: ImageFit) -> None:
+        self._fit, model = fit, fit.model
+        slopes = np.gradient(model, axis=2) ** 2
+        self._alpha = 2 * float(np.sum(model * slopes) / max(np.sum(slopes), 1e-30))
+        self.unit = _LEAST / max(float(np.percentile(model, 99)), 1e-15)
+        self.change = self.unit * model * (model - self._alpha)
+
+    def strength(self, units: Estimate) -> Estimate:
+        """Return the C for which b + C b² is a multiple of b plus so many units of the change."""
+        scale = max(1 - units.value * self.unit * self._alpha, 0.25)
+        return Estimate(units.value * self.unit / scale, units.error * self.unit / scale**2)
+
+    def by_evenness(self) -> Estimate:
+        """Return the units that leave the image's even parts level (Kachelrieß, Sourbelle and Kalender, 2006).
+
+        The residual hardly shows cupping, since a cupped image explains it.
+        """
+
+        def slopes(images: Array) -> Array:
+            return np.array(np.gradient(scipy.ndimage.gaussian_filter(images, (0, 0.7, 0.7)), axis=(1, 2)))
+
+        fit, operator = self._fit, self._fit.scan.operator()
+        steepest = scipy.ndimage.maximum_filter(np.hypot(*slopes(fit.image)), (1, 3, 3))
+        is_even = (steepest < _EVEN * np.percentile(fit.image, 99)) & fit.field
+        # Back projection is linear, so neither TV nor x ≥ 0 biases these.
+        own, added = (slopes(operator.fbp(part, "shepp-logan")) for part in (fit.scan.data, self.change))
+        # Only the change's slow part is compared, since the rest shares the image's own texture.
+        slow = scipy.ndimage.gaussian_filter(added * is_even, (0, 0, 2, 2)) * is_even
+        if not np.sum(slow * added) > 0:
+            return Estimate(0.0, math.inf)
+        return _one_term(np.concatenate(own), np.concatenate(added), np.concatenate(slow))
+
+    def by_residual(self) -> Estimate:
+        """Return the units that leave the least residual."""
+        response = self._fit.whitened(self._fit.responses(self.change[None])[0])
+        return _one_term(self._fit.whitened(self._fit.residual), response, response)
+
+
+def _one_term(residual: Array, response: Array, instrument: Array) -> Estimate:
+    step, covariance = least_squares(residual, response[None], instrument[None])
+    return Estimate(float(step[0]), math.sqrt(covariance[0, 0]))
+
+
+def fit_hardening(fit: ImageFit, proof: float) -> Estimate | None:
+    """Return C, or None unless it is larger than its own bias, and than `proof` times its standard error.
+
+    A real object may be denser at its rim, so for a proof the residual must show the hardening too. With a `proof`
+    of zero, there is always a result.
     """
-    found = _from_masses(scan)
-    return float(
-        np.clip(
-            _from_cupping(padded(scan)) if found is None else found,
-            0,
-            _LARGEST / max(scan.sinogram.max(), 1e-9),
-        )
-    )
-
-
-def _from_masses(scan: Scan) -> float | None:
-    """Each parallel view of true line integrals has the same sum. Hardening lowers those along the object."""
-    if not is_in_clear_air(scan.sinogram):
+    first = Hardening(fit)
+    even = first.by_evenness()
+    if proof and even.value + 2 * even.error < 1:
         return None
-    order = np.argsort(scan.angles)
-    ordered = replace(scan, sinogram=scan.sinogram[order], angles=scan.angles[order], weights=None)
-    b = as_parallel(ordered, scan.detector_offset or 0.0).sinogram.astype(np.float64)
-    if len(b) < _LEAST_VIEWS:
+    consistent = first.by_residual()
+    is_even_better = even.error < 2 * consistent.error or consistent.value < 0 < even.value - 2 * even.error
+    units = even if is_even_better else consistent
+    # Without even parts, the residual alone must be far surer, since the grid's own errors are in it.
+    needed = proof * (0.5 if is_even_better else 3)
+    if proof and (units.value < max(1, proof * units.error) or consistent.value < needed * consistent.error):
         return None
-    masses, squares = (sums - sums.mean() for sums in (b.sum(1), (b * b).sum(1)))
-    # Noise is in both sums, and would bias a plain fit. The neighbouring views' is not.
-    neighbours = np.convolve(squares, [0.5, 0, 0.5], "same")
-    if not (lever := neighbours @ squares) > 0:
-        return None
-    strength = -(neighbours @ masses) / lever
-    # Errors are shared by neighbouring views, so few of them count.
-    error = np.linalg.norm(masses + strength * squares) / math.sqrt(lever * _LEAST_VIEWS)
-    return float(strength) if error * b.max() < _LARGEST_ERROR else None
-
-
-def _from_cupping(scan: Scan) -> float:
-    """The c for which the image of b + c b² is flattest within its even regions (Kachelrieß et al., 2006).
-
-    FBP is linear, so that image is f₁ + c f₂. Edges and noise are in both, so only slow changes are fitted.
-    """
-    scan = scan.binned(math.ceil(scan.bins / _BINS))
-    b = scan.sinogram.reshape(-1, *scan.sinogram.shape[-2:])
-    first, second = (
-        scipy.ndimage.gaussian_filter(scan.operator().fbp(values, "hann"), (0, _SMOOTHING, _SMOOTHING))
-        for values in (b, b * b)
-    )
-    level = np.percentile(first, 99)
-    is_object = first > 0.15 * level
-    slopes = np.hypot(*np.gradient(first, axis=(1, 2)))
-    is_even = is_object & (slopes < max(3 * np.median(slopes[is_object]), 0.005 * level))
-    plane = np.ones((1, 3, 3), bool)
-    labels, count = scipy.ndimage.label(
-        scipy.ndimage.binary_erosion(is_even, plane, 2), np.pad(plane, ((1, 1), (0, 0), (0, 0)))
-    )
-    if not count:
-        return 0.0
-
-    def within_regions(image: np.ndarray) -> np.ndarray:
-        means = scipy.ndimage.mean(image, labels, np.arange(count + 1))
-        return (image - means[labels])[labels > 0]
-
-    # What f₂ has beyond a multiple of f₁ is the shape of cupping, free of the object's own texture and noise.
-    one, two = within_regions(first), within_regions(second)
-    cupping = within_regions(
-        scipy.ndimage.gaussian_filter(second / np.maximum(first, 0.15 * level), (0, _SMOOTHING, _SMOOTHING))
-        * scipy.ndimage.mean(first, labels, np.arange(count + 1))[labels]
-    )
-    return float(-(one @ cupping) / ((two @ cupping) or math.inf))
+    strength, error = first.strength(units)
+    for _ in range(0 if is_even_better else _ROUNDS):  # The residual's steps fall short.
+        data = fit.scan.data
+        later = Hardening(fit.again(replace(fit.scan, data=data + np.float32(strength) * data**2)))
+        more, error = later.strength(later.by_residual())
+        strength += _OVERSHOOT * more * (1 + strength * float(np.percentile(data, 90)))
+    return Estimate(max(strength, 0.0), error)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...base.limits import MEMORY_LIMIT, library_bytes
 from ...scans.angles import covered_arc
+from ...scans.metadata import ScanMetadata
 from ...scans.source import Source, open_source
 from ..findings import Finding
 from ..methods.choice import usual_tolerance
@@ -22,6 +23,15 @@ from .notebook import Notebook
 
 _LIMITED_ARC = np.deg2rad(140)
 _LEAST_LEARNED_VIEWS, _MOST_BINS_PER_VIEW, _LEAST_LEARNED_ARC = 64, 4, np.deg2rad(170)
+_PLAIN = (
+    ScanMetadata(detector_offset=0.0),
+    ScanMetadata(tilt=0.0),
+    ScanMetadata(sense="stated"),
+    ScanMetadata(air="ignore"),
+    Settings(zingers=False),
+    Settings(shifts="none"),
+    Settings(non_negative=True),
+)
 
 
 def open_request(request: Request) -> contextlib.AbstractContextManager[Source]:
@@ -88,13 +98,17 @@ def _check_learnable(plan: Plan) -> None:
 def _with_defaults(plan: Plan, asked: Settings, source: Source) -> Plan:
     """Return the plan with the defaults that depend on the scan's headers, or on other settings."""
     notebook, settings, method = Notebook(plan), plan.settings, plan.method
+    if settings.plain:
+        for default in _PLAIN:
+            if not default.stated().keys() & notebook.plan.values.keys():
+                notebook.add(default, origin="default")
     # With no flat field, each bin's own gain is still in the data.
     lacks_gains = (
         plan.metadata.values == "counts"
         and not source.has_flat_field
         and plan.metadata.air_columns is not None
     )
-    if lacks_gains or asked.stripe_strength is not None:
+    if (lacks_gains and not settings.plain) or asked.stripe_strength is not None:
         notebook.assume(Settings(stripes=True))
     is_limited = covered_arc(plan.geometry.angles)[1] < _LIMITED_ARC
     is_planar_tv = isinstance(method, Iterative) and method.prior.choice == "tv" and method.prior.axes == 2

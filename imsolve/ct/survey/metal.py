@@ -16,8 +16,8 @@ from ..findings import Found
 from ..methods.base import Task
 from ..plan import Plan
 from ..settings import Settings
-from ..slabs.sample import read_sample
-from .fit_check import coarsened, rough_image
+from ..slabs.sample import read_sample, rough_image
+from .coarse import coarsened
 from .notebook import Notebook
 
 _MOST_BINS, _MOST_VIEWS = 192, 240
@@ -26,6 +26,7 @@ _OF_PEAK = 0.25  # Above this share of the densest voxel lies metal, and below i
 
 
 def estimate_metal(notebook: Notebook, plan: Plan, source: Source) -> None:
+    """Enter the metal's mask, if anything is far denser than the body round it."""
     coarse = coarsened(plan, _MOST_BINS, _MOST_VIEWS)
     settings = replace(coarse.settings, support=None, upper=None)
     coarse = replace(coarse, settings=settings, found=replace(coarse.found, disc=None, padding=None))
@@ -49,11 +50,16 @@ def estimate_metal(notebook: Notebook, plan: Plan, source: Source) -> None:
         )
         return
     mask = volume > max(_OF_PEAK * peak, _LEAST_RATIO / 2 * body)
+    labels = scipy.ndimage.label(mask)[0]  # Where streaks cross, they may just pass for metal.
+    mask &= np.isin(labels, labels[volume > 1.6 * _OF_PEAK * peak])
     holding = np.flatnonzero(mask.any((1, 2)))
     kept = slice(holding[0], holding[-1] + 1)
     metal = Metal.of(mask[kept], coarse.grid, footprint.slices[kept], float(np.median(volume[mask])))
-    notebook.add(
-        Found(metal_mask=dataclasses.astuple(metal)),
+    told = (
         f"found metal in {mask.mean():.2%} of the volume. Its trace was filled, and its voxels were set to "
-        f"{metal.attenuation:.3g} per {plan.geometry.unit}, which is no measurement of it",
+        f"{metal.attenuation:.3g} per {plan.geometry.unit}, which is no measurement of it (override with --metal none)"
+    )
+    lost = "metal stops some of the rays, so detail beside it and between its parts is lost"
+    notebook.add(
+        Found(metal_mask=dataclasses.astuple(metal)), told, warning=None if plan.settings.metal else lost
     )

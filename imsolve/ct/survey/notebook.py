@@ -12,19 +12,22 @@ from ..plan import Plan, Values
 class Notebook:
     """Each new value enters the `plan` with its origin. Its evidence is printed, and its warning is raised.
 
-    A trial notebook says nothing, and only keeps its entries for `adopt`.
+    A trial notebook says nothing.
     """
 
     def __init__(self, plan: Plan, *, is_trial: bool = False) -> None:
         self.plan = plan
         self._is_trial = is_trial
-        self._entries: list[tuple[Values, str, Origin, str | None]] = []
 
     def add(
-        self, values: Values, evidence: str = "", origin: Origin = "data", warning: str | None = None
+        self,
+        values: Values,
+        evidence: str = "",
+        origin: Origin = "data",
+        warning: str | None = None,
+        error: float | None = None,
     ) -> None:
-        self.plan = self.plan.updated(values, origin, evidence, warning)
-        self._entries.append((values, evidence, origin, warning))
+        self.plan = self.plan.updated(values, origin, evidence, warning, error)
         if evidence and not self._is_trial:
             tell(evidence)
         if warning and not self._is_trial:
@@ -40,7 +43,3 @@ class Notebook:
         """Say, and enter under this key of the record, that a search found nothing."""
         self.plan = replace(self.plan, origins={**self.plan.origins, key: Finding(None, "data", evidence)})
         tell(evidence)
-
-    def adopt(self, trial: Notebook) -> None:
-        for entry in trial._entries:
-            self.add(*entry)

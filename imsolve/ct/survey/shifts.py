@@ -24,8 +24,9 @@ from .alignment import find_shifts, halved, without_translation
 from .extent import cut_rows
 from .notebook import Notebook
 
-_MOST_WORK = 6e8  # Voxels times views, on the finest grid of an alignment.
-_MOST_BINS = 512
+_MOST_WORK = 2.5e8  # Voxels times views, on the finest grid of an alignment.
+_MOST_BINS, _MOST_ROWS = 512, 32
+_CHEAP_ROWS = 4  # Fewer rows take no less time.
 _VIEWS_TO_CHECK, _WORK_TO_CHECK = 90, 5e7  # These suffice to check a scanner's table.
 _LEAST_SHIFT = 0.2  # A scanner's table of smaller shifts, in pixels, changes nothing that shows.
 
@@ -50,12 +51,23 @@ def _sizes(shifts: Array) -> str:
     return f"{across:.2f} pixels across the axis and {along:.2f} along it (root mean square)"
 
 
-def estimate_shifts(notebook: Notebook, plan: Plan, source: Source) -> None:
-    """Align the views anew."""
-    shifts = _aligned(plan, source, range(source.views), _MOST_WORK)[0]
-    notebook.add(
-        Found(view_shifts=np.round(shifts, 3).tolist()), f"found the views shifted by {_sizes(shifts)}"
-    )
+def aligned_shifts(plan: Plan, source: Source, row: int, moves_along: bool) -> Array:
+    """Align the views anew, on the rows round this one."""
+    return np.round(_aligned(plan, source, range(source.views), _MOST_WORK, row, moves_along)[0], 3)
+
+
+def slow_rise(plan: Plan, source: Source, row: int) -> Array | None:
+    """Return shifts that undo a smooth motion along the axis, or None if an alignment shows too little of it."""
+    views = range(0, source.views, math.ceil(source.views / _VIEWS_TO_CHECK))
+    along = _aligned(plan, source, views, _WORK_TO_CHECK, row)[0][:, 1]
+    rise = np.polynomial.Polynomial.fit(views, along, 3)(np.arange(source.views))
+    is_clear = np.std(rise) > max(_LEAST_SHIFT, 2 * np.std(along - rise[views]))
+    return np.round(np.column_stack([0 * rise, rise]), 3) if is_clear else None
+
+
+def enter_shifts(notebook: Notebook, shifts: Array) -> None:
+    told = f"found the views shifted by {_sizes(shifts)} (override with --shifts none)"
+    notebook.add(Found(view_shifts=shifts.tolist()), told)
 
 
 def check_scanners_shifts(notebook: Notebook, plan: Plan, source: Source) -> None:
@@ -69,7 +81,7 @@ def check_scanners_shifts(notebook: Notebook, plan: Plan, source: Source) -> Non
         return
     table = table - table.mean(0)
     views = range(0, source.views, math.ceil(source.views / _VIEWS_TO_CHECK))
-    found, geometry = _aligned(plan, source, views, _WORK_TO_CHECK)
+    found, geometry = _aligned(plan, source, views, _WORK_TO_CHECK, source.rows // 2)
     pixels = np.array([plan.metadata.detector_spacing or 1, source.geometry.row_spacing])
     pixels = pixels / (geometry.detector_spacing, geometry.row_spacing)
     signs = []
@@ -88,16 +100,28 @@ def check_scanners_shifts(notebook: Notebook, plan: Plan, source: Source) -> Non
         notebook.found_none("view_shifts", "the views do not show the scanner's shifts, so none were applied")
 
 
-def _aligned(plan: Plan, source: Source, views: range, most_work: float) -> tuple[Array, Geometry]:
+def _aligned(
+    plan: Plan, source: Source, views: range, most_work: float, row: int, moves_along: bool = True
+) -> tuple[Array, Geometry]:
     """Return the shifts of these views in the detector's pixels, and the geometry that they were found in."""
     geometry = geometry_of(plan.metadata, source.rows, source.bins).with_views(as_slice(views))
-    rows, bins = geometry.rows, geometry.bins
-    factor = math.ceil(max((len(views) * rows * bins**2 / most_work) ** (1 / 3), bins / _MOST_BINS))
+    bins, height = geometry.bins, geometry.rows
+    factor, width = math.ceil(bins / _MOST_BINS), 2 * max(geometry.centre, bins - geometry.centre)
+    # On a circle, a band of rows shows the shifts as well as all do.
+    while True:
+        rows = min(height, _MOST_ROWS * factor) if geometry.is_circular else height
+        if len(views) * max(rows / factor, _CHEAP_ROWS) * (width / factor) ** 2 <= most_work:
+            break
+        factor += 1
+    middle = row if geometry.has_independent_rows else geometry.central_row
+    first = min(max(round(middle - rows / 2), 0), height - rows)
+    geometry = geometry.with_rows(range(first, first + rows))
     factor = factor if geometry.has_independent_rows else min(factor, rows)
     coarse = halved(np.empty((rows, 0, bins)), geometry, factor)[1]
     row_factor = round(coarse.row_spacing / geometry.row_spacing)
     unshifted = replace(plan, found=replace(plan.found, view_shifts=None))
-    stack = read_projections(unshifted, source, range(coarse.rows * row_factor), views, factor, row_factor)
+    band = range(first, first + coarse.rows * row_factor)
+    stack = read_projections(unshifted, source, band, views, factor, row_factor)
     stack = stack.swapaxes(0, 1)
     tilt = plan.tilt
     if tilt:
@@ -105,7 +129,7 @@ def _aligned(plan: Plan, source: Source, views: range, most_work: float) -> tupl
         stack = Pipeline(coarse, [Tilt(tilt)]).apply(Block.whole(stack, None, coarse)).sinogram
     field = 2 * max(coarse.centre + 0.5, coarse.bins - 0.5 - coarse.centre) / coarse.bins
     field *= 1.5 if cut_rows(stack_of(stack, coarse)) else 1
-    lengths = find_shifts(stack, coarse, field) * (coarse.detector_spacing, coarse.row_spacing)
+    lengths = find_shifts(stack, coarse, field, moves_along) * (coarse.detector_spacing, coarse.row_spacing)
     sin, cos = math.sin(math.radians(tilt)), math.cos(math.radians(tilt))
     on_detector = lengths @ np.array([[cos, -sin], [sin, cos]])
     return on_detector / (geometry.detector_spacing, geometry.row_spacing), coarse

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,9 +9,11 @@ import scipy.ndimage
 
 from ...base.arguments import Array
 from ...base.limits import LIBRARY_BYTES, library_bytes
+from ...base.noise import noise_of
 from ...base.notices import tell, warn
 from ...core.problem import Problem
-from ...scans.calibration import calibrated
+from ...scans.calibration import calibrated, starved_warning
+from ...scans.counts import filled
 from ...scans.geometry.build import describe_stored_offset
 from ...scans.metadata import ScanMetadata
 from ...scans.scan import Scan, stack_of
@@ -27,39 +28,47 @@ from ..quality.measuring import lost_features_warning
 from ..request import Request
 from ..settings import Settings, number_in
 from ..slabs.projections import SPREAD_ROWS, read_spread_rows
-from ..slabs.sample import Sample, read_sample, sample_footprints
+from ..slabs.sample import Sample, read_sample, rough_image, sample_footprints
 from ..slabs.sizing import Resources, choose_slab_size, choose_slabwise
-from .axis import estimate_axis, rough_axis
-from .detector import estimate_detector
-from .fit_check import central_row_warning, coarse_misfit, misfit_warning, rough_image
+from .axis import enter_axis, estimate_axis
+from .coarse import starved_rays
 from .metal import estimate_metal
 from .networks import fit_networks
 from .notebook import Notebook
-from .shifts import check_scanners_shifts, estimate_shifts, take_stated_shifts
-from .support import estimate_field, estimate_field_of_path, estimate_material, name_incomplete_slices
+from .scanner import ScannerSurvey
+from .shifts import take_stated_shifts
+from .support import (
+    cone_warning,
+    estimate_field,
+    estimate_field_of_path,
+    estimate_material,
+    name_incomplete_slices,
+)
 from .unused_options import unused_option_warnings
 
 _SPREAD_ROWS_FOR_DISC, _FULLEST_ROWS = 25, 2
+_BIAS = 0.005  # Least squares may read low by this share of the shadow.
 _LEAST_SIDE_WITHOUT_CORNERS = 512  # They take a fifth of FDK's time, which is nothing in a smaller volume.
 
 
 def make_plan(request: Request, draft: Plan, source: Source, resources: Resources) -> tuple[Plan, Source]:
     """Return the plan with nothing left open, and the scan as it reads it. `source` must know its values."""
     notebook, progress = Notebook(draft), request.progress
-    if not request.reused:
-        source = calibrated(source, names_starved_rays=draft.settings.metal is None)
+    if not (request.reused or draft.settings.plain):
+        source = calibrated(source)
         notebook.add(Found(count_warnings=source.doubts))
     known = draft.metadata.stated()
     measured = {
         key: value
         for key, value in source.metadata.stated().items()
-        if known.get(key) != value and key not in request.reused
+        if known.get(key) != value and key not in (*request.reused, "drift")
     }
     notebook.add(ScanMetadata.among(measured))
     _warn(*(finding.warning for finding in draft.origins.values()), *notebook.plan.found.count_warnings or ())
     if isinstance(draft.method, Iterative) and draft.method.loss == "poisson" and not source.has_weights:
         raise ValueError(f"{source.path} holds line integrals, but the Poisson loss needs counts")
-    rows = _survey(notebook, source, is_new=not request.reused)
+    source = _survey_scanner(notebook, source, is_new=not request.reused)
+    rows = _survey_object(notebook, source, is_new=not request.reused)
     _cut_into_slabs(notebook, source, resources, request.settings.slab)
     plan = notebook.plan
     if plan.method.is_analytic:
@@ -71,8 +80,6 @@ def make_plan(request: Request, draft: Plan, source: Source, resources: Resource
             f"its libraries take about {LIBRARY_BYTES / 1e9:g} GB"
         )
     _warn(*unused_option_warnings(request.newly_stated, plan, source))
-    misfit = coarse_misfit(plan, source, rows)
-    _warn(central_row_warning(misfit, plan, source) or misfit_warning(misfit, plan))
     if isinstance(plan.method, Iterative):
         _choose_weight(notebook, source, rows, resources, progress)
     elif isinstance(plan.method, Learned) and plan.method.networks is None:
@@ -88,34 +95,48 @@ def _warn(*messages: str | None) -> None:
         warn(message, stacklevel=3)
 
 
-def _survey(notebook: Notebook, source: Source, is_new: bool) -> list[int]:
-    """Find the axis and all that is open of the object. Return some of the file's rows, the fullest first.
+def _survey_scanner(notebook: Notebook, source: Source, is_new: bool) -> Source:
+    """Find the axis, and return the scan as it is read from now on. The slices that were asked for play no part.
 
     A plan that `is_new` also looks for faults. One that is repeated has the corrections that it had.
     """
     take_stated_shifts(notebook, source)
     plan = notebook.plan
     stored = plan.pipeline.geometries[0]
-    among = stored.rows_to_survey(plan.slices)
-    count = _SPREAD_ROWS_FOR_DISC if plan.settings.support == "disc" else SPREAD_ROWS
-    rows, sinograms = read_spread_rows(plan, source, among, count)
     tell(str(stored))
     if plan.metadata.detector_offset is not None and plan.metadata.vectors is None:
         tell(describe_stored_offset(stored, plan.metadata))
-    for note in source.notes:
-        tell(note)
-    _warn(*source.warnings(sinograms[:_FULLEST_ROWS]))
     if not 0 <= stored.centre <= stored.bins - 1:
         _warn(
             f"the centre is at bin {stored.centre:g}, off the detector, so no ray crosses the image's middle"
         )
+    notebook.plan = replace(plan, settings=replace(plan.settings, slices=None))
+    survey = ScannerSurvey(notebook, source)
+    _warn(*source.warnings(survey.sinograms[:_FULLEST_ROWS]))
     if is_new:
-        rows, sinograms = _find_axis_and_faults(notebook, source, rows, sinograms, among, count)
+        survey.run()
     else:
-        estimate_axis(notebook, plan, source, sinograms[:_FULLEST_ROWS])
+        enter_axis(notebook, estimate_axis(notebook.plan, source, survey.sinograms))
+    notebook.plan = replace(
+        notebook.plan, settings=replace(notebook.plan.settings, slices=plan.settings.slices)
+    )
+    if survey.source.metadata.drift != plan.metadata.drift:
+        notebook.add(ScanMetadata(drift=survey.source.metadata.drift))
+    for note in survey.source.notes:
+        tell(note)
+    return survey.source
 
+
+def _survey_object(notebook: Notebook, source: Source, is_new: bool) -> list[int]:
+    """Find all that is open of the object in the slices. Return some of their rows in the file, the fullest first."""
     plan = notebook.plan
-    stack: Scan = stack_of(sinograms, plan.pipeline.geometries[0]).binned(plan.binning).every(plan.view_step)
+    stored = plan.pipeline.geometries[0]
+    among = stored.rows_to_survey(plan.slices)
+    count = _SPREAD_ROWS_FOR_DISC if plan.settings.support == "disc" else SPREAD_ROWS
+    rows, sinograms = read_spread_rows(plan, source, among, count)
+    # Beside the shadow of metal, that of the body would be taken for air.
+    body = filled(sinograms, ~starved_rays(sinograms, source))
+    stack: Scan = stack_of(body, plan.pipeline.geometries[0]).binned(plan.binning).every(plan.view_step)
     # Only near a cone's central row do the rays lie in one plane.
     distances = [
         0 if stored.has_independent_rows else abs(row - stored.central_row) for row in rows[:_FULLEST_ROWS]
@@ -145,59 +166,45 @@ def _survey(notebook: Notebook, source: Source, is_new: bool) -> list[int]:
             told = "the corners that some views miss are left at zero (override with --corners)"
             notebook.assume(Settings(corners=False), told)
         name_incomplete_slices(notebook, notebook.plan, source, sinograms)
-    if is_new and plan.settings.metal == "auto":
-        estimate_metal(notebook, notebook.plan, source)
+        _warn(cone_warning(notebook.plan, source) if is_new and isinstance(plan.method, Analytic) else None)
+    if is_new:
+        _mend_metal(notebook, source)
+        _choose_loss(notebook, source, sinograms[0])
     return rows
 
 
-def _find_axis_and_faults(
-    notebook: Notebook, source: Source, rows: list[int], sinograms: Array, among: range, count: int
-) -> tuple[list[int], Array]:
-    """Telling a fault from the object needs the axis, and faults mislead the search for the axis.
+def _mend_metal(notebook: Notebook, source: Source) -> None:
+    """Look for metal if that was asked for, or if some rays are starved. Warn if none explains those."""
+    asked = notebook.plan.settings.metal
+    if asked == "auto" or (asked is None and source.starved_share):
+        estimate_metal(notebook, notebook.plan, source)
+    if asked is None and source.starved_share and notebook.plan.found.metal_mask is None:
+        _warn(starved_warning(source))
 
-    So the detector is judged with a rough axis, and the axis is found anew whenever views have been moved.
-    Return the spread rows as they are once all is mended.
+
+def _choose_loss(notebook: Notebook, source: Source, sinogram: Array) -> None:
+    """Take the Poisson loss where so few photons arrive that least squares would read low.
+
+    The logarithm of N photons has the variance 1 / N, and a weighted fit of it is biased by half of that.
     """
-
-    plan, trial = notebook.plan, Notebook(notebook.plan)
-
-    def correct(stage: Callable[[Notebook, Plan, Source], None], axis: ScanMetadata) -> bool:
-        """Run one stage of the search for faults about this axis, and return whether it found any."""
-        nonlocal rows, sinograms
-        before = _misleading_faults(notebook.plan)
-        stage(notebook, notebook.plan.updated(axis), source)
-        if before == _misleading_faults(notebook.plan):
-            return False
-        rows, sinograms = read_spread_rows(notebook.plan, source, among, count)
-        return True
-
-    def found_axis() -> ScanMetadata:
-        nonlocal trial
-        trial = Notebook(notebook.plan, is_trial=True)
-        estimate_axis(trial, trial.plan, source, sinograms[:_FULLEST_ROWS])
-        known = trial.plan.metadata
-        return ScanMetadata(detector_offset=known.detector_offset, tilt=known.tilt, sense=known.sense)
-
-    axis = rough_axis(plan, sinograms[:_FULLEST_ROWS]) if plan.geometry.is_circular else found_axis()
-    if correct(estimate_detector, axis) or plan.geometry.is_circular:
-        axis = found_axis()
-    if plan.settings.shifts is None and correct(check_scanners_shifts, axis):
-        found_axis()
-    elif plan.settings.shifts == "auto":
-        # Shifted views show no tilt that can be trusted. Once they are aligned, they may show one.
-        first = replace(axis, tilt=None)
-        correct(estimate_shifts, first)
-        axis = found_axis()
-        if (axis.tilt and axis.tilt != plan.metadata.tilt) or axis.sense != first.sense:
-            correct(estimate_shifts, axis)
-            found_axis()
-    notebook.adopt(trial)
-    return rows, sinograms
-
-
-def _misleading_faults(plan: Plan) -> tuple[object, ...]:
-    """Return what the plan knows of the faults that mislead the search for the axis."""
-    return plan.settings.defects, plan.settings.stripes, plan.found.row_gaps, plan.found.view_shifts
+    settings, method = notebook.plan.settings, notebook.plan.method
+    is_open = (
+        settings.loss is settings.weighted is settings.solver is settings.paganin is None
+        and not settings.plain
+    )
+    if not (
+        is_open
+        and isinstance(method, Iterative)
+        and source.metadata.values == "counts"
+        and min(sinogram.shape) > 4
+    ):
+        return
+    smooth = scipy.ndimage.uniform_filter(sinogram, 5)[1:-1, 1:-1]
+    is_deep = smooth >= np.percentile(smooth, 75)
+    variance = float(noise_of(np.diff(np.diff(sinogram, 2), 2, axis=0)[is_deep], 2, 2)) ** 2
+    if variance / 2 > _BIAS * max(float(smooth[is_deep].mean()), 1.0):
+        told = f"about {1 / variance:.0f} photons arrive in the shadow, so the Poisson loss is taken"
+        notebook.add(Settings(loss="poisson"), f"{told} (override with --loss)")
 
 
 def _cut_into_slabs(notebook: Notebook, source: Source, resources: Resources, asked: int | None) -> None:
@@ -235,14 +242,14 @@ def _choose_weight(
 ) -> None:
     plan = notebook.plan
     assert isinstance(plan.method, Iterative)
-    needs_value = plan.method.prior.needs_typical_value and plan.found.typical_value is None
+    needs_value = plan.method.prior.needs_typical_value and plan.settings.typical_value is None
     if not (needs_value or plan.method.weight is None):
         return
     operator, data, weights = sample = read_sample(
         plan, source, sample_footprints(plan, rows), resources.device
     )
     if needs_value:
-        notebook.add(Found(typical_value=_typical_value(sample)))
+        notebook.add(Settings(typical_value=_typical_value(sample)))
         plan = notebook.plan
     method = plan.method
     assert isinstance(method, Iterative)
@@ -257,7 +264,9 @@ def _choose_weight(
             pulls_like_tv=isinstance(method.prior.choice, str),
             subsets=method.usual_subsets(operator.row_count),
         )
-        notebook.add(Settings(tv=float(weight)), f"chose the {method.prior.title} weight {weight:.4g}")
+        edge = f"the search ended at the weight {weight:.3g} without finding the best; compare some with imsolve sweep"
+        told = f"chose the {method.prior.title} weight {weight:.4g}"
+        notebook.add(Settings(tv=float(weight)), told, warning=edge if weight.is_at_edge else None)
         _warn(lost_features_warning(notebook.plan, source, rows, resources, sample))
 
 

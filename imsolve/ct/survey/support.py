@@ -6,9 +6,10 @@ import math
 from typing import Literal
 
 import numpy as np
+import scipy.ndimage
 
 from ...base.arguments import Array
-from ...scans.angles import covered_arc
+from ...scans.estimators.axis import LARGEST_SIDE
 from ...scans.estimators.outline import Disc, fit_disc, fit_material
 from ...scans.scan import Scan
 from ...scans.source import Source
@@ -17,14 +18,19 @@ from ..findings import Found
 from ..methods.iterative import Iterative
 from ..plan import Plan
 from ..settings import Settings, number_in
+from ..slabs.projections import read_projections
 from .extent import cut_rows, find_extent
-from .fit_check import whole_misfit
-from .hardening import fit_hardening
+from .fitting import is_complete, whole_misfit
 from .notebook import Notebook
 
 _NEAREST_SOURCE = 0.95  # The grid's corners stay within this share of the source's distance.
 _WIDER_FIELDS = (1.5, 2.25, 3.4)  # These are tried, over the detector's field, for a path's truncated views.
 _SHADOW = 0.1  # An end row shows the object if it has this share of the deepest shadow.
+_WORTH_CONFINING = (
+    1.5  # Unless the rays cross this multiple of the volume's slices, all of them are solved for.
+)
+_STEEP_CONE = math.tan(math.radians(5))
+_LAYER_STEP = 0.02  # At a layer, the shadow changes from row to row by over this share of its depth.
 _SLACK = 1.3  # A smaller grid is taken if its residual is within this factor of the least.
 
 
@@ -52,8 +58,6 @@ def estimate_material(notebook: Notebook, plan: Plan, rows: Scan, reference_row:
         chords = reference_row.operator(grid.side, grid.pixel_size)(mask)
 
     hardening = None if finds_hardening else number_in(plan.settings.beam_hardening) or 0.0
-    if finds_hardening and not finds_upper and covered_arc(reference_row.angles)[1] > 0.95 * math.pi:
-        hardening = fit_hardening(reference_row)
     if chords is not None and (hardening is None or finds_upper):
         attenuation, hardening = fit_material(reference_row.sinogram, chords, hardening)
         if finds_upper:
@@ -61,6 +65,8 @@ def estimate_material(notebook: Notebook, plan: Plan, rows: Scan, reference_row:
             notebook.add(
                 Settings(upper=float(attenuation)), f"{bound}, taking the object for one material with holes"
             )
+    if hardening is None and is_complete(plan):
+        hardening = 0.0  # The fit found no even part that could show it.
     if hardening is None:
         raise ValueError("under a half turn, --beam-hardening auto needs --support; or give a number")
     if finds_hardening:
@@ -102,7 +108,9 @@ def estimate_field(notebook: Notebook, plan: Plan, rows: Scan, has_all_rows: boo
     is_solved = isinstance(plan.method, Iterative)
     solved = f"it is solved for on {field} x {field} pixels"
     if extent.attenuation:
-        warning = truncation_warning(solved if is_solved else "the views were padded")
+        warning = truncation_warning(
+            solved if is_solved else "the views were padded", 1 - extent.seen / extent.radius
+        )
         if plan.geometry.is_shifted and not plan.geometry.is_offset:
             near = min(plan.geometry.centre, plan.geometry.bins - 1 - plan.geometry.centre)
             warning += (
@@ -134,8 +142,13 @@ def estimate_field_of_path(notebook: Notebook, plan: Plan, source: Source, rows:
         else [max(_side_for(plan, width * seen, plan.size), plan.size) for width in widths]
     )
     confinements: tuple[Literal["depth"] | None, ...] = "depth", None
+    if len(plan.footprint(range(plan.grid.depth)).slices) < _WORTH_CONFINING * plan.grid.depth:
+        confinements = (None,)
+    is_only = len(confinements) == len(fields) == 1
     residuals = {
-        (confined_to, field): whole_misfit(plan.updated(Found(field=field, confined_to=confined_to)), source)
+        (confined_to, field): 0
+        if is_only
+        else whole_misfit(plan.updated(Found(field=field, confined_to=confined_to)), source)
         for confined_to in confinements
         for field in fields
     }
@@ -144,10 +157,10 @@ def estimate_field_of_path(notebook: Notebook, plan: Plan, source: Source, rows:
     )
     told = "lies within" if confined_to else "goes on beyond"
     evidence = f"found that the object {told} the volume's {plan.grid.depth} slices"
-    if confined_to is None:
-        notebook.found_none("confined_to", evidence)
-    else:
+    if confined_to is not None:
         notebook.add(Found(confined_to=confined_to), evidence)
+    elif len(confinements) > 1:
+        notebook.found_none("confined_to", evidence)
     warning = truncation_warning(f"it is solved for on {field} x {field} pixels") if is_cut else None
     notebook.add(Found(field=field), warning=warning)
 
@@ -172,3 +185,28 @@ def name_incomplete_slices(notebook: Notebook, plan: Plan, source: Source, sinog
             "incomplete: some views miss them, and they read too low; --method tv does better there"
         )
         notebook.add(Found(complete_slices=(complete.start, complete.stop)), told)
+
+
+def cone_warning(plan: Plan, source: Source) -> str | None:
+    """Warn if FDK is to show flat layers at a steep angle. One circle does not measure them, and TV fills that in."""
+    geometry = plan.geometry
+    if geometry.has_independent_rows or geometry.source_origin is None:
+        return None
+    heights = np.abs(np.array([plan.slices[0], plan.slices[-1]]) - geometry.central_slice(plan.grid))
+    if (slope := heights.max() * plan.grid.slice_spacing / geometry.source_origin) < _STEEP_CONE:
+        return None
+    factor = math.ceil(source.bins / LARGEST_SIDE)
+    views, rows = range(0, source.views, source.views // 4 + 1), range(source.rows // factor * factor)
+    if not rows:
+        return None
+    picture = read_projections(plan, source, rows, views, factor, factor).mean(0)
+    middle = picture[:, picture.shape[1] // 4 : -(picture.shape[1] // 4) or None]
+    profile = np.median(scipy.ndimage.gaussian_filter1d(middle, 1.0, 0, mode="nearest"), axis=1)
+    steps, peak = np.abs(np.diff(profile)), np.percentile(middle, 99)
+    # One body's shadow rises once and falls once. Layers go up and down across the whole width.
+    if steps[steps > _LAYER_STEP * peak].sum() <= 2 * np.ptp(profile) + peak:
+        return None
+    return (
+        f"the object has flat layers, and the cone opens by {math.degrees(math.atan(slope)):.0f} degrees, so FDK "
+        "blurs or even inverts them away from the central slice; --method tv does better there"
+    )

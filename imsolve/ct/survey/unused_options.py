@@ -34,6 +34,7 @@ def _conditions(plan: Plan, source: Source) -> dict[str, tuple[bool, str]]:
         "iterative": (is_solved, "noise2inverse has no prior, loss or solver" if is_learned else no_solver),
         "analytic": (isinstance(plan.method, Analytic), "only --method fbp has a filter"),
         "minibatches": (takes_subsets, no_subsets),
+        "scaled_prior": (prior in ("huber", "bm3d"), "only the priors huber and bm3d have a scale"),
         "tv_prior": (prior == "tv", "it is a form of --prior tv"),
         "prior_with_axes": (
             prior in ("tv", "huber"),

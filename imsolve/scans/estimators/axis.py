@@ -69,7 +69,7 @@ def find_axis(scan: Scan, *, row_spacing: float | None = None) -> Axis:
         return axis_of_rows(scan)
     spacing = row_spacing if row_spacing and geometry.has_independent_rows else geometry.row_spacing
     pictures = pictures_of(scan, stack.swapaxes(0, 1), spacing, geometry.central_row)
-    return axis_of(pictures, scan.detector_spacing)
+    return axis_of(pictures, scan.detector_spacing)[0]
 
 
 def pictures_of(scan: Scan, values: np.ndarray, row_spacing: float, central_row: float) -> Pictures:
@@ -111,11 +111,14 @@ def axis_of(
     offset: float | None = None,
     tilt: float | None = None,
     finds_sense: bool = True,
-) -> Axis:
-    """Of whole pictures, whose bins are `spacing` wide. A known `offset` or `tilt` is kept."""
+) -> tuple[Axis, float, float]:
+    """Return the axis of whole pictures whose bins are `spacing` wide, and the errors of its tilt and its centre.
+
+    A known `offset` or `tilt` is kept.
+    """
     pictures = pictures.ordered()
     if not pictures.has_opposite_rays or min(pictures.values.shape[1:]) < 4 or np.ptp(pictures.values) == 0:
-        return Axis(offset, tilt, None)
+        return Axis(offset, tilt, None), math.inf, math.inf
     factor = math.ceil(max(pictures.values.shape[1:]) / LARGEST_SIDE)
     pictures, shift = binned(pictures, factor)
     known = None if offset is None else (offset / spacing + shift) / factor
@@ -124,7 +127,7 @@ def axis_of(
     turns_back = is_reversed(fits[0].mismatch, fits[1].mismatch) if len(fits) > 1 else None
     found, lean, error, mismatch, rays = fits[bool(turns_back)]
     if mismatch > _WORST_MISMATCH:
-        return Axis(offset, tilt, None)
+        return Axis(offset, tilt, None), math.inf, math.inf
     sense = -1 if turns_back else 1
     if tilt is None and covered_arc(pictures.angles)[1] < 2 * math.pi:
         error *= _SHORT_SCAN_ERROR if math.isfinite(pictures.distance) else 1
@@ -144,9 +147,10 @@ def axis_of(
             abs(math.tan(math.radians(lean))) * factor * max(pictures.values.shape[1:]) / 2 > _LEAST_LEAN
         )
         lean = float(lean) if is_felt and abs(lean) > min(2 * error, 0.5) else 0.0
-    if known is None:
-        found = rays.fit(found, lean, False)[0]
-    return Axis((found * factor - shift) * spacing if offset is None else offset, lean, turns_back)
+    if offset is not None:
+        return Axis(offset, lean, turns_back), error, 0.0
+    found, _, (centre_error, _) = rays.fit(found, lean, False)
+    return Axis((found * factor - shift) * spacing, lean, turns_back), error, centre_error * factor
 
 
 class _Fit(NamedTuple):
@@ -189,7 +193,7 @@ def _fits(pictures: Pictures, sense: int, offset: float | None, tilt: float | No
         rays = rays_of(level, _width(level, _FINEST_WIDTH if factor == 1 else 1.0), sense)
         there = rays.search(lean) if found is None else (found + shift) / factor
         if offset is None or tilt is None:
-            there, lean, error = rays.fit(there, lean, tilt is None, offset is None)
+            there, lean, (_, error) = rays.fit(there, lean, tilt is None, offset is None)
         yield _Fit(there, lean, error, rays.mismatch(there, lean), rays)
         if factor == 1:
             return

@@ -7,30 +7,30 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.ndimage
-import scipy.optimize
 
 from ...base.arguments import Array
+from ...base.noise import noise_of
 from ..angles import covered_arc
 from ..scan import Scan, stack_of
+from ..steps.resampling import binned
 from .air import CLEAR_EDGE, RIMS, background, is_in_clear_air
 from .half_turn import rays_of
-from .opposite_rays import Pictures
+from .opposite_rays import Curve, Pictures
 
 _LEAST_ARC = math.radians(135)  # Below it, an offset looks too much like a shift of the object.
-_LEAST_OVERLAP = math.radians(25)  # Beyond a half turn, for opposite rays to be compared.
-_MOST_VIEWS = 120
-_FARTHEST = 0.33  # Of the detector, from its middle to the axis of a half turn.
-_COARSE_BINS = 128
-_MOST_BINS_FOR_BOTH = 512  # With more, the centre of mass alone has little noise.
-_AGREEMENT = 0.3  # Bins.
-_CLEARLY_BETTER = 0.9
+_FARTHEST = 0.33  # The axis of a half turn lies within this share of the detector from its middle.
+_COARSE_BINS, _MOST_ROWS = 64, 8
+_FINEST_WIDTH = 1.5  # The rays are smoothed over at least so many bins.
+_FIRST_REACH = 3  # The coarse search may be off by this multiple of its smoothing.
+_APART = 1e3  # The rows are taken to lie so many bins apart, so that none is smoothed with another.
+_FEW_VIEWS = 60  # With fewer, the ends of a half turn lie too far apart to be compared.
 
 
 def find_offset(scan: Scan) -> float | None:
     """The `detector_offset` that fits the data, or None if they cannot tell, as in a scan of under 135°.
 
-    Where lines are measured twice, the two must agree. Over a half turn, the centre of mass must follow a
-    sinusoid about the axis; if the object leaves the detector, the views, mirrored, must continue themselves.
+    Where lines are measured twice, the two must agree. Over a half turn, the views, mirrored, must continue
+    themselves. On a shorter arc, or with few views, the centre of mass must follow a sinusoid about the axis.
     `find_axis` also finds the tilt and the sense of rotation.
 
     Args:
@@ -49,132 +49,87 @@ def find_offset(scan: Scan) -> float | None:
         >>> round(find_offset(scan))
         2
     """
-    start, arc = covered_arc(scan.angles)
-    # In a cone beam too, the mean along the axis is nearly a fan's sinogram.
-    sinogram = scan._as_stack(scan.sinogram).mean(0)
-    scan = stack_of(sinogram, scan._geometry)
-    if arc < _LEAST_ARC or len(scan.angles) < 6 or scan.bins < 8 or np.ptp(sinogram) == 0:
+    arc = covered_arc(scan.angles)[1]
+    if arc < _LEAST_ARC or len(scan.angles) < 6 or scan.bins < 8:
         return None
-    turned, views = np.unique(np.round((scan.angles - start + 1e-5) % (2 * math.pi), 6), return_index=True)
-    # A median takes out the single bins that are dead, hot or striped.
-    cleaned = scipy.ndimage.median_filter(sinogram[views], (1, 3))
-    ordered = replace(scan, sinogram=cleaned, angles=turned, weights=None, detector_offset=0.0)
-    if arc >= math.pi + _LEAST_OVERLAP:
-        return _match_opposite_rays(ordered, arc == 2 * math.pi)
-    offset = 0.0
-    for _ in range(1 if scan.source_origin is None else 4):
-        change = _half_turn_offset(as_parallel(ordered, offset))
-        if change is None or abs(change) >= _FARTHEST * scan.bins - 1:
-            return None
-        offset += change * scan.detector_spacing
-    return offset
-
-
-def _fan_angles(scan: Scan, along: Array) -> Array:
-    """The angle to the central ray, of the rays at these places on the detector."""
-    return 0 * along if scan.source_detector is None else np.arctan(along / scan.source_detector)
-
-
-def _sample(scan: Scan, angles: Array, bins: Array, is_closed: bool) -> Array:
-    """Interpolate the sinogram, with NaN where it was not measured."""
-    known, rows = scan.angles, scan.sinogram
-    if is_closed:
-        known, rows = np.append(known, known[0] + 2 * math.pi), np.vstack([rows, rows[:1]])
-    wrapped = (angles - known[0] + 1e-9) % (2 * math.pi) + known[0]
-    views = np.interp(wrapped, known + 1e-9, np.arange(len(known)), right=-9)
-    return scipy.ndimage.map_coordinates(rows, np.broadcast_arrays(views, bins), order=1, cval=np.nan)
-
-
-def _match_opposite_rays(scan: Scan, is_closed: bool) -> float:
-    def mismatch(offset: float, smooth: Scan) -> float:
-        # Each ray and its twin are interpolated alike, so that no offset gains by smoothing the noise.
-        reach = (smooth.bins - 1) / 2 * smooth.detector_spacing - abs(offset)
-        along = np.linspace(-reach, reach, min(smooth.bins, 400))
-        turn = _fan_angles(smooth, along)
-        angles = smooth.angles[:: math.ceil(len(smooth.angles) / _MOST_VIEWS), None]
-        one, twin = (
-            _sample(
-                smooth,
-                angles + shift + sign * turn,
-                (sign * along - offset) / smooth.detector_spacing + (smooth.bins - 1) / 2,
-                is_closed,
-            )
-            for sign, shift in ((1, 0), (-1, math.pi))
-        )
-        both = np.isfinite(one + twin)
-        spread = np.var(one[both]) + np.var(twin[both]) if both.any() else 0
-        # Air agrees with air at any offset, so the difference counts against the contrast.
-        return float(np.mean((one - twin)[both] ** 2) / spread) if spread > 1e-4 * contrast else math.inf
-
-    contrast = float(np.var(scan.sinogram))
-    width, best, span = scan.bins / _COARSE_BINS, 0.0, 0.45 * scan.bins
+    pictures = _pictures_of_rows(scan)
+    # The mean of 4 x 4 rays keeps a quarter of their noise. If it varies by hardly more, there is no object.
+    if np.std(binned(binned(pictures.values, 4, 0), 4, 2)) <= 0.3 * noise_of(np.diff(pictures.values, 2), 2):
+        return None
+    row = stack_of(
+        pictures.values.mean(1), replace(scan._geometry, angles=pictures.angles, detector_offset=0.0)
+    )
+    by_mass = _offset_by_mass(row) if arc < 2 * math.pi and is_in_clear_air(row.sinogram) else None
+    if not pictures.has_opposite_rays or (by_mass is not None and len(scan.angles) < _FEW_VIEWS):
+        return by_mass
+    finest = _finest_width(pictures)
+    width = max(finest, scan.bins / _COARSE_BINS)
+    offset, reach = rays_of(pictures, width).search(), _FIRST_REACH * width
     while True:
-        width = max(width, 1.0)
-        smooth = replace(scan, sinogram=scipy.ndimage.gaussian_filter1d(scan.sinogram, width, axis=1))
-        steps = np.arange(-math.ceil(span / width), math.ceil(span / width) + 1)
-        offsets = best + steps * width * scan.detector_spacing
-        best = float(offsets[np.argmin([mismatch(offset, smooth) for offset in offsets])])
-        if width == 1:
-            bounds = best - scan.detector_spacing, best + scan.detector_spacing
-            options = {"xatol": 0.005 * scan.detector_spacing}
-            return float(scipy.optimize.minimize_scalar(mismatch, None, bounds, (smooth,), options=options).x)
-        span, width = 2 * width, width / 4
+        width = max(finest, width / 2.5)
+        offset = rays_of(pictures, width).curve(offset, min(reach, scan.bins / 8)).least()[0]
+        if reach <= finest:
+            return offset * scan.detector_spacing
+        reach = finest if width == finest else width
 
 
-def as_parallel(scan: Scan, offset: float) -> Scan:
-    """Sort a fan's rays into parallel views, keeping the views that are whole."""
+def centre_curve(scan: Scan) -> Curve | None:
+    """Return the evidence for a scan's own offset, in bins, or None if it has no opposite rays."""
+    if len(scan.angles) < 6 or scan.bins < 8 or not (pictures := _pictures_of_rows(scan)).has_opposite_rays:
+        return None
+    width = _finest_width(pictures)
+    return rays_of(pictures, width).curve(scan._geometry.detector_offset / scan.detector_spacing, 2 * width)
+
+
+def _pictures_of_rows(scan: Scan) -> Pictures:
+    """In a cone beam too, the mean over some rows is nearly a fan's sinogram."""
+    stack = scan._as_stack(scan.sinogram)
+    stack = binned(stack, math.ceil(len(stack) / _MOST_ROWS), 0)
+    distance = (scan.source_detector or math.inf) / scan.detector_spacing
+    return Pictures(stack.swapaxes(0, 1), scan.angles, _APART, 0.0, distance).ordered()
+
+
+def _finest_width(pictures: Pictures) -> float:
+    """Detail that moves by more than its width from view to view cannot be interpolated."""
+    return max(_FINEST_WIDTH, float(np.median(np.diff(pictures.angles))) * pictures.values.shape[2] / 16)
+
+
+def _as_parallel(scan: Scan, offset: float) -> tuple[Array, Array]:
+    """Sort a fan's rays into parallel views. Return those that are whole, and their angles."""
     if scan.source_origin is None or scan.source_detector is None:
-        return scan
+        return scan.sinogram, scan.angles
     middle = (scan.bins - 1) / 2
     sines = (np.arange(scan.bins) - middle) * scan.pixel_size / scan.source_origin
     turn = np.arcsin(np.clip(sines, -0.99, 0.99))
     bins = np.clip(
         (scan.source_detector * np.tan(turn) - offset) / scan.detector_spacing + middle, 0, 2 * middle
     )
-    rows = _sample(scan, scan.angles[:, None] + turn, bins, is_closed=False)
+    views = np.interp(scan.angles[:, None] + turn, scan.angles, np.arange(len(scan.angles)), -9, -9)
+    rows = scipy.ndimage.map_coordinates(
+        scan.sinogram, np.broadcast_arrays(views, bins), order=1, cval=np.nan
+    )
     is_air = np.abs(np.nan_to_num(rows)).max(axis=0) < CLEAR_EDGE * np.nanmax(rows)
     whole = (np.isfinite(rows) | is_air).all(axis=1)
-    return Scan(np.nan_to_num(rows[whole]), scan.angles[whole])
+    return np.nan_to_num(rows[whole]), scan.angles[whole]
 
 
-def _wedge_offset(scan: Scan) -> float | None:
-    pictures = Pictures(scan.sinogram[:, None], scan.angles - scan.angles[0], 1.0, 0.0, math.inf)
-    if not pictures.has_opposite_rays:
-        return None
-    width = max(1.0, scan.bins / _COARSE_BINS)
-    offset = rays_of(pictures, width).search()
-    for finer in (width, max(1.0, width / 4)):
-        offset = rays_of(pictures, finer).fit(offset, 0.0, False)[0]
+def _offset_by_mass(scan: Scan) -> float | None:
+    """Return the offset of the place about which the parallel views' centres of mass swing."""
+    offset = 0.0
+    for _ in range(1 if scan.source_origin is None else 4):
+        rows, angles = _as_parallel(scan, offset)
+        if len(rows) < 4:
+            return None
+        # Whatever lies in the air, noise or a sloping background, would count with a long lever.
+        rows = rows - background(rows)
+        profile = scipy.ndimage.gaussian_filter1d(rows.mean(0), 1)
+        mass = rows * scipy.ndimage.maximum_filter1d(
+            profile > 0.01 * profile.max(), 2 * max(1, scan.bins // RIMS) + 1
+        )
+        centres = mass @ np.arange(scan.bins) / np.maximum(mass.sum(1), 1e-30)
+        sinusoid = np.column_stack([np.ones(len(rows)), np.cos(angles), np.sin(angles)])
+        change = (scan.bins - 1) / 2 - float(np.linalg.lstsq(sinusoid, centres)[0][0])
+        if abs(change) >= _FARTHEST * scan.bins - 1:
+            return None
+        offset += change * scan.detector_spacing
     return offset
-
-
-def _half_turn_offset(scan: Scan) -> float | None:
-    """In bins, for parallel views."""
-    rows, middle = scan.sinogram, (scan.bins - 1) / 2
-    if len(rows) < 4:
-        return None
-    if not is_in_clear_air(rows):
-        return _wedge_offset(scan)
-    # A background that slopes would pull the centre of mass to one side.
-    offset = middle - _centre_of_mass(rows - background(rows), scan.angles)
-    # Noise moves the two estimates by about as much, and apart from each other.
-    pictures = Pictures(scan.sinogram[:, None], scan.angles - scan.angles[0], 1.0, 0.0, math.inf)
-    if not pictures.has_opposite_rays or scan.bins > _MOST_BINS_FOR_BOTH:
-        return offset
-    rays = rays_of(pictures, 1.0)
-    other = rays.fit(offset, 0.0, False)[0]
-    if abs(other - offset) < _AGREEMENT:
-        return (offset + other) / 2
-    # The pixels' gains move the centre of mass in all views alike, which looks like an offset.
-    return other if rays.mismatch(other) < _CLEARLY_BETTER * rays.mismatch(offset) else offset
-
-
-def _centre_of_mass(rows: Array, angles: Array) -> float:
-    """Return the bin about which the views' centres of mass swing."""
-    bins = rows.shape[1]
-    # Whatever lies in the air, noise or a sloping background, would count with a long lever.
-    profile = scipy.ndimage.gaussian_filter1d(rows.mean(0), 1)
-    mass = rows * scipy.ndimage.maximum_filter1d(profile > 0.01 * profile.max(), 2 * max(1, bins // RIMS) + 1)
-    centres = mass @ np.arange(bins) / np.maximum(mass.sum(1), 1e-30)
-    sinusoid = np.column_stack([np.ones(len(rows)), np.cos(angles), np.sin(angles)])
-    return float(np.linalg.lstsq(sinusoid, centres, rcond=None)[0][0])

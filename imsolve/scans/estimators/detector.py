@@ -16,6 +16,7 @@ _LEAST_CLIPPED = 5e-3  # Of the rays.
 _LEAST_BEAM = 0.02  # Of the flat's bright part. Behind a collimator's blade, scatter gives about so much.
 _FEWEST_COUNTS, _LEAST_TRANSMISSION = 5, 1e-3  # A ray below both is starved.
 _LEAST_JUMP = 0.02  # In the line integral, of a view against its neighbours.
+_REACH = 5  # A view is compared with this number of views on either side.
 _DIMMEST = math.log(4)  # A view with less beam than a quarter is filled in, and not scaled.
 
 
@@ -47,6 +48,15 @@ def clipping_level(counts: Array) -> float | None:
         return float(level) if low > max(0.85 * usual, 1e-3 * level) else None
     is_noisy = low > max(0.85 * usual, 1) or low > 0.5 * math.sqrt(max(level, 4))
     return float(level) if is_noisy else None
+
+
+def clipped_share(flats: Array) -> float:
+    """Return the share of (frames, rows, bins) at their highest value, if the other pixels' noise rules out chance."""
+    is_top = flats == flats.max()
+    changes = np.diff(flats, axis=0)[:, ~is_top.any(0)]
+    is_steady = is_top.all(0)  # A gap between modules may read the highest value too, but it is narrow.
+    is_wide = scipy.ndimage.minimum_filter(is_steady, (min(3, len(is_steady)), 5)).mean() > _LEAST_CLIPPED
+    return float(is_top.mean()) if is_wide and changes.size and noise_of(changes, 1) > 1 else 0.0
 
 
 def least_beam(beam: Array) -> float | None:
@@ -89,8 +99,11 @@ def odd_views(sinogram: Array, is_lit: Array, angles: Array) -> OddViews:
     if not are_in_order(angles[lit]):
         lit = lit[np.argsort(angles[lit] % (2 * math.pi))]
     masses = sinogram.mean((0, 2))[lit]
-    jumps = masses - running_median(masses, min(5, len(lit) // 4))
+    jumps = masses - running_median(masses, min(_REACH, len(lit) // 4))
     is_odd = np.abs(jumps) > max(8 * noise_of(np.diff(masses)), _LEAST_JUMP)
+    # A wide plate's mass rises ever faster towards the ends of its arc, where the median lags behind it.
+    for end in (np.s_[:_REACH], np.s_[-_REACH:]):
+        is_odd[end] &= np.abs(jumps[end]) > _REACH * np.abs(np.diff(masses[end])).min()
     sound = np.flatnonzero(~is_odd)
     for place in np.flatnonzero(is_odd):
         view, nearest = lit[place], lit[sound[np.argsort(np.abs(sound - place), kind="stable")[:2]]]

@@ -16,10 +16,13 @@ from ...base.arguments import Array
 from .air import is_in_clear_air
 from .opposite_rays import OppositeRays, Pictures
 
-_RADIUS = 1.25  # The object's, over the part of it that is seen.
+_RADII = (
+    1.25,
+    2.2,
+)  # The object's radius, over the part of it that is seen: in clear air, and where it is cut.
 _MARGIN = 3  # Harmonics by which the spectrum may spill into the wedge.
-_CUT_MARGIN = 0.1  # More of them, over the views, since the window then cuts the object.
-_TAPERS = 0.1, 0.5  # Of the window's half: in clear air, and where it cuts the object.
+_CUT_MARGIN = 0.04  # More of them, over the views, since the window then cuts the object.
+_TAPERS = 0.1, 0.3  # Of the window's half: in clear air, and where it cuts the object.
 
 
 class HalfTurn(OppositeRays):
@@ -27,7 +30,9 @@ class HalfTurn(OppositeRays):
         angles, self._is_cut = pictures.angles, not is_in_clear_air(pictures.values.mean(1))
         count = round(math.pi / float(np.median(np.diff(angles))))
         # Views beyond what the smoothed detail needs are averaged, which loses nothing.
-        joined = max(1, count // math.ceil(_RADIUS * pictures.values.shape[2] / width + 10 * _MARGIN))
+        joined = max(
+            1, count // math.ceil(_RADII[self._is_cut] * pictures.values.shape[2] / width + 10 * _MARGIN)
+        )
         joined = next(factor for factor in range(joined, 0, -1) if count % factor == 0)
         places = np.interp(angles[0] + math.pi * np.arange(count) / count, angles, np.arange(len(angles)))
         before = np.minimum(places.astype(int), len(angles) - 2)
@@ -47,7 +52,7 @@ class HalfTurn(OppositeRays):
         taper, steps = inside**2 * (3 - 2 * inside), len(across) - 1
         # In radians for each step across, of which the radius has half of their number.
         frequencies = 2 * math.pi * scipy.fft.rfftfreq(steps)
-        edges = _RADIUS * steps / 2 * frequencies + _MARGIN + _CUT_MARGIN * views * self._is_cut
+        edges = _RADII[self._is_cut] * steps / 2 * frequencies + _MARGIN + _CUT_MARGIN * views * self._is_cut
         wedge = np.abs(scipy.fft.fftfreq(2 * views, 0.5 / views))[:, None] > edges[edges < views]
         scale = ((frequencies[edges < views] + 4 * frequencies[1]) ** -0.5).astype(np.float32)
 

@@ -16,9 +16,9 @@ _STRIPS = 40  # The detector is cut into so many strips, each at least two bins 
 # may change by this share of that.
 _OF_A_CYLINDER = 0.15
 _DARKEST_AIR = 0.2  # Of the contrast, below the brightest part of a view. Beams are dimmer at their rims.
-_DEEPEST_AIR = math.log(2)  # What is darker than half the flat is taken for an object.
 # A cylinder of up to about four detectors' widths slopes by more than this share of its depth.
 _SLOPE_OF_AN_OBJECT = 0.15
+_SLOPE_OF_A_BATH = 0.015  # One of up to ten widths slopes by more than this share.
 _STRIPS_OF_A_FALL = 3  # The fading of a pipe's shadow is measured over so many strips.
 _MOST_STRIPS_OF_AIR = 10  # Further in, a wide cylinder's shadow is as level as air.
 _MOST_TEXTURE = 1.25  # Air scatters among the views by at most this many times its noise.
@@ -49,8 +49,10 @@ class Air(NamedTuple):
         """
         if depth <= 0:
             return False
-        if depth > _DEEPEST_AIR or self.levels.min() > self.contrast or not self.surrounds_object:
+        if not self.surrounds_object:
             return True
+        if self.levels.min() > self.contrast:
+            return self.least_slope > 0 or self.most_slope > _SLOPE_OF_A_BATH * depth
         if depth < _DARKEST_AIR * self.contrast:
             return self.least_slope > _SLOPE_OF_AN_OBJECT * depth
         return self.least_slope > 0 or self.most_slope > _SLOPE_OF_AN_OBJECT * depth

@@ -22,6 +22,7 @@ from ..steps.tilt import sampled, tilted_places
 
 _MOST_PAIRS, _MOST_ROWS, _MOST_BINS = 60, 48, 1000
 _WIDEST_GAP = 3.1  # Views that may be missing before the half turn.
+_BLOCKS = 48  # The scatter among so many blocks of rays gives an estimate's error.
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -47,6 +48,25 @@ class Pictures(NamedTuple):
     def has_opposite_rays(self) -> bool:
         arc = covered_arc(self.angles)[1]
         return len(self.angles) >= 6 and arc + _WIDEST_GAP * arc / (len(self.angles) - 1) >= math.pi
+
+
+class Curve(NamedTuple):
+    """The squared differences between opposite rays at evenly spaced `offsets`, as (offsets, blocks of rays)."""
+
+    offsets: Array
+    squares: Array
+
+    def least(self) -> tuple[float, float]:
+        """Return the lowest point of the parabola through the best offsets, and its standard error."""
+        best = min(max(int(self.squares.sum(1).argmin()), 1), len(self.offsets) - 2)
+        (before, here, after), step = self.squares[best - 1 : best + 2], self.offsets[1] - self.offsets[0]
+        slopes, bends = (after - before) / 2, after - 2 * here + before
+        if not bends.sum() > 0:
+            return float(self.offsets[self.squares.sum(1).argmin()]), math.inf
+        move = float(np.clip(-slopes.sum() / bends.sum(), -1, 1))
+        return float(self.offsets[best] + step * move), float(
+            step * np.linalg.norm(slopes + move * bends) / bends.sum()
+        )
 
 
 class OppositeRays:
@@ -137,16 +157,32 @@ class OppositeRays:
     def search(self, tilt: float = 0.0) -> float:
         """The best of all offsets. Only a full turn can have its axis near the detector's edge."""
         reach = (0.45 if self._is_closed else 0.33) * self._values.shape[2]
-        offsets = np.linspace(-reach, reach, 2 * math.ceil(reach / self._width) + 1)
+        offsets = np.linspace(-reach, reach, 2 * math.ceil(1.5 * reach / self._width) + 1)
         # Near an edge few rays are compared, and may agree by chance.
         return float(
             min(offsets, key=lambda offset: self.mismatch(offset, tilt) + 0.1 * (offset / reach) ** 2)
         )
 
+    def curve(self, offset: float, reach: float) -> Curve:
+        """Return how far the rays disagree at the offsets within `reach`, all compared over one window."""
+        count = math.ceil(1.5 * reach / self._width)
+        offsets = offset + reach * np.linspace(-1, 1, 2 * count + 1)
+        # A window that lost half of its width to the trials would hold too little.
+        room = (self._values.shape[2] - 1) / 2 - abs(offset)
+        window = self.window(abs(offset) + min(reach, room / 2), 0.0)
+        squares = []
+        for trial in offsets:
+            one, twin = self.pairs(trial, 0.0, window)
+            differences = (
+                np.square(one - twin - np.mean(one - twin), dtype=float).ravel() if one.size else np.ones(1)
+            )
+            squares.append([part.sum() for part in np.array_split(differences, _BLOCKS)])
+        return Curve(offsets, np.array(squares))
+
     def fit(
         self, offset: float, tilt: float, finds_tilt: bool, finds_offset: bool = True
-    ) -> tuple[float, float, float]:
-        """The nearest offset and tilt of least mismatch, and the tilt's standard error."""
+    ) -> tuple[float, float, Array]:
+        """Return the nearest offset and tilt of least mismatch, and the standard errors of both."""
         window, start, free = (
             self.window(offset, tilt),
             np.array([offset, tilt], float),
@@ -176,6 +212,10 @@ class OppositeRays:
             differences, np.zeros(free.sum()), jacobian, xtol=1e-2, ftol=1e-5, gtol=None, max_nfev=12
         )
         # Smoothing makes about six neighbouring differences one.
-        variance = 6 * np.mean(found.fun**2) * np.linalg.pinv(found.jac.T @ found.jac)[-1, -1]
+        variances, errors = (
+            6 * np.mean(found.fun**2) * np.diag(np.linalg.pinv(found.jac.T @ found.jac)),
+            np.zeros(2),
+        )
+        errors[free] = np.where(variances > 0, np.sqrt(np.abs(variances)), np.inf)
         offset, tilt = placed(found.x).tolist()
-        return offset, tilt, units[1] * math.sqrt(variance) if variance > 0 else math.inf
+        return offset, tilt, units * errors

@@ -67,8 +67,8 @@ def read_nexus(
     other_path = None if given.states_path else scan.notice_moving_sample(is_view, keys.get("beam") == "cone")
     flips = scan.flips(tree.container[entry or scan.path.partition("/")[0]])
     data, flat, dark = (_frames(scan.stack, image_keys == key) for key in (_PROJECTION, _FLAT, _DARK))
-    drift = None if flat is None or given.flat is not None else scan.brightness(image_keys)
-    keys["drift"] = drift
+    readings = None if flat is None or given.flat is not None else scan.brightness(image_keys)
+    keys["drift"] = drift = None if readings is None else readings[is_view]
     # A flat lies halfway between the views round it. Those of one group share that time.
     flat_views = tuple(np.clip(np.cumsum(is_view)[image_keys == _FLAT] - 0.5, 0, is_view.sum() - 1).tolist())
     metadata = ScanMetadata.of(keys | {"view_axis": 0})
@@ -83,6 +83,7 @@ def read_nexus(
         flips=flips,
         other_path=other_path,
         flat_views=flat_views if drift is None else (0.0,) * len(flat_views),  # A monitor tells more.
+        flat_brightness=None if readings is None else readings[image_keys == _FLAT],
     )
 
 
@@ -153,7 +154,7 @@ class _Entry:
         return keys
 
     def brightness(self, image_keys: Any) -> Any:
-        """Return each view's monitor, or else its exposure, over the flats'; or None if it is steady."""
+        """Return each frame's monitor, or else its exposure, over the flats'; or None if it is steady."""
         monitors = [
             name
             for name in self._named("data")
@@ -169,7 +170,7 @@ class _Entry:
             used = np.concatenate([views, flats])
             if np.isfinite(used).all() and used.min() > 0 and np.ptp(used) > 1e-4 * used.max():
                 self.notes.append(f"each view was divided by {node.name}")
-                return views / flats.mean()
+                return readings / flats.mean()
         return None
 
     def angles(self, is_view: Any) -> Any:

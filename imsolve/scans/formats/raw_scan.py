@@ -45,6 +45,8 @@ class RawScan:
     weights: Any = None
     #: For each flat, the view at which it was taken.
     flat_views: tuple[float, ...] | None = None
+    #: For each flat, a monitor's reading on the scale of the views' `drift`.
+    flat_brightness: Any = None
     #: The (bins, rows) by which the scanner saw each view shifted. It may have moved them back already.
     shifts: Any = None
 

@@ -14,6 +14,7 @@ from ...operators.tomography.cone_geometry import circular_vectors
 from ..angles import covered_arc
 
 _OFFSET = 0.1  # Of the bins: on a full turn, an axis this far from the middle is meant to widen the field.
+_NEARLY_FULL_TURN = math.radians(345)
 _DISTANT_SOURCE = 1e4  # Detector widths. From so far, a point source stands for a parallel beam.
 
 
@@ -103,7 +104,7 @@ class Geometry(abc.ABC):
     @property
     def is_offset(self) -> bool:
         """Whether the detector is shifted to one side on purpose, to see a wider field on a full turn."""
-        return self.is_shifted and covered_arc(self.angles)[1] == 2 * math.pi
+        return self.is_shifted and covered_arc(self.angles)[1] > _NEARLY_FULL_TURN
 
     @property
     def is_shifted(self) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import math
 import zlib
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,6 +16,9 @@ from ...base.arguments import Array
 from ..counts import filled
 from ..geometry.base import Footprint, Geometry, VoxelGrid, as_slice
 from .base import Block, Step
+
+_FLANK = 4  # A flank is steeper than three quarters of its view by this factor.
+_BLURRED_RIM = 0.9  # This many pixels round the metal are left out too.
 
 
 @dataclass(frozen=True)
@@ -50,18 +54,31 @@ class Metal(Step):
         none = np.zeros_like(self._mask[0])
         return np.stack([self._mask[slices.index(one)] if one in slices else none for one in numbers])
 
+    def _widened(self, numbers: range, by: int) -> Array:
+        """Return the masks of these slices with the metal grown by one slice, and by so many voxels within it."""
+        near = (
+            self._masks_of(range(numbers.start + step, numbers.stop + step, numbers.step))
+            for step in (-1, 0, 1)
+        )
+        cross = scipy.ndimage.generate_binary_structure(2, 1)[None]
+        return scipy.ndimage.binary_dilation(sum(near), cross, by).astype(np.float32)
+
     def apply(self, block: Block) -> Block:
         geometry, grid = block.geometry, VoxelGrid(*self.grid)
+        # The detector blurs the metal's rim, and even a trace of it outweighs a light body.
+        by = math.ceil(_BLURRED_RIM * geometry.pixel_size / grid.pixel_size)
         if geometry.has_independent_rows:
-            operator, mask = (
-                geometry.with_views(as_slice(block.views)).operator(grid),
-                self._masks_of(block.rows),
-            )
+            operator, slices = geometry.with_views(as_slice(block.views)).operator(grid), block.rows
         else:
-            operator = geometry.operator(grid, Footprint(block.views, block.rows, range(*self.slices)))
-            mask = self._mask
-        # The interpolation between voxels widens the trace by up to one, and so covers the metal's rim.
+            slices = range(self.slices[0] - 1, self.slices[1] + 1)
+            operator = geometry.operator(grid, Footprint(block.views, block.rows, slices))
+        mask = self._widened(slices, by)
         is_clear = geometry.arranged(operator(mask)) <= 0.01 * grid.pixel_size
+        # The mask is coarse, so the trace also takes the rays beside it that still lie on the metal's steep flank.
+        steepest = _FLANK * np.percentile(np.abs(np.diff(block.sinogram)), 75, axis=2, keepdims=True)
+        for _ in range(2):
+            lowest = scipy.ndimage.minimum_filter1d(block.sinogram, 3)
+            is_clear &= scipy.ndimage.minimum_filter1d(is_clear, 3) | (block.sinogram - lowest <= steepest)
         weights = is_clear * (np.float32(1) if block.weights is None else block.weights)
         return replace(block, sinogram=filled(block.sinogram, is_clear), weights=weights)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -50,7 +50,7 @@ class Defects(_StationaryStep):
 
 @dataclass(frozen=True)
 class Stripes(_StationaryStep):
-    """Subtract what each pixel adds to all views. What shows on both sides of the axis is real, and stays.
+    """Subtract what each pixel adds to all views. What stands out of the gains' own spread is real, and stays.
 
     A higher `strength` takes out wider stripes too. `tilt` is the axis's, in degrees.
     """
@@ -58,7 +58,22 @@ class Stripes(_StationaryStep):
     strength: float = 1.0
     tilt: float = 0.0
 
+    row_halo = SPECK_HALO + 1
+
     def apply(self, block: Block) -> Block:
         if (pattern := stationary_pattern(block, self.tilt, self.strength)) is None:
             return block
         return replace(block, sinogram=block.sinogram - pattern.stripes().astype(np.float32)[:, None])
+
+
+@dataclass(frozen=True)
+class ColumnGains(Step):
+    """Subtract what each column of the detector adds to all rows in all views."""
+
+    gains: tuple[float, ...] = field(repr=False)
+
+    def apply(self, block: Block) -> Block:
+        return replace(block, sinogram=block.sinogram - np.array(self.gains, np.float32))
+
+    def _summary(self, masked: int) -> dict[str, Any]:
+        return {"root_mean_square": float(np.std(self.gains))}

@@ -24,7 +24,7 @@ _RING = np.array([(view, bin_) for view in (-1, 0, 1) for bin_ in (-1, 0, 1) if 
 class Zingers(Step):
     """Give no weight to rays that stray photons have lit up, and fill them in from their neighbours."""
 
-    view_halo = 1
+    view_halo = 2
 
     def apply(self, block: Block) -> Block:
         found = find_zingers(block.sinogram)
@@ -76,9 +76,11 @@ def _mark_zingers(plane: Array, marks: Array) -> None:
     # Noise grows in a shadow, as one over the root of the count.
     is_deep &= depths > least * np.exp(np.clip(ring[:, 3] - np.median(plane[::4]), 0, 6) / 2)
     views, bins = views[is_deep], bins[is_deep]
-    is_alone = depths[is_deep] > _OVER_STRUCTURE * _structure(plane, views, bins)
+    without = plane.copy()  # Other zingers nearby are no structure.
+    without[views, bins] = ring[is_deep, 4]
+    is_alone = depths[is_deep] > _OVER_STRUCTURE * _structure(without, views, bins)
     if not is_alone.all():  # No gap in an object is brighter than the open beam.
-        is_alone |= plane[views, bins] < min(float(np.percentile(plane[::4], 1)), 0) - least
+        is_alone |= plane[views, bins] < min(float(np.percentile(plane[::4], 3)), 0) - least
     marks[views[is_alone], bins[is_alone]] = True
 
 
@@ -87,15 +89,16 @@ def _reflected(places: Array, count: int) -> Array:
 
 
 def _dips(plane: Array, depth: float) -> tuple[Array, Array]:
-    """Return the views and bins of the rays so far below both neighbouring views and a neighbouring bin."""
-    lower = np.empty_like(plane)
-    np.minimum(plane[:-2], plane[2:], out=lower[1:-1])
-    lower[0], lower[-1] = plane[1], plane[-2]
-    lower -= plane
-    views, bins = np.divmod(np.flatnonzero(lower > depth), plane.shape[1])
-    left, right = (plane[views, _reflected(bins + step, plane.shape[1])] for step in (-1, 1))
-    is_dip = np.maximum(left, right) - plane[views, bins] > depth
-    return views[is_dip], bins[is_dip]
+    """Return the views and bins of the rays that lie by `depth` below both neighbouring views and a neighbouring bin.
+
+    A ray that is brighter than the open beam may have another like it in the next view.
+    """
+    padded, raised = np.pad(plane, 1, "reflect"), plane + np.float32(depth)
+    views, bins = (
+        (before > raised).astype(np.uint8) + (after > raised)
+        for before, after in ((padded[:-2, 1:-1], padded[2:, 1:-1]), (padded[1:-1, :-2], padded[1:-1, 2:]))
+    )
+    return np.divmod(np.flatnonzero((views + bins > 2) & ((views == 2) | (raised < 0))), plane.shape[1])
 
 
 def _structure(plane: Array, views: Array, bins: Array) -> Array:

@@ -72,6 +72,8 @@ def _shared_values(record: dict[str, Any]) -> dict[str, Any]:
     values = {}
     if record["settings"]["method"] == "tv":
         values["weight"] = record["settings"]["tv"]
+        if record["settings"].get("typical_value"):
+            values["typical_value"] = record["settings"]["typical_value"]
     if record["settings"]["method"] == "noise2inverse":
         values["network"] = record["settings"]["network"]
     if "window" in record["image"]:
