@@ -1,56 +1,60 @@
-"""Faulty scans: a population of them, the accuracy of the alignment, and what the diagnosis costs."""
+"""Faulty scans: a population of them, the accuracy of the alignment, and what the survey costs."""
 
 from __future__ import annotations
 
-import json
-import multiprocessing
-import os
 import sys
-import tempfile
+import time
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from timing import in_new_process, table
+from timing import in_parallel, table
 
 import imsolve
+from imsolve.ct.execute import results
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
-from faulty_scans import FAULTS, Case, outcome
+from facility_scans import FAULTS, outcome
+from faulty_scans import Case
 
-_SEEDS = range(3000, 3300)  # The product was calibrated and mended on seeds under 3000.
+_SEEDS = range(3000, 3300)  # The survey was designed on seeds under 1000.
+
+
+def scored(seed: int) -> Any:
+    results.write_preview = lambda *_: None
+    one = outcome(seed)
+    if not one.holds or one.false_warnings or abs(one.miss) > min(0.25, 3 * one.stated_error):
+        print(
+            seed,
+            one.scene.sample,
+            one.scene.beam,
+            one.scene.turn,
+            one.scene.faults,
+            *one[1:],
+            file=sys.stderr,
+        )
+    return one
 
 
 def population() -> str:
-    os.environ["OMP_NUM_THREADS"] = os.environ["NUMBA_NUM_THREADS"] = "1"
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        outcomes = pool.map(outcome, _SEEDS, chunksize=1)
-    for one in outcomes:
-        if not one.holds:
-            print(one, file=sys.stderr)
-    clean, faulty = ([one for one in outcomes if bool(one.faults) == kind] for kind in (False, True))
+    outcomes = in_parallel(scored, _SEEDS)
+    clean, faulty = ([one for one in outcomes if bool(one.scene.faults) == kind] for kind in (False, True))
 
     def row(name: str, some: list[Any]) -> tuple[Any, ...]:
-        mended = sum(one.ratio <= 1.3 for one in some)
-        holding = sum(one.holds for one in some)
-        silent = [one.ratio for one in some if not one.is_named]
-        return name, len(some), mended, holding - mended, len(some) - holding, max(silent, default="")
+        mended, holding = sum(one.ratio <= 1.2 for one in some), sum(one.holds for one in some)
+        return name, len(some), mended, holding - mended, float(np.median([one.ratio for one in some]))
 
-    rows = [row(fault, [one for one in faulty if fault in one.faults]) for fault in FAULTS]
-    header = (
-        "Fault",
-        "Scans",
-        "Within 1.3 times the clean twin",
-        "Else named",
-        "Neither",
-        "Worst ratio, unnamed",
-    )
+    rows = [row(fault, [one for one in faulty if fault in one.scene.faults]) for fault in FAULTS]
+    header = "Fault", "Scans", "Within 1.2 times the clean twin", "Else named as lost data", "Median ratio"
+    misses, errors = np.abs([(one.miss, one.stated_error) for one in outcomes if np.isfinite(one.miss)]).T
     return (
         f"{table(header, [*rows, row('**All faulty scans**', faulty)])}\n\n"
-        f"Of {len(clean)} clean scans, {sum(bool(one.warnings) for one in clean)} drew a warning, and "
-        f"{sum(one.ratio > 1.05 for one in clean)} had over 1.05 times the error of the true settings. "
-        f"The worst had {max(one.ratio for one in clean):.2f} times."
+        f"Of {len(clean)} clean scans, {sum(not one.holds for one in clean)} had over 1.05 times the error "
+        f"of `--plain` with the true centre, and the worst had {max(one.ratio for one in clean):.2f} times. "
+        f"Of all {len(outcomes)}, {sum(bool(one.false_warnings) for one in outcomes)} drew a false warning. "
+        f"Where the sample stood still, the centre was within 0.25 pixel on {np.mean(misses <= 0.25):.1%}, "
+        f"and within three stated errors on {np.mean(misses <= 3 * errors):.1%}."
     )
 
 
@@ -66,40 +70,59 @@ def shifts() -> str:
     return table(("Beam", "Scans", "Median error, in pixels", "Largest"), rows)
 
 
-def cost() -> str:
-    from ellipsoids import projections
+def _fibres(beam: str, side: int, faults: tuple[str, ...]) -> tuple[Any, dict[str, Any]]:
+    """Return the counts of a bundle of fibres, whose rows share their memory, and the scan's keys."""
+    random, views = np.random.default_rng(0), min(side * 5 // 4, 2000)
+    degrees, distance = np.arange(views) * (180 if beam == "parallel" else 360) / views, 4.0 * side
+    shifts = (
+        side
+        / 256
+        * (
+            3 * np.linspace(0, 1, views) ** 2 * ("creep" in faults)
+            + random.normal(0, "jitter" in faults, views)
+        )
+    )
+    along = np.arange(side) - side / 2 - 3.2 - shifts[:, None]
+    fan = np.arctan(along / distance) * (beam == "cone")
+    angles, along = np.deg2rad(degrees)[:, None] - fan, along * np.cos(fan)
+    cos, sin, integrals = (
+        np.float32(np.cos(angles)),
+        np.float32(np.sin(angles)),
+        np.zeros((views, side), np.float32),
+    )
+    for x, y, radius in side * np.vstack(
+        [(0.01, 0.02, 0.42), random.uniform((-0.27, -0.27, 0.01), (0.27, 0.27, 0.03), (30, 3))]
+    ):
+        integrals += 4 / side * np.sqrt(np.maximum(radius**2 - (along - x * cos - y * sin) ** 2, 0))
+    integrals -= 0.08 * integrals**2 * ("hardening" in faults)
+    counts = random.poisson(2e4 * np.exp(-integrals)).astype(np.uint16)
+    keys = {"beam": beam, "angles": degrees, "view_axis": 0, "flat": 2e4, "method": "fbp", "memory_limit": 8}
+    lengths = {"source_origin": distance, "source_detector": 2 * distance, "detector_spacing": 2}
+    return np.broadcast_to(counts[:, None], (views, side, side)), keys | (lengths if beam == "cone" else {})
 
-    side, views = 512, 600
-    random, degrees = np.random.default_rng(0), np.arange(views) * 360 / views
-    # A ball on the axis looks the same in every view, which saves making them.
-    picture = 2e4 * np.exp(-projections([((0, 0, 0), 200, 3e-3)], [0.0], (side, side), 3.0 * side)[0])
-    gains = random.normal(1, 0.01, picture.shape)
-    gains[tuple(random.integers(0, side, (2, 200)))] = 0.5
-    keys = {"source_origin": 3 * side, "source_detector": 6 * side, "detector_spacing": 2, "method": "fbp"}
-    # With these, no fault is looked for and none is corrected.
-    bare = "import imsolve.ct.survey.stages as p; p.calibrated = lambda source, **_: source; "
-    bare += "p.estimate_detector = lambda *_: None"
-    seconds: dict[str, tuple[float, str]] = {}
-    with tempfile.TemporaryDirectory() as folder:
-        for name, frame in (("clean", picture), ("faulty", picture * gains)):
-            counts = frame + np.sqrt(frame) * random.standard_normal((views, side, side), np.float32)
-            np.save(Path(folder, f"{name}.npy"), counts.astype(np.uint16))
-        for _ in range(3):
-            for name, scan, first in (
-                ("bare", "clean", bare),
-                ("clean", "clean", ""),
-                ("faulty", "faulty", ""),
-            ):
-                paths = f"{str(Path(folder, scan + '.npy'))!r}, {str(Path(folder, 'x.npy'))!r}"
-                options = keys | {"arc": (0, float(degrees[-1])), "flat": 2e4, "quiet": True}
-                taken = in_new_process(f"import imsolve\n{first}\nimsolve.reconstruct({paths}, **{options})")[
-                    0
-                ]
-                made = [step["name"] for step in json.loads(Path(folder, "x.json").read_text())["steps"]]
-                seconds[name] = min(seconds.get(name, (np.inf,))[0], taken), ", ".join(made)
-    labels = {"bare": "No diagnosis", "clean": "A clean scan", "faulty": "With rings and 200 weak pixels"}
-    rows = [
-        (label, seconds[name][1], seconds[name][0], seconds[name][0] / seconds["bare"][0])
-        for name, label in labels.items()
-    ]
-    return table((f"FDK of {side}³ from {views} views", "Steps", "Seconds", "Over no diagnosis"), rows)
+
+def cost() -> str:
+    rows = []
+    for beam, side, faults in (
+        ("cone", 128, ("creep", "hardening")),  # This one only warms up.
+        ("parallel", 256, ()),
+        ("parallel", 2048, ()),
+        ("cone", 512, ()),
+        ("cone", 2048, ()),
+        ("cone", 2048, ("creep", "hardening")),
+        ("cone", 1024, ("jitter",)),
+    ):
+        (data, keys), seconds = _fibres(beam, side, faults), []
+        for plain in (True, False):
+            began = time.perf_counter()
+            with warnings.catch_warnings(action="ignore"):
+                plan = imsolve.plan(data, plain=plain, **keys)
+            seconds.append(time.perf_counter() - began)
+        found = ", ".join(step.name for step in plan.steps[1:]) or "none"
+        miss = "" if faults else f"{abs(plan.geometry.centre - side / 2 - 3.2):.2f}"
+        rows.append(
+            (f"{beam}, {len(data)} views of {side}²", " and ".join(faults) or "none", found, miss, *seconds)
+        )
+    return table(
+        ("Scan", "Faults", "Corrections", "Centre off by", "Seconds with `--plain`", "Seconds"), rows[1:]
+    )

@@ -1,4 +1,4 @@
-"""Imperfect scans: the check that data fit their geometry, limited angles, and the corrections' pictures."""
+"""Imperfect scans: limited angles, and the corrections' pictures."""
 
 from __future__ import annotations
 
@@ -16,51 +16,8 @@ from reference import public_data
 from timing import table
 
 import imsolve
-from imsolve.ct.api import planned
-from imsolve.ct.request import make_request
-from imsolve.ct.slabs.projections import read_spread_rows
-from imsolve.ct.survey.fit_check import coarse_misfit
-from imsolve.ct.survey.headers import open_request
 from imsolve.data import head_slice
 from imsolve.operators import ParallelBeam
-
-
-def _alarm(path: Any, geometry: str | None, keys: dict[str, Any], change: Any = None) -> str:
-    keys = keys | {"geometry": geometry, "quiet": True, "tv": 1}
-    with open_request(make_request(path, keys)) as source:
-        angles = np.array(source.metadata.angles)
-    if change is not None:
-        keys = keys | {"angles": change(angles), "angle_unit": "radians"}
-    with (
-        warnings.catch_warnings(action="ignore"),
-        planned(make_request(path, {"binning": 1} | keys)) as (plan, source),
-    ):
-        misfit = coarse_misfit(plan, source, read_spread_rows(plan, source, range(source.rows), 5)[0])
-    return "" if misfit is None else f"{misfit.alarm:.2f}"
-
-
-def misfits() -> str:
-    scans: dict[str, Any] = {
-        "HTC, all views": ("htc2022/htc2022_ta_full.mat", None, {}),
-        "HTC, 60°": ("htc2022/htc2022_ta_sparse_example.mat", None, {}),
-        "Walnut, fan": ("walnut/walnut_sinogram.png", "walnut", {}),
-        "Tooth": ("beamline/tooth.h5", None, {}),
-        "Neutrons": ("beamline/sinogram_360_neutron_image.tif", "neutron", {}),
-        "Diamond's 26 bins": ("beamline/k11-18014.nxs", None, {}),
-        "Walnut, cone": ("cone/walnut.npz", "walnut_cone", {}),
-        "Nikon balls": ("cone/nikon_balls", None, {"binning": 8}),  # Unbinned, its TV would need 121 GB.
-    }
-    changes = (
-        None,
-        np.random.default_rng(0).permutation,
-        lambda angles: angles[np.argsort([str(view) for view in range(len(angles))])],
-        lambda angles: angles * (2 if np.ptp(angles) < 4 else 0.5),
-    )
-    rows = [
-        (name, *(_alarm(public_data(path), geometry, keys, change) for change in changes))
-        for name, (path, geometry, keys) in scans.items()
-    ]
-    return table(("Scan", "As measured", "Views shuffled", "Sorted as text", "Arc doubled or halved"), rows)
 
 
 def _image(scan: Any, folder: str, **options: Any) -> Any:

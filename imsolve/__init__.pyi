@@ -16,4 +16,5 @@ from .scans.reading import read_scan as read_scan
 from .solving import iterate as iterate
 from .solving import solve as solve
 from .solving import solve_path as solve_path
+from .tuning.calibrating import calibrate as calibrate
 from .tuning.choosing import choose_weight as choose_weight

@@ -1,6 +1,7 @@
 """A seeded population of scans like a facility's, with none, one or two faults. A pixel is 1 at the axis.
 
-The detector blurs the intensity and integrates it over its pixels. The beam is uneven, and the flats are noisy.
+The detector blurs the intensity and integrates it over its pixels. The beam is uneven, and the flats are
+noisy.
 """
 
 import tempfile
@@ -229,8 +230,8 @@ class Scene:
     def error(self, volume, faults):
         """Return the relative error within the field, away from the end slices and from any metal.
 
-        A sample that moved has no true place, and a spectrum has no true attenuation. So then the best shift and
-        the best scale are taken.
+        A sample that moved has no true place, and a spectrum has no true attenuation. So then the best shift
+        and the best scale are taken.
         """
         volume = volume.reshape(-1, *volume.shape[-2:]).astype(float)
         depth, side, _ = volume.shape
@@ -268,9 +269,11 @@ class Scene:
 
 class Outcome(NamedTuple):
     scene: Scene
-    #: The error, over that of --plain with the true geometry if the scan is clean, or else over its clean twin's.
+    #: The error, over that of --plain with the true geometry if the scan is clean, or else over its clean
+    #: twin's.
     ratio: float
-    #: How far the centre is off and its stated error, in bins. They are NaN where a sample that moved has none.
+    #: How far the centre is off and its stated error, in bins. They are NaN where a sample that moved has
+    #: none.
     miss: float
     stated_error: float
     warnings: list

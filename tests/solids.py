@@ -32,7 +32,7 @@ def _local(solid, x, y, z):
 
 @numba.njit(fastmath=True)
 def path_lengths(solids, vectors, rows, bins):
-    """Return (materials, views, rows, bins). A view is its source, its detector's middle, and its two steps."""
+    """Return (materials, views, rows, bins). A view is a source, a detector's middle, and two steps."""
     lengths = np.zeros((2, len(vectors), rows, bins), np.float32)
     for view in range(len(vectors)):
         source, middle, across, up = vectors[view]

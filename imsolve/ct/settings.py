@@ -332,7 +332,7 @@ class CorrectionSettings(Declared):
     )
     shifts: str | tuple[tuple[float, ...], ...] | None = declare(
         Kind(_shifts, {}),
-        "move each view back by a table of (bins, rows), or by what an alignment finds (default: where found)",
+        "move each view back by a table of (bins, rows), or by an alignment (default: where found)",
         "FILE|auto|none",
     )
     metal: str | None = declare(

@@ -120,8 +120,8 @@ def _with_starved_rays(source: Source, counts: Array, flat: Any, dark: Any) -> S
 
 def starved_warning(source: Source) -> str:
     return (
-        f"{source.path}: almost no photons arrive along {source.starved_share:.2%} of the rays, which gives streaks. "
-        "The likely cause is metal or too thick a sample; or the dark level is too high"
+        f"{source.path}: almost no photons arrive along {source.starved_share:.2%} of the rays, which gives "
+        "streaks. The likely cause is metal or too thick a sample; or the dark level is too high"
     )
 
 

@@ -169,8 +169,8 @@ def test_an_optimisers_updates_show():
 
 
 def test_where_no_gradient_can_be_had_it_is_an_error():
-    with pytest.raises(ValueError, match="no gradient can reach the angles"):
-        ParallelBeam((4, 4), torch.tensor(ANGLES, requires_grad=True), 6)
+    with pytest.raises(ValueError, match="no gradient can reach"):
+        ParallelBeam((4, 4), ANGLES, 6, pixel_size=torch.tensor(1.0, requires_grad=True))
     with pytest.raises(ValueError, match="a sparse matrix"):
         Matrix(noise(3, 3).to_sparse().requires_grad_())
 

@@ -135,7 +135,7 @@ def _centre(plan: Plan) -> Centre | None:
 
 
 def _changes(plan: Plan, source: Source, row: range) -> dict[str, Array]:
-    """Return by its title what each kind of correction takes out of one row's sinogram, if it changes that row."""
+    """Return what each kind of correction takes out of one row's sinogram, by its title."""
     step = max(source.views // _PREVIEW_SIDE, 1)
     steps = [*correcting_steps(plan, step), *(one for one in plan.steps if isinstance(one, BeamHardening))]
     changes: dict[str, Array] = {}

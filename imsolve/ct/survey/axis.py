@@ -23,7 +23,7 @@ from ..slabs.projections import read_projections
 from .notebook import Notebook
 from .path_offset import axis_of_path
 
-_MOST_VIEWS = 180
+_MOST_VIEWS, _MOST_VALUES = 180, 2**28  # Of a larger detector, only the rows round the central one are read.
 _FAIR_SHARE = 0.1  # A row counts if its variance is this share of the fullest row's.
 _LEAST_ERROR, _DOUBTFUL_CENTRE = (
     0.04,
@@ -67,7 +67,7 @@ def _fullest(sinograms: Array) -> Array:
 
 
 def estimate_axis(plan: Plan, source: Source, sinograms: Array) -> FoundAxis:
-    """Estimate what is open by opposite rays. The `sinograms` are those of a few rows, with the fullest first."""
+    """Estimate what is open by opposite rays. The `sinograms` are of a few rows, with the fullest first."""
     geometry, rows = plan.pipeline.geometries[0], range(source.rows)
     offset = None if plan.metadata.detector_offset is None else geometry.detector_offset
     finds_tilt, finds_sense = _open_questions(plan)
@@ -98,7 +98,8 @@ def rough_axis(plan: Plan, sinograms: Array) -> FoundAxis:
 def with_evidence(notebook: Notebook, axis: FoundAxis, sinograms: Array, rows: list[int]) -> FoundAxis:
     """Enter the mismatch of opposite rays near the centre, for the preview. Return the axis with their error.
 
-    In a cone or under a tilt, only the row nearest to the central one has that centre. Then the fit's error stays.
+    In a cone or under a tilt, only the row nearest to the central one has that centre. Then the fit's error
+    stays.
     """
     plan = with_axis(notebook.plan, axis)
     geometry = plan.pipeline.geometries[0]
@@ -189,8 +190,11 @@ def _of_projections(
         inner = range(max(rows.start, margin), min(rows.stop, source.rows - margin))
         rows = inner if len(inner) >= LEAST_ROWS else rows
     views = range(0, source.views, math.ceil(source.views / _MOST_VIEWS))
+    count = min(max(_MOST_VALUES // (len(views) * source.bins), 2 * LEAST_ROWS), len(rows))
+    first = min(max(round(geometry.central_row - count / 2), rows.start), rows.stop - count)
+    rows = range(first, first + count)
     # The fit turns about the row in which the offset holds, or else about the middle of its rows.
-    is_pinned = len(rows) == source.rows or offset is not None
+    is_pinned = rows[0] <= geometry.central_row <= rows[-1] or offset is not None
     factor = _binning_for(source, len(rows), len(views))
     row_factor = max(1, min(factor, len(rows) // (2 * LEAST_ROWS)), len(rows) // LARGEST_SIDE)
     rows = rows[: len(rows) // row_factor * row_factor]

@@ -23,7 +23,7 @@ from ...scans.steps.tilt import Tilt
 from ...scans.steps.zingers import Zingers
 from ..plan import Plan
 from ..slabs.projections import correcting_steps, pieces_of
-from ..slabs.sample import read_sample, sample_footprints
+from ..slabs.sample import sample_footprints
 from .extent import cut_rows
 
 LEAST_BINS = 32  # No copy is binned to fewer.
@@ -44,7 +44,8 @@ class CoarseScan:
     grid: VoxelGrid
     #: Whether the object reaches beyond the detector's ends.
     is_truncated: bool
-    #: The number of the scan's rows and of its bins in one pixel, and the step between the views that are kept.
+    #: The number of the scan's rows and of its bins in one pixel, and the step between the views that are
+    #: kept.
     binning: tuple[int, int]
     view_step: int
     #: The part of the grid and of the detector that is in use, where rays cross several slices.
@@ -54,6 +55,17 @@ class CoarseScan:
         # An operator would take the angles of many turns for degrees.
         return replace(self.geometry, angles=self.geometry.angles % (2 * math.pi)).operator(
             self.grid, self.footprint
+        )
+
+    def facing(self, row: float) -> CoarseScan:
+        """Return the copy of a whole cone beam, with its source level with this row of the scan's own."""
+        geometry = replace(self.geometry, central_row=(row + 0.5) / self.binning[0] - 0.5)
+        return replace(
+            self,
+            geometry=geometry,
+            footprint=geometry.footprint(self.grid, range(self.grid.depth), 0)._replace(
+                rows=range(geometry.rows)
+            ),
         )
 
     def moved_back(self, shifts: Array) -> CoarseScan:
@@ -84,10 +96,29 @@ def starved_rays(sinograms: Array, source: Source) -> Array:
     )
 
 
+def _read_binned(
+    plan: Plan, source: Source, rows: range, views: range, binning: tuple[int, int]
+) -> tuple[Array, Array]:
+    """Return these rays, corrected and binned, and where most of those in a pixel have some weight."""
+    steps = [
+        *[Zingers()] * (plan.settings.zingers is not False),
+        *correcting_steps(plan, views.step),
+        *(step for step in plan.steps if isinstance(step, Tilt | BeamHardening)),
+    ]
+    parts = []
+    for piece in pieces_of(plan, source, rows, views, steps, binning[0]):
+        is_sound = np.ones_like(piece.sinogram) if piece.weights is None else (piece.weights > 0).astype("f4")
+        parts.append(
+            [binned(binned(values, binning[0], 0), binning[1], 2) for values in (piece.sinogram, is_sound)]
+        )
+    data, shares = (np.concatenate(values, dtype=np.float32) for values in zip(*parts, strict=True))
+    return data, shares > 0.5
+
+
 def read_band(
     plan: Plan, source: Source, row: int, *, has_all_views: bool = False, is_binned: bool = True
 ) -> CoarseScan:
-    """Return a few rows of a scan on a circle, each as a fan: round this `row`, or in a cone its central one."""
+    """Return a few rows of a circular scan as fans. They lie round this `row`, or a cone's central one."""
     stored = plan.pipeline.geometries[0]
     views = range(0, source.views, math.ceil(source.views / _MOST_VIEWS))
     factor = _binning_for(
@@ -99,19 +130,7 @@ def read_band(
     count = min(_ROWS, source.rows) * joined
     middle = row if stored.has_independent_rows else stored.central_row
     first = min(max(round(middle - (count - 1) / 2), 0), source.rows - count)
-    steps = [
-        *[Zingers()] * (plan.settings.zingers is not False),
-        *correcting_steps(plan, views.step),
-        *(step for step in plan.steps if isinstance(step, Tilt | BeamHardening)),
-    ]
-    pieces = list(pieces_of(plan, source, range(first, first + count), views, steps))
-
-    def coarse(parts: list[Array]) -> Array:
-        return np.ascontiguousarray(binned(binned(np.concatenate(parts), factor, 2), joined, 0), np.float32)
-
-    data = coarse([piece.sinogram for piece in pieces])
-    weights = [np.ones_like(piece.sinogram) if piece.weights is None else piece.weights for piece in pieces]
-    usable = coarse([np.float32(part > 0) for part in weights]) > 0.5
+    data, usable = _read_binned(plan, source, range(first, first + count), views, (joined, factor))
     usable &= ~starved_rays(data, source)
     geometry = replace(rows_as_fans(stored).with_views(as_slice(views)).binned(factor), rows=len(data))
     is_truncated = not all(map(is_in_clear_air, cut_rows(stack_of(filled(data, usable), geometry))))
@@ -153,7 +172,7 @@ def coarsened(plan: Plan, most_bins: int, most_views: int) -> Plan:
 
 
 def read_volume(plan: Plan, source: Source, *, is_whole: bool) -> CoarseScan:
-    """Return all rays of a scan whose rays cross many slices; or if not `is_whole`, those that see its middle."""
+    """Return all rays of a scan in three dimensions, or if not `is_whole`, those that see its middle."""
     coarse = coarsened(plan, LEAST_BINS, _WHOLE_VIEWS if is_whole else _MOST_VIEWS // 2)
     geometry = coarse.geometry
     if is_whole:
@@ -162,9 +181,20 @@ def read_volume(plan: Plan, source: Source, *, is_whole: bool) -> CoarseScan:
         )
     else:
         (footprint,) = sample_footprints(coarse, [source.rows // 2])
-    _, data, weights = read_sample(coarse, source, [footprint])
-    data = geometry.arranged(data)
-    usable = np.ones_like(data) if weights is None else geometry.arranged(weights > 0).astype(np.float32)
+    factor, step, (views, rows, _) = coarse.binning, coarse.view_step, footprint
+    stored = (
+        range(rows.start * factor, rows.stop * factor),
+        range(views.start * step, views[-1] * step + 1, step),
+    )
+    data, usable = _read_binned(coarse, source, *stored, (factor, factor))
     is_truncated = bool(cut_rows(stack_of(data, geometry.with_views(as_slice(footprint.views)))))
-    binning = coarse.binning, coarse.binning
-    return CoarseScan(data, usable, geometry, coarse.grid, is_truncated, binning, coarse.view_step, footprint)
+    return CoarseScan(
+        data,
+        usable.astype(np.float32),
+        geometry,
+        coarse.grid,
+        is_truncated,
+        (factor, factor),
+        step,
+        footprint,
+    )

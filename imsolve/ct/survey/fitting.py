@@ -2,8 +2,8 @@
 
     b(view, pixel) = h([A(geometry) x](view, pixel)) + level(view) + gain(pixel) + noise
 
-Direct estimators give the start, and the gains. Each other term is proposed by the residual of the best image x,
-and is applied only if that residual then falls.
+Direct estimators give the start, and the gains. Each other term is proposed by the residual of the best image
+x, and is applied only if that residual then falls.
 """
 
 from __future__ import annotations
@@ -66,7 +66,8 @@ def is_complete(plan: Plan) -> bool:
 def allow_negative_values(notebook: Notebook, fit: ImageFit) -> ImageFit:
     """Drop x ≥ 0 if the object has parts that attenuate less than what the flats were taken through.
 
-    Return the fit that holds from now on. On a limited arc a free image always fits better, so that proves nothing.
+    Return the fit that holds from now on. On a limited arc a free image always fits better, so that proves
+    nothing.
     """
     plan = notebook.plan
     if plan.settings.non_negative is not None or plan.settings.paganin or not is_complete(plan):
@@ -86,15 +87,19 @@ def allow_negative_values(notebook: Notebook, fit: ImageFit) -> ImageFit:
 
 
 def find_sources_row(plan: Plan, source: Source, fit: ImageFit) -> Estimate | None:
-    """Return the stored row that a cone's source faces, if the data fit clearly better than with the middle one."""
+    """Return the stored row that a cone's source faces, if it fits clearly better than the middle one."""
     geometry = plan.pipeline.geometries[0]
     is_open = plan.metadata.central_row is None and geometry.is_circular and not geometry.has_independent_rows
     if not is_open or not fit.is_suspicious or source.rows < LEAST_BINS // 2:
         return None
 
-    def squares(rows: Array) -> Array:
-        plans = (plan.updated(ScanMetadata(central_row=float(row))) for row in rows)
-        return np.array([whole_misfit(one, source) ** 2 for one in plans])
+    scan = read_volume(plan, source, is_whole=True)
+
+    def squares(stored_rows: Array) -> Array:
+        rows = stored_rows if plan.metadata.signs[0] > 0 else source.rows - 1 - stored_rows
+        return np.array(
+            [ImageFit(scan.facing(row), fit.non_negative, 0.0).smooth_misfit ** 2 for row in rows]
+        )
 
     rows, step = np.linspace(0, source.rows - 1, 5, retstep=True)
     coarse = squares(rows)
@@ -108,7 +113,7 @@ def find_sources_row(plan: Plan, source: Source, fit: ImageFit) -> Estimate | No
 
 
 def other_paths(plan: Plan, fit: ImageFit) -> list[ScanMetadata]:
-    """Return the signs of a pitch or of a lean that are worth a trial. Makers count them in either direction."""
+    """Return the signs of a pitch or of a lean that are worth a trial, since makers differ in them."""
     known = plan.metadata
     if not fit.is_suspicious:
         return []
@@ -119,8 +124,8 @@ def other_paths(plan: Plan, fit: ImageFit) -> list[ScanMetadata]:
 def _levels(residual: Array, angles: Array, step: int) -> Array:
     """Return what the source has added to each view of a residual, since the first.
 
-    Of a slow change, an image takes up nearly all. But a full turn sees each ray twice, so there a steady fall
-    leaves a step of half its size between the two half turns.
+    Of a slow change, an image takes up nearly all. But a full turn sees each ray twice, so there a steady
+    fall leaves a step of half its size between the two half turns.
     """
     levels = np.median(residual, axis=(0, 2))
     halves, fall = np.sign(np.linspace(-1, 1, len(levels))), 0.0
@@ -148,8 +153,8 @@ def levels_of(plan: Plan, source: Source, row: int, fit: ImageFit) -> Array | No
 def column_gains(plan: Plan, source: Source, row: int, fit: ImageFit) -> Array | None:
     """Return the gains of whole columns, or of a detector's only row, from the residual of unbinned rows.
 
-    Neighbouring rows cannot tell those from the object. A wide detector needs no fit, since there the mean view is
-    smooth from bin to bin.
+    Neighbouring rows cannot tell those from the object. A wide detector needs no fit, since there the mean
+    view is smooth from bin to bin.
     """
     is_possible = is_complete(plan) and not (
         fit.scan.is_truncated or plan.found.view_shifts or source.starved_share
@@ -182,7 +187,7 @@ def fit_smooth_terms(plan: Plan, fit: ImageFit, *, finds_angles: bool) -> Fitted
 
 
 def refined_axis(plan: Plan, axis: FoundAxis, terms: FittedTerms) -> FoundAxis:
-    """Opposite rays are unbinned and owe nothing to a grid, so their centre stays unless the fit disproves it."""
+    """Opposite rays owe nothing to a coarse grid, so their centre stays unless the fit disproves it."""
     (step, error), geometry = terms.centre, plan.pipeline.geometries[0]
     is_disproved = abs(step) > max(3 * error, _CLEAR_MOVE * terms.fit.scan.binning[1])
     if axis.offset is None and error > _CLEAR_MOVE * terms.fit.scan.binning[1]:
@@ -209,7 +214,8 @@ def enter_terms(notebook: Notebook, terms: FittedTerms) -> None:
             else np.array(plan.found.view_shifts)
         )
         shifts[:, 0] += terms.creep
-        told = f"found a slow drift of {with_error(float(np.ptp(terms.creep)), terms.creep_error)} pixels across the axis"
+        size = with_error(float(np.ptp(terms.creep)), terms.creep_error)
+        told = f"found a slow drift of {size} pixels across the axis"
         notebook.add(
             Found(view_shifts=np.round(shifts, 3).tolist()),
             f"{told} (override with --shifts none)",
@@ -218,7 +224,8 @@ def enter_terms(notebook: Notebook, terms: FittedTerms) -> None:
     if Term.STRETCH in terms.proved:
         angles, (stretch, error) = np.array(plan.metadata.angles), terms.stretch
         arc = math.degrees(np.ptp(angles))
-        told = f"found that the views span {with_error(arc * (1 + stretch), arc * error)} degrees, and not {arc:.5g}"
+        span = with_error(arc * (1 + stretch), arc * error)
+        told = f"found that the views span {span} degrees, and not {arc:.5g}"
         notebook.add(
             ScanMetadata(angles=tuple(stretched(angles, stretch).tolist())),
             f"{told} (override with --sense stated)",
@@ -257,6 +264,7 @@ def misfit_warning(plan: Plan, fit: ImageFit) -> str | None:
         causes += ", an axis that lies across the pictures (give --axis horizontal)"
     excess, noise = np.array(fit.excess) / math.sqrt(np.mean(fit.scan.data**2))
     return (
-        f"{plan.scan}: the data do not fit the geometry. The best image leaves a residual of {excess:.1%} of the "
-        f"data, where noise explains {noise:.1%}. Likely causes: {causes}, wrong distances, or a sample that deformed"
+        f"{plan.scan}: the data do not fit the geometry. The best image leaves a residual of {excess:.1%} "
+        f"of the data, where noise explains {noise:.1%}. Likely causes: {causes}, wrong distances, or a "
+        "sample that deformed"
     )

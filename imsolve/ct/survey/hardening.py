@@ -17,7 +17,7 @@ _ROUNDS, _OVERSHOOT = 3, 1.5
 
 
 class Hardening:
-    """The `change` of a fit's data is a small multiple of b² − αb. The α keeps the edges' height, on average."""
+    """The `change` of a fit's data is a small multiple of b² − αb, whose α keeps the edges' mean height."""
 
     def __init__(self, fit: ImageFit) -> None:
         self._fit, model = fit, fit.model
@@ -32,7 +32,7 @@ class Hardening:
         return Estimate(units.value * self.unit / scale, units.error * self.unit / scale**2)
 
     def by_evenness(self) -> Estimate:
-        """Return the units that leave the image's even parts level (Kachelrieß, Sourbelle and Kalender, 2006).
+        """Return the units that level the image's even parts (Kachelrieß, Sourbelle and Kalender, 2006).
 
         The residual hardly shows cupping, since a cupped image explains it.
         """
@@ -65,8 +65,8 @@ def _one_term(residual: Array, response: Array, instrument: Array) -> Estimate:
 def fit_hardening(fit: ImageFit, proof: float) -> Estimate | None:
     """Return C, or None unless it is larger than its own bias, and than `proof` times its standard error.
 
-    A real object may be denser at its rim, so for a proof the residual must show the hardening too. With a `proof`
-    of zero, there is always a result.
+    A real object may be denser at its rim, so for a proof the residual must show the hardening too. With a
+    `proof` of zero, there is always a result.
     """
     first = Hardening(fit)
     even = first.by_evenness()

@@ -1,7 +1,7 @@
 """The coarse image that best explains a scan, and the residual that it leaves.
 
-The image minimises ½‖Ax − b‖² + λ TV(x), with λ = σ √views. Whatever is wrong with the scanner's model is judged
-by that residual alone.
+The image minimises ½‖Ax − b‖² + λ TV(x), with λ = σ √views. Whatever is wrong with the scanner's model is
+judged by that residual alone.
 """
 
 from __future__ import annotations
@@ -26,8 +26,8 @@ from .coarse import CoarseScan
 
 _PASSES, _PATIENT_PASSES = 8, 30
 _LEAST_NOISE = 1e-3  # Data with no noise are given a weight as if they had this share of their contrast.
-# The data do not fit if the residual, beyond its noise, exceeds that noise and these shares: of the data, and of
-# their change from view to view. What lies beyond the grid of truncated views leaves more.
+# The data do not fit if the residual, beyond its noise, exceeds that noise and these shares: of the data, and
+# of their change from view to view. What lies beyond the grid of truncated views leaves more.
 _OF_DATA, _OF_MOTION, _OF_TRUNCATED_MOTION = 0.01, 0.15, 0.5
 _BLOCK = 4  # The evidence is taken to be independent between blocks of so many bins, and of so many views.
 
@@ -38,7 +38,7 @@ class Estimate(NamedTuple):
 
 
 class ImageFit:
-    """The `image` of a coarse `scan`. The `model` is its projection, and the `residual` is the data less that."""
+    """The `image` of a coarse `scan`. The `model` is its projection, and leaves the `residual`."""
 
     def __init__(
         self, scan: CoarseScan, non_negative: bool, noise: float | None = None, *, is_patient: bool = False
@@ -99,7 +99,7 @@ class ImageFit:
 
     @cached_property
     def smooth_misfit(self) -> float:
-        """The size of the residual without its finest scale, which an interpolation of the data would change."""
+        """The size of the residual without its finest scale, which any interpolation would change."""
         smooth = scipy.ndimage.gaussian_filter(self.residual, (1.0, 0, 1.2))
         return float(np.sqrt(np.mean(smooth**2)))
 
@@ -140,7 +140,8 @@ def _moving_part(values: Array) -> Array:
 def least_squares(residual: Array, responses: Array, instruments: Array) -> tuple[Array, Array]:
     """Return the θ for which r + L θ is orthogonal to the instruments, and its covariance.
 
-    That comes from how the evidence scatters over blocks of bins and of views, and so holds the model's own faults too.
+    That comes from how the evidence scatters over blocks of bins and of views, and so holds the model's own
+    faults too.
     """
     flat = instruments.reshape(len(instruments), -1).astype(float)
     inverse = np.linalg.pinv(flat @ responses.reshape(len(responses), -1).T, rcond=1e-8)

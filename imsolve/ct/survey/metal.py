@@ -57,7 +57,8 @@ def estimate_metal(notebook: Notebook, plan: Plan, source: Source) -> None:
     metal = Metal.of(mask[kept], coarse.grid, footprint.slices[kept], float(np.median(volume[mask])))
     told = (
         f"found metal in {mask.mean():.2%} of the volume. Its trace was filled, and its voxels were set to "
-        f"{metal.attenuation:.3g} per {plan.geometry.unit}, which is no measurement of it (override with --metal none)"
+        f"{metal.attenuation:.3g} per {plan.geometry.unit}, which is no measurement of it "
+        "(override with --metal none)"
     )
     lost = "metal stops some of the rays, so detail beside it and between its parts is lost"
     notebook.add(

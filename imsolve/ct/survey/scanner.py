@@ -1,7 +1,8 @@
 """Find the axis and the faults of a new scan, in an order in which each can be told from the others.
 
-Telling a faulty pixel from the object needs a rough axis, and such pixels mislead the search for the true one. The
-fit then starts from that axis. Whenever it has moved the views or the source, the axis is found anew.
+Telling a faulty pixel from the object needs a rough axis, and such pixels mislead the search for the true
+one. The fit then starts from that axis. Whenever it has moved the views or the source, the axis is found
+anew.
 """
 
 from __future__ import annotations
@@ -32,7 +33,7 @@ _NAMED_JITTER = 0.35  # Shifts that could not be undone get a warning from this 
 
 
 class ScannerSurvey:
-    """It enters its findings in the `notebook`, whose plan must hold all slices. `source` follows the findings."""
+    """The findings go into the `notebook`, whose plan must hold all slices. `source` follows them."""
 
     def __init__(self, notebook: Notebook, source: Source) -> None:
         self._notebook, self.source = notebook, source
@@ -121,8 +122,9 @@ class ScannerSurvey:
             return
         if (jitter := float(np.hypot(*jitter_of(self._fit)))) > _NAMED_JITTER:
             warn(
-                f"{self.source.path}: the sample or the stage seems to have moved. The residual shows views that "
-                f"are shifted by {jitter:.1f} pixels or more, which --shifts auto or a table of shifts may undo"
+                f"{self.source.path}: the sample or the stage seems to have moved. The residual shows views "
+                f"that are shifted by {jitter:.1f} pixels or more, which --shifts auto or a table of shifts "
+                "may undo"
             )
         elif warning := fitting.misfit_warning(self._plan, self._fit):
             warn(warning)
@@ -162,8 +164,8 @@ class ScannerSurvey:
         if (levels := fitting.levels_of(self._plan, self.source, self._rows[0], fit)) is None:
             return
         note = (
-            f"the views differ in brightness by {np.std(levels):.1%}, which no object explains, and were scaled "
-            "(override with --air ignore)"
+            f"the views differ in brightness by {np.std(levels):.1%}, which no object explains, and were "
+            "scaled (override with --air ignore)"
         )
         self._try_source(with_levels(self.source, levels, note), fit, fitting.BETTER)
 

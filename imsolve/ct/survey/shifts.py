@@ -57,7 +57,7 @@ def aligned_shifts(plan: Plan, source: Source, row: int, moves_along: bool) -> A
 
 
 def slow_rise(plan: Plan, source: Source, row: int) -> Array | None:
-    """Return shifts that undo a smooth motion along the axis, or None if an alignment shows too little of it."""
+    """Return shifts that undo a smooth motion along the axis, or None if an alignment hardly shows one."""
     views = range(0, source.views, math.ceil(source.views / _VIEWS_TO_CHECK))
     along = _aligned(plan, source, views, _WORK_TO_CHECK, row)[0][:, 1]
     rise = np.polynomial.Polynomial.fit(views, along, 3)(np.arange(source.views))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -96,7 +97,7 @@ def _warn(*messages: str | None) -> None:
 
 
 def _survey_scanner(notebook: Notebook, source: Source, is_new: bool) -> Source:
-    """Find the axis, and return the scan as it is read from now on. The slices that were asked for play no part.
+    """Find the axis, whichever slices were asked for, and return the scan as it is read from now on.
 
     A plan that `is_new` also looks for faults. One that is repeated has the corrections that it had.
     """
@@ -128,7 +129,7 @@ def _survey_scanner(notebook: Notebook, source: Source, is_new: bool) -> Source:
 
 
 def _survey_object(notebook: Notebook, source: Source, is_new: bool) -> list[int]:
-    """Find all that is open of the object in the slices. Return some of their rows in the file, the fullest first."""
+    """Find all that is open of the object in the slices. Return some stored rows, the fullest first."""
     plan = notebook.plan
     stored = plan.pipeline.geometries[0]
     among = stored.rows_to_survey(plan.slices)
@@ -176,8 +177,11 @@ def _survey_object(notebook: Notebook, source: Source, is_new: bool) -> list[int
 def _mend_metal(notebook: Notebook, source: Source) -> None:
     """Look for metal if that was asked for, or if some rays are starved. Warn if none explains those."""
     asked = notebook.plan.settings.metal
-    if asked == "auto" or (asked is None and source.starved_share):
+    if asked == "auto":
         estimate_metal(notebook, notebook.plan, source)
+    elif asked is None and source.starved_share:
+        with contextlib.suppress(MemoryError):  # The run goes on with a warning.
+            estimate_metal(notebook, notebook.plan, source)
     if asked is None and source.starved_share and notebook.plan.found.metal_mask is None:
         _warn(starved_warning(source))
 
@@ -264,7 +268,8 @@ def _choose_weight(
             pulls_like_tv=isinstance(method.prior.choice, str),
             subsets=method.usual_subsets(operator.row_count),
         )
-        edge = f"the search ended at the weight {weight:.3g} without finding the best; compare some with imsolve sweep"
+        edge = f"the search ended at the weight {weight:.3g} without finding the best"
+        edge += "; compare some with imsolve sweep"
         told = f"chose the {method.prior.title} weight {weight:.4g}"
         notebook.add(Settings(tv=float(weight)), told, warning=edge if weight.is_at_edge else None)
         _warn(lost_features_warning(notebook.plan, source, rows, resources, sample))

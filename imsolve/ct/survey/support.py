@@ -188,7 +188,7 @@ def name_incomplete_slices(notebook: Notebook, plan: Plan, source: Source, sinog
 
 
 def cone_warning(plan: Plan, source: Source) -> str | None:
-    """Warn if FDK is to show flat layers at a steep angle. One circle does not measure them, and TV fills that in."""
+    """Warn if FDK is to show flat layers at a steep angle, which one circle does not measure."""
     geometry = plan.geometry
     if geometry.has_independent_rows or geometry.source_origin is None:
         return None
@@ -207,6 +207,6 @@ def cone_warning(plan: Plan, source: Source) -> str | None:
     if steps[steps > _LAYER_STEP * peak].sum() <= 2 * np.ptp(profile) + peak:
         return None
     return (
-        f"the object has flat layers, and the cone opens by {math.degrees(math.atan(slope)):.0f} degrees, so FDK "
-        "blurs or even inverts them away from the central slice; --method tv does better there"
+        f"the object has flat layers, and the cone opens by {math.degrees(math.atan(slope)):.0f} degrees, "
+        "so FDK blurs or even inverts them away from the central slice; --method tv does better there"
     )

@@ -1,8 +1,8 @@
 """Fit the smooth terms of a scanner's model to a band of rows: the centre, a creep, and the arc.
 
-Each term changes the data by J θ. A new image takes up part of that, and the residual changes by the rest, L θ,
-which one more solve for each term gives (Golub and Pereyra, 1973). So a Gauss–Newton step minimises ‖r + L θ‖.
-A term is kept only if it stands well clear of its errors, and if the misfit then really falls.
+Each term changes the data by J θ. A new image takes up part of that, and the residual changes by the rest, L
+θ, which one more solve for each term gives (Golub and Pereyra, 1973). So a Gauss–Newton step minimises ‖r + L
+θ‖. A term is kept only if it stands well clear of its errors, and if the misfit then really falls.
 """
 
 from __future__ import annotations
@@ -21,7 +21,8 @@ from .image_fit import Estimate, ImageFit, least_squares
 _HINT, PROOF = 3, 5  # A term is tried, and is proved, by these numbers of its standard errors.
 _NUDGE = 0.25  # To measure L, each term moves the shadow by about this share of a coarse pixel.
 _MOST_STEPS = 4
-# These are moves of the shadow, in coarse pixels: under which the steps end, within which L holds, and the largest.
+# These are moves of the shadow, in coarse pixels: under which the steps end, within which L holds, and the
+# largest.
 _SETTLED, _LINEAR, _FARTHEST = 0.03, 0.3, 6
 _LEAST_MOVE = 0.06  # A coarse grid's own errors look like moves of up to this share of its pixel.
 _LEAST_GAIN = 0.4  # The misfit must fall by this share of what the first step foretold.
@@ -72,7 +73,7 @@ class _Terms:
         self.owners = np.array([term for term in Term if term in sought for _ in range(counts.get(term, 1))])
 
     def changes(self, fit: ImageFit) -> Array:
-        """Return J: what undoing one unit of each column does to the data. It comes from the model, for its noise."""
+        """Return J: what undoing one unit of each column does to the model, which has no noise."""
         model, scan = fit.model, fit.scan
         across = _NUDGE * np.gradient(model, axis=2)
         columns = [across]
@@ -127,7 +128,7 @@ class _Linearised:
         return best, covariance, float(np.sum(left**2, dtype=float))
 
     def significance(self, values: Array, covariance: Array, term: Term) -> float:
-        """Return by how many standard errors a term's values differ from zero, or zero if they do too little."""
+        """Return how many standard errors a term lies from zero, or zero if it does too little."""
         is_own = self._owners == term
         if _NUDGE * np.linalg.norm(values[is_own]) < _LEAST_MOVE:
             return 0.0
@@ -144,7 +145,8 @@ class _Linearised:
             }
             if min(scores.values()) > proof:
                 break
-            # Two terms may explain the same misfit, and so hide each other. The one that is missed least goes.
+            # Two terms may explain the same misfit, and so hide each other. The one that is missed least
+            # goes.
             weak = [term for term, score in scores.items() if score <= proof]
             kept = kept - {min(weak, key=lambda term: self.solve(fit, values, kept - {term})[2])}
         return kept
@@ -184,7 +186,7 @@ class _Search:
         self.fit = self._first.again(self._terms.applied(self.values))
 
     def has_gained(self, kept: set[Term]) -> bool:
-        """Return whether the terms have lowered the misfit by a fair share of what the first step foretold."""
+        """Return whether the misfit has fallen by a fair share of what the first step foretold."""
         without, foretold = (
             self.start.solve(self._first, 0 * self.values, some)[2] for some in ({Term.CENTRE}, kept)
         )

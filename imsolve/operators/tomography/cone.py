@@ -19,12 +19,28 @@ from .astra_geometry import cone_from_astra
 from .backends.choice import Backends, cone_backend
 from .cone_geometry import ConeGeometry, Lengths, circular_vectors
 from .filters import FILTERS
+from .learned_geometry import LearnedGeometry, with_learned_parts
 from .views import ViewOperator
 
 # In stored sparse entries: a step of a ray in the upright kernel and in the general one, and laying out a
 # voxel.
 _UPRIGHT_COST, _GENERAL_COST, _LAYOUT_COST = 0.4, 8.0, 1.7
 _COARSE_SIDE = 40
+
+
+def _circular_geometry(
+    volume_shape: ShapeLike, detector_shape: ShapeLike, voxel_size: Lengths, **circle: Any
+) -> ConeGeometry:
+    return ConeGeometry.of(
+        volume_shape, circular_vectors(**circle), detector_shape, voxel_size, "source_origin"
+    )
+
+
+def _taller(scan: ConeGeometry, below: int, above: int) -> ConeGeometry:
+    """Return the same scan of a volume that has so many more slices at its ends."""
+    vectors, (depth, *plane) = scan.vectors.copy(), scan.volume_shape
+    vectors[:, [2, 5]] -= (above - below) / 2 * scan.voxel_size[0]
+    return replace(scan, volume_shape=(below + depth + above, *plane), vectors=vectors)
 
 
 class ConeBeam(ViewOperator):
@@ -65,22 +81,21 @@ class ConeBeam(ViewOperator):
         voxel_size: Lengths = 1.0,
         detector_offset: Lengths = (0.0, 0.0),
     ) -> None:
-        vectors = circular_vectors(
-            angles, detector_spacing, (source_origin, source_detector), detector_offset
-        )
-        self._hold(ConeGeometry.of(volume_shape, vectors, detector_shape, voxel_size, "source_origin"))
+        build = functools.partial(_circular_geometry, volume_shape, detector_shape, voxel_size)
+        lengths = {"detector_spacing": detector_spacing, "detector_offset": detector_offset}
+        distances = source_origin, source_detector
+        self._hold(*with_learned_parts(build, ConeBeam._of, angles=angles, distances=distances, **lengths))
 
-    def _hold(self, geometry: ConeGeometry) -> None:
+    def _hold(self, geometry: ConeGeometry, learned: LearnedGeometry | None = None) -> None:
         super().__init__(
             geometry.volume_shape, (len(geometry), *geometry.detector_shape), torch.float32, spatial_axes=3
         )
-        self.geometry = geometry
-        self._backends = Backends(functools.partial(cone_backend, geometry))
+        self._hold_geometry(geometry, Backends(functools.partial(cone_backend, geometry)), learned)
 
     @classmethod
-    def _of(cls, geometry: ConeGeometry) -> Self:
+    def _of(cls, geometry: ConeGeometry, learned: LearnedGeometry | None = None) -> Self:
         operator = cls.__new__(cls)
-        operator._hold(geometry)
+        operator._hold(geometry, learned)
         return operator
 
     def _like(self, geometry: ConeGeometry) -> Self:
@@ -95,9 +110,9 @@ class ConeBeam(ViewOperator):
         A view's 12 numbers are the source, the detector's centre, and the steps to its next column and to its
         next row, each as (x, y, z) from the volume's centre.
         """
-        return cls._of(
-            ConeGeometry.of(volume_shape, vectors, detector_shape, voxel_size, "the source's distance")
-        )
+        sizes: dict[str, Any] = {"detector_shape": detector_shape, "voxel_size": voxel_size}
+        build = functools.partial(ConeGeometry.of, volume_shape, **sizes, source_name="the source's distance")
+        return cls._of(*with_learned_parts(build, ConeBeam._of, vectors=vectors))
 
     @classmethod
     def from_astra(cls, volume: dict[str, Any], projection: dict[str, Any]) -> Self:
@@ -146,11 +161,11 @@ class ConeBeam(ViewOperator):
         An object that goes on beyond the volume's ends must be solved for there, or its ends come out bright.
         """
         below, above = long_objects.missing_slices(self.geometry)
-        scan, depth = self.geometry, self.in_shape[0]
-        vectors = scan.vectors.copy()
-        vectors[:, [2, 5]] -= (above - below) / 2 * scan.voxel_size[0]
-        taller = replace(scan, volume_shape=(below + depth + above, *self.in_shape[1:]), vectors=vectors)
-        return self._like(taller), slice(below, below + depth)
+        taller, depth = _taller(self.geometry, below, above), self.in_shape[0]
+        operator = self._like(taller)
+        if self.learned is not None:
+            operator.learned = self.learned.changed(functools.partial(_taller, below=below, above=above))
+        return operator, slice(below, below + depth)
 
     def extension_for(self, y: Tensor) -> tuple[Operator, tuple[slice, ...]] | None:
         if y.is_complex() or not long_objects.reaches_beyond(self.geometry, y):
@@ -179,7 +194,7 @@ class ConeBeam(ViewOperator):
                 f"projections has shape {tuple(tensor.shape)}; a stack needs at least one member"
             )
         require_finite(tensor, "projections")
-        return like_input(self._fdk(tensor, window), projections)
+        return like_input(self._without_geometrys_gradient(self._fdk(tensor, window), "fdk"), projections)
 
     def _fdk(self, projections: Tensor, window: str, extends_rows: bool = False) -> Tensor:
         def each(stack: Tensor) -> Tensor:

@@ -22,6 +22,7 @@ from .backends.cpu.stored import StoredMatrix, export
 from .fbp import filtered_back_projection
 from .filters import FILTERS
 from .geometry import Geometry, circular_scan
+from .learned_geometry import LearnedGeometry, with_learned_parts
 from .views import ViewOperator
 
 _NEAR = 1.5  # For cheaper blocks, a number of subsets moves by this factor at most.
@@ -36,14 +37,24 @@ class Projector(ViewOperator):
         backend: str = "auto",
         store: bool | None = None,
         memory_budget: float = MEMORY_BUDGET,
+        learned: LearnedGeometry | None = None,
     ) -> None:
         super().__init__(geometry.image_shape, (len(geometry), geometry.bins), torch.float32)
-        self.geometry = geometry
         self.backend = one_of(backend, "backend", ("auto", "native", "astra"))
         if backend == "astra":
             import_astra()
         preference = Preference(backend, store, finite_number(memory_budget, "memory_budget", at_least=0))
-        self._backends = Backends(functools.partial(preference.choose, geometry))
+        self._hold_geometry(geometry, Backends(functools.partial(preference.choose, geometry)), learned)
+
+    def _hold_circle(
+        self, image_shape: ShapeLike, bins: int, pixel_size: float, settings: tuple[Any, ...], **lengths: Any
+    ) -> None:
+        """Set up a scan round the image's centre. Its angles and `lengths` may be learned tensors."""
+        build = functools.partial(circular_scan, image_shape, detector_count=bins, pixel_size=pixel_size)
+        geometry, learned = with_learned_parts(
+            build, functools.partial(Projector, backend=settings[0], store=False), **lengths
+        )
+        Projector.__init__(self, geometry, *settings, learned=learned)  # type: ignore[misc]
 
     @classmethod
     def _of(cls, geometry: Geometry, *settings: Any, **options: Any) -> Self:
@@ -117,6 +128,7 @@ class Projector(ViewOperator):
         is_ours = kind.forward is Projector.forward and kind.adjoint is Projector.adjoint
         if (
             not is_ours
+            or self.learned is not None
             or self._forward_hooks
             or self._forward_pre_hooks
             or not isinstance(backend, MatrixFree)
@@ -126,7 +138,7 @@ class Projector(ViewOperator):
         return None if is_batched else (backend.project_slices, backend.back_project_slices)
 
     def approximate_inverse(self, y: Tensor) -> Tensor | None:
-        return self.fbp(y, "shepp-logan")
+        return (self if self.learned is None else self.learned.fixed()).fbp(y, "shepp-logan")
 
     def fbp(self, sinogram: Values, filter: str = "ramp") -> Any:
         """Reconstruct by filtered back-projection, with the window "ramp", "shepp-logan",
@@ -142,7 +154,9 @@ class Projector(ViewOperator):
             lambda stack: filtered_back_projection(self.geometry, stack, window),
             tensor.reshape(-1, *self.out_shape),
         )
-        return like_input(images.reshape(batch + self.in_shape), sinogram)
+        return like_input(
+            self._without_geometrys_gradient(images, "fbp").reshape(batch + self.in_shape), sinogram
+        )
 
 
 class FanBeam(Projector):
@@ -190,11 +204,16 @@ class FanBeam(Projector):
         store: bool | None = None,
         memory_budget: float = MEMORY_BUDGET,
     ) -> None:
-        distances = source_origin, source_detector
-        geometry = circular_scan(
-            image_shape, angles, detector_count, detector_spacing, pixel_size, detector_offset, distances
+        self._hold_circle(
+            image_shape,
+            detector_count,
+            pixel_size,
+            (backend, store, memory_budget),
+            angles=angles,
+            detector_spacing=detector_spacing,
+            detector_offset=detector_offset,
+            distances=(source_origin, source_detector),
         )
-        super().__init__(geometry, backend, store, memory_budget)
 
 
 class ParallelBeam(Projector):
@@ -236,7 +255,13 @@ class ParallelBeam(Projector):
         store: bool | None = None,
         memory_budget: float = MEMORY_BUDGET,
     ) -> None:
-        geometry = circular_scan(
-            image_shape, angles, detector_count, detector_spacing, pixel_size, detector_offset, None
+        self._hold_circle(
+            image_shape,
+            detector_count,
+            pixel_size,
+            (backend, store, memory_budget),
+            angles=angles,
+            detector_spacing=detector_spacing,
+            detector_offset=detector_offset,
+            distances=None,
         )
-        super().__init__(geometry, backend, store, memory_budget)

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from ...base.arguments import Rows, Shape
 from ..base import Operator
+from ..following import held_tensors, refusing
 from ..transforms import OPERATORS
 from .backends.choice import Backend, Backends
+from .learned_geometry import LearnedGeometry
 
 # The shape of the dual filter, calibrated on `auto_grid.grid` in benchmarks/.
 _LEAST_RAMP, _RAMP_PER_VIEW, _LOWEST = 0.02, 0.17, 0.55
@@ -23,18 +25,40 @@ class ViewOperator(Operator):
     row_name = "views"
     is_nonnegative = True
     stacks_colours = False
-    _backends: Backends
+    _own_backends: Backends
+    _own_geometry: Any
+    #: What follows the tensors of a geometry that may be learned.
+    learned: LearnedGeometry | None
+
+    def _hold_geometry(self, geometry: Any, backends: Backends, learned: LearnedGeometry | None) -> None:
+        self._own_geometry, self._own_backends, self.learned = geometry, backends, learned
+
+    @property
+    def geometry(self) -> Any:
+        return self._own_geometry if self.learned is None else self.learned.fixed().geometry
+
+    @property
+    def _backends(self) -> Backends:
+        return self._own_backends if self.learned is None else self.learned.fixed()._backends
+
+    def _without_geometrys_gradient(self, result: Tensor, method: str) -> Tensor:
+        tensors = [] if self.learned is None else [tensor for _, tensor in held_tensors(self.learned)]
+        return refusing(result, tensors, f"no gradient reaches a scan's geometry through {method}")
 
     def _backend(self) -> Backend:
         """Return the backend that serves NumPy input."""
         return self._backends.get(str(self.device), self.precision or torch.float32)
 
     def forward(self, x: Tensor) -> Tensor:
+        if self.learned is not None:
+            return self.learned.project(x, False)
         if x.is_cpu:
             return self._backends.get("cpu", x.dtype).project(x)
         return self._backends.get(str(x.device), x.dtype).project(x).to(x.device)
 
     def adjoint(self, y: Tensor) -> Tensor:
+        if self.learned is not None:
+            return self.learned.project(y, True)
         if y.is_cpu:
             return self._backends.get("cpu", y.dtype).back_project(y)
         return self._backends.get(str(y.device), y.dtype).back_project(y).to(y.device)
@@ -64,8 +88,10 @@ class ViewOperator(Operator):
             {name: part.copy() if isinstance(part, dict | set) else part for name, part in vars(self).items()}
         )
         vars(block).update(
-            geometry=geometry,
+            _own_geometry=geometry,
             out_shape=(len(rows), *self.out_shape[1:]),
-            _backends=self._backends.select(rows),
+            _own_backends=self._backends.select(rows),
         )
+        if self.learned is not None:
+            block.learned = self.learned.of_views(rows)
         return block

@@ -12,7 +12,6 @@ import numpy as np
 from ...operators.threads import map_on_threads
 from ..angles import covered_arc
 from ..scan import Scan
-from ..steps import resampling
 from .air import is_in_clear_air
 from .centre import find_offset
 from .half_turn import rays_of
@@ -112,7 +111,7 @@ def axis_of(
     tilt: float | None = None,
     finds_sense: bool = True,
 ) -> tuple[Axis, float, float]:
-    """Return the axis of whole pictures whose bins are `spacing` wide, and the errors of its tilt and its centre.
+    """Return the axis of pictures whose bins are `spacing` wide, and the errors of its tilt and its centre.
 
     A known `offset` or `tilt` is kept.
     """
@@ -120,7 +119,7 @@ def axis_of(
     if not pictures.has_opposite_rays or min(pictures.values.shape[1:]) < 4 or np.ptp(pictures.values) == 0:
         return Axis(offset, tilt, None), math.inf, math.inf
     factor = math.ceil(max(pictures.values.shape[1:]) / LARGEST_SIDE)
-    pictures, shift = binned(pictures, factor)
+    pictures, shift = pictures.binned(factor, min(factor, pictures.values.shape[1]))
     known = None if offset is None else (offset / spacing + shift) / factor
     senses = (1, -1) if finds_sense and _shows_sense(pictures) else (1,)
     fits = _fit_senses(pictures, senses, known, tilt)
@@ -189,7 +188,7 @@ def _fits(pictures: Pictures, sense: int, offset: float | None, tilt: float | No
     rows, bins = pictures.values.shape[1:]
     factor, found, lean, error = max(1, bins // _COARSE_SIDE), offset, tilt or 0.0, math.inf
     while True:
-        level, shift = binned(pictures, factor, min(factor, max(1, rows // LEAST_ROWS)))
+        level, shift = pictures.binned(factor, min(factor, max(1, rows // LEAST_ROWS)))
         rays = rays_of(level, _width(level, _FINEST_WIDTH if factor == 1 else 1.0), sense)
         there = rays.search(lean) if found is None else (found + shift) / factor
         if offset is None or tilt is None:
@@ -198,18 +197,6 @@ def _fits(pictures: Pictures, sense: int, offset: float | None, tilt: float | No
         if factor == 1:
             return
         found, factor = there * factor - shift, max(1, factor // 3)
-
-
-def binned(pictures: Pictures, factor: int, row_factor: int | None = None) -> tuple[Pictures, float]:
-    """And by how many of the old bins the offset grows, since those left over are dropped."""
-    row_factor = min(factor, pictures.values.shape[1]) if row_factor is None else row_factor
-    return Pictures(
-        resampling.binned(resampling.binned(pictures.values, row_factor, 1), factor, 2),
-        pictures.angles,
-        pictures.row_spacing * row_factor / factor,
-        (pictures.central_row + 0.5) / row_factor - 0.5,
-        pictures.distance / factor,
-    ), -(pictures.values.shape[2] % factor) / 2
 
 
 def _width(pictures: Pictures, least: float) -> float:

@@ -19,7 +19,8 @@ from .opposite_rays import Curve, Pictures
 
 _LEAST_ARC = math.radians(135)  # Below it, an offset looks too much like a shift of the object.
 _FARTHEST = 0.33  # The axis of a half turn lies within this share of the detector from its middle.
-_COARSE_BINS, _MOST_ROWS = 64, 8
+_COARSE_BINS, _FINEST_BINS = 64, 680  # The smoothing leaves about so many bins, at first and at last.
+_MOST_ROWS, _NARROW = 8, 400
 _FINEST_WIDTH = 1.5  # The rays are smoothed over at least so many bins.
 _FIRST_REACH = 3  # The coarse search may be off by this multiple of its smoothing.
 _APART = 1e3  # The rows are taken to lie so many bins apart, so that none is smoothed with another.
@@ -64,10 +65,12 @@ def find_offset(scan: Scan) -> float | None:
         return by_mass
     finest = _finest_width(pictures)
     width = max(finest, scan.bins / _COARSE_BINS)
-    offset, reach = rays_of(pictures, width).search(), _FIRST_REACH * width
+    factor = _binning_for(width)
+    coarse, shift = pictures.binned(factor)
+    offset, reach = rays_of(coarse, width / factor).search() * factor - shift, _FIRST_REACH * width
     while True:
         width = max(finest, width / 2.5)
-        offset = rays_of(pictures, width).curve(offset, min(reach, scan.bins / 8)).least()[0]
+        offset = _curve(pictures, width, offset, min(reach, scan.bins / 8)).least()[0]
         if reach <= finest:
             return offset * scan.detector_spacing
         reach = finest if width == finest else width
@@ -78,20 +81,38 @@ def centre_curve(scan: Scan) -> Curve | None:
     if len(scan.angles) < 6 or scan.bins < 8 or not (pictures := _pictures_of_rows(scan)).has_opposite_rays:
         return None
     width = _finest_width(pictures)
-    return rays_of(pictures, width).curve(scan._geometry.detector_offset / scan.detector_spacing, 2 * width)
+    return _curve(pictures, width, scan._geometry.detector_offset / scan.detector_spacing, 2 * width)
+
+
+def _binning_for(width: float) -> int:
+    """Return how many bins may be joined before they are smoothed over this width."""
+    return max(math.floor(width / _FINEST_WIDTH), 1)
+
+
+def _curve(pictures: Pictures, width: float, offset: float, reach: float) -> Curve:
+    factor = _binning_for(width)
+    coarse, shift = pictures.binned(factor)
+    curve = rays_of(coarse, width / factor).curve((offset + shift) / factor, reach / factor)
+    return curve._replace(offsets=curve.offsets * factor - shift)
 
 
 def _pictures_of_rows(scan: Scan) -> Pictures:
     """In a cone beam too, the mean over some rows is nearly a fan's sinogram."""
     stack = scan._as_stack(scan.sinogram)
-    stack = binned(stack, math.ceil(len(stack) / _MOST_ROWS), 0)
+    # A wide detector has evidence enough in fewer rows.
+    count = min(max(round(_MOST_ROWS * (_NARROW / scan.bins) ** 1.5), 1), _MOST_ROWS)
+    stack = binned(stack, math.ceil(len(stack) / count), 0)
     distance = (scan.source_detector or math.inf) / scan.detector_spacing
     return Pictures(stack.swapaxes(0, 1), scan.angles, _APART, 0.0, distance).ordered()
 
 
 def _finest_width(pictures: Pictures) -> float:
     """Detail that moves by more than its width from view to view cannot be interpolated."""
-    return max(_FINEST_WIDTH, float(np.median(np.diff(pictures.angles))) * pictures.values.shape[2] / 16)
+    return max(
+        _FINEST_WIDTH,
+        pictures.values.shape[2] / _FINEST_BINS,
+        float(np.median(np.diff(pictures.angles))) * pictures.values.shape[2] / 16,
+    )
 
 
 def _as_parallel(scan: Scan, offset: float) -> tuple[Array, Array]:

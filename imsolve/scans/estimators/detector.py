@@ -51,7 +51,7 @@ def clipping_level(counts: Array) -> float | None:
 
 
 def clipped_share(flats: Array) -> float:
-    """Return the share of (frames, rows, bins) at their highest value, if the other pixels' noise rules out chance."""
+    """Return the share of (frames, rows, bins) at their highest value, if the noise rules out chance."""
     is_top = flats == flats.max()
     changes = np.diff(flats, axis=0)[:, ~is_top.any(0)]
     is_steady = is_top.all(0)  # A gap between modules may read the highest value too, but it is narrow.

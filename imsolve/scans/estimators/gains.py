@@ -1,10 +1,10 @@
 """The pixels' gains, from what stands still in all views.
 
-A centred wall looks exactly like a ring, so no prior of the image may decide between them. The gains take only
-what their own statistics allow. They are independent from pixel to pixel, or from column to column, so their
-spectrum is flat, and its height shows at the finest scale, where the detector has blurred the object away.
-Each band of the mean view then gives up the share N / (N + S) of a Wiener filter, for the gains' power N and the
-object's power S. Where a wall stands, S is large, and the wall stays.
+A centred wall looks exactly like a ring, so no prior of the image may decide between them. The gains take
+only what their own statistics allow. They are independent from pixel to pixel, or from column to column, so
+their spectrum is flat, and its height shows at the finest scale, where the detector has blurred the object
+away. Each band of the mean view then gives up the share N / (N + S) of a Wiener filter, for the gains' power
+N and the object's power S. Where a wall stands, S is large, and the wall stays.
 """
 
 from __future__ import annotations
@@ -43,8 +43,8 @@ def _steady(groups: Array) -> tuple[Array, Array]:
 def gains_power(profiles: Array) -> Array:
     """Return the variance of the gains in each profile, from its finest scale.
 
-    Edges may cover more than half of the bins, so the lower third of the sizes is taken. A Gaussian's median size
-    is 1.57 times that.
+    Edges may cover more than half of the bins, so the lower third of the sizes is taken. A Gaussian's median
+    size is 1.57 times that.
     """
     finest = np.quantile(np.abs(np.diff(profiles, _ORDER)), 1 / 3, axis=-1, keepdims=True)
     return noise_from_median(1.57 * finest, _ORDER) ** 2
@@ -61,7 +61,7 @@ def _wiener_share(
 
 
 def gains_of(groups: Array, strength: float = 1.0) -> Array:
-    """Return what each pixel adds to its line integrals, from (groups, rows, bins) of means over nearby views.
+    """Return what each pixel adds to its line integrals, from (groups, rows, bins) of means over views.
 
     Each row needs the one on either side. A higher `strength` takes the gains to be stronger than measured.
     """
@@ -70,7 +70,7 @@ def gains_of(groups: Array, strength: float = 1.0) -> Array:
     gains = np.zeros_like(groups[0])
     for part in (groups - shared, shared):
         bands = [_steady(band) for band in _octaves(part, _OCTAVES)]
-        power = strength * gains_power(sum(steady for steady, _ in bands))
+        power = strength * gains_power(np.sum([steady for steady, _ in bands], axis=0))
         for octave, (steady, moving) in enumerate(bands):
             gains += steady * _wiener_share(
                 steady, octave, power, _CHANCE, scipy.ndimage.uniform_filter1d(moving, 3)
@@ -79,7 +79,7 @@ def gains_of(groups: Array, strength: float = 1.0) -> Array:
 
 
 def gains_in_residual(residual: Array, mean_view: Array) -> Array:
-    """Return the part of a fit's mean residual that may be gains. Where the `mean_view` shows a wall, none is.
+    """Return the part of a fit's mean residual that may be gains. None is where `mean_view` shows a wall.
 
     The image has explained all that moves, so what is left is the gains' unless it stands far out of them.
     """

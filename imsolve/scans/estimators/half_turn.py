@@ -33,7 +33,7 @@ class HalfTurn(OppositeRays):
         joined = max(
             1, count // math.ceil(_RADII[self._is_cut] * pictures.values.shape[2] / width + 10 * _MARGIN)
         )
-        joined = next(factor for factor in range(joined, 0, -1) if count % factor == 0)
+        count = round(count / joined) * joined
         places = np.interp(angles[0] + math.pi * np.arange(count) / count, angles, np.arange(len(angles)))
         before = np.minimum(places.astype(int), len(angles) - 2)
         share = (places - before).astype(np.float32)[:, None, None]

@@ -18,9 +18,10 @@ from ...base.arguments import Array
 from ...operators.threads import map_on_threads
 from ..angles import covered_arc
 from ..counts import row_groups
+from ..steps.resampling import binned
 from ..steps.tilt import sampled, tilted_places
 
-_MOST_PAIRS, _MOST_ROWS, _MOST_BINS = 60, 48, 1000
+_MOST_PAIRS, _MOST_ROWS, _MOST_BINS = 60, 24, 1000
 _WIDEST_GAP = 3.1  # Views that may be missing before the half turn.
 _BLOCKS = 48  # The scatter among so many blocks of rays gives an estimate's error.
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -44,6 +45,16 @@ class Pictures(NamedTuple):
         )
         return self._replace(values=self.values[views], angles=angles)
 
+    def binned(self, factor: int, row_factor: int = 1) -> tuple[Pictures, float]:
+        """Return the binned pictures, and how many bins the offset gains as the last bins are dropped."""
+        return Pictures(
+            binned(binned(self.values, row_factor, 1), factor, 2),
+            self.angles,
+            self.row_spacing * row_factor / factor,
+            (self.central_row + 0.5) / row_factor - 0.5,
+            self.distance / factor,
+        ), -(self.values.shape[2] % factor) / 2
+
     @property
     def has_opposite_rays(self) -> bool:
         arc = covered_arc(self.angles)[1]
@@ -51,7 +62,7 @@ class Pictures(NamedTuple):
 
 
 class Curve(NamedTuple):
-    """The squared differences between opposite rays at evenly spaced `offsets`, as (offsets, blocks of rays)."""
+    """The squared differences of opposite rays at evenly spaced `offsets`, as (offsets, blocks of rays)."""
 
     offsets: Array
     squares: Array

@@ -49,7 +49,7 @@ class Stationary:
         self._widest = min(max(round(strength * max(3, bins / 100)), 1), bins // 4)
 
     def _spikes(self) -> tuple[Array, Array]:
-        """Return how far the step into each bin differs from those round it, and how that spreads over the groups.
+        """Return how far the step into each bin differs from those round it, and its spread over the groups.
 
         An edge of the object passes a bin in few groups, so it shows in neither. The step into bin u is at
         u + 2. Beyond each end stands a bin from a little further in, so that a run may lie at the very end.
@@ -63,8 +63,8 @@ class Stationary:
     def _lone_offsets(self) -> Array:
         """What runs of faulty pixels add, as (rows, bins).
 
-        The sinogram steps up into such a run and back by as much, each time from one bin to the next. So its slope
-        has spikes that cancel. The shadow of a wall rises as sharply, but falls slowly.
+        The sinogram steps up into such a run and back by as much, each time from one bin to the next. So its
+        slope has spikes that cancel. The shadow of a wall rises as sharply, but falls slowly.
         """
         all_spikes, spreads = self._spikes()
         offsets: Array = np.zeros_like(self._groups[0])

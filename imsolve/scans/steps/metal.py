@@ -55,7 +55,7 @@ class Metal(Step):
         return np.stack([self._mask[slices.index(one)] if one in slices else none for one in numbers])
 
     def _widened(self, numbers: range, by: int) -> Array:
-        """Return the masks of these slices with the metal grown by one slice, and by so many voxels within it."""
+        """Return the masks of these slices, with the metal grown by one slice and by so many voxels."""
         near = (
             self._masks_of(range(numbers.start + step, numbers.stop + step, numbers.step))
             for step in (-1, 0, 1)
@@ -74,7 +74,8 @@ class Metal(Step):
             operator = geometry.operator(grid, Footprint(block.views, block.rows, slices))
         mask = self._widened(slices, by)
         is_clear = geometry.arranged(operator(mask)) <= 0.01 * grid.pixel_size
-        # The mask is coarse, so the trace also takes the rays beside it that still lie on the metal's steep flank.
+        # The mask is coarse, so the trace also takes the rays beside it that still lie on the metal's steep
+        # flank.
         steepest = _FLANK * np.percentile(np.abs(np.diff(block.sinogram)), 75, axis=2, keepdims=True)
         for _ in range(2):
             lowest = scipy.ndimage.minimum_filter1d(block.sinogram, 3)

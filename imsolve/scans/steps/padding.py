@@ -56,9 +56,10 @@ class Truncation(Step):
 
 
 def truncation_warning(remedy: str, outside: float | None = None) -> str:
-    """`outside` is the share of the object's width that is taken to lie outside the field, if that is known."""
+    """`outside` is the share of the object's width that lies outside the field, if that is known."""
     size = "much of their own size" if outside is None else f"up to about {max(outside, 0.1):.0%}"
     return (
-        f"the object is wider than the detector, so the views are truncated; {remedy}. The data hardly tell what "
-        f"lies outside, so values may be off smoothly by {size}, and beyond the detector's field they mean little"
+        f"the object is wider than the detector, so the views are truncated; {remedy}. The data hardly tell "
+        f"what lies outside, so values may be off smoothly by {size}, and beyond the detector's field they "
+        "mean little"
     )

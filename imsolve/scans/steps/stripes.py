@@ -50,7 +50,7 @@ class Defects(_StationaryStep):
 
 @dataclass(frozen=True)
 class Stripes(_StationaryStep):
-    """Subtract what each pixel adds to all views. What stands out of the gains' own spread is real, and stays.
+    """Subtract what each pixel adds to all views. What stands out of the gains' spread is real, and stays.
 
     A higher `strength` takes out wider stripes too. `tilt` is the axis's, in degrees.
     """

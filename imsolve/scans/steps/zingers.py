@@ -89,7 +89,7 @@ def _reflected(places: Array, count: int) -> Array:
 
 
 def _dips(plane: Array, depth: float) -> tuple[Array, Array]:
-    """Return the views and bins of the rays that lie by `depth` below both neighbouring views and a neighbouring bin.
+    """Return the views and bins of the rays that lie `depth` below both adjacent views and an adjacent bin.
 
     A ray that is brighter than the open beam may have another like it in the next view.
     """
