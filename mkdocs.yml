@@ -57,6 +57,7 @@ nav:
           - how-to/cone-beam.md
       - Other problems:
           - how-to/operators.md
+          - how-to/calibration.md
           - how-to/deblurring.md
           - how-to/modalities.md
           - how-to/regression.md

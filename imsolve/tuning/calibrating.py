@@ -111,7 +111,7 @@ def calibrate(
         >>> round(imsolve.calibrate(make, {"offset": 0.0}, b, TV(0.3)).parameters["offset"], 1)
         1.3
     """
-    if not callable(make):
+    if not callable(make) or isinstance(make, Operator):
         raise TypeError(f"make must be a function from the parameters to an operator, not {make!r}")
     named = Parameters(parameters)
     fit = _Fit(

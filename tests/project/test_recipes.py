@@ -191,3 +191,9 @@ def test_learning_through_operators(recipe):
     assert float(recipe("learn_psf.py", "--size", 64).split()[5]) < 0.1
     words = recipe("train_unrolled.py", "--size", 32, "--steps", 150).split()
     assert float(words[4]) > float(words[1]) + 1
+
+
+@pytest.mark.parametrize("instrument", ["ct", "mri", "blur"])
+def test_calibrate(recipe, instrument):
+    lines = [line.split() for line in recipe("calibrate.py", instrument, "--size", 32).splitlines()[1:-1]]
+    assert lines and all(float(words[-3]) < float(words[3]) / 2 for words in lines)
