@@ -287,7 +287,9 @@ class _Fit:
         for _ in range(_MOST_STEPS):
             point = self._point(values, priors, x)
             on_step()
-            x, step = point.x, point.step
+            # A step within its own error may be huge, and goes no farther than the differences have reached.
+            reach = np.where(np.abs(point.step) < point.spread, self._named.last_steps, np.inf)
+            x, step = point.x, point.step.clip(-reach, reach)
             if last is not None:
                 # The secant along the last step corrects the length, since Gauss–Newton leaves out g's own
                 # curvature.
@@ -297,7 +299,7 @@ class _Fit:
             change = math.sqrt(max(step @ point.metric @ step, 1e-300))
             length = min(length, _LONGEST_STEP * self._contrast / change)
             values, last = values + length * step, step
-            if np.sqrt(np.mean((length * step / np.maximum(point.spread, 1e-300)) ** 2)) < _SETTLED:
+            if np.sqrt(np.mean((length * point.step / np.maximum(point.spread, 1e-300)) ** 2)) < _SETTLED:
                 return values, point, True
         return values, point, False
 

@@ -19,7 +19,7 @@ from ..base.arguments import Array
 _MOST_MOVES = 30
 # A step suits if the error's bend over it lies between these multiples of that bend's own noise.
 _LEAST_BEND, _MOST_BEND = 3, 12
-_WIDEST = 8  # The step grows to at most this multiple of the first one.
+_FINEST, _WIDEST = 1 / 64, 8  # The step stays between these multiples of the first one.
 
 
 class Minimum(NamedTuple):
@@ -36,7 +36,7 @@ def least_on_line(squares: Callable[[float], Array | None], start: float, unit: 
     refused.
     """
     at = functools.cache(lambda place: squares(start + place * unit))
-    place, step, wider, may_grow = 0.0, 1.0, None, True
+    place, step, wider, may_grow, has_grown, last = 0.0, 1.0, None, True, False, 0
     for _ in range(_MOST_MOVES):
         before, here, after = (at(place + side * step) for side in (-1, 0, 1))
         if before is None or here is None or after is None:
@@ -44,25 +44,24 @@ def least_on_line(squares: Callable[[float], Array | None], start: float, unit: 
             continue
         if best := int(np.argmin([here.sum(), before.sum(), after.sum()])):
             place += step * (-1, 1)[best - 1]
+            step, last = step * (2 if best == last and may_grow else 1), best  # A long way takes long steps.
             continue
         slopes, bends = (after - before) / 2, after - 2 * here + before
         clearness = bends.sum() / max(float(np.linalg.norm(bends)), 1e-300)
         move = -slopes.sum() / max(bends.sum(), 1e-300)
         least = place + step * move
+        # Each measurement's noise counts twice: where it is held out, and where it helps to predict others.
+        spread = math.sqrt(2) * step * float(np.linalg.norm(slopes + move * bends)) / max(bends.sum(), 1e-300)
+        # The step that a long way took is undone, and the first is halved once, to see how much that matters.
+        needed = _MOST_BEND if has_grown else _LEAST_BEND if step > 1 else _MOST_BEND / (1 + (wider is None))
         if clearness < _LEAST_BEND and may_grow and step < _WIDEST:
-            step *= 2
-        elif clearness > _MOST_BEND or (
-            wider is None and may_grow and step == 1 and clearness > 2 * _LEAST_BEND
-        ):
+            step, has_grown = 2 * step, True
+        elif clearness > needed and step > max(2 * spread, _FINEST):
             step, wider, may_grow = step / 2, least, False
         elif clearness < 1:
             return Minimum(start, math.inf, True)
         else:
-            # Each measurement's noise counts twice: where it is held out, and where it helps to predict
-            # others.
-            spread = math.sqrt(2) * step * float(np.linalg.norm(slopes + move * bends)) / bends.sum()
-            # The error is no exact parabola, so its least is known to a part of a step at best. A wider step
-            # shows more.
+            # The error is no exact parabola, so its least is known to a part of a step at best.
             error = math.hypot(spread, step / 4, 0 if wider is None else least - wider)
             return Minimum(start + least * unit, error * unit, True)
     return Minimum(start + place * unit, step * unit, False)

@@ -163,7 +163,7 @@ def test_every_option_has_another_value():
 @pytest.mark.parametrize("method", first_is_quick(["fbp", "tv"]))
 @pytest.mark.parametrize("kind", first_is_quick(["parallel", "cone"]))
 def test_each_option_changes_the_result_or_says_that_it_cannot(tmp_path, monkeypatch, kind, method):
-    monkeypatch.setattr("imsolve.ct.survey.stages.coarse_misfit", lambda *arguments: None)  # It only warns.
+    monkeypatch.setattr("imsolve.ct.survey.fitting.fit_image", lambda *arguments: None)  # It takes time.
 
     def voxel_size():
         return json.loads((tmp_path / "x.json").read_text())["image"]["voxel_size"]

@@ -59,7 +59,7 @@ def test_a_clean_scan_comes_to_no_harm(seed):
     ],
 )
 def test_what_the_fit_proves_is_applied_unasked(fault, correction):
-    found = outcome(0, **SMALL | {"sample": "rock", "turn": "full", "faults": (fault,)})
+    found = outcome(0, **SMALL | {"sample": "rock", "turn": "full", "bins": 160, "faults": (fault,)})
     assert correction in found.corrections and found.ratio < 1.2 and not found.warnings
 
 
@@ -85,7 +85,7 @@ def test_a_centre_that_the_views_hardly_show_gets_a_warning():
 
 def test_the_slices_do_not_change_what_is_found():
     scene, names = (
-        small(turn="half", rows=6),
+        small(turn="half", rows=6, bins=160),
         ("detector_offset", "tilt", "stripes", "beam_hardening", "view_shifts"),
     )
     plans = [planned(scene, ("rings", "hardening"), slices=slices) for slices in (None, 0, "3:5")]
@@ -206,7 +206,7 @@ def test_a_monitor_compares_with_the_flats_that_are_used(tmp_path):
 
 
 def test_the_preview_gets_the_evidence_for_the_centre(monkeypatch):
-    shown, scene = [], small()
+    shown, scene = [], small(bins=160)
     monkeypatch.setattr(
         "imsolve.ct.execute.results.write_preview", lambda *arguments: shown.extend(arguments[-2:])
     )

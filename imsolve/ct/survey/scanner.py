@@ -178,7 +178,7 @@ class ScannerSurvey:
         """Shifted views show no tilt that can be trusted. Once they are aligned, they may show one."""
         before, axis = self._fit, self._axis._replace(tilt=None)
         # Where the rows differ little, shifts along the axis would follow the noise.
-        moves_along = before is None or bool(jitter_of(before)[1])
+        moves_along = self.source.rows > _ROWS if before is None else bool(jitter_of(before)[1])
         for _ in range(2):
             shifts = aligned_shifts(
                 with_axis(self._notebook.plan, axis), self.source, self._rows[0], moves_along

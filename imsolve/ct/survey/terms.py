@@ -20,7 +20,7 @@ from .image_fit import Estimate, ImageFit, least_squares
 
 _HINT, PROOF = 3, 5  # A term is tried, and is proved, by these numbers of its standard errors.
 _NUDGE = 0.25  # To measure L, each term moves the shadow by about this share of a coarse pixel.
-_MOST_STEPS = 4
+_MOST_STEPS = 5
 # These are moves of the shadow, in coarse pixels: under which the steps end, within which L holds, and the
 # largest.
 _SETTLED, _LINEAR, _FARTHEST = 0.03, 0.3, 6
@@ -171,15 +171,19 @@ class _Search:
         origin = self.values
         for _ in range(_MOST_STEPS):
             step = self.linear.solve(self.fit, self.values, kept)[0] - self.values
-            if _NUDGE * np.linalg.norm(step) < _SETTLED or not (
+            has_moved = _NUDGE * np.linalg.norm(step) > _SETTLED and (
                 self._go_to(self.values + step) or self._go_to(self.values + step / 3)
-            ):
-                return
+            )
             # Far from the truth the image is blurred, which makes the steps too short.
-            while _NUDGE * np.linalg.norm(self.values) < _FARTHEST and self._go_to(self.values + step):
+            while has_moved and _NUDGE * np.linalg.norm(self.values) < _FARTHEST:
+                if not self._go_to(self.values + step):
+                    break
                 step = 2 * step
-            if _NUDGE * np.linalg.norm(self.values - origin) > _LINEAR:
+            # Responses from elsewhere stop short too, so the search ends only where they were measured.
+            if _NUDGE * np.linalg.norm(self.values - origin) > (_LINEAR if has_moved else _LEAST_MOVE):
                 self.linear, origin = _Linearised(self.fit, self._terms), self.values
+            elif not has_moved:
+                return
 
     def keep_only(self, kept: set[Term]) -> None:
         self.values = self.linear.solve(self.fit, self.values, kept)[0]
@@ -224,11 +228,10 @@ def fit_terms(first: ImageFit, angles: Array, sought: set[Term]) -> FittedTerms:
         and linear.significance(*linear.solve(fit, held, kept | {Term.RISE})[:2], Term.RISE) > _HINT
     ):
         kept = kept | {Term.RISE}
-    errors = np.sqrt(np.diag(covariance).clip(0))
-    centre_error = math.hypot(errors[0], _LEAST_MOVE / 3 / _NUDGE)
+    errors = np.hypot(np.sqrt(np.diag(covariance).clip(0)), _LEAST_MOVE / 3 / _NUDGE)
     return FittedTerms(
         fit,
-        Estimate(terms.bins * values[0], terms.bins * centre_error),
+        Estimate(terms.bins * values[0], terms.bins * errors[0]),
         terms.creep(values),
         terms.bins * float(np.linalg.norm(terms.of(errors, Term.CREEP))),
         Estimate(*(terms.stretch * float(terms.of(part, Term.STRETCH)[0]) for part in (values, errors))),
