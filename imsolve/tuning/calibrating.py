@@ -43,7 +43,7 @@ from .path import Family
 _PROBES = 4  # The trace is estimated from this number of random changes of the data.
 _AT_ONCE = 2**22  # Changed data are solved for in stacks of up to this number of values.
 _EPOCHS, _TOLERANCE = 150, 2e-4
-_MOST_STEPS, _MOST_SWEEPS = 30, 4
+_FIRST_STEPS, _MOST_STEPS, _MOST_SWEEPS = 3, 30, 4
 _FEW, _FOLDS = 3, 4  # So many numbers are found by held-out measurements, of which there are so many groups.
 _FIRST_WIDTH = 4  # Their first differences are wider than a derivative's by this factor.
 _SETTLED = 0.3  # The search ends with a step of less than this share of each value's error.
@@ -139,8 +139,11 @@ def calibrate(
             values, errors, point, is_settled = fit.search_held_out(values, priors_at(values), bar.update)
             chosen = priors_at(values)
         else:
-            for _ in range(2 if is_family else 1):
-                values, point, is_settled = fit.search(values, chosen := priors_at(values), bar.update)
+            # Its heavy prior would bend the values that the data hold weakly, so the clearest go first.
+            for _ in range(_FIRST_STEPS):
+                values = fit.first_step(values, priors_at(values))
+                bar.update()
+            values, point, is_settled = fit.search(values, chosen := priors_at(values), bar.update)
             errors = fit.errors(values, chosen, point)
         A = fit.make(values)
         x = fit.solve(A, fit.b, chosen, point.x, None)
@@ -279,6 +282,21 @@ class _Fit:
         variances = noise**2 * np.sum((inverse @ left) ** 2, 1) + steps.var(1, ddof=1) / _PROBES
         return _Point(x, noise, steps.mean(1), np.sqrt(variances), inverse, directions[:, ~is_told], metric)
 
+    def first_step(self, values: Array, priors: Priors) -> Array:
+        """Return the values after a step in the one parameter that is most clearly wrong."""
+        point = self._point(values, priors, None)
+        step = self._trusted_step(point)
+        step = step * self._named.with_largest(step / np.maximum(point.spread, 1e-300))
+        return values + min(1, self._longest(point, step)) * step
+
+    def _trusted_step(self, point: _Point) -> Array:
+        """A step within its own error may be huge, and goes no farther than the differences have reached."""
+        reach = np.where(np.abs(point.step) < point.spread, self._named.last_steps, np.inf)
+        return point.step.clip(-reach, reach)
+
+    def _longest(self, point: _Point, step: Array) -> float:
+        return _LONGEST_STEP * self._contrast / math.sqrt(max(step @ point.metric @ step, 1e-300))
+
     def search(
         self, values: Array, priors: Priors, on_step: Callable[[], object]
     ) -> tuple[Array, _Point, bool]:
@@ -287,17 +305,14 @@ class _Fit:
         for _ in range(_MOST_STEPS):
             point = self._point(values, priors, x)
             on_step()
-            # A step within its own error may be huge, and goes no farther than the differences have reached.
-            reach = np.where(np.abs(point.step) < point.spread, self._named.last_steps, np.inf)
-            x, step = point.x, point.step.clip(-reach, reach)
+            x, step = point.x, self._trusted_step(point)
             if last is not None:
                 # The secant along the last step corrects the length, since Gauss–Newton leaves out g's own
                 # curvature.
                 ratio = float(step @ point.metric @ last) / (float(last @ point.metric @ last) or 1.0)
                 length *= min(1 / max(1 - ratio, 1e-3), 2.0)
                 length = min(length, 4.0)
-            change = math.sqrt(max(step @ point.metric @ step, 1e-300))
-            length = min(length, _LONGEST_STEP * self._contrast / change)
+            length = min(length, self._longest(point, step))
             values, last = values + length * step, step
             if np.sqrt(np.mean((length * point.step / np.maximum(point.spread, 1e-300)) ** 2)) < _SETTLED:
                 return values, point, True

@@ -78,6 +78,11 @@ class Parameters:
     def last_steps(self) -> Array:
         return np.array(self._steps)[self._owners]
 
+    def with_largest(self, values: Array) -> Array:
+        """Mark the numbers of the parameter whose values have the largest mean square."""
+        squares = np.bincount(self._owners, values**2) / np.bincount(self._owners).clip(1)
+        return self._owners == squares.argmax()
+
     def described(self, values: Array, errors: Array) -> list[str]:
         """Return a clause on each parameter that is known, with no more digits than its error allows."""
         clauses = []

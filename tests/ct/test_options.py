@@ -169,6 +169,7 @@ def test_each_option_changes_the_result_or_says_that_it_cannot(tmp_path, monkeyp
         return json.loads((tmp_path / "x.json").read_text())["image"]["voxel_size"]
 
     counts, options = simulated(kind)
+    options |= {"stripes": False}  # On 24 bins, the poles of the balls would turn them on.
     options |= {"method": method, "slices": "5:8"} | ({"tv": 0.05, "epochs": 6} if method == "tv" else {})
     plain, _ = run(counts, tmp_path, **options)
     ignored, refused, plain_voxel = [], [], voxel_size()

@@ -5,6 +5,7 @@ import warnings
 import h5py
 import numpy as np
 import pytest
+import skimage.registration
 from facility_scans import Scene, outcome
 from oracles import distance, first_is_quick
 from solids import ball, densities, plate, rod
@@ -229,3 +230,12 @@ def test_bone_in_water_gets_a_plain_grey_scale():
 )
 def test_a_value_has_the_digits_of_its_error(value, error, text):
     assert with_error(value, error) == text
+
+
+@pytest.mark.slow
+def test_the_walnuts_drift_is_what_its_first_and_last_views_show(data):
+    path = data / "cone/walnut.npz"
+    first, last = imsolve.read_scan(path, "walnut_cone").sinogram[[0, -1]]  # They are at 0° and 360°.
+    due = skimage.registration.phase_cross_correlation(last, first, upsample_factor=20, normalization=None)[0]
+    shifts = imsolve.plan(path, geometry="walnut_cone", method="fbp").found.view_shifts
+    assert shifts[-1][0] - shifts[0][0] == pytest.approx(due[1], abs=0.25) and abs(due[1]) > 0.5

@@ -133,10 +133,10 @@ def _aligned(
         residual = (model - moved_back(stack, guess)) * is_measured
         newer = np.maximum(ahead - per_voxel * spread_back(per_ray * residual), 0)
         change = 0 * guess
-        # A level or a dome that the image has yet to take up would draw the views along its slope.
-        edges = residual - scipy.ndimage.uniform_filter1d(
-            residual, max(geometry.bins // 6, 5), mode="nearest"
-        )
+        # A level or a dome that the image has yet to take up would draw the views along its slope. At a
+        # helix's ends, though, that level may be all that tells a view's height.
+        slow = scipy.ndimage.uniform_filter1d(residual, max(geometry.bins // 6, 5), mode="nearest")
+        edges = residual - slow if geometry.is_circular else residual
         if iteration >= 8:  # Before that, the image has no edges to match.
             change = _shifts_that_explain(
                 edges, model, is_measured, moves_along and len(model) >= _LEAST_ROWS

@@ -33,6 +33,7 @@ from .terms import PROOF, FittedTerms, Term, fit_terms, stretched
 _LEAST_VIEWS = 8  # With fewer, or with under half of `LEAST_BINS`, the data can hardly contradict each other.
 _COMPLETE_ARC = math.radians(170)  # On a shorter arc, an image takes up any smooth change of the geometry.
 BETTER = 0.85  # Another geometry or image fits clearly better if it leaves under this share of the residual.
+_MANY_VIEWS = 64  # With fewer, streaks pass for parts below zero.
 _NEGATIVE = 0.02  # An image is tried without x ≥ 0 if this share of its squares lies below zero.
 _LEAST_FLICKER = 0.007  # A source whose brightness changes by less is left as it is.
 _MOST_UNBINNED, _GAIN_ROUNDS = 320, 3
@@ -63,22 +64,26 @@ def is_complete(plan: Plan) -> bool:
     return plan.geometry.is_circular and covered_arc(plan.geometry.angles)[1] >= _COMPLETE_ARC
 
 
+def _is_partly_negative(values: Array) -> bool:
+    return bool(np.sum(values.clip(max=0) ** 2) > _NEGATIVE * np.sum(values**2))
+
+
 def allow_negative_values(notebook: Notebook, fit: ImageFit) -> ImageFit:
     """Drop x ≥ 0 if the object has parts that attenuate less than what the flats were taken through.
 
-    Return the fit that holds from now on. On a limited arc a free image always fits better, so that proves
-    nothing.
+    Return the fit that holds from now on. On a limited arc or from few views, a free image always fits
+    better, so that proves nothing.
     """
     plan = notebook.plan
     if plan.settings.non_negative is not None or plan.settings.paganin or not is_complete(plan):
         return fit
     if fit.smooth_misfit < 0.6 * fit.noise:  # Noise alone leaves less than that.
         return fit
+    if fit.scan.geometry.views < _MANY_VIEWS and not _is_partly_negative(fit.scan.data):
+        return fit
     free = ImageFit(fit.scan, False, fit.noise)
     smooth = scipy.ndimage.gaussian_filter(free.image, (0, 1, 1))[:, fit.field]
-    is_negative = (
-        np.sum(smooth.clip(max=0) ** 2) > _NEGATIVE * np.sum(smooth**2) and smooth.max() > -smooth.min() / 10
-    )
+    is_negative = _is_partly_negative(smooth) and smooth.max() > -smooth.min() / 10
     if not (is_negative and free.smooth_misfit < BETTER * fit.smooth_misfit and free.alarm < 1):
         return fit
     told = "found parts that attenuate less than the open beam's path, so the image may go below zero"

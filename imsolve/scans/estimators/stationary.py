@@ -98,7 +98,8 @@ class Stationary:
         # The strongest come first, so that a fault does not pass for the mirror image of a weaker one.
         for _, row, first, heights, is_sharp in sorted(runs, key=lambda run: -run[0]):
             bins = slice(first, first + len(heights))
-            if not (offsets[row, bins].any() or self._is_real(row, bins, heights, all_spikes[row], is_sharp)):
+            is_taken = offsets[row, max(first - 1, 0) : bins.stop + 1].any()  # No step serves two runs.
+            if not (is_taken or self._is_real(row, bins, heights, all_spikes[row], is_sharp)):
                 offsets[row, bins] = heights
                 all_spikes[row, first + 2 : bins.stop + 3] -= np.diff(heights, prepend=0, append=0)
         return offsets
