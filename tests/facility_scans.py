@@ -237,9 +237,10 @@ class Scene:
         depth, side, _ = volume.shape
         inside = np.hypot(*(np.indices((side, side)) - (side - 1) / 2)) < min(self.reach - 2, side / 2)
         inside = inside & (np.abs(np.arange(depth) - (depth - 1) / 2) <= 0.3 * depth + 0.5)[:, None, None]
-        if "metal" in faults:
-            inside &= densities(self.metal + 3 * (np.arange(10) // 3 == 2), depth, side) == 0
         due = densities(self.solids, depth, side)
+        if "metal" in faults:
+            is_metal = densities(self.metal + 3 * (np.arange(10) // 3 == 2), depth, side) > 0
+            inside, volume = inside & ~is_metal, np.where(is_metal, due, volume)  # It would ring in a shift.
 
         def distance(image):
             found, true = image[inside], due[inside]
@@ -290,6 +291,9 @@ class Outcome(NamedTuple):
             "show the centre only",
         ]
         true += ["metal stops some"] * ("metal" in scene.faults)
+        true += ["seems to have moved"] * bool({"jitter", "creep"} & set(scene.faults))
+        if any("almost no photons" in text for text in self.warnings):
+            true += ["almost no photons"] * bool(scene.photons * scene.transmission(scene.faults).min() < 10)
         return [text for text in self.warnings if not any(words in text for words in true)]
 
     @property

@@ -272,23 +272,12 @@ def test_an_edited_output_of_the_third_release_is_kept(cli, third_release):
 
 
 def test_a_network_of_the_third_release_follows_the_unit_unless_it_is_damaged(cli, third_release):
-    command = (
-        "ct",
-        "sinogram.npy",
-        "--arc",
-        0,
-        177.5,
-        "--beam",
-        "parallel",
-        "--view-axis",
-        0,
-        "--out",
-        "x.npy",
-    )
+    record = json.loads(Path("network-1.json").read_text())
+    command = "ct", "sinogram.npy", "--arc", 0, 177.5, "--beam", "parallel", "--view-axis", 0
+    command += "--centre", 15.5 - record["geometry"]["detector_offset"], "--out", "x.npy"
     command += "--method", "noise2inverse", "--network", "network-1.json"
     cli(*command, "--unit", "um", "--detector-spacing", 50)
     assert distance(50 * np.load("x.npy"), np.load("network-1.npy")) < 1e-3
-    record = json.loads(Path("network-1.json").read_text())
     weights = record["settings"]["network"]["weights"]
     weights[0] = "////" + weights[0][4:]
     Path("network-1.json").write_text(json.dumps(record))

@@ -209,6 +209,23 @@ def refined_axis(plan: Plan, axis: FoundAxis, terms: FittedTerms) -> FoundAxis:
     return axis._replace(centre_error=axis.centre_error or error)
 
 
+def searched_axis(plan: Plan, axis: FoundAxis, fit: ImageFit) -> FoundAxis:
+    """Try the centres within two errors of one that is in doubt, and take any that fits clearly better."""
+    error, geometry = axis.centre_error or 0.0, fit.scan.geometry
+    if error < fit.scan.binning[1] / 2:
+        return axis
+    spacing = plan.pipeline.geometries[0].detector_spacing
+    moves, step = np.linspace(-2 * error, 2 * error, 9, retstep=True)
+    trials = (replace(geometry, detector_offset=geometry.detector_offset + spacing * one) for one in moves)
+    misfits = np.array([fit.again(replace(fit.scan, geometry=one)).smooth_misfit for one in trials])
+    best = int(misfits.argmin())
+    if not (0 < best < len(moves) - 1 and misfits[best] < BETTER * fit.smooth_misfit):
+        return axis
+    square, slope, _ = np.polyfit([-step, 0, step], misfits[best - 1 : best + 2] ** 2, 2)
+    move = moves[best] - slope / (2 * square)
+    return axis._replace(offset=(axis.offset or 0.0) + spacing * move, centre_error=step / 4)
+
+
 def enter_terms(notebook: Notebook, terms: FittedTerms) -> None:
     """Enter the creep and the arc, as far as they are proved."""
     plan = notebook.plan

@@ -22,6 +22,7 @@ from .notebook import Notebook
 
 _MOST_BINS, _MOST_VIEWS = 192, 240
 _LEAST_RATIO = 5  # Metal attenuates at least this multiple of what the body round it does.
+_LEAST_SHADOW = 2.5  # Unasked, it must have this line integral across its narrow side.
 _OF_PEAK = 0.25  # Above this share of the densest voxel lies metal, and below it lie its streaks.
 
 
@@ -52,6 +53,9 @@ def estimate_metal(notebook: Notebook, plan: Plan, source: Source) -> None:
     mask = volume > max(_OF_PEAK * peak, _LEAST_RATIO / 2 * body)
     labels = scipy.ndimage.label(mask)[0]  # Where streaks cross, they may just pass for metal.
     mask &= np.isin(labels, labels[volume > 1.6 * _OF_PEAK * peak])
+    thickness = 2 * scipy.ndimage.distance_transform_edt(mask.any(0)).max() * coarse.grid.pixel_size
+    if not plan.settings.metal and peak * thickness < _LEAST_SHADOW:
+        return  # The rays are starved by the length of their path, as along a plate.
     holding = np.flatnonzero(mask.any((1, 2)))
     kept = slice(holding[0], holding[-1] + 1)
     metal = Metal.of(mask[kept], coarse.grid, footprint.slices[kept], float(np.median(volume[mask])))

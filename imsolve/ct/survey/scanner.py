@@ -92,6 +92,8 @@ class ScannerSurvey:
             if notebook.plan.found.view_shifts is not None:
                 self._read_rows()
             self._axis = with_evidence(notebook, self._axis, self.sinograms, self._rows)
+            if self._fit is not None and not is_plain:
+                self._axis = fitting.searched_axis(self._plan, self._axis, self._fit)
         enter_axis(notebook, self._axis)
 
     def _find_detectors_faults(self) -> None:
@@ -201,6 +203,8 @@ class ScannerSurvey:
             fitting.is_complete(plan)
             or (plan.geometry.is_circular and finds_centre and self._axis.offset is not None)
         ):
+            return
+        if self.source.doubts and self._axis.offset is not None:  # Clipping would pass for a slow term.
             return
         terms = fitting.fit_smooth_terms(plan, fit, finds_angles=known.sense in (None, "auto"))
         if Term.RISE in terms.proved and (rise := slow_rise(plan, self.source, self._rows[0])) is not None:

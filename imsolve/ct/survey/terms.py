@@ -194,7 +194,8 @@ class _Search:
         without, foretold = (
             self.start.solve(self._first, 0 * self.values, some)[2] for some in ({Term.CENTRE}, kept)
         )
-        return without - self.start.misfit(self.fit) > _LEAST_GAIN * (without - foretold)
+        has_fallen = self.fit.smooth_misfit < self._first.smooth_misfit
+        return has_fallen and without - self.start.misfit(self.fit) > _LEAST_GAIN * (without - foretold)
 
     def restart(self) -> None:
         self.linear, self.fit, self.values = self.start, self._first, 0 * self.values
