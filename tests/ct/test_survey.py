@@ -79,6 +79,11 @@ def test_the_centre_of_an_interior_half_turn(sample):
     assert planned(scene).geometry.centre == pytest.approx(scene.centre, abs=0.25)
 
 
+@pytest.mark.parametrize("seed", [530, 520])
+def test_a_wall_or_a_stripe_near_the_edge_is_not_taken_for_the_axis(seed):
+    assert abs(outcome(seed, method="fbp").miss) < 0.25
+
+
 def test_a_centre_that_the_views_hardly_show_gets_a_warning():
     scene = small("tissue", "half", is_interior=True, rows=1, depth=0.5)
     assert "show the centre only" in said(planned(scene))

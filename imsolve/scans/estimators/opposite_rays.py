@@ -166,13 +166,24 @@ class OppositeRays:
         return float(np.mean((one - twin) ** 2)) / spread if spread > 1e-3 * self._contrast else 1.0
 
     def search(self, tilt: float = 0.0) -> float:
-        """The best of all offsets. Only a full turn can have its axis near the detector's edge."""
+        """Return the best of all offsets. Only a full turn can have its axis near the detector's edge."""
         reach = (0.45 if self._is_closed else 0.33) * self._values.shape[2]
         offsets = np.linspace(-reach, reach, 2 * math.ceil(1.5 * reach / self._width) + 1)
-        # Near an edge few rays are compared, and may agree by chance.
-        return float(
-            min(offsets, key=lambda offset: self.mismatch(offset, tilt) + 0.1 * (offset / reach) ** 2)
-        )
+        evidence = self._agreement(offsets, tilt)
+        if self._is_closed:
+            # A stripe or a centred wall is its own mirror image, so what moves is also compared by itself.
+            values = self._pictures.values
+            moving = self._pictures._replace(values=values - values.mean(0))
+            evidence += OppositeRays(moving, self._width, self._sense)._agreement(offsets, tilt) / 2
+        return float(offsets[evidence.argmax()])
+
+    def _agreement(self, offsets: Array, tilt: float) -> Array:
+        """Return Fisher's z of the correlation at each offset, times the root of the window's width.
+
+        Near an edge few rays are compared, and may agree by chance.
+        """
+        correlations = np.clip([1 - self.mismatch(offset, tilt) for offset in offsets], -0.99, 0.99)
+        return np.arctanh(correlations) * np.sqrt([self.window(offset, tilt)[1][-1] for offset in offsets])
 
     def curve(self, offset: float, reach: float) -> Curve:
         """Return how far the rays disagree at the offsets within `reach`, all compared over one window."""
