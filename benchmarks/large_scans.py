@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import shlex
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -113,8 +112,10 @@ class Scanner(NamedTuple):
         return float(np.linalg.norm((image - truth)[is_seen]) / np.linalg.norm(truth))
 
 
-def ct(words: str, out: Path, before: str = "", after: str = "") -> tuple[float, float, str]:
+def ct(
+    words: str, out: Path, before: str = "", after: str = "", environment: dict[str, str] | None = None
+) -> tuple[float, float, str]:
     """Run `imsolve ct` between two pieces of code, by `in_new_process`."""
     arguments = ["ct", *shlex.split(words), "--out", str(out), "--quiet", "--overwrite"]
     code = f"from imsolve.cli.main import main\n{before}\nassert main({arguments!r}) == 0\n{after}"
-    return in_new_process(code, os.environ)
+    return in_new_process(code, environment)

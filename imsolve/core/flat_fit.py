@@ -30,12 +30,14 @@ def fitted_views(shape: Shape) -> slice:
 
 @torch.no_grad()
 def fit_flat_image(loss: Misfit, response: Tensor, shape: Shape, is_complex: bool) -> FlatFit:
-    """Fit by weighted least squares. `response` is A1, and `shape` that of one member's measurements."""
+    """Fit by weighted least squares.
+
+    `shape` is that of one member's measurements, and `response` is A1 in its `fitted_views`.
+    """
     stride = fitted_views(shape).step
     if stride > 1:
         views: tuple[Any, ...] = (..., slice(0, None, stride), *[slice(None)] * len(shape[1:]))
         loss = loss.restricted(lambda values: values[views])
-        response = response[::stride]
     gain = float(response.abs().max()) or 1.0
     response = response / gain
     size = float(loss.b.abs().max()) or 1.0

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.arguments import Shape, whole_number
+from ..base.arguments import Rows, Shape, whole_number
 from ..base.notices import collecting, warn
 from ..losses import Loss
 from ..losses.names import as_loss
@@ -30,7 +30,7 @@ from ..priors.regulariser import Regulariser
 from .data_term import DataTerm, Work
 from .denoiser_probes import traits_of
 from .dual_steps import DualSteps, FilteredSteps, for_one_member
-from .flat_fit import FlatFit, fit_flat_image
+from .flat_fit import FlatFit, fit_flat_image, fitted_views
 from .misfit import Misfit
 from .operator_noise import NoiseSurvey, survey_noise
 from .plug_and_play import PlugIn
@@ -118,6 +118,7 @@ class Problem:
             operator, _possible_part(operator, Misfit.of(as_loss(loss), measured, weights)), self.work
         )
         self._cache: dict[Hashable, Any] = {}
+        self._judged: DataTerm | None = None
         self.fields = Fields(operator.in_shape, 0)
         self._take(priors)
 
@@ -297,10 +298,15 @@ class Problem:
         """The constant image that fits the data best, for each member of a stack."""
 
         def fit() -> FlatFit:
-            response, shape = self.flat_response(), self.operator.out_shape
-            if is_large(shape):
-                del self._cache["flat response"]
-            return fit_flat_image(self.data.loss, response, shape, self.dtype.is_complex)
+            A, views = self.operator, fitted_views(self.operator.out_shape)
+            if views.step == 1 or len(A.row_shape) > 1 or A.row_shape == A.out_shape:
+                response = self.flat_response()[views]
+            else:
+                with torch.no_grad():
+                    response = A.select(views)(self.data.loss.b.real.new_ones(A.in_shape))
+            if views.step > 1:
+                self._cache.pop("flat response", None)
+            return fit_flat_image(self.data.loss, response, A.out_shape, self.dtype.is_complex)
 
         return self.cached("flat fit", fit)
 
@@ -448,7 +454,18 @@ class Problem:
 
     @torch.no_grad()
     def misfit_and_penalty(self, x: Tensor) -> tuple[Scalar, Scalar]:
-        return self.data.loss.scalar(self.data.predict(x)), self.regulariser.scalar(x)
+        term = self._judged or self.data
+        misfit = term.loss.scalar(term.predict(x)) * (self.operator.row_count / term.operator.row_count)
+        return misfit, self.regulariser.scalar(x)
+
+    def estimate_misfit_from(self, rows: Rows) -> None:
+        """From now on, scale the misfit up from these rows. A run of few passes then spends none on it."""
+        self._judged = self.data.restricted(self.operator.select(rows), rows)
+
+    def forget(self) -> None:
+        """Drop the predictions that are kept, since their image is about to be overwritten."""
+        for term in filter(None, (self.data, self._judged)):
+            term.forget()
 
     def objective(self, x: Tensor) -> float:
         return sum(fetch(*self.misfit_and_penalty(x)))

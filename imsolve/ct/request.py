@@ -214,6 +214,8 @@ def _with_findings_of(record: Record, earlier: Request, request: Request) -> Req
     changed = [name for name in before.keys() | now.keys() if name not in FOUND and not is_same(name)]
     if "seed" in changed and request.settings.network is None:
         found.pop("network", None)
+    if "tv" in changed:  # These come with a weight that is found.
+        changed += {"image_noise", "contrast"} - now.keys()
     if any(ALL_OPTIONS[name].effect is not Effect.NONE for name in changed):
         return request
     reused = {name: finding for name, finding in found.items() if name not in changed}

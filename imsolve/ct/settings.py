@@ -239,6 +239,14 @@ class MethodSettings(Declared):
     typical_value: float | None = declare(
         POSITIVE, effect=Effect.NONE, needs=(*_ITERATIVE, "scaled_prior"), length_power=-1
     )
+    #: The image's noise over its contrast, which is found with the weight. A series shares it.
+    image_noise: float | None = declare(POSITIVE, effect=Effect.NONE, needs=_ITERATIVE)
+    contrast: bool | None = declare(
+        SWITCH,
+        "give small features back the contrast that TV takes (default: where the weight is found)",
+        effect=Effect.NONE,
+        needs=(*_ITERATIVE, "usual_solve"),
+    )
     strength: float | None = declare(
         POSITIVE,
         "multiply the prior's weight by S; 2 is smoother (default: 1)",
@@ -296,7 +304,8 @@ class MethodSettings(Declared):
     )
     tol: float | None = declare(
         number(at_least=0),
-        "stop once the image changes by this share (default: 0.002; for a cone beam, 0.01)",
+        "stop once the image changes by this share (default: well within its noise; with --tv W, 0.002, "
+        "or 0.01 for a cone beam)",
         effect=Effect.NONE,
         needs=_ITERATIVE,
     )

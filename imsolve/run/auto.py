@@ -12,7 +12,17 @@ from ..core.preconditioners import MeasuredPreconditioner
 from ..core.problem import Problem
 from ..operators.arguments import Values
 from ..operators.partitions import checked_subsets
-from ..solvers import CD, CGLS, FISTA, SPDHG, AccPDSGD, DiagonalPreconditioner, MinibatchSolver, Solver
+from ..solvers import (
+    CD,
+    CGLS,
+    FISTA,
+    SPDHG,
+    AccPDSGD,
+    DiagonalPreconditioner,
+    MinibatchSolver,
+    ProximalNewton,
+    Solver,
+)
 from ..solvers.names import fitting_solver
 
 
@@ -37,6 +47,12 @@ def choose(
     is_sparse = getattr(priors.prox_term, "weight", 0) != 0
     if subsets is None and is_sparse and coordinates.unsupported_reason(problem) is None:
         return Choice(coordinates, x0, "cd on working sets, because few columns of the matrix will be in use")
+
+    is_fourier = getattr(problem.operator, "backend", None) == "fourier"
+    if subsets is None and is_fourier and ProximalNewton().unsupported_reason(problem) is None:
+        return Choice(
+            ProximalNewton(), x0, "proximal-newton, because a Fourier projector gains nothing by subsets"
+        )
 
     # Without a prior the minimiser need not be unique, and zero leads to the one of least norm.
     start = problem.rough_inverse() if x0 is None and (priors.priors or problem.denoiser) else None

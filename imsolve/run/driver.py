@@ -47,7 +47,9 @@ _GRACE = 20  # Steps in which a sound primal-dual method may still be far above 
 class Run:
     """A solver at work on a problem. Iterating takes its steps.
 
-    `began` is when the caller's set-up began. `after` is a run on the same data to go on from.
+    `began` is when the caller's set-up began. `after` is a run on the same data to go on from. Given the
+    image's `noise`, it stops once a step changes the image by less, and not by `tol`. Unless it `saves_end`,
+    it writes no checkpoint once it is finished.
     """
 
     solver: Solver
@@ -65,8 +67,11 @@ class Run:
         checkpoint: str | os.PathLike[str] | None = None,
         after: Run | None = None,
         record_every: int = 1,
+        *,
+        noise: float | None = None,
+        saves_end: bool = True,
     ) -> None:
-        self.problem, self._began = problem, began
+        self.problem, self._began, self._noise, self._saves_end = problem, began, noise, saves_end
         budget, tolerance = default_limits(problem)
         self.budget = finite_number(budget if epochs is None else epochs, "epochs", at_least=0)
         self._tolerance = finite_number(tolerance if tol is None else tol, "tol", at_least=0)
@@ -85,7 +90,7 @@ class Run:
         if checkpoint is not None:
             from .checkpoints import Checkpoint  # It brings the libraries for files.
 
-            self._file = Checkpoint(checkpoint, problem, solver, subsets)
+            self._file = Checkpoint(checkpoint, problem, solver, subsets, is_optional=not saves_end)
         self.status: Status | None = None
         self.history = History()
         self._groups: list[tuple[Tensor, Problem]] = []
@@ -180,7 +185,16 @@ class Run:
                     finally:  # The caller's time is not the run's.
                         self._began += time.perf_counter() - paused
         finally:
-            self._save()
+            if self._saves_end or self.status is None:
+                self._save()
+
+    def give_back(self, share: float, steps: int) -> None:
+        """Take a finished run's last steps, after `Solver.giving_back`. No checkpoint holds those."""
+        state = self._engine.giving_back(self.problem, self._at.state, share)
+        for _ in range(steps):
+            self._at = self._at._replace(state=state)
+            state = self._advance()
+            self._at = self._at._replace(state=state, steps=self._at.steps + 1, is_recorded=False)
 
     def _next_cost(self) -> float:
         if type(self.solver).cost is Solver.cost and self._at.last_cost:
@@ -215,7 +229,7 @@ class Run:
         if self._in_place:
             if (held := self._last_progress()) is not None:
                 held.resolve()
-            self.problem.data.forget()
+            self.problem.forget()
             self._is_torn, self._at = True, self._at._replace(is_recorded=False)
         problem, at, before = self.problem, self._at, self.problem.work.rows
         # Our own solvers go through `problem.data`, which counts. A user's may call the operator itself.
@@ -235,7 +249,7 @@ class Run:
         rule, step, total = self._at.stopping, self._at.steps + 1, scalar(x.sum().abs())
         readings = {"sum": total}
         if isinstance(total, Tensor) or math.isfinite(total):
-            if self._tolerance > 0 and rule.is_due(step):
+            if self._noise or (self._tolerance > 0 and rule.is_due(step)):
                 readings["movement"] = rule.movement(self.problem, x)
             if self._records(step):
                 readings["misfit"], readings["penalty"] = self.problem.misfit_and_penalty(x)
@@ -252,9 +266,16 @@ class Run:
         read, scale = reader.of(state.x), misfit_scale(problem)
         is_sound, movement = math.isfinite(read["sum"]), read.get("movement", math.inf)
         tolerance = tolerance_after(self._tolerance * is_sound, problem.passes, self._default_budget)
-        stopping, converged = at.stopping.after(
-            problem, state.x, steps, movement, tolerance, gap_is_small, self._in_place and is_sound
-        )
+        in_place = self._in_place and is_sound
+        if self._noise:
+            stopping, converged = (
+                at.stopping.moved_to(state.x, steps, movement, in_place),
+                movement <= self._noise,
+            )
+        else:
+            stopping, converged = at.stopping.after(
+                problem, state.x, steps, movement, tolerance, gap_is_small, in_place
+            )
         records = converged or self._records(steps)
         if converged and "misfit" not in read:
             read["misfit"], read["penalty"] = fetch(*problem.misfit_and_penalty(state.x))
@@ -275,7 +296,7 @@ class Run:
             return False
         # A wrong adjoint closes its own gap, at a point that is worse than one already seen.
         converged = converged and (
-            not self._has_best or climb.is_near_best(objective, scale, self._tolerance)
+            bool(self._noise) or not self._has_best or climb.is_near_best(objective, scale, self._tolerance)
         )
         if records:
             self._record(objective)
@@ -302,7 +323,7 @@ class Run:
         """Undo a bad step that was taken in place, from the only sound image left: the stopping rule's."""
         if self._in_place:
             self._at.state.x.copy_(self._at.stopping.anchor)
-            self.problem.data.forget()
+            self.problem.forget()
 
     def _shorten_steps(self) -> bool:
         """Start again from the last sound iterate with half the step, if that may still help."""

@@ -94,10 +94,13 @@ class StoppingRule(NamedTuple):
             allowed = tolerance.beside_exact_gap
         if not self.is_due(step):
             return self, False
-        image, is_still = x.detach(), tolerance.asked > 0 and movement <= allowed
+        is_still = tolerance.asked > 0 and movement <= allowed
         converged = is_still and (gap_is_small is None or gap_is_small(tolerance.asked))
-        anchor = self.anchor.copy_(image) if in_place else image
-        return StoppingRule(anchor, step, movement if math.isfinite(movement) else None), converged
+        return self.moved_to(x, step, movement, in_place), converged
+
+    def moved_to(self, x: Tensor, step: int, movement: float, in_place: bool) -> StoppingRule:
+        anchor = self.anchor.copy_(x.detach()) if in_place else x.detach()
+        return StoppingRule(anchor, step, movement if math.isfinite(movement) else None)
 
 
 class Tolerance(NamedTuple):

@@ -13,6 +13,7 @@ from .matrix.coordinate.apcg import APCG, TwoStageAPCG
 from .matrix.coordinate.approx import RestartedAPPROX
 from .matrix.coordinate.descent import CD
 from .matrix.greedy.asgcd import ASGCD
+from .newton.proximal_newton import ProximalNewton
 from .sketching.gpis import GPCS, GPIS, AccGPIS
 from .stochastic.acc_pd_sgd import AccPDSGD
 from .stochastic.base import MinibatchSolver
@@ -46,6 +47,7 @@ __all__ = [
     "MinibatchSolver",
     "Preconditioner",
     "Problem",
+    "ProximalNewton",
     "RestKatyusha",
     "RestartedAPPROX",
     "Solver",

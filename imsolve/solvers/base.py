@@ -101,6 +101,14 @@ class Solver(ABC):
         """Return the duals that show how near the minimum `state.x` is."""
         return DualPoint(duals=getattr(state, "duals", None))
 
+    def giving_back(self, problem: Problem, state: Any, share: float) -> HasImage:
+        """Return the state from which its steps give back contrast.
+
+        A `share` of the priors' present pull Dᵀp is taken off the gradient from then on. At one that is a
+        Bregman step (Osher, Burger, Goldfarb, Xu and Yin, 2005): old edges are free, and new ones are not.
+        """
+        raise ValueError(f"the solver {self.name} cannot give contrast back")
+
     def parts(self, problem: Problem, state: Any) -> list[tuple[Solver, Problem, Any]]:
         """Return the problems that this run solves side by side, each with its solver and its state."""
         return [(self, problem, state)]

@@ -47,3 +47,7 @@ class ByGroups(Solver):
 
     def cost(self, problem: Problem, state: State) -> float:
         return max(self.solver.cost(part, own) for _, part, own in self.parts(problem, state))
+
+    def giving_back(self, problem: Problem, state: State, share: float) -> State:
+        states = (self.solver.giving_back(part, own, share) for _, part, own in self.parts(problem, state))
+        return state._replace(groups=tuple(states))

@@ -14,6 +14,7 @@ from .matrix.coordinate.apcg import APCG, TwoStageAPCG
 from .matrix.coordinate.approx import RestartedAPPROX
 from .matrix.coordinate.descent import CD
 from .matrix.greedy.asgcd import ASGCD
+from .newton.proximal_newton import ProximalNewton
 from .sketching.gpis import GPCS, GPIS, AccGPIS
 from .stochastic.acc_pd_sgd import AccPDSGD
 from .stochastic.katyusha import Katyusha, RestKatyusha
@@ -24,7 +25,8 @@ from .stochastic.spdtcm import SPDTCM
 _GENERAL = FISTA(), PDHG(), SPDTCM(), AccPDSGD(), SPDHG(), SGD(), SVRG(), SAGA(), Katyusha(), RestKatyusha()
 _STRUCTURED = CD(), APCG(), TwoStageAPCG(), RestartedAPPROX(), ASGCD(), GPIS(), AccGPIS(), GPCS()
 SOLVERS: dict[str, Solver] = {
-    solver.name: solver for solver in (*_GENERAL, *_STRUCTURED, CGLS(), SIRT(), OSEM(), ADMM())
+    solver.name: solver
+    for solver in (*_GENERAL, *_STRUCTURED, CGLS(), SIRT(), OSEM(), ADMM(), ProximalNewton())
 }
 
 

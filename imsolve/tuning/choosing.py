@@ -79,7 +79,7 @@ def choose_weight(
     problem = Problem(A, b, (), weights, 0, loss)
     suitable = _suitable_method(problem, method, noise)
     if suitable == "held-out" and has_views(problem.data):
-        chosen = choose_by_views(problem, priors, progress)
+        chosen = choose_by_views(problem, priors, progress)[0]
     else:
         chosen = _choose_by_measurements(problem, priors, suitable, noise, progress)
     LOGGER.info(chosen.reason)
@@ -122,21 +122,29 @@ def choose_by_views(
     title: str = "prior's",
     pulls_like_tv: bool = False,
     subsets: int | None = None,
-) -> ChosenWeight:
-    """Return the weight for a CT scan. Unless the priors are known to pull as TV does, that is measured."""
+    is_quick: bool = False,
+) -> tuple[ChosenWeight, HeldViews | None]:
+    """Return the weight for a CT scan, and its criterion unless the data are zero.
+
+    Unless the priors are known to pull as TV does, that is measured.
+    """
     if problem.operator.row_name != "views" or problem.operator.row_count < 4:
         raise ValueError(
             f"choosing the {title} weight takes a CT operator with 4 or more views; give a weight"
         )
     if first_guess(problem.data) == 0:
-        return ChosenWeight(0.0)
+        return ChosenWeight(0.0), None
     survey = None if pulls_like_tv else survey_noise(problem.operator, problem.data.loss, _SURVEY_STEPS)
-    views = _held_views(problem, priors, survey, subsets)
-    return search(views, views.guess, progress, title)
+    views = _held_views(problem, priors, survey, subsets, is_quick)
+    return search(views, views.guess, progress, title), views
 
 
 def _held_views(
-    problem: Problem, priors: Family, survey: NoiseSurvey | None, subsets: int | None = None
+    problem: Problem,
+    priors: Family,
+    survey: NoiseSurvey | None,
+    subsets: int | None = None,
+    is_quick: bool = False,
 ) -> HeldViews:
     """Return the criterion. With no `survey`, the priors are taken to pull as hard as TV does."""
     scale = 1.0
@@ -145,7 +153,7 @@ def _held_views(
         bounds = [one for one in problem.with_priors(priors(1.0)).regulariser.priors if isinstance(one, Box)]
         pull = _pull(problem, priors, survey)
         scale = _pull(problem, lambda weight: [TV(weight), *bounds], survey) / pull if pull else 1.0
-    return HeldViews(problem.data, priors, scale, subsets)
+    return HeldViews(problem.data, priors, scale, subsets, is_quick)
 
 
 def _suitable_method(problem: Problem, asked: str, noise: float | None) -> str:

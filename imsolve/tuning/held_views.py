@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
@@ -9,7 +10,7 @@ import scipy.ndimage
 import torch
 from torch import Tensor
 
-from ..base.arguments import Rows
+from ..base.arguments import Array, Rows
 from ..base.noise import noise_from_median
 from ..core.data_term import DataTerm
 from ..core.noise import estimate_noise
@@ -34,6 +35,8 @@ _LEAST_NOISE = 3e-3  # Of the data's root mean square: no projector matches a sc
 # A run ends once the held views' error stays within this share while so many views are visited.
 _SETTLED, _SETTLING_VIEWS, _LEAST_WINDOW = 3e-3, 250, 4
 _EPOCHS = 40
+_QUICK_WINDOW = 2
+_SAMPLED_PIXELS = 2**17
 
 
 def has_views(data: DataTerm) -> bool:
@@ -49,13 +52,16 @@ class HeldViews(Criterion):
 
     By the Fourier slice theorem it measures the error of the image, where a plain one would count the low
     frequencies far too much. Unlike SURE, it allows for errors that are no white noise, as real scans have.
-    `scale` is the weight at which the priors pull as hard as TV of weight one.
+    `scale` is the weight at which the priors pull as hard as TV of weight one. A search `is_quick` where
+    the solver is known to settle in a few passes, so that a short calm proves it.
     """
 
     method = "held-out"
     description = "the error in held-out views"
 
-    def __init__(self, whole: DataTerm, priors: Family, scale: float, subsets: int | None) -> None:
+    def __init__(
+        self, whole: DataTerm, priors: Family, scale: float, subsets: int | None, is_quick: bool = False
+    ) -> None:
         self._whole, self._scale = whole, scale
         self.guess = scale * first_guess(whole)
         self.least_weight = _LEAST_SHARE * self.guess
@@ -64,17 +70,38 @@ class HeldViews(Criterion):
         # The few views of a sparse scan differ too much for one choice of them to decide.
         self._is_sparse = views < _FEW_VIEWS
         firsts = np.arange(1, 8, 2) * step // 8 if self._is_sparse else (step // 2,)
-        self._folds = [_Fold(whole, np.arange(first, views, step), priors, subsets) for first in firsts]
+        self._folds = [
+            _Fold(whole, np.arange(first, views, step), priors, subsets, is_quick) for first in firsts
+        ]
         self.paths = [fold.path for fold in self._folds]
         self._errors: dict[float, float] = {}
         self._details: dict[float, list[float]] = {}
+        self._samples: dict[float, Array] = {}
+        #: The image of the weight with the least error so far.
+        self.best_image: Array = np.empty(0)
 
     def score(self, weight: float) -> float:
         if weight not in self._errors:
             means = np.mean([fold.scores(weight) for fold in self._folds], 0).tolist()
             self._errors[weight], self._details[weight] = means[0], means[1:]
+            image = self._folds[0].image
+            is_volume = self._whole.operator.spatial_axes == 3  # Few rays cross its outer slices.
+            inner = image[..., image.shape[-3] // 2, :, :] if is_volume else image
+            self._samples[weight] = inner.ravel()[:: max(inner.size // _SAMPLED_PIXELS, 1) | 1].copy()
+            if self._errors[weight] <= min(self._errors.values()) or not self.best_image.size:
+                self.best_image = image
         error = self._errors[weight]
         return error / _LEAST_GAIN ** math.log2(weight / self.guess) if self._is_sparse else error
+
+    def image_noise(self, weight: float) -> float | None:
+        """Return how much the image changes as this weight doubles, over its contrast.
+
+        Near the best weight, the bias that this adds is about as large as the noise that it removes.
+        """
+        tried = sorted(self._samples)
+        pairs = [(self._samples[low], self._samples[high]) for low, high in itertools.pairwise(tried)]
+        changes = [np.std(high - low) / (np.std(low) or 1.0) for low, high in pairs]
+        return (float(np.interp(math.log(weight), np.log(tried[:-1]), changes)) or None) if pairs else None
 
     def corrected(self, weight: float) -> float:
         whole, tried = self._whole, sorted(self._details)
@@ -97,11 +124,16 @@ class HeldViews(Criterion):
 class _Fold:
     """A path of weights on all but the `held` views."""
 
-    def __init__(self, whole: DataTerm, held: Rows, priors: Family, subsets: int | None) -> None:
+    def __init__(
+        self, whole: DataTerm, held: Rows, priors: Family, subsets: int | None, is_quick: bool
+    ) -> None:
         A, loss = whole.operator, whole.loss.function
         seen, self._unseen = (
             whole.restricted(A.select(rows), rows) for rows in (np.delete(np.arange(A.row_count), held), held)
         )
+        least = _QUICK_WINDOW if is_quick else _LEAST_WINDOW
+        self._window = max(least, round(_SETTLING_VIEWS / seen.operator.row_count))
+        self.image: Array = np.empty(0)
         self.path = WarmPath(
             Problem(seen.operator, seen.loss.b, (), seen.loss.weights, 0, loss), priors, subsets
         )
@@ -109,14 +141,16 @@ class _Fold:
     def scores(self, weight: float) -> tuple[float, ...]:
         """Return the error in the held views, and `_residual_detail` of the seen ones."""
         errors: list[float] = []
-        window = max(_LEAST_WINDOW, round(_SETTLING_VIEWS / self.path.problem.operator.row_count))
+        window = self._window
 
         def is_settled(x: Tensor) -> bool:
             errors.append(_filtered_error(self._unseen, x))
             return len(errors) >= window and bool(np.ptp(errors[-window:]) < _SETTLED * errors[-1])
 
         run = self.path.solve(weight, _EPOCHS, is_settled=is_settled)
-        return _filtered_error(self._unseen, run.x), *_residual_detail(run.problem.data, run.predictions)
+        self.image = run.x.numpy(force=True)
+        error = errors[-1] if errors else _filtered_error(self._unseen, run.x)
+        return error, *_residual_detail(run.problem.data, run.predictions)
 
 
 def first_guess(data: DataTerm) -> float:

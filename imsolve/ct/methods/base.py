@@ -70,6 +70,10 @@ class Method(abc.ABC):
     def slab_sizes(self, geometry: Geometry, slices: int, workers: int) -> list[int]:
         return geometry.slab_sizes(slices, workers)
 
+    def operator(self, geometry: Geometry, grid: VoxelGrid, footprint: Footprint, device: str) -> Any:
+        """Return the projector that it works with."""
+        return geometry.operator(grid, footprint, device)
+
     def for_half_the_views(self) -> Self:
         """Return the method whose noise on half the views is √2 times that of this one on all."""
         return self

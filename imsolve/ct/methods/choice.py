@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from pathlib import Path
 
 from ...scans.angles import covered_arc
@@ -54,13 +55,18 @@ def method_for(settings: Settings, found: Found, geometry: Geometry) -> Method:
         given(settings.solver, Defaults.solver),
         settings.subsets,
         given(settings.epochs, Defaults.epochs),
-        given(settings.tol, usual_tolerance(settings, geometry)),
+        given(settings.tol, _usual_tolerance(settings, geometry)),
         given(settings.seed, Defaults.seed),
+        None,
+        False,
     )
+    if iterative.is_usual:
+        noise = settings.image_noise if settings.tol is None else None
+        iterative = replace(iterative, noise=noise, gives_contrast_back=bool(settings.contrast))
     return iterative if found.slabwise is None else BySlabs(**vars(iterative), least_subsets=found.slabwise)
 
 
-def usual_tolerance(settings: Settings, geometry: Geometry) -> float:
+def _usual_tolerance(settings: Settings, geometry: Geometry) -> float:
     return max(geometry.usual_tolerance, _DENOISER_TOLERANCE if settings.prior == "bm3d" else 0)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,7 +12,8 @@ import numpy as np
 
 from ...base.arguments import Array
 from ...files.errors import FileError
-from ...scans.geometry.base import Geometry
+from ...scans.geometry.base import Footprint, Geometry, VoxelGrid
+from ...scans.geometry.stack import StackGeometry
 from ...scans.rays import Rays
 from .base import PASS_SECONDS, Method, Task
 from .priors import PriorFamily
@@ -25,6 +27,9 @@ _RECORD_EVERY = 3  # That is enough for the preview's curve.
 _DIRECTIONAL_SUBSETS = 15  # Directional TV has no fused step, so fewer steps pay.
 _USUAL_PASSES = 30
 _HALF_WEIGHT = 1.7  # The weight is divided by this for half the views.
+# To give contrast back, a solve takes this multiple of the weight, and then frees this share of TV's pull.
+_SMOOTHER, _GIVEN_BACK = 1.6, 0.85
+_JUDGED_VIEWS = 20  # A run that stops at the noise estimates its misfit from about this many views.
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,9 @@ class Iterative(Method):
     epochs: int
     tol: float
     seed: int
+    #: The image's noise over its contrast, if the run stops by that and not by `tol`.
+    noise: float | None
+    gives_contrast_back: bool
     name = "tv"
 
     @property
@@ -64,6 +72,35 @@ class Iterative(Method):
     def usual_subsets(self, views: int) -> int | None:
         return min(_DIRECTIONAL_SUBSETS, views) if self.prior.direction else None
 
+    @property
+    def is_usual(self) -> bool:
+        """Whether it is least squares with plain TV by the default solver, which has the fast paths."""
+        return self.prior.is_plain_tv and self.loss == "least-squares" and self.solver == "auto"
+
+    def takes_fourier(self, geometry: Geometry, grid: VoxelGrid, device: str = "cpu") -> bool:
+        """Return whether it solves by proximal Newton steps, with the Fourier projector."""
+        is_allowed = self.solver in ("auto", "proximal-newton") and replace(self, solver="auto").is_usual
+        is_allowed &= self.subsets is self.constraints.support is None and self.prior.axes == 2
+        return is_allowed and device == "cpu" and geometry.suits_fourier(grid)
+
+    def operator(self, geometry: Geometry, grid: VoxelGrid, footprint: Footprint, device: str) -> Any:
+        if isinstance(geometry, StackGeometry) and self.takes_fourier(geometry, grid, device):
+            return geometry.operator(grid, footprint, backend="fourier")
+        return geometry.operator(grid, footprint, device)
+
+    def priors(self, grid: VoxelGrid) -> list[Any]:
+        assert self.weight is not None
+        weight = self.weight * (_SMOOTHER if self.gives_contrast_back else 1)
+        return [*self.prior(weight), *self.constraints.priors(grid)]
+
+    @property
+    def share_given_back(self) -> float:
+        return _GIVEN_BACK * self.gives_contrast_back
+
+    def last_passes(self, is_fourier: bool) -> int:
+        """Return the passes that follow the stop. Each cuts what is left to move to about a third."""
+        return min(1 if is_fourier else 2, self.epochs - 1) if self.noise or self.gives_contrast_back else 0
+
     def starts_from_fbp(self, geometry: Geometry) -> bool:
         """The solver's own start would take the edges of truncated views for the object's. It would also take
         rays of no weight for zeros, whose streaks cost a volume passes."""
@@ -78,7 +115,6 @@ class Iterative(Method):
         from ...run.result import Status
         from ...solving import finish
 
-        assert self.weight is not None
         start = self.start(task, rays) if self.starts_from_fbp(task.geometry) else None
         data, weights = rays.for_operator()
         rays.release()
@@ -86,19 +122,30 @@ class Iterative(Method):
             shape = len(task.footprint.slices), task.grid.side, task.grid.side
             return np.zeros(shape, np.float32)[task.crop], {}
         began = time.perf_counter()
-        operator = task.geometry.operator(task.grid, task.footprint, task.device)
-        priors = [*self.prior(self.weight), *self.constraints.priors(task.grid)]
+        operator, priors = (
+            self.operator(task.geometry, task.grid, task.footprint, task.device),
+            self.priors(task.grid),
+        )
         # The solver crops the operator's own axes. The slices of a stack are no such axis.
         stacked = len(task.crop) - task.geometry.spatial_axes
         problem = Problem(
             operator, data, priors, self.data_weights(weights), self.seed, self.loss, crop=task.crop[stacked:]
         )
         del data, weights
-        run = self._run(problem, began, start, task.checkpoint)
+        is_fourier = self.takes_fourier(task.geometry, task.grid, task.device)
+        if self.noise and not is_fourier:
+            views = operator.row_count
+            problem.estimate_misfit_from(np.arange(0, views, max(views // _JUDGED_VIEWS, 1)))
+        last_passes = self.last_passes(is_fourier)
+        run = self._run(problem, began, start, task.checkpoint, self.epochs - last_passes)
         del start
         result = finish(run, None, task.progress, keeps_interrupted=task.checkpoint is not None)
         if result.status == Status.DIVERGED:
             raise ArithmeticError(f"{result.solver.name} diverged; try --solver auto")
+        if last_passes and result.status != Status.INTERRUPTED:
+            del result
+            run.give_back(self.share_given_back, last_passes)
+            result = run.result()
         return result.x[task.crop[:stacked]], {
             "status": result.status,
             "passes": result.passes,
@@ -108,19 +155,26 @@ class Iterative(Method):
             "history": {"passes": result.history.passes, "objective": result.history.objective},
         }
 
-    def _run(self, problem: Problem, began: float, start: Any, checkpoint: Path | None) -> Run:
+    def _run(self, problem: Problem, began: float, start: Any, checkpoint: Path | None, epochs: int) -> Run:
         from ...run.driver import Run
 
         subsets = self.subsets or self.usual_subsets(problem.operator.row_count)
-        arguments = problem, began, self.solver, subsets, self.epochs, self.tol, start, checkpoint
+        arguments = problem, began, self.solver, subsets, epochs, self.tol, start, checkpoint
+        new_run = functools.partial(
+            Run,
+            *arguments,
+            record_every=1 if self.noise else _RECORD_EVERY,
+            noise=self.noise,
+            saves_end=False,
+        )
         try:
-            return Run(*arguments, record_every=_RECORD_EVERY)
+            return new_run()
         except FileError:
             if checkpoint is None or not checkpoint.exists():
                 raise
             # The workspace has shown that the job is the same, so the scan differed while this was saved.
             checkpoint.unlink()
-            return Run(*arguments, record_every=_RECORD_EVERY)
+            return new_run()
 
     def _bytes(self, geometry: Geometry, voxels: int, rays: int) -> float:
         may_work_in_place = self.solver in ("auto", "spdhg") and self.prior.is_plain_tv
@@ -131,4 +185,7 @@ class Iterative(Method):
 
     def __str__(self) -> str:
         weight = "that is still to be found" if self.weight is None else f"of {self.weight:.4g}"
-        return f"the {self.loss} loss and the {self.prior.title} weight {weight}, by the solver {self.solver}"
+        return (
+            f"the {self.loss} loss and the {self.prior.title} weight {weight}, by the solver {self.solver}"
+            + ", with contrast given back" * self.gives_contrast_back
+        )

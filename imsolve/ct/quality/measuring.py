@@ -13,9 +13,11 @@ import scipy.ndimage
 
 from ...base.arguments import Array
 from ...core.problem import Problem
-from ...scans.geometry.base import places_in
+from ...scans.geometry.base import Footprint, places_in
 from ...scans.source import Source
+from ...scans.steps.base import Block
 from ...tuning.held_views import column_length, weighted_noise
+from ..methods.base import Task
 from ..methods.iterative import Iterative
 from ..plan import Plan
 from ..slabs.held_rays import HeldRays
@@ -25,7 +27,7 @@ from .correlation import shell_correlation
 from .planting import DIAMETERS, KINDS, Ball, arrangements, contrast_kept, projected
 
 _THICKNESS = 8
-_BALLS_OF_EACH, _MOST_RUNS = 12, 3
+_BALLS_OF_EACH, _MOST_RUNS, _MANY_BALLS = 12, 3, 48
 _LEAST_VIEWS = 8
 _SMALL_PORE, _LEAST_KEPT = 3, 0.5
 #: Where the prior's pull on a voxel is under this share of the data's, a small pore keeps most of its
@@ -169,18 +171,25 @@ def prior_pull(plan: Plan, sample: Sample) -> float:
 
 
 def lost_features_warning(
-    plan: Plan, source: Source, rows: list[int], resources: Resources, sample: Sample
+    plan: Plan, sample: Sample, footprint: Footprint, image: Array, device: str
 ) -> str | None:
-    """Measure what a small pore keeps, unless the prior is too weak to harm it,
-    and warn if that is little.
+    """Measure what a small pore keeps, and warn if that is little. A weak prior is not tried.
+
+    The `image` is the one that the weight's search made of the sample's first `footprint`. It differs a
+    little from the method's own, which evens out over many pores.
     """
     if prior_pull(plan, sample) < _HARMLESS_PULL:
         return None
-    kept = (
-        _Slab(plan, source, rows, resources)
-        .plant([("pore", _SMALL_PORE)], 1)[0]
-        .get(("pore", _SMALL_PORE), 1)
+    runs = arrangements(image, slice(0, len(image)), [("pore", _SMALL_PORE)], _MANY_BALLS, 1)
+    if not runs:
+        return None
+    geometry, task = plan.geometry, Task(plan.geometry, plan.grid, footprint, (slice(None),) * 3, device)
+    data, weights = (
+        None if values is None else geometry.arranged(values)[: len(footprint.rows)] for values in sample[1:]
     )
+    block = Block(data + projected(runs[0], task), weights, geometry, footprint.rows, footprint.views)
+    change = plan.method.reconstruct(task, HeldRays(block, task))[0] - image
+    kept = float(np.mean([contrast_kept(ball, change) for ball in runs[0]]))
     if kept >= _LEAST_KEPT:
         return None
     return (

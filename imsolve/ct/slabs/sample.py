@@ -33,7 +33,7 @@ def read_sample(plan: Plan, source: Source, footprints: list[Footprint], device:
         CorrectedRays(source, plan.pipeline, Window(footprint.rows, footprint.views)).for_operator()
         for footprint in footprints
     ]
-    return Sample(plan.geometry.operator(plan.grid, footprints[0], device), *joined(parts))
+    return Sample(plan.method.operator(plan.geometry, plan.grid, footprints[0], device), *joined(parts))
 
 
 def rough_image(sample: Sample, non_negative: bool) -> Array:

@@ -115,8 +115,12 @@ def _has_slabwise_solver(plan: Plan) -> bool:
     if not isinstance(method, Iterative) or plan.geometry.has_independent_rows:
         return False
     is_whole = plan.slices.step == 1 and (plan.settings.slab or math.inf) >= len(plan.slices)
-    is_usual = method.prior.is_plain_tv and method.loss == "least-squares" and method.solver == "auto"
-    return is_whole and is_usual and plan.settings.support is None and bool(plan.footprint(plan.slices).views)
+    return (
+        is_whole
+        and method.is_usual
+        and plan.settings.support is None
+        and bool(plan.footprint(plan.slices).views)
+    )
 
 
 def slabwise_sizes_for(plan: Plan, resources: Resources, subsets: int | None = None) -> Sizes | None:

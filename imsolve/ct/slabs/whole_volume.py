@@ -67,10 +67,9 @@ class WholeVolume:
 
     def _volume_problem(self) -> VolumeProblem:
         plan, method = self._plan, self._method
-        assert method.weight is not None
         operator = plan.geometry.operator(plan.grid, self._footprint)
         subsets = method.subsets or max(most_cheap_count(epoch_prices(operator)), method.least_subsets)
-        priors = [*method.prior(method.weight), *method.constraints.priors(plan.grid)]
+        priors = method.priors(plan.grid)
         return VolumeProblem(
             operator.geometry,
             Regulariser(priors, operator.in_shape),
@@ -169,7 +168,8 @@ class WholeVolume:
         rays = RayStacks(
             self._problem, self._b, self._weights if self._has_weights else None, self._new_rays("y"), device
         )
-        solver = SlabwiseSolver(self._problem, rays, volume, method.tol, method.seed)
+        solver = SlabwiseSolver(self._problem, rays, volume, method.tol, method.seed, method.noise)
+        last_passes = method.last_passes(is_fourier=False)
         checkpoints = Checkpoints(self._folder, solver)
         status: Status | None = None
         with share_bar(self._progress, "spdhg") as bar:
@@ -177,9 +177,11 @@ class WholeVolume:
                 solver.start(self._start() if method.starts_from_fbp(self._plan.geometry) else None)
             numbers = solver.numbers
             show = functools.partial(_show, bar, solver, method.epochs)
-            while status is None and numbers.epoch < method.epochs:
+            while status is None and numbers.epoch < method.epochs - last_passes:
                 if (status := solver.advance(show)) is None:
                     checkpoints.save_if_due()
+            if last_passes and status != Status.DIVERGED:
+                solver.give_back(method.share_given_back, last_passes, show)
             bar.update(100 - bar.n)
         if status == Status.DIVERGED:
             raise ArithmeticError("spdhg diverged; try more --subsets")

@@ -118,9 +118,9 @@ def difference(saved: StoredJob, planned: StoredJob, asked: StoredJob) -> str | 
             # An earlier release did not know all of today's settings.
             default = SETTINGS[name].default if part == "settings" else None
             old, new = saved[part].get(name, as_json(default)), asked[part].get(name)
-            if (
-                name == "typical_value" and old is None
-            ):  # Each scan of an earlier release's series found its own.
+            # An earlier release's series did not share these.
+            is_new = name in ("image_noise", "contrast") and name not in saved[part]
+            if is_new or (name == "typical_value" and old is None):
                 continue
             if old == new or (part == "settings" and old is None and new == planned[part].get(name)):
                 continue

@@ -31,7 +31,6 @@ from .notebook import Notebook
 from .terms import PROOF, FittedTerms, Term, fit_terms, stretched
 
 _LEAST_VIEWS = 8  # With fewer, or with under half of `LEAST_BINS`, the data can hardly contradict each other.
-_COMPLETE_ARC = math.radians(170)  # On a shorter arc, an image takes up any smooth change of the geometry.
 BETTER = 0.85  # Another geometry or image fits clearly better if it leaves under this share of the residual.
 _MANY_VIEWS = 64  # With fewer, streaks pass for parts below zero.
 _NEGATIVE = 0.02  # An image is tried without x ≥ 0 if this share of its squares lies below zero.
@@ -60,10 +59,6 @@ def whole_misfit(plan: Plan, source: Source) -> float:
     return ImageFit(scan, plan.settings.non_negative is not False, noise=0.0).smooth_misfit
 
 
-def is_complete(plan: Plan) -> bool:
-    return plan.geometry.is_circular and covered_arc(plan.geometry.angles)[1] >= _COMPLETE_ARC
-
-
 def _is_partly_negative(values: Array) -> bool:
     return bool(np.sum(values.clip(max=0) ** 2) > _NEGATIVE * np.sum(values**2))
 
@@ -75,7 +70,7 @@ def allow_negative_values(notebook: Notebook, fit: ImageFit) -> ImageFit:
     better, so that proves nothing.
     """
     plan = notebook.plan
-    if plan.settings.non_negative is not None or plan.settings.paganin or not is_complete(plan):
+    if plan.settings.non_negative is not None or plan.settings.paganin or not plan.geometry.has_half_turn:
         return fit
     if fit.smooth_misfit < 0.6 * fit.noise:  # Noise alone leaves less than that.
         return fit
@@ -161,7 +156,7 @@ def column_gains(plan: Plan, source: Source, row: int, fit: ImageFit) -> Array |
     Neighbouring rows cannot tell those from the object. A wide detector needs no fit, since there the mean
     view is smooth from bin to bin.
     """
-    is_possible = is_complete(plan) and not (
+    is_possible = plan.geometry.has_half_turn and not (
         fit.scan.is_truncated or plan.found.view_shifts or source.starved_share
     )
     if not (plan.settings.stripes and is_possible and source.bins <= _MOST_UNBINNED):
@@ -181,7 +176,7 @@ def column_gains(plan: Plan, source: Source, row: int, fit: ImageFit) -> Array |
 def fit_smooth_terms(plan: Plan, fit: ImageFit, *, finds_angles: bool) -> FittedTerms:
     """Fit the terms that the plan leaves open, and that this scan can show."""
     settings, angles, scan = plan.settings, plan.pipeline.geometries[0].angles, fit.scan
-    has_half_turn, steps = is_complete(plan), np.diff(angles)
+    has_half_turn, steps = plan.geometry.has_half_turn, np.diff(angles)
     may_move = has_half_turn and settings.shifts in (None, "auto")
     is_sought = {
         Term.CREEP: may_move,
@@ -201,7 +196,7 @@ def refined_axis(plan: Plan, axis: FoundAxis, terms: FittedTerms) -> FoundAxis:
         axis.offset is None
         or is_disproved
         or terms.proved & {Term.CREEP, Term.STRETCH}
-        or not is_complete(plan)
+        or not plan.geometry.has_half_turn
     ):
         return axis._replace(
             offset=(axis.offset or 0.0) - step * geometry.detector_spacing, centre_error=error
@@ -263,7 +258,7 @@ def find_hardening(notebook: Notebook, fit: ImageFit) -> bool:
     is_open = settings.beam_hardening is None and not (
         fit.scan.is_truncated or settings.paganin or settings.plain
     )
-    if settings.upper or not (is_complete(notebook.plan) and (is_asked or is_open)):
+    if settings.upper or not (notebook.plan.geometry.has_half_turn and (is_asked or is_open)):
         return False
     if found := fit_hardening(fit, 0 if is_asked else PROOF):
         told = f"found beam hardening, which b + C b² undoes with C = {with_error(*found)}"

@@ -12,7 +12,6 @@ from ...scans.angles import covered_arc
 from ...scans.metadata import ScanMetadata
 from ...scans.source import Source, open_source
 from ..findings import Finding
-from ..methods.choice import usual_tolerance
 from ..methods.iterative import Iterative
 from ..methods.learned import Learned
 from ..plan import Plan
@@ -115,7 +114,6 @@ def _with_defaults(plan: Plan, asked: Settings, source: Source) -> Plan:
     notebook.assume(
         Settings(directional=bool(is_limited and is_planar_tv and (settings.support or settings.upper)))
     )
-    notebook.assume(Settings(tol=usual_tolerance(settings, plan.geometry)))
     return notebook.plan
 
 

@@ -200,7 +200,7 @@ class ScannerSurvey:
         plan, known = self._plan, self._notebook.plan.metadata
         finds_centre = known.detector_offset is None
         if not (
-            fitting.is_complete(plan)
+            plan.geometry.has_half_turn
             or (plan.geometry.is_circular and finds_centre and self._axis.offset is not None)
         ):
             return

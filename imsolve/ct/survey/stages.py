@@ -12,24 +12,20 @@ from ...base.arguments import Array
 from ...base.limits import LIBRARY_BYTES, library_bytes
 from ...base.noise import noise_of
 from ...base.notices import tell, warn
-from ...core.problem import Problem
 from ...scans.calibration import calibrated, starved_warning
 from ...scans.counts import filled
 from ...scans.geometry.build import describe_stored_offset
 from ...scans.metadata import ScanMetadata
 from ...scans.scan import Scan, stack_of
 from ...scans.source import Source
-from ...tuning.choosing import choose_by_views
 from ..findings import Found
 from ..methods.analytic import Analytic
 from ..methods.iterative import Iterative
 from ..methods.learned import Learned
 from ..plan import Plan
-from ..quality.measuring import lost_features_warning
 from ..request import Request
 from ..settings import Settings, number_in
 from ..slabs.projections import SPREAD_ROWS, read_spread_rows
-from ..slabs.sample import Sample, read_sample, rough_image, sample_footprints
 from ..slabs.sizing import Resources, choose_slab_size, choose_slabwise
 from .axis import enter_axis, estimate_axis
 from .coarse import starved_rays
@@ -46,6 +42,7 @@ from .support import (
     name_incomplete_slices,
 )
 from .unused_options import unused_option_warnings
+from .weight import find_weight
 
 _SPREAD_ROWS_FOR_DISC, _FULLEST_ROWS = 25, 2
 _BIAS = 0.005  # Least squares may read low by this share of the shadow.
@@ -82,7 +79,7 @@ def make_plan(request: Request, draft: Plan, source: Source, resources: Resource
         )
     _warn(*unused_option_warnings(request.newly_stated, plan, source))
     if isinstance(plan.method, Iterative):
-        _choose_weight(notebook, source, rows, resources, progress)
+        find_weight(notebook, source, rows, resources.device, progress)
     elif isinstance(plan.method, Learned) and plan.method.networks is None:
         networks = fit_networks(plan, source, rows, resources, progress)
         told = f"trained networks for {len(networks['weights'])} round(s) on the odd and the even views"
@@ -239,43 +236,3 @@ def _cut_into_slabs(notebook: Notebook, source: Source, resources: Resources, as
             "limit, which will spoil the image's rim; raise --memory-limit or --pixel-size"
         )
         notebook.add(Found(field=field), warning=warning)
-
-
-def _choose_weight(
-    notebook: Notebook, source: Source, rows: list[int], resources: Resources, progress: bool | None
-) -> None:
-    plan = notebook.plan
-    assert isinstance(plan.method, Iterative)
-    needs_value = plan.method.prior.needs_typical_value and plan.settings.typical_value is None
-    if not (needs_value or plan.method.weight is None):
-        return
-    operator, data, weights = sample = read_sample(
-        plan, source, sample_footprints(plan, rows), resources.device
-    )
-    if needs_value:
-        notebook.add(Settings(typical_value=_typical_value(sample)))
-        plan = notebook.plan
-    method = plan.method
-    assert isinstance(method, Iterative)
-    if method.weight is None:
-        bounds = method.constraints.priors(plan.grid)
-        crop = (slice(None),) * plan.geometry.spatial_axes
-        weight = choose_by_views(
-            Problem(operator, data, (), method.data_weights(weights), 0, method.loss, crop=crop),
-            lambda weight: [*method.prior(weight), *bounds],
-            progress,
-            title=method.prior.title,
-            pulls_like_tv=isinstance(method.prior.choice, str),
-            subsets=method.usual_subsets(operator.row_count),
-        )
-        edge = f"the search ended at the weight {weight:.3g} without finding the best"
-        edge += "; compare some with imsolve sweep"
-        told = f"chose the {method.prior.title} weight {weight:.4g}"
-        notebook.add(Settings(tv=float(weight)), told, warning=edge if weight.is_at_edge else None)
-        _warn(lost_features_warning(notebook.plan, source, rows, resources, sample))
-
-
-def _typical_value(sample: Sample) -> float:
-    """Return Σx² / Σx of a rough image x. For an object of one material, that is its attenuation."""
-    smooth = scipy.ndimage.uniform_filter(rough_image(sample, non_negative=True), 3, axes=(-2, -1))
-    return float(np.sum(smooth**2) / np.sum(smooth)) if smooth.any() else 1.0

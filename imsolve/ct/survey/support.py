@@ -20,7 +20,7 @@ from ..plan import Plan
 from ..settings import Settings, number_in
 from ..slabs.projections import read_projections
 from .extent import cut_rows, find_extent
-from .fitting import is_complete, whole_misfit
+from .fitting import whole_misfit
 from .notebook import Notebook
 
 _NEAREST_SOURCE = 0.95  # The grid's corners stay within this share of the source's distance.
@@ -65,7 +65,7 @@ def estimate_material(notebook: Notebook, plan: Plan, rows: Scan, reference_row:
             notebook.add(
                 Settings(upper=float(attenuation)), f"{bound}, taking the object for one material with holes"
             )
-    if hardening is None and is_complete(plan):
+    if hardening is None and plan.geometry.has_half_turn:
         hardening = 0.0  # The fit found no even part that could show it.
     if hardening is None:
         raise ValueError("under a half turn, --beam-hardening auto needs --support; or give a number")

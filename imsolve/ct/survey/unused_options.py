@@ -33,6 +33,10 @@ def _conditions(plan: Plan, source: Source) -> dict[str, tuple[bool, str]]:
         "random": (is_learned or (is_solved and takes_subsets), no_subsets if is_solved else no_solver),
         "iterative": (is_solved, "noise2inverse has no prior, loss or solver" if is_learned else no_solver),
         "analytic": (isinstance(plan.method, Analytic), "only --method fbp has a filter"),
+        "usual_solve": (
+            isinstance(plan.method, Iterative) and plan.method.is_usual,
+            "it is for least squares with plain TV, by the solver auto",
+        ),
         "minibatches": (takes_subsets, no_subsets),
         "scaled_prior": (prior in ("huber", "bm3d"), "only the priors huber and bm3d have a scale"),
         "tv_prior": (prior == "tv", "it is a form of --prior tv"),

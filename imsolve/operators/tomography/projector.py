@@ -26,6 +26,7 @@ from .learned_geometry import LearnedGeometry, with_learned_parts
 from .views import ViewOperator
 
 _NEAR = 1.5  # For cheaper blocks, a number of subsets moves by this factor at most.
+_FOURIER_COST = 30  # It is for a pixel or a ray.
 
 
 class Projector(ViewOperator):
@@ -40,7 +41,8 @@ class Projector(ViewOperator):
         learned: LearnedGeometry | None = None,
     ) -> None:
         super().__init__(geometry.image_shape, (len(geometry), geometry.bins), torch.float32)
-        self.backend = one_of(backend, "backend", ("auto", "native", "astra"))
+        self.backend = one_of(backend, "backend", ("auto", "native", "fourier", "astra"))
+        self.is_nonnegative = backend != "fourier"  # A band-limited shadow rings.
         if backend == "astra":
             import_astra()
         preference = Preference(backend, store, finite_number(memory_budget, "memory_budget", at_least=0))
@@ -111,6 +113,8 @@ class Projector(ViewOperator):
 
     @property
     def cost(self) -> float:
+        if self.backend == "fourier":  # Its transforms of the image cost the same for any number of views.
+            return _FOURIER_COST * (math.prod(self.in_shape) + math.prod(self.out_shape))
         crossings = self.out_shape[0] * self.out_shape[1] * max(self.in_shape)
         return crossings * (10 if self.backend == "astra" else 0.4)
 
@@ -176,7 +180,8 @@ class FanBeam(Projector):
         pixel_size: The side of a pixel.
         detector_offset: The detector's shift towards its higher bins.
         backend: "native", which "auto" means, has compiled kernels on the CPU, Triton's for CUDA, and plain
-            torch elsewhere. "astra" calls ASTRA.
+            torch elsewhere. "fourier" takes the image as band-limited, and is far faster on large ones; it
+            computes on the CPU, in single precision. "astra" calls ASTRA.
         store: Whether the native backend stores the matrix; by default only if this processor would be slower
             without.
         memory_budget: The most bytes that a stored matrix may take.
@@ -230,7 +235,8 @@ class ParallelBeam(Projector):
         pixel_size: The side of a pixel.
         detector_offset: The detector's shift towards its higher bins.
         backend: "native", which "auto" means, has compiled kernels on the CPU, Triton's for CUDA, and plain
-            torch elsewhere. "astra" calls ASTRA.
+            torch elsewhere. "fourier" takes the image as band-limited, and is far faster on large ones; it
+            computes on the CPU, in single precision. "astra" calls ASTRA.
         store: Whether the native backend stores the matrix; by default only if this processor would be slower
             without.
         memory_budget: The most bytes that a stored matrix may take.

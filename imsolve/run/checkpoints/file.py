@@ -38,8 +38,15 @@ def _memory_limit(problem: Problem) -> float:
 
 
 class Checkpoint:
+    """One that `is_optional` may never be written, so it costs nothing until it is."""
+
     def __init__(
-        self, path: str | os.PathLike[str], problem: Problem, solver: Solver | str, subsets: int | None
+        self,
+        path: str | os.PathLike[str],
+        problem: Problem,
+        solver: Solver | str,
+        subsets: int | None,
+        is_optional: bool = False,
     ) -> None:
         self._path, self._problem, self._solver, self._subsets = Path(path), problem, solver, subsets
         check_destination(self._path)
@@ -57,8 +64,8 @@ class Checkpoint:
                 self._arrays = [archive[f"arr_{number}"] for number in range(len(archive) - 1)]
                 self._header = migrated(self._header)
                 saved = self._header["problem"]
-        self._identity = identity(problem, saved)
-        if saved is not None and (reason := difference(saved, self._identity, problem)) is not None:
+        self._identity = None if is_optional and saved is None else identity(problem, saved)
+        if saved and self._identity and (reason := difference(saved, self._identity, problem)) is not None:
             raise self._refusal(reason)
 
     def _refusal(self, reason: str) -> FileError:
@@ -98,6 +105,7 @@ class Checkpoint:
             return
         began, self._saved = time.perf_counter(), (position.steps, position.records)
         arrays: list[Array] = []
+        self._identity = self._identity or identity(self._problem)
         header = {
             "format": FORMAT,
             "version": VERSION,

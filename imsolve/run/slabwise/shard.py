@@ -213,6 +213,13 @@ class Shard:
             self.stacks["variables"].write(range(len(variables)), self._own(slab), variables[:, own])
         return square
 
+    def give_back(self, share: float, below: Tensor, above: Tensor) -> None:
+        """Take this share of Dᵀp off z, as `SPDHG.giving_back` does."""
+        for slab, rows, work in self._sweep(1, below, above):
+            self._find_dual_adjoint(work)
+            z = work[4].sub_(work[5], alpha=share)[:, slab.start - rows.start : slab.stop - rows.start]
+            self.stacks["variables"].write(range(4 * self._depth, 5 * self._depth), self._own(slab), z)
+
     def _pieces(self, rows: int) -> list[slice]:
         """Return groups of slices whose temporaries are small."""
         values = LARGE // 8 if self._device == "cpu" else 4 * LARGE

@@ -54,9 +54,16 @@ class SlabwiseSolver:
     numbers: Numbers
 
     def __init__(
-        self, problem: VolumeProblem, rays: RayStacks, volume: Volume, tolerance: float, seed: int
+        self,
+        problem: VolumeProblem,
+        rays: RayStacks,
+        volume: Volume,
+        tolerance: float,
+        seed: int,
+        noise: float | None = None,
     ) -> None:
         self._problem = problem
+        self._noise = noise
         self.rays = rays
         self.volume = volume
         self._tolerance = tolerance
@@ -86,7 +93,9 @@ class SlabwiseSolver:
         self._set_image(self._constant(1.0))
         response = self.volume.project(views)
         self.volume.free_buffers()
-        fit = fit_flat_image(self.rays.loss(views), response, tuple(response.shape), False)
+        fit = fit_flat_image(
+            self.rays.loss(views), response[fitted_views(response.shape)], tuple(response.shape), False
+        )
         del response
         smoothness = FILTERED_SHARE * self._block_norm() * self._problem.subsets
         self.volume.free_buffers()
@@ -151,7 +160,7 @@ class SlabwiseSolver:
             sums.add(dual._asdict())
             after_block(visits / count)
         now.epoch += 1
-        checks = self._tolerance > 0 and stopping.is_check_due(now.checked, now.epoch)
+        checks = bool(self._noise) or (self._tolerance > 0 and stopping.is_check_due(now.checked, now.epoch))
         sums.add(self.volume.measure(tunes, checks))
         now.objectives.append(sums["misfit"] + sums["penalty"])
         if not self._is_sound(sums["misfit"]):
@@ -159,6 +168,13 @@ class SlabwiseSolver:
         if tunes:
             self._tune(sums)
         return Status.CONVERGED if checks and self._has_converged(sums) else None
+
+    def give_back(self, share: float, epochs: int, after_block: Callable[[float], None]) -> None:
+        """Do what `Run.give_back` does."""
+        self.volume.give_back(share)
+        self._tolerance = 0.0
+        for _ in range(epochs):
+            self.advance(after_block)
 
     def _is_sound(self, misfit: float) -> bool:
         """Halve the steps if the misfit keeps climbing, and return whether the run can go on."""
@@ -201,6 +217,8 @@ class SlabwiseSolver:
         scale = self._squared_scale(sums["kept total"], sums["kept size"], kept)
         now.checked = now.epoch
         now.moved = stopping.moved_share(sums["moved"], scale, sums["kept size"], torch.float32)
+        if self._noise:
+            return now.moved <= self._noise
         if now.moved > self._tolerance:
             return False
         misfit, tempered, at_zero, gap = sum(

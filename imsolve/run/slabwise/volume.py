@@ -125,3 +125,6 @@ class Volume:
 
     def residual_gap(self, step: float) -> float:
         return sum(self._with_halos("residual_gap", 1, step))
+
+    def give_back(self, share: float) -> None:
+        list(self._with_halos("give_back", 1, share))

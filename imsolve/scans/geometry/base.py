@@ -14,7 +14,7 @@ from ...operators.tomography.cone_geometry import circular_vectors
 from ..angles import covered_arc
 
 _OFFSET = 0.1  # Of the bins: on a full turn, an axis this far from the middle is meant to widen the field.
-_NEARLY_FULL_TURN = math.radians(345)
+_NEARLY_HALF_TURN, _NEARLY_FULL_TURN = math.radians(170), math.radians(345)
 _DISTANT_SOURCE = 1e4  # Detector widths. From so far, a point source stands for a parallel beam.
 
 
@@ -100,6 +100,11 @@ class Geometry(abc.ABC):
     def centre(self) -> float:
         """The bin, counted from zero, that the rotation axis projects to."""
         return (self.bins - 1) / 2 - self.detector_offset / self.detector_spacing
+
+    @property
+    def has_half_turn(self) -> bool:
+        """Whether its views come from all sides of one circle, so that FBP gives a fair image."""
+        return self.is_circular and covered_arc(self.angles)[1] >= _NEARLY_HALF_TURN
 
     @property
     def is_offset(self) -> bool:
@@ -203,6 +208,10 @@ class Geometry(abc.ABC):
     @abc.abstractmethod
     def arranged(self, stack: Array) -> Array:
         """Return (rows, views, bins) with its axes in the operator's order."""
+
+    def suits_fourier(self, grid: VoxelGrid) -> bool:
+        """Return whether a solve is quicker with the Fourier projector."""
+        return False
 
     def complete_slices(self, grid: VoxelGrid) -> range:
         """Return the slices that filtered back projection gets from all the views that it needs."""

@@ -65,8 +65,8 @@ class CircleGeometry(VolumeGeometry):
         return range(math.floor(slices.min()), math.ceil(slices.max()) + 1)
 
     def sample_footprints(self, grid: VoxelGrid, rows: list[int], reach: int) -> list[Footprint]:
-        """The rays of the row that is nearest to the source's plane cross the fewest slices."""
-        middle = min(rows[:2], key=lambda row: abs(row - self.central_row))
+        """The rays that are nearest to the source's plane cross the fewest slices."""
+        middle = min(rows[: max(len(rows) - 1, 2)], key=lambda row: abs(row - self.central_row))
         first = max(min(middle - _SAMPLE_ROWS // 2, self.rows - _SAMPLE_ROWS), 0)
         band = range(first, min(first + _SAMPLE_ROWS, self.rows))
         return [Footprint(range(self.views), band, self._slices_crossed(grid, band))]

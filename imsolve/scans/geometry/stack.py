@@ -17,6 +17,7 @@ _AMPLE_RAYS = 50_000  # With so many, one slice shows the best weight as well as
 # These are the bytes at the peak: of the solver's state and its temporaries, and of the traced rays.
 _PER_PIXEL, _PER_RAY, _PER_TRACED_RAY = 110, 90, 120
 _PER_FBP_PIXEL = 30
+_LEAST_FOURIER_SIDE, _MOST_BINS_PER_VIEW = 320, 4  # A fan's interpolation doubles that side.
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +53,19 @@ class StackGeometry(Geometry):
         most = min(_LANES, slices)
         return [most >> halvings for halvings in range(most.bit_length())]
 
-    def operator(self, grid: VoxelGrid, footprint: Footprint | None = None, device: str = "cpu") -> Any:
+    def operator(
+        self, grid: VoxelGrid, footprint: Footprint | None = None, device: str = "cpu", backend: str = "auto"
+    ) -> Any:
         """All slabs have the same operator, so each process builds it once."""
         lengths = self.detector_spacing, self.detector_offset, self.source_origin, self.source_detector
-        return shared_operator(self.angles.tobytes(), self.bins, lengths, grid.side, grid.pixel_size, device)
+        layout = self.angles.tobytes(), self.bins, lengths, grid.side, grid.pixel_size
+        return shared_operator(*layout, device, backend)
+
+    def suits_fourier(self, grid: VoxelGrid) -> bool:
+        """Its solver's model of the Hessian needs many views, from all sides."""
+        least_side = _LEAST_FOURIER_SIDE * (1 if self.source_origin is None else 2)
+        is_dense = self.views * _MOST_BINS_PER_VIEW >= min(self.bins, grid.side)
+        return grid.side >= least_side and is_dense and self.has_half_turn
 
     def new_operator(self, side: int, pixel_size: float, **options: Any) -> Any:
         """Return an operator of the caller's own. `options` go to `FanBeam` or `ParallelBeam`."""
@@ -89,10 +99,16 @@ class StackGeometry(Geometry):
         return _PER_PIXEL * voxels + _PER_RAY * rays + _PER_TRACED_RAY * self.views * self.bins
 
 
-@functools.lru_cache(maxsize=2)  # Truncated views have a second, wider detector for their start.
+@functools.lru_cache(maxsize=3)  # A start may have another backend, and a wider detector.
 def shared_operator(
-    angles: bytes, bins: int, lengths: tuple[Any, ...], side: int, pixel_size: float, device: str
+    angles: bytes,
+    bins: int,
+    lengths: tuple[Any, ...],
+    side: int,
+    pixel_size: float,
+    device: str,
+    backend: str,
 ) -> Any:
     spacing, *others = lengths
     row = StackGeometry(np.frombuffer(angles).copy(), 1, bins, spacing, spacing, 0.0, *others)
-    return row.new_operator(side, pixel_size).to(device)
+    return row.new_operator(side, pixel_size, backend=backend).to(device)

@@ -127,6 +127,11 @@ class SPDHG(MinibatchSolver):
     def dual_point(self, problem: Problem, state: State) -> DualPoint:
         return DualPoint(problem.joined(self.blocks(problem), state.y), state.duals, state.dual_adjoint)
 
+    def giving_back(self, problem: Problem, state: State, share: float) -> State:
+        # Steps only add to z, so it keeps this offset.
+        z = state.z if self.works_in_place(problem, state.x) else state.z.clone()
+        return state._replace(z=z.sub_(state.dual_adjoint, alpha=share))
+
     def step(self, problem: Problem, state: State, random: Generator) -> State:
         blocks, sigma, loss = self.blocks(problem), state.sigma, problem.data.loss
         if self.balance:

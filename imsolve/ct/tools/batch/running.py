@@ -51,7 +51,8 @@ def run_batch(scans: Sequence[Path], template: Path, options: Mapping[str, Any],
         while is_series and waiting and not any(outcome.record for outcome in batch.outcomes.values()):
             batch.run([leader := waiting.pop(0)], options)
             if (record := batch.outcomes[leader].record) is not None and (values := _shared_values(record)):
-                tell(f"the series takes its {' and its '.join(values)} from {leader.name}")
+                named = (name for name in values if name not in ("image_noise", "contrast"))
+                tell(f"the series takes its {' and its '.join(named)} from {leader.name}")
                 options = {**options, **{name.replace("weight", "tv"): one for name, one in values.items()}}
         batch.run(waiting, options)
     check_contact_sheet(folder / SHEET, summary.path, overwrite)
@@ -72,8 +73,9 @@ def _shared_values(record: dict[str, Any]) -> dict[str, Any]:
     values = {}
     if record["settings"]["method"] == "tv":
         values["weight"] = record["settings"]["tv"]
-        if record["settings"].get("typical_value"):
-            values["typical_value"] = record["settings"]["typical_value"]
+        for name in ("typical_value", "image_noise", "contrast"):
+            if record["settings"].get(name):
+                values[name] = record["settings"][name]
     if record["settings"]["method"] == "noise2inverse":
         values["network"] = record["settings"]["network"]
     if "window" in record["image"]:

@@ -24,6 +24,7 @@ from .cpu import rays
 from .cpu.matrix_free import MatrixFree
 from .cpu.stored import StoredMatrix
 from .cpu.symmetry import find_symmetry
+from .fourier import FourierFan, FourierParallel
 from .plain import PlainLines
 
 _TOLERANCES = {torch.float32: 1e-6, torch.float64: 1e-13}  # Angles that were rounded to float32 still match.
@@ -55,6 +56,8 @@ class Preference:
     def choose(self, geometry: Geometry, device: str, dtype: torch.dtype) -> Backend:
         if self.name == "astra":
             return AstraBackend(geometry)
+        if self.name == "fourier":
+            return FourierFan(geometry) if geometry.is_fan else FourierParallel(geometry)
         if device != "cpu":
             return _on_device(geometry, device, dtype)
         every, layout = traced(geometry, dtype), (geometry.bins, geometry.image_shape)

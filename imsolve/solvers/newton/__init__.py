@@ -1,0 +1,1 @@
+"""Outer steps on a cheap model of a CT scan's Hessian."""
