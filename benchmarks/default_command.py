@@ -2,15 +2,27 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
+import json
+import os
 import shlex
+import subprocess
 import sys
+import tarfile
+import tempfile
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from io import BytesIO
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 import pores
-from large_scans import ROOT
+from large_scans import ROOT, ct
+from reference import astra_pair, distance, public_data
+from timing import in_new_process, race, table
 
 sys.path.insert(0, str(ROOT / "tests"))
 import solids
@@ -133,7 +145,7 @@ def beamline() -> str:
             rock = Rock(depth, 2048, 1801, distinct_rows=2)
             words = rock.write(scan)
             asked = f"from imsolve.cli.main import main\nmain({['info', *shlex.split(words), '--json']!r})"
-            guess = json.loads(in_new_process(asked)[2])["run"]["seconds"]
+            guess = json.loads(in_new_process(asked)[2])["runs"]["tv"]["seconds"]
             unit = race(pair)["pair"]
             seconds, gigabytes, _ = ct(words, out)
             unit = (unit + race(pair)["pair"]) / 2

@@ -12,6 +12,8 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
+import psutil
+
 from .arguments import finite_number
 
 
@@ -19,7 +21,8 @@ class _DefaultLimit(float):
     """A limit that nobody asked for, as opposed to the same number from a user."""
 
 
-MEMORY_LIMIT: float = _DefaultLimit(8)  # It is in GB.
+#: It is half of this machine's memory, in whole GB, and at least two.
+MEMORY_LIMIT: float = _DefaultLimit(max(round(psutil.virtual_memory().total / 2e9), 2))
 PROCESS_BYTES = 0.5e9  # What Python, torch and the kernels take in each process, beside what they share.
 LIBRARY_BYTES = 0.88e9  # What they take in a process that runs alone, while it compiles or draws.
 #: For each number of a list in a header: as Python floats, and as the text of a record.

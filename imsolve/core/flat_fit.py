@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -9,10 +10,9 @@ from torch import Tensor
 
 from ..base.arguments import Shape
 from ..operators.arguments import squared_modulus, wide_sum
-from ..operators.large import is_large
 from .misfit import Misfit
 
-_MOST_VIEWS = 16  # The fit looks at no more views than this, if the data are large.
+_MOST_VIEWS, _MANY_VALUES = 16, 2**19  # Of so many values or more, the fit looks at about this many views.
 
 
 class FlatFit(NamedTuple):
@@ -25,7 +25,7 @@ class FlatFit(NamedTuple):
 
 
 def fitted_views(shape: Shape) -> slice:
-    return slice(None, None, max(shape[0] // _MOST_VIEWS, 1) if is_large(shape) else 1)
+    return slice(None, None, max(shape[0] // _MOST_VIEWS, 1) if math.prod(shape) >= _MANY_VALUES else 1)
 
 
 @torch.no_grad()

@@ -51,7 +51,7 @@ class Misfit:
         require_finite(b, "b", "replace them, or give them zero `weights`")
         _check_range(b, scales)
         b, scales = function.prepare(b, scales)
-        typical = 1.0 if scales is None else float(scales.detach()[scales > 0].log().mean().exp())
+        typical = 1.0 if scales is None else _geometric_mean(scales.detach())
         misfit = Misfit(function, b, scales, typical).restricted(lambda values: values)
         if misfit.usual_curvature is not None:
             return replace(
@@ -223,3 +223,9 @@ def _check_range(b: Tensor, weights: Tensor | None) -> None:
             f"b reaches only {min(size, weighted):.3g}, whose square is too small for {precision}; {remedy}",
             stacklevel=5,
         )
+
+
+def _geometric_mean(weights: Tensor) -> float:
+    """Return that of the positive weights."""
+    total = sum(wide_sum(weights[piece].log().nan_to_num_(neginf=0)) for piece in pieces(weights.shape))
+    return math.exp(float(total / weights.count_nonzero()))

@@ -35,7 +35,8 @@ _LEAST_NOISE = 3e-3  # Of the data's root mean square: no projector matches a sc
 # A run ends once the held views' error stays within this share while so many views are visited.
 _SETTLED, _SETTLING_VIEWS, _LEAST_WINDOW = 3e-3, 250, 4
 _EPOCHS = 40
-_QUICK_WINDOW = 2
+# A quick run has this window, and at most the passes that visit so many views, or else this number.
+_QUICK_WINDOW, _QUICK_VIEWS, _QUICK_EPOCHS = 2, 1200, 3
 _SAMPLED_PIXELS = 2**17
 
 
@@ -53,7 +54,7 @@ class HeldViews(Criterion):
     By the Fourier slice theorem it measures the error of the image, where a plain one would count the low
     frequencies far too much. Unlike SURE, it allows for errors that are no white noise, as real scans have.
     `scale` is the weight at which the priors pull as hard as TV of weight one. A search `is_quick` where
-    the solver is known to settle in a few passes, so that a short calm proves it.
+    the solver is known to settle in a few passes.
     """
 
     method = "held-out"
@@ -131,8 +132,9 @@ class _Fold:
         seen, self._unseen = (
             whole.restricted(A.select(rows), rows) for rows in (np.delete(np.arange(A.row_count), held), held)
         )
-        least = _QUICK_WINDOW if is_quick else _LEAST_WINDOW
-        self._window = max(least, round(_SETTLING_VIEWS / seen.operator.row_count))
+        views = seen.operator.row_count
+        self._window = max(_QUICK_WINDOW if is_quick else _LEAST_WINDOW, round(_SETTLING_VIEWS / views))
+        self._epochs = min(max(round(_QUICK_VIEWS / views), _QUICK_EPOCHS), _EPOCHS) if is_quick else _EPOCHS
         self.image: Array = np.empty(0)
         self.path = WarmPath(
             Problem(seen.operator, seen.loss.b, (), seen.loss.weights, 0, loss), priors, subsets
@@ -147,7 +149,7 @@ class _Fold:
             errors.append(_filtered_error(self._unseen, x))
             return len(errors) >= window and bool(np.ptp(errors[-window:]) < _SETTLED * errors[-1])
 
-        run = self.path.solve(weight, _EPOCHS, is_settled=is_settled)
+        run = self.path.solve(weight, self._epochs, is_settled=is_settled)
         self.image = run.x.numpy(force=True)
         error = errors[-1] if errors else _filtered_error(self._unseen, run.x)
         return error, *_residual_detail(run.problem.data, run.predictions)

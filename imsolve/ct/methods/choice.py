@@ -22,6 +22,8 @@ from .learned import Learned
 from .priors import PriorFamily
 
 _LEAST_SHARE = 0.3  # Directional TV counts changes along the rays by at least this share.
+# After a pass that moves the image by this multiple of its noise, and the last passes, a fifth is left.
+_OF_NOISE = 2
 _DENOISER_TOLERANCE = 5e-3  # A denoiser's jumps keep the image from settling further.
 
 
@@ -61,7 +63,7 @@ def method_for(settings: Settings, found: Found, geometry: Geometry) -> Method:
         False,
     )
     if iterative.is_usual:
-        noise = settings.image_noise if settings.tol is None else None
+        noise = _OF_NOISE * settings.image_noise if settings.image_noise and settings.tol is None else None
         iterative = replace(iterative, noise=noise, gives_contrast_back=bool(settings.contrast))
     return iterative if found.slabwise is None else BySlabs(**vars(iterative), least_subsets=found.slabwise)
 

@@ -46,7 +46,7 @@ class Iterative(Method):
     epochs: int
     tol: float
     seed: int
-    #: The image's noise over its contrast, if the run stops by that and not by `tol`.
+    #: The change in one pass at which it stops, over the image's contrast. It takes the place of `tol`.
     noise: float | None
     gives_contrast_back: bool
     name = "tv"

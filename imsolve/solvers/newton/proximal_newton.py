@@ -54,7 +54,7 @@ class ProximalNewton(Solver):
     """
 
     name = "proximal-newton"
-    inner_steps: int = 8
+    inner_steps: int = 6
 
     def __post_init__(self) -> None:
         whole_number(self.inner_steps, "inner_steps")
