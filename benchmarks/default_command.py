@@ -96,8 +96,6 @@ def _with_earlier_commit() -> Iterator[tuple[Path, dict[str, str]]]:
     archive = subprocess.run(["git", "archive", BEFORE], cwd=ROOT, capture_output=True, check=True).stdout
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=BytesIO(archive)) as files:
         files.extractall(code := Path(folder, "before"), filter="data")
-        for part in ("data", "operators", "priors"):  # It kept these beside the package.
-            (code / part).rename(code / "imsolve" / part)
         yield Path(folder), {**os.environ, "PYTHONPATH": str(code), "PYTHONSAFEPATH": "1"}
 
 
@@ -108,30 +106,41 @@ def _both(words: str, folder: Path, earlier: dict[str, str]) -> Iterator[tuple[f
         yield seconds, np.load(out), json.loads(out.with_suffix(".json").read_text())
 
 
+def _compile(folder: Path, earlier: dict[str, str], *small: Rock) -> None:
+    for rock in small:
+        list(_both(f"{rock.write(folder / 'scan.h5')} --epochs 3", folder, earlier))
+
+
 def speed() -> str:
-    """Time whole commands. The walnut's error is its distance from FDK of four times the views."""
     rows = []
-    walnut = f"{shlex.quote(str(public_data('cone/walnut.npz')))} --geometry walnut_cone"
     with _with_earlier_commit() as (folder, earlier):
-        for small in (Rock(32, 64, 60, is_cone=True), Rock(8, 400, 600)):  # These runs compile the kernels.
-            list(_both(f"{small.write(folder / 'scan.h5')} --epochs 3", folder, earlier))
-        ct(f"{walnut} --method fbp", folder / "all.npy")
-        every = np.load(folder / "all.npy")
+        _compile(folder, earlier, Rock(32, 64, 60, is_cone=True), Rock(8, 400, 600))
         for name, rock in (
             ("Cone, 320³ from 500 views", _CONE),
             ("Parallel, 32 x 1024² from 900 views", _PARALLEL),
-            ("Walnut, 256³ from 61 views", None),
         ):
-            words = f"{walnut} --view-step 4" if rock is None else rock.write(folder / "scan.h5")
             (old, *before), (new, *now) = (
-                (seconds, f"{record['slabs'][0]['passes']:g}", rock.error(x) if rock else distance(x, every))
-                for seconds, x, record in _both(words, folder, earlier)
+                (seconds, f"{record['slabs'][0]['passes']:g}", rock.error(x))
+                for seconds, x, record in _both(rock.write(folder / "scan.h5"), folder, earlier)
             )
-            passes = f"{before[0]} / {now[0]}"
-            rows.append((name, old, new, old / new, passes, now[1], now[1] / before[1]))
-            print(rows[-1], file=sys.stderr)
+            rows.append((name, old, new, old / new, f"{before[0]} / {now[0]}", now[1], now[1] / before[1]))
     header = "Scan", f"Seconds at {BEFORE}", "Seconds", "Times as fast", "Passes, then and now", "Error"
     return table((*header, "Over the error then"), rows)
+
+
+def walnut() -> str:
+    """Each commit's error is its distance from its own FDK of four times the views."""
+    words = f"{shlex.quote(str(public_data('cone/walnut.npz')))} --geometry walnut_cone"
+    with _with_earlier_commit() as (folder, earlier):
+        _compile(folder, earlier, Rock(32, 64, 60, is_cone=True))
+        references = [x for _, x, _ in _both(f"{words} --method fbp", folder, earlier)]
+        list(_both(f"{words} --view-step 4 --tv 0.003 --epochs 1", folder, earlier))
+        runs = zip((BEFORE, "Now"), _both(f"{words} --view-step 4", folder, earlier), references, strict=True)
+        rows = [
+            (name, seconds, f"{record['slabs'][0]['passes']:g}", distance(x, reference))
+            for name, (seconds, x, record), reference in runs
+        ]
+    return table(("Commit", "Seconds", "Passes", "From FDK of all 241 views"), rows)
 
 
 def beamline() -> str:
@@ -141,7 +150,7 @@ def beamline() -> str:
     with tempfile.TemporaryDirectory() as folder:
         scan, out = Path(folder, "scan.h5"), Path(folder, "x.npy")
         ct(Rock(8, 400, 600).write(scan), out)
-        for depth in (16, 160):
+        for depth in (8, 80):
             rock = Rock(depth, 2048, 1801, distinct_rows=2)
             words = rock.write(scan)
             asked = f"from imsolve.cli.main import main\nmain({['info', *shlex.split(words), '--json']!r})"

@@ -158,7 +158,9 @@ DEVICE_HELP = "cpu (the default), cuda, cuda:N or mps; auto takes CUDA if there 
 
 @dataclass(frozen=True, kw_only=True)
 class MemoryOptions(Declared):
-    memory_limit: float | None = declare(POSITIVE, "the most memory that the job may take (default: 8)", "GB")
+    memory_limit: float | None = declare(
+        POSITIVE, "the most memory that the job may take (default: half of the machine's)", "GB"
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -188,7 +188,7 @@ class MethodSettings(Declared):
     )
     rounds: int | None = declare(
         whole(),
-        "the rounds of noise2inverse; 1 is the fastest (default: 4)",
+        "the most rounds of noise2inverse; 1 is the fastest (default: 4)",
         "N",
         default=Defaults.rounds,
         needs=("learned",),

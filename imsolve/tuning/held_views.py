@@ -36,7 +36,7 @@ _LEAST_NOISE = 3e-3  # Of the data's root mean square: no projector matches a sc
 _SETTLED, _SETTLING_VIEWS, _LEAST_WINDOW = 3e-3, 250, 4
 _EPOCHS = 40
 # A quick run has this window, and at most the passes that visit so many views, or else this number.
-_QUICK_WINDOW, _QUICK_VIEWS, _QUICK_EPOCHS = 2, 1200, 3
+_QUICK_WINDOW, _QUICK_VIEWS, _QUICK_EPOCHS = 2, 600, 3
 _SAMPLED_PIXELS = 2**17
 
 

@@ -91,6 +91,8 @@ OTHER_VALUES = {
     "prior": "wavelet",
     "tv": 0.5,
     "strength": 3,
+    "contrast": True,
+    "image_noise": {"image_noise": 0.04},
     "tv_3d": True,
     "loss": "poisson",
     "weighted": False,

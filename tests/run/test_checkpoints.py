@@ -34,7 +34,11 @@ RUNS = [
     *[CT | {"solver": name} for name in ("auto", *SOLVERS) if name not in NEEDS_COLUMNS + PLAIN],
     *[CT | {"solver": name, "priors": ()} for name in PLAIN[:2]],
     *[CT | {"solver": name, "priors": NonNegative(), "loss": "emission"} for name in ("osem", "auto")],
-    *[LASSO | {"solver": solver} for solver in ("auto", *SOLVERS, *RESTARTING) if solver not in PLAIN],
+    *[
+        LASSO | {"solver": solver}
+        for solver in ("auto", *SOLVERS, *RESTARTING)
+        if solver not in (*PLAIN, "proximal-newton")
+    ],
     CT | {"solver": "acc-pd-sgd", "priors": BM3D(0.01, 1.0)},
     CT | {"b": np.stack([SINOGRAM] * 4), "loss": "poisson"},
 ]

@@ -28,6 +28,7 @@ from simulated import (
 
 import imsolve
 from imsolve import read_scan
+from imsolve.base.limits import MEMORY_LIMIT
 from imsolve.data import read_dicom
 from imsolve.files.images import read_photograph
 
@@ -420,7 +421,7 @@ def test_declared_sizes_are_refused_at_once(cli, tmp_path, declared):
             del file["exchange"][name]
             if shape:
                 file["exchange"].create_dataset(name, shape, "f4", chunks=(1,) * len(shape))
-    assert "over the memory limit of 8 GB" in cli("ct", "s.h5", "--out", "x.npy", fails=True)
+    assert f"over the memory limit of {MEMORY_LIMIT:g} GB" in cli("ct", "s.h5", "--out", "x.npy", fails=True)
 
 
 def test_declared_sizes_in_other_formats(cli, tmp_path):

@@ -11,6 +11,7 @@ from oracles import distance
 from simulated import BINS, DEGREES, SINOGRAM, VIEWS, counted, stack, write_exchange
 
 from imsolve import read_scan
+from imsolve.base.limits import MEMORY_LIMIT
 from imsolve.data import read_dicom
 
 PARALLEL = {"beam": "parallel", "angles": DEGREES}
@@ -239,7 +240,9 @@ def test_a_declared_size_over_the_limit_is_refused(cli, tmp_path):
     with h5py.File(tmp_path / "huge.h5", "w") as file:
         file.create_dataset("exchange/data", (10**5, 10**4, 10**6), "u2", chunks=(1, 1, 1000))
         file["exchange/theta"] = np.linspace(0, 180, 10**5)
-    assert "over the memory limit of 8 GB" in cli("ct", "huge.h5", "--out", "x.h5", fails=True)
+    assert f"over the memory limit of {MEMORY_LIMIT:g} GB" in cli(
+        "ct", "huge.h5", "--out", "x.h5", fails=True
+    )
     write_exchange(tmp_path / "s.h5")
     assert "100000 x 100000 pixels" in cli("ct", "s.h5", "--out", "x.h5", "--size", 10**5, fails=True)
     assert "limit of 0.0001 GB" in cli("ct", "s.h5", "--out", "x.h5", "--memory-limit", 1e-4, fails=True)

@@ -181,7 +181,8 @@ def test_every_prior(priors, dtype):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_every_solver(solver, dtype):
     priors = "all kinds" if solver in GENERAL else "none" if solver in ("gpcs", "cgls") else "l1"
-    if solver in ("sirt", "osem"):  # They minimise other misfits, and are held to their recursions.
+    # The first two minimise other misfits, and are held to their recursions. The third takes only CT.
+    if solver in ("sirt", "osem", "proximal-newton"):
         with pytest.raises(ValueError, match="these would work"):
             check(priors, dtype, solver)
     elif "complex" in dtype and solver not in (*GENERAL, "cgls", "admm") and "gp" not in solver:

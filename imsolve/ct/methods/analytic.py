@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ...base.arguments import Array
-from ...scans.geometry.base import Geometry
+from ...scans.geometry.base import Footprint, Geometry, VoxelGrid
 from ...scans.rays import Rays
 from .base import FBP_SECONDS, Method, Task
 
@@ -42,7 +42,8 @@ class Analytic(Method):
     def _bytes(self, geometry: Geometry, voxels: int, rays: int) -> float:
         return geometry.analytic_bytes(voxels, rays)
 
-    def seconds(self, geometry: Geometry, voxels: int, views: int) -> float:
+    def seconds(self, geometry: Geometry, grid: VoxelGrid, footprint: Footprint) -> float:
+        voxels, views = len(footprint.slices) * grid.side**2, len(footprint.views)
         is_parallel = geometry.has_independent_rows and geometry.source_origin is None
         return FBP_SECONDS * voxels * (min(views, _FOURIER_VIEWS) if is_parallel else views)
 

@@ -17,8 +17,8 @@ from ...scans.steps.padding import Truncation
 from .constraints import Constraints
 
 # These are seconds on one core for a voxel and a view, in FBP and in a pass of TV. They come from
-# `real_sizes` in benchmarks/.
-FBP_SECONDS, PASS_SECONDS = 0.5e-9, 1.5e-9
+# `real_sizes` and `default_command` in benchmarks/.
+FBP_SECONDS, PASS_SECONDS = 0.5e-9, 0.9e-9
 
 
 class Task(NamedTuple):
@@ -92,7 +92,7 @@ class Method(abc.ABC):
         """Return the `memory` for these numbers of voxels and rays. A GPU needs about as much as the CPU."""
 
     @abc.abstractmethod
-    def seconds(self, geometry: Geometry, voxels: int, views: int) -> float:
+    def seconds(self, geometry: Geometry, grid: VoxelGrid, footprint: Footprint) -> float:
         """Return a rough guess of the time for one core."""
 
     def _constrained(self, task: Task, images: Array) -> Array:

@@ -23,7 +23,9 @@ from .priors import PriorFamily
 
 _LEAST_SHARE = 0.3  # Directional TV counts changes along the rays by at least this share.
 # After a pass that moves the image by this multiple of its noise, and the last passes, a fifth is left.
-_OF_NOISE = 2
+_OF_NOISE, _MOST_NOISE = 2, 0.04
+# Passes gain less with fewer views than this for each pixel of the side; or in all, which means few subsets.
+_AMPLE_DENSITY, _AMPLE_VIEWS = 0.8, 400
 _DENOISER_TOLERANCE = 5e-3  # A denoiser's jumps keep the image from settling further.
 
 
@@ -63,9 +65,20 @@ def method_for(settings: Settings, found: Found, geometry: Geometry) -> Method:
         False,
     )
     if iterative.is_usual:
-        noise = _OF_NOISE * settings.image_noise if settings.image_noise and settings.tol is None else None
+        noise = _change_to_stop_at(settings, found, geometry)
         iterative = replace(iterative, noise=noise, gives_contrast_back=bool(settings.contrast))
     return iterative if found.slabwise is None else BySlabs(**vars(iterative), least_subsets=found.slabwise)
+
+
+def _change_to_stop_at(settings: Settings, found: Found, geometry: Geometry) -> float | None:
+    if settings.image_noise is None or settings.tol is not None:
+        return None
+    density = geometry.views / (_AMPLE_DENSITY * max(found.field or 0, geometry.bins))
+    return (
+        _OF_NOISE
+        * min(settings.image_noise, _MOST_NOISE)
+        * min(density**1.5, geometry.views / _AMPLE_VIEWS, 1)
+    )
 
 
 def _usual_tolerance(settings: Settings, geometry: Geometry) -> float:

@@ -25,7 +25,9 @@ if TYPE_CHECKING:
 _PRIOR_REACH = 4  # A prior ties a slab to this number of slices on either side.
 _RECORD_EVERY = 3  # That is enough for the preview's curve.
 _DIRECTIONAL_SUBSETS = 15  # Directional TV has no fused step, so fewer steps pay.
-_USUAL_PASSES = 30
+_USUAL_PASSES, _QUICK_PASSES = 20, 5  # These include the start. The second is for a stop at the noise.
+_NEWTON_SECONDS = 1.5e-7  # A proximal Newton step takes this long on one core, for a pixel.
+_STEP_VIEWS = 60  # The priors' steps in a pass cost about as much as this many views.
 _HALF_WEIGHT = 1.7  # The weight is divided by this for half the views.
 # To give contrast back, a solve takes this multiple of the weight, and then frees this share of TV's pull.
 _SMOOTHER, _GIVEN_BACK = 1.6, 0.85
@@ -180,8 +182,11 @@ class Iterative(Method):
         may_work_in_place = self.solver in ("auto", "spdhg") and self.prior.is_plain_tv
         return geometry.solving_bytes(round(self.prior.memory_factor * voxels), rays, may_work_in_place)
 
-    def seconds(self, geometry: Geometry, voxels: int, views: int) -> float:
-        return _USUAL_PASSES * PASS_SECONDS * voxels * views
+    def seconds(self, geometry: Geometry, grid: VoxelGrid, footprint: Footprint) -> float:
+        voxels, views = len(footprint.slices) * grid.side**2, len(footprint.views)
+        is_quick = self.noise or (self.weight is None and self.is_usual and geometry.has_half_turn)
+        each = _NEWTON_SECONDS if self.takes_fourier(geometry, grid) else PASS_SECONDS * (views + _STEP_VIEWS)
+        return min(_QUICK_PASSES if is_quick else _USUAL_PASSES, self.epochs) * each * voxels
 
     def __str__(self) -> str:
         weight = "that is still to be found" if self.weight is None else f"of {self.weight:.4g}"

@@ -17,7 +17,7 @@ import numpy as np
 
 from ...base.arguments import Array
 from ...scans.corrected_rays import VALUES_AT_ONCE
-from ...scans.geometry.base import Geometry
+from ...scans.geometry.base import Footprint, Geometry, VoxelGrid
 from ..stored_networks import SLICES
 from .base import FBP_SECONDS, PASS_SECONDS, Method, Task
 
@@ -106,7 +106,8 @@ class Learned(Method):
             geometry.analytic_bytes(voxels, rays) + _PER_VOXEL * voxels + _PER_RAY * rays * (self.rounds > 1)
         )
 
-    def seconds(self, geometry: Geometry, voxels: int, views: int) -> float:
+    def seconds(self, geometry: Geometry, grid: VoxelGrid, footprint: Footprint) -> float:
+        voxels, views = len(footprint.slices) * grid.side**2, len(footprint.views)
         return self.rounds * voxels * (_NETWORK_SECONDS + views * (FBP_SECONDS + PASS_SECONDS / 3))
 
     def __str__(self) -> str:

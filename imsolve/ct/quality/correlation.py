@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-import scipy.signal
 
 from ...base.arguments import Array
 
@@ -39,7 +38,9 @@ class Correlation(NamedTuple):
 def shell_correlation(first: Array, second: Array, slice_spacing: float) -> Correlation:
     """Correlate two volumes in each shell of frequency, or two single slices in each ring."""
     # The taper keeps the sample's faces, which both images share, out of the high frequencies.
-    taper = math.prod(np.ix_(*(scipy.signal.windows.tukey(size + 2, 0.5)[1:-1] for size in first.shape)))
+    from scipy.signal.windows import tukey  # Loading it would slow every command by half a second.
+
+    taper = math.prod(np.ix_(*(tukey(size + 2, 0.5)[1:-1] for size in first.shape)))
     one, other = (
         scipy.fft.rfftn(np.float32((image - image.mean()) * taper)).ravel() for image in (first, second)
     )

@@ -23,6 +23,8 @@ _BINNINGS = (2, 3, 4, 6, 8)
 _MOST_OVERLAP = 4  # At most this number of slices should be solved for each one that is kept.
 _SAMPLED_SLABS = 33
 _READING_SECONDS = 15e-9  # Reading one value takes roughly this long.
+_FIXED_SECONDS = 8  # They go on loading the libraries, the survey and the preview.
+_SEARCH_SOLVES = 6  # Finding the weight costs about this many solves of its sample.
 
 
 class Resources(NamedTuple):
@@ -228,12 +230,11 @@ def is_practical(plan: Plan, source: Source, resources: Resources) -> bool:
 
 def estimated_seconds(plan: Plan, source: Source) -> float:
     """Return a rough guess of the run's time on this machine's cores."""
-    computing = sum(
-        plan.method.seconds(plan.geometry, len(footprint.slices) * plan.grid.side**2, len(footprint.views))
-        for footprint in map(plan.footprint, plan.slabs)
-    )
-    rows = plan.geometry.rows_to_survey(plan.slices)
-    return (
-        _READING_SECONDS * source.stored_values(len(plan.pipeline.input_rows(rows)))
-        + computing / usable_cores()
-    )
+    method, geometry = plan.method, plan.geometry
+    computing = sum(method.seconds(geometry, plan.grid, plan.footprint(slab)) for slab in plan.slabs)
+    if isinstance(method, Iterative) and method.weight is None:
+        samples = geometry.sample_footprints(plan.grid, [geometry.rows // 2], method.reach)
+        computing += _SEARCH_SOLVES * sum(method.seconds(geometry, plan.grid, one) for one in samples)
+    rows = geometry.rows_to_survey(plan.slices)
+    reading = _READING_SECONDS * source.stored_values(len(plan.pipeline.input_rows(rows)))
+    return _FIXED_SECONDS + reading + computing / usable_cores()

@@ -24,7 +24,9 @@ from ..stored_networks import stored_networks
 _AMPLE_VOXELS, _LEAST_SLICES = 2**21, 8  # A training slab has about these voxels and slices.
 _MOST_SLABS = 2
 _COPIES = 2  # A slab takes about this multiple of its memory in the run.
-_GROWTH = 1.05  # A round whose image fits the data worse by this factor is dropped, with all after it.
+# Held views cannot show edges that are sharpened beyond a voxel, since all views share that detail. What such
+# edges put below zero is certain error, and is about a quarter of theirs.
+_OF_UNDERSHOOT = 4
 
 
 class _TrainingSlab:
@@ -43,12 +45,18 @@ class _TrainingSlab:
         self._image = torch.empty_like(self._noisy[0])
 
     def advance(self, weights: bytes, mean: float, scale: float) -> float:
-        """Apply a round's network, mend the halves for the next, and return the image's squared misfit."""
-        self._method.denoised(self.task, weights, mean, scale, self.halves.mean(0), self._image)
+        """Apply a round's network, and mend the halves for the next.
+
+        Return the held-out error: how far the image of the first half alone misses the second half's views.
+        """
+        method, held_task = self._method, self._tasks[1]
+        method.denoised(self.task, weights, mean, scale, self.halves[0], self._image)
+        miss = method.artefacts(held_task, self._image).add_(self._image).sub_(self._noisy[1])[self.kept]
+        method.denoised(self.task, weights, mean, scale, self.halves.mean(0), self._image)
         for half, noisy, task in zip(self.halves, self._noisy, self._tasks, strict=True):
-            torch.sub(noisy, self._method.artefacts(task, self._image), out=half)
-        misfit = self.halves[:, self.kept].mean(0) - self._image[self.kept]
-        return float((misfit * self._method.seen_pixels(self.task)).square().sum())
+            torch.sub(noisy, method.artefacts(task, self._image), out=half)
+        undershoot = self._image[self.kept].clamp(max=0).square().sum() * method.constraints.non_negative
+        return float((miss * method.seen_pixels(self.task)).square().sum() + _OF_UNDERSHOOT * undershoot)
 
 
 def fit_networks(
@@ -70,16 +78,16 @@ def fit_networks(
         given(plan.settings.training_steps, Defaults.training_steps),
     )
     weights: list[bytes] = []
-    least_misfit = math.inf
+    last_error = math.inf
     with progress_bar(progress, "training", " steps", method.rounds * steps) as bar:
         for _ in range(method.rounds):
             pairs = [(sample.halves[:, sample.kept] - mean) / scale for sample in samples]
             train(network, Patches(pairs, is_seen, random), steps, bar.update)
             del pairs
             if method.rounds > 1:
-                misfit = sum(sample.advance(network.to_bytes(), mean, scale) for sample in samples)
-                if misfit > _GROWTH * least_misfit:
+                error = sum(sample.advance(network.to_bytes(), mean, scale) for sample in samples)
+                if error >= last_error:
                     break
-                least_misfit = min(misfit, least_misfit)
+                last_error = error
             weights.append(network.to_bytes())
     return stored_networks(mean, scale, weights, plan.geometry.unit, plan.grid.pixel_size)

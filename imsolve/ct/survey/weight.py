@@ -82,7 +82,8 @@ def find_weight(
     method = notebook.plan.method
     assert isinstance(method, Iterative)
     bounds, crop = method.constraints.priors(plan.grid), (slice(None),) * plan.geometry.spatial_axes
-    is_quick = method.is_usual and plan.geometry.has_half_turn
+    # What a short arc or truncated views leave open settles so slowly that a small change proves nothing.
+    is_quick = method.is_usual and plan.geometry.has_half_turn and method.padding is None
     weight, views = choose_by_views(
         Problem(operator, data, (), method.data_weights(weights), 0, method.loss, crop=crop),
         lambda weight: [*method.prior(weight), *bounds],
