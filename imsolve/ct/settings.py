@@ -243,7 +243,7 @@ class MethodSettings(Declared):
     image_noise: float | None = declare(POSITIVE, effect=Effect.NONE, needs=_ITERATIVE)
     contrast: bool | None = declare(
         SWITCH,
-        "give small features back the contrast that TV takes (default: where the weight is found)",
+        "give small features back the contrast that TV takes (default: where a found weight takes some)",
         effect=Effect.NONE,
         needs=(*_ITERATIVE, "usual_solve"),
     )

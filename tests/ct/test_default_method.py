@@ -51,7 +51,7 @@ def test_few_passes_keep_more_of_small_pores_than_the_minimiser_does(tmp_path, r
         record["slabs"][0]["passes"] < 0.7 * given["slabs"][0]["passes"] and not given["settings"]["contrast"]
     )
     assert np.sum((image - minimiser) * added) / np.sum(added**2) > 0.05
-    assert distance(image, truth) < 1.07 * distance(minimiser, truth)
+    assert np.linalg.norm(image - truth) < 1.07 * np.linalg.norm(minimiser - truth)
 
 
 def test_a_given_weight_yields_the_minimiser_also_from_a_record(tmp_path):
@@ -81,3 +81,10 @@ def test_the_last_passes_stay_within_the_budget(tmp_path):
     counts, keys, *_ = porous(textured.Rig((2, 48, 48), 60, is_cone=False), 4)
     for epochs in (1, 2, 3):
         assert run(counts, tmp_path / "x.npy", epochs=epochs, **keys)[1]["slabs"][0]["passes"] == epochs
+
+
+def test_nothing_is_given_back_where_the_prior_takes_next_to_nothing(tmp_path):
+    rig = textured.Rig((16, 48, 48), 80)
+    counts = textured.counts(rig.transmission(rig.made("rock", 2)), 1e5)
+    record = run(counts, tmp_path / "x.npy", flat=1e5, view_axis=0, plain=True, **rig.keys)[1]
+    assert record["settings"]["image_noise"] and not record["settings"]["contrast"]

@@ -20,6 +20,7 @@ from imsolve.ct.slabs import computing as slab
 from imsolve.ct.slabs.computing import Workplace
 from imsolve.ct.slabs.held_rays import HeldRays
 from imsolve.ct.survey import networks as fitting
+from imsolve.ct.survey import weight as weight_search
 
 pytestmark = pytest.mark.usefixtures("no_preview")
 STACK, CONE = textured.Rig((20, 48, 48), 72, is_cone=False), textured.Rig((20, 48, 48), 90)
@@ -213,9 +214,9 @@ def test_the_command_reports_on_a_finished_volume(cli, tmp_path):
 def test_lost_pores_are_named_and_the_shortcut_misses_none(tmp_path, monkeypatch):
     scan, pulls = Scan(CONE, tmp_path, photons=300), []
     pull = measuring.prior_pull
-    monkeypatch.setattr(measuring, "prior_pull", lambda *given: pulls.append(pull(*given)) or pulls[-1])
+    monkeypatch.setattr(weight_search, "prior_pull", lambda *given: pulls.append(pull(*given)) or pulls[-1])
     with pytest.warns(UserWarning, match=r"a pore of 3 voxels keeps only \d+% .*--strength"):
         plan = imsolve.plan(scan.path, strength=4, **scan.keys)
     # At the highest weight that is not checked, a pore must keep well over the share that is warned of.
-    harmless = 4 * plan.settings.tv * measuring._HARMLESS_PULL / pulls[0]
+    harmless = 4 * plan.settings.tv * measuring.HARMLESS_PULL / pulls[0]
     assert imsolve.plan(scan.path, tv=harmless, **scan.keys).report()["contrast"]["pore"]["3"] > 0.6

@@ -150,7 +150,8 @@ def test_every_prior_gets_a_weight_that_beats_fbp(tmp_path, prior):
 
 def test_strength_multiplies_the_weight_of_any_prior(scan, tmp_path):
     weight = imsolve.plan(scan).findings["tv"].value
-    stronger = volume(scan, tmp_path / "x.npy", strength=4)
+    # A given weight yields its minimiser, and these two settings ask the same of one that is found.
+    stronger = volume(scan, tmp_path / "x.npy", strength=4, contrast=False, tol=2e-3)
     assert np.array_equal(stronger, volume(scan, tmp_path / "y.npy", tv=4 * weight))
     own = volume(scan, tmp_path / "z.npy", prior=lambda weight: TV(2 * weight), tv=weight, strength=2)
     assert distance(own, stronger) < 1e-6

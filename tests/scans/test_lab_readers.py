@@ -89,7 +89,7 @@ def test_each_makers_voxel_size_is_ours(cli, data):
         key, size = re.search(
             r"^(VoxelSizeX|Image Pixel Size \(um\))=(\S+)", file.read_text("latin-1"), re.MULTILINE
         ).groups()
-        facts = json.loads(cli("info", file.parent, "--json"))
+        facts = json.loads(cli("info", file.parent, "--json", "--memory-limit", 8))
         assert facts["pixel_size"] == pytest.approx(float(size) / (1000 if "um" in key else 1), rel=1e-5)
         assert facts["runs"]["fbp"]["fits"] and facts["runs"]["fbp"]["memory_gb"] <= 8
         assert facts["runs"]["tv"]["binned"]["fits"]

@@ -13,7 +13,6 @@ import numpy as np
 from ...base.arguments import Array
 from ...files.errors import FileError
 from ...scans.geometry.base import Footprint, Geometry, VoxelGrid
-from ...scans.geometry.stack import StackGeometry
 from ...scans.rays import Rays
 from .base import PASS_SECONDS, Method, Task
 from .priors import PriorFamily
@@ -29,8 +28,9 @@ _USUAL_PASSES, _QUICK_PASSES = 20, 5  # These include the start. The second is f
 _NEWTON_SECONDS = 1.5e-7  # A proximal Newton step takes this long on one core, for a pixel.
 _STEP_VIEWS = 60  # The priors' steps in a pass cost about as much as this many views.
 _HALF_WEIGHT = 1.7  # The weight is divided by this for half the views.
-# To give contrast back, a solve takes this multiple of the weight, and then frees this share of TV's pull.
-_SMOOTHER, _GIVEN_BACK = 1.6, 0.85
+# To give contrast back, a solve takes this multiple of the weight, for TV along 2 and along 3 axes. It then
+# frees this share of TV's pull.
+_SMOOTHER, _GIVEN_BACK = {2: 1.6, 3: 2.0}, 0.85
 _JUDGED_VIEWS = 20  # A run that stops at the noise estimates its misfit from about this many views.
 
 
@@ -86,13 +86,13 @@ class Iterative(Method):
         return is_allowed and device == "cpu" and geometry.suits_fourier(grid)
 
     def operator(self, geometry: Geometry, grid: VoxelGrid, footprint: Footprint, device: str) -> Any:
-        if isinstance(geometry, StackGeometry) and self.takes_fourier(geometry, grid, device):
-            return geometry.operator(grid, footprint, backend="fourier")
+        if self.takes_fourier(geometry, grid, device):
+            return geometry.fourier_operator(grid)
         return geometry.operator(grid, footprint, device)
 
     def priors(self, grid: VoxelGrid) -> list[Any]:
         assert self.weight is not None
-        weight = self.weight * (_SMOOTHER if self.gives_contrast_back else 1)
+        weight = self.weight * (_SMOOTHER[self.prior.axes] if self.gives_contrast_back else 1)
         return [*self.prior(weight), *self.constraints.priors(grid)]
 
     @property

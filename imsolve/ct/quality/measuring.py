@@ -32,7 +32,7 @@ _LEAST_VIEWS = 8
 _SMALL_PORE, _LEAST_KEPT = 3, 0.5
 #: Where the prior's pull on a voxel is under this share of the data's, a small pore keeps most of its
 #: contrast.
-_HARMLESS_PULL = 0.2
+HARMLESS_PULL = 0.2
 
 
 class Pictures(NamedTuple):
@@ -173,13 +173,11 @@ def prior_pull(plan: Plan, sample: Sample) -> float:
 def lost_features_warning(
     plan: Plan, sample: Sample, footprint: Footprint, image: Array, device: str
 ) -> str | None:
-    """Measure what a small pore keeps, and warn if that is little. A weak prior is not tried.
+    """Measure what a small pore keeps, and warn if that is little.
 
     The `image` is the one that the weight's search made of the sample's first `footprint`. It differs a
     little from the method's own, which evens out over many pores.
     """
-    if prior_pull(plan, sample) < _HARMLESS_PULL:
-        return None
     runs = arrangements(image, slice(0, len(image)), [("pore", _SMALL_PORE)], _MANY_BALLS, 1)
     if not runs:
         return None

@@ -16,7 +16,7 @@ from ...priors.base import Prior
 from ...scans.source import Source
 from ...tuning.choosing import choose_by_views
 from ..methods.iterative import Iterative
-from ..quality.measuring import lost_features_warning
+from ..quality.measuring import HARMLESS_PULL, lost_features_warning, prior_pull
 from ..settings import Settings
 from ..slabs.sample import Sample, read_sample, rough_image, sample_footprints
 from .notebook import Notebook
@@ -99,9 +99,13 @@ def find_weight(
     notebook.add(Settings(tv=float(weight)), told, warning=edge if weight.is_at_edge else None)
     if views is None:
         return
+    pull = prior_pull(notebook.plan, sample)
     if is_quick:
         notebook.add(Settings(image_noise=views.image_noise(weight)))
-        notebook.assume(Settings(contrast=True))
+        # Where the prior takes next to nothing, only noise would come back.
+        notebook.assume(Settings(contrast=pull > HARMLESS_PULL / 2))
+    if pull < HARMLESS_PULL:
+        return
     image = views.best_image.reshape(-1, *views.best_image.shape[-2:])[: len(footprints[0].slices)]
     if warning := lost_features_warning(notebook.plan, sample, footprints[0], image, device):
         warn(warning, stacklevel=2)

@@ -40,6 +40,8 @@ class Spokes(NamedTuple):
     bins: int
     image_shape: Shape
     is_filtered: bool = True
+    #: Some views of a scan take the period of all, so that they are rows of the same matrix.
+    least_length: int = 0
 
     @staticmethod
     def of(geometry: Geometry, *, is_filtered: bool = True) -> Spokes:
@@ -59,7 +61,7 @@ class Spokes(NamedTuple):
         from_middle = np.abs(self.places[:, 1::-1]) @ np.array(self.image_shape) / 2
         reach = np.maximum(np.abs(self.centres), np.abs(self.bins - self.centres)) + from_middle
         half = reach.max() if self.is_filtered else max(reach.max(), self.bins) / 2 + _WIDTH
-        return 2 * scipy.fft.next_fast_len(math.ceil(half), real=True)
+        return max(2 * scipy.fft.next_fast_len(math.ceil(half), real=True), self.least_length)
 
     @property
     def grid_shape(self) -> tuple[int, int]:

@@ -213,6 +213,10 @@ class Geometry(abc.ABC):
         """Return whether a solve is quicker with the Fourier projector."""
         return False
 
+    def fourier_operator(self, grid: VoxelGrid) -> Any:
+        """Return `operator` with that projector, for a geometry that suits it."""
+        raise NotImplementedError
+
     def complete_slices(self, grid: VoxelGrid) -> range:
         """Return the slices that filtered back projection gets from all the views that it needs."""
         return range(grid.depth)

@@ -53,9 +53,13 @@ class StackGeometry(Geometry):
         most = min(_LANES, slices)
         return [most >> halvings for halvings in range(most.bit_length())]
 
-    def operator(
-        self, grid: VoxelGrid, footprint: Footprint | None = None, device: str = "cpu", backend: str = "auto"
-    ) -> Any:
+    def operator(self, grid: VoxelGrid, footprint: Footprint | None = None, device: str = "cpu") -> Any:
+        return self._shared_operator(grid, device, "auto")
+
+    def fourier_operator(self, grid: VoxelGrid) -> Any:
+        return self._shared_operator(grid, "cpu", "fourier")
+
+    def _shared_operator(self, grid: VoxelGrid, device: str, backend: str) -> Any:
         """All slabs have the same operator, so each process builds it once."""
         lengths = self.detector_spacing, self.detector_offset, self.source_origin, self.source_detector
         layout = self.angles.tobytes(), self.bins, lengths, grid.side, grid.pixel_size

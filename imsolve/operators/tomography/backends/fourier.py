@@ -19,8 +19,9 @@ _BICUBIC, _ZEROS = 2, 0  # These are torch's codes for the interpolation and the
 class FourierParallel:
     """Pixels are squares, up to the highest frequency that both the image and the detector hold."""
 
-    def __init__(self, geometry: Geometry) -> None:
-        self._geometry, self._spokes = geometry, Spokes.of(geometry, is_filtered=False)
+    def __init__(self, geometry: Geometry, least_length: int = 0) -> None:
+        self._geometry = geometry
+        self._spokes = Spokes.of(geometry, is_filtered=False)._replace(least_length=least_length)
         bins_in_pixel = np.hypot(*self._spokes.places[:, :2].T)
         if np.ptp(bins_in_pixel) > 1e-6 * bins_in_pixel.max():
             raise ValueError('backend="fourier" needs bins that are as wide in all views')
@@ -29,7 +30,7 @@ class FourierParallel:
         self._response = torch.from_numpy(geometry.pixel_size * bins_in_pixel[0] * np.sinc(frequencies))
 
     def select(self, views: Rows) -> FourierParallel:
-        return FourierParallel(self._geometry[views])
+        return FourierParallel(self._geometry[views], self._spokes.length)
 
     def project(self, images: Tensor) -> Tensor:
         return project_by_gridding(self._spokes, _on_host(images), self._response).to(images.dtype)
