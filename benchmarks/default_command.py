@@ -119,11 +119,11 @@ def speed() -> str:
             ("Cone, 320³ from 500 views", _CONE),
             ("Parallel, 32 x 1024² from 900 views", _PARALLEL),
         ):
-            (old, *before), (new, *now) = (
+            (old, old_passes, old_error), (new, passes, error) = (
                 (seconds, f"{record['slabs'][0]['passes']:g}", rock.error(x))
                 for seconds, x, record in _both(rock.write(folder / "scan.h5"), folder, earlier)
             )
-            rows.append((name, old, new, old / new, f"{before[0]} / {now[0]}", now[1], now[1] / before[1]))
+            rows.append((name, old, new, old / new, f"{old_passes} / {passes}", error, error / old_error))
     header = "Scan", f"Seconds at {BEFORE}", "Seconds", "Times as fast", "Passes, then and now", "Error"
     return table((*header, "Over the error then"), rows)
 
@@ -175,7 +175,7 @@ def contrast() -> str:
                 environments = ({**one, "OMP_NUM_THREADS": "1"} for one in (earlier, os.environ))
                 printed = pool.map(functools.partial(in_new_process, code), environments)
                 before, now = (np.array(json.loads(one[2])) for one in printed)
-            doses = [(str(photons), number) for number, photons in enumerate(pores.DOSES)]
+            doses = [(str(photons), slice(at, at + 1)) for at, photons in enumerate(pores.DOSES)]
             for photons, part in [*doses, ("**All**", slice(None))]:
                 old, new = (np.abs(one[part]).reshape(-1, 3).mean(0) for one in (before, now))
                 cells = [f"{a:{form}} / {b:{form}}" for a, b, form in zip(old, new, _FORMS, strict=True)]

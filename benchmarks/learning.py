@@ -226,8 +226,8 @@ def report() -> str:
 
 
 def speed() -> str:
-    """Time whole commands on 512³ from 720 views."""
-    scanner = Scanner(512, 512, 720, 1536)
+    """Time whole commands on 256³ from 360 views."""
+    scanner = Scanner(256, 256, 360, 768)
     rows: list[list[Any]] = []
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder, "x.npy")

@@ -34,7 +34,7 @@ def _scores(rig: textured.Rig, kind: str) -> list[list[float]]:
     rows = []
     for photons in DOSES:
         with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-            images, found = [], dict[str, Any]()
+            images, found = list[Any](), dict[str, Any]()
             for transmission in transmissions:  # The twin without the pores has the same noise and weight.
                 out, counts = Path(folder, f"{len(images)}.npy"), textured.counts(transmission, photons)
                 record = imsolve.reconstruct(counts, out, flat=photons, quiet=True, **rig.keys, **found)

@@ -47,7 +47,8 @@ def root_weights(A: Projector, weights: Tensor | None, like: Tensor) -> Tensor:
     )
     seen = like.new_ones(1, *coarse.out_shape)
     if weights is not None:
-        seen = adaptive_avg_pool2d(weights.detach().reshape(-1, *A.out_shape)[:, views], coarse.out_shape)
+        some = weights.detach().reshape(-1, *A.out_shape)[:, views]
+        seen = adaptive_avg_pool2d(some, (len(vectors), coarse.geometry.bins))
     # In each view, the rays' lengths in a pixel add up to its area over their spacing.
     squares = coarse.adjoint(seen) * (coarse._bin_width / coarse.geometry.pixel_size / len(vectors))
     least = _LEAST_WEIGHT * squares.mean((1, 2), keepdim=True)
