@@ -115,7 +115,11 @@ def test_help_needs_no_torch():
 
 @pytest.mark.slow
 def test_the_sparse_htc_scan(cli, data):
-    cli("ct", data / "htc2022/htc2022_ta_full.mat", "--out", "x.npy", "--view-step", 20, "--size", 512)
-    image = np.load("x.npy")
-    assert matthews(image, data / "htc2022/htc2022_ta_full_recon_fbp_seg.png") > 0.99
+    scan, spreads = data / "htc2022/htc2022_ta_full.mat", []
+    for flags in ((), ("--beam-hardening", 0)):
+        cli("ct", scan, "--out", "x.npy", "--view-step", 20, "--size", 512, *flags)
+        image = np.load("x.npy")
+        assert matthews(image, data / "htc2022/htc2022_ta_full_recon_fbp_seg.png") > 0.99
+        spreads.append(np.divide(*np.percentile(image[image > 0.02], (90, 10))))
+    assert spreads[0] < 1.2 < spreads[1]  # The disc is of one material, which only the correction shows.
     assert np.median(image[image > 0.02]) == pytest.approx(0.033, abs=0.001)

@@ -174,7 +174,8 @@ def test_a_planted_ball_casts_the_shadow_of_a_real_one(scan):
 def test_the_report_is_true(scan, method):
     plan = imsolve.plan(scan.path, method=method, **scan.keys)
     report = plan.report(scan.folder / "sheet.png")
-    options = {"method": method} | ({"tv": plan.settings.tv} if method == "tv" else {})
+    found = {name: getattr(plan.settings, name) for name in ("tv", "image_noise", "contrast")}
+    options = {"method": method} | (found if method == "tv" else {})
     image, part = scan.run(**options), slice(*report["slices"])
     noise = (image - scan.run(path=scan.saved("again", scan.fine, 1), **options))[part] / np.sqrt(2)
     assert report["noise"] == pytest.approx(noise[measuring.object_mask(image[part])].std(), 0.15)

@@ -92,7 +92,6 @@ OTHER_VALUES = {
     "tv": 0.5,
     "strength": 3,
     "contrast": True,
-    "image_noise": {"image_noise": 0.04},
     "tv_3d": True,
     "loss": "poisson",
     "weighted": False,
@@ -155,6 +154,7 @@ TESTED_ELSEWHERE = {
     *("spots", "method", "slab", "steps", "vectors", "beam", "unit", "values", "axis", "view_axis", "views"),
     *("angles", "arc", "angle_unit", "detector_offset", "drift", "bad_flats", "bad_darks"),
     *("defects", "metal", "air", "flat_views", "least_beam", "bad_views", "window", "network"),
+    "image_noise",
 }
 
 

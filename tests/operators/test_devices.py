@@ -19,6 +19,7 @@ from imsolve.cli.main import main
 from imsolve.core import devices
 from imsolve.ct.execute import cluster
 from imsolve.ct.request import Request
+from imsolve.ct.settings import Settings
 from imsolve.ct.slabs.sizing import Resources, choose_slab_size, choose_slabwise
 from imsolve.ct.survey.headers import draft_plan
 from imsolve.operators import (
@@ -343,7 +344,7 @@ def draft_of_a_large_scan(tmp_path, resources, **options):
         source_origin=2000, source_detector=4000, detector_spacing=2, arc=(0, 359.64), view_axis=0
     )
     with open_source(tmp_path / "scan.npy", known) as source:
-        plan = draft_plan(Request(source.path, settings=options), source, resources, print)
+        plan = draft_plan(Request(source.path, settings=Settings(**options)), source, resources)
         return plan, choose_slab_size(plan, source, resources), choose_slabwise(plan, source, resources)
 
 
@@ -366,12 +367,11 @@ def test_slabs_shrink_to_a_gpus_memory(tmp_path):
         beam="cone", source_origin=300, source_detector=600, detector_spacing=2, arc=(0, 342)
     )
     with open_source(tmp_path / "scan.npy", known) as source:
-        plan = draft_plan(Request(source.path), source, Resources(8), print)
+        plan = draft_plan(Request(source.path), source, Resources(8))
         assert choose_slab_size(plan, source, Resources(8)) == 64
-        plan = plan.with_values(slabwise=False)
-        assert 8 < choose_slab_size(plan, source, Resources(8, device_bytes=5e6)) < 32
+        assert 8 < choose_slab_size(plan, source, Resources(8, device_bytes=5e6, allows_slabwise=False)) < 32
         with pytest.raises(MemoryError, match="of the GPU's memory"):
-            choose_slab_size(plan, source, Resources(8, device_bytes=1e5))
+            choose_slab_size(plan, source, Resources(8, device_bytes=1e5, allows_slabwise=False))
 
 
 @pytest.mark.parametrize("solver", ["fista", "spdhg", "acc-pd-sgd"])
