@@ -287,7 +287,7 @@ class Outcome(NamedTuple):
             LOSSES[one] for one in scene.faults if one in LOSSES
         ]
         true += ["some rings will remain"] * ("rings" in scene.faults) + [
-            "of their contrast",
+            "of its contrast",
             "show the centre only",
         ]
         true += ["metal stops some"] * ("metal" in scene.faults)

@@ -163,6 +163,27 @@ def test_air_at_any_level_is_normalised(level):
         assert abs(np.mean(scan.sinogram - clean.swapaxes(0, 1))) < 0.005
 
 
+@pytest.mark.parametrize("seed", first_is_quick([3010, 3050, 3297]))
+def test_a_dim_source_is_found_beside_a_light_sample(seed):
+    one = outcome(seed, method="fbp", faults=("dim source",))
+    assert one.corrections == ["drift"] and one.ratio < 1.05 and not one.warnings
+
+
+def test_a_level_shadow_that_is_believed_is_padded_and_is_no_hardening():
+    scene = small("cell", depth=0.3)
+    data, flat, dark = scene.frames(())
+    dim = 0.6 * (data - dark.mean(0)) + dark.mean(0)
+    with pytest.warns(UserWarning, match="wider than the detector"):
+        plan = imsolve.plan(dim, flat=flat, dark=dark, air="ignore", **scene.keys)
+    assert not plan.settings.beam_hardening
+
+
+def test_a_plate_that_is_wider_than_the_detector_is_named_so():
+    scene = Scene(5600, sample="plate", is_interior=True, rows=1, beam="parallel", turn="full", method="fbp")
+    (warning,) = scene.reconstruct(scene.frames(()))[1]["warnings"]
+    assert "wider than the detector" in warning
+
+
 def test_a_flickering_source_is_found_with_no_air_in_view():
     scene = small("fibres", is_interior=True)
     data, flat, dark = scene.frames(())

@@ -12,7 +12,6 @@ import scipy.ndimage
 
 from ...base.arguments import Array
 from ...scans.counts import filled
-from ...scans.estimators.air import is_in_clear_air
 from ...scans.geometry.base import Footprint, Geometry, VoxelGrid, as_slice
 from ...scans.geometry.build import rows_as_fans
 from ...scans.scan import stack_of
@@ -24,7 +23,7 @@ from ...scans.steps.zingers import Zingers
 from ..plan import Plan
 from ..slabs.projections import correcting_steps, pieces_of
 from ..slabs.sample import sample_footprints
-from .extent import cut_rows
+from .extent import cut_rows, truncated_rows
 
 LEAST_BINS = 32  # No copy is binned to fewer.
 _UNBINNED_BINS, _MOST_BINS, _MOST_VIEWS = 128, 192, 200
@@ -133,7 +132,7 @@ def read_band(
     data, usable = _read_binned(plan, source, range(first, first + count), views, (joined, factor))
     usable &= ~starved_rays(data, source)
     geometry = replace(rows_as_fans(stored).with_views(as_slice(views)).binned(factor), rows=len(data))
-    is_truncated = not all(map(is_in_clear_air, cut_rows(stack_of(filled(data, usable), geometry))))
+    is_truncated = bool(truncated_rows(stack_of(filled(data, usable), geometry)))
     reach = max(geometry.centre, geometry.bins - 1 - geometry.centre) + 1
     side = _side_within_source(
         math.ceil(2 * reach * (_WIDER if is_truncated else 1)), geometry, geometry.pixel_size

@@ -11,7 +11,7 @@ import scipy.ndimage
 from ...base.arguments import Array
 from ...base.noise import noise_of
 from ...priors import TV, NonNegative
-from ...scans.estimators.air import is_in_clear_air
+from ...scans.estimators.air import background, is_in_clear_air
 from ...scans.scan import Scan, stack_of
 from ...scans.steps.padding import Truncation
 from ...scans.steps.resampling import binned
@@ -90,13 +90,31 @@ def _rows_and_rims(scan: Scan) -> tuple[Array, Array]:
     return rows, rims[[int(scan.centre < (scan.bins - 1) / 2)]] if scan._geometry.is_offset else rims
 
 
+def _usual_peak(rows: Array) -> float:
+    """Return the depth of the shadow in most views. Seen edge on, a plate has a far deeper one."""
+    return float(np.median(np.percentile(rows, 99.5, axis=(0, 2))))
+
+
 def cut_rows(scan: Scan) -> list[Array]:
     """Return the sinograms that have a shadow at the detector's ends, with the deepest first."""
     rows, rims = _rows_and_rims(scan)
-    peak = float(np.percentile(rows, 99.5))
+    peak = _usual_peak(rows)
     rims, noise = _over_views(rims)
     cuts = np.percentile(rims, 90, axis=-1).max(0)
     return [rows[row] for row in np.argsort(-cuts) if cuts[row] > max(_CUT * peak, 5 * noise) and peak > 0]
+
+
+def truncated_rows(scan: Scan, *, is_normalised: bool = True) -> list[Array]:
+    """Return those of the `cut_rows` whose shadow is not merely an uneven beam.
+
+    If the scan's air `is_normalised`, a shadow at both ends is the object's, however level it is.
+    """
+    return [
+        row
+        for row in cut_rows(scan)
+        if not is_in_clear_air(row)
+        or (is_normalised and background(row).min() > _CUT * _usual_peak(row[None]))
+    ]
 
 
 def _over_views(values: Array) -> tuple[Array, float]:
@@ -128,7 +146,7 @@ def _falling_edge(scan: Scan, seen: float) -> Extent | None:
     return Extent(max(radius, seen) + 1, seen, float(np.median(attenuations)))
 
 
-def find_extent(scan: Scan) -> Extent:
+def find_extent(scan: Scan, *, is_normalised: bool = True) -> Extent:
     """Find how far the object reaches in the widest of some of the scan's rows."""
     rows, rims = _rows_and_rims(scan)
     places = np.abs(np.arange(scan.bins) - scan.centre)
@@ -136,10 +154,9 @@ def find_extent(scan: Scan) -> Extent:
     peak = float(np.percentile(rows, 99.5))
     if scan.bins < 8 or len(scan.angles) < 3 or peak <= 0:
         return Extent(min(seen, scan.bins / 2), seen, 0.0)
-    for sinogram in cut_rows(scan):
-        if not is_in_clear_air(sinogram):
-            row = stack_of(sinogram, scan._geometry)
-            return _falling_edge(row, seen) or _fit_cylinder(row, seen)
+    if truncated := truncated_rows(scan, is_normalised=is_normalised):
+        row = stack_of(truncated[0], scan._geometry)
+        return _falling_edge(row, seen) or _fit_cylinder(row, seen)
     smooth = (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]) / 3
     level = (
         np.median(rims, axis=-1).min(0)

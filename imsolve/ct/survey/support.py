@@ -90,7 +90,7 @@ def _side_for(plan: Plan, radius: float, like: int) -> int:
 
 def estimate_field(notebook: Notebook, plan: Plan, rows: Scan, has_all_rows: bool) -> None:
     """Find the image's size, the grid that holds the whole object, and the padding of cut views."""
-    extent, size = find_extent(rows), plan.size
+    extent, size = find_extent(rows, is_normalised=not plan.settings.plain), plan.size
     if plan.settings.size is None and plan.geometry.is_offset and extent.radius > rows.bins / 2:
         size = _side_for(plan, extent.seen, rows.bins)
         notebook.add(

@@ -18,7 +18,7 @@ _OF_A_CYLINDER = 0.15
 _DARKEST_AIR = 0.2  # Of the contrast, below the brightest part of a view. Beams are dimmer at their rims.
 # A cylinder of up to about four detectors' widths slopes by more than this share of its depth.
 _SLOPE_OF_AN_OBJECT = 0.15
-_SLOPE_OF_A_BATH = 0.015  # One of up to ten widths slopes by more than this share.
+_MOST_LOST = 0.5  # Taking a bath for air must cost the image under this share of its contrast.
 _STRIPS_OF_A_FALL = 3  # The fading of a pipe's shadow is measured over so many strips.
 _MOST_STRIPS_OF_AIR = 10  # Further in, a wide cylinder's shadow is as level as air.
 _MOST_TEXTURE = 1.25  # Air scatters among the views by at most this many times its noise.
@@ -43,19 +43,18 @@ class Air(NamedTuple):
     contrast: float
 
     def may_be_object(self, depth: float) -> bool:
-        """Say whether air that reads this line integral could be the inside of a wide object.
+        """Say whether air that reads this line integral could be the inside of a wide object that matters.
 
-        A depth that is large beside the object's contrast is an object's until the data disprove that.
+        A cylinder of k detectors' widths slopes by s = 2 depth / k². So its line integral over one width is
+        depth / k = √(s depth / 2), and that is all that the image loses if the cylinder is taken for air.
         """
         if depth <= 0:
             return False
         if not self.surrounds_object:
             return True
-        if self.levels.min() > self.contrast:
-            return self.least_slope > 0 or self.most_slope > _SLOPE_OF_A_BATH * depth
         if depth < _DARKEST_AIR * self.contrast:
             return self.least_slope > _SLOPE_OF_AN_OBJECT * depth
-        return self.least_slope > 0 or self.most_slope > _SLOPE_OF_AN_OBJECT * depth
+        return self.least_slope > 0 or math.sqrt(self.most_slope * depth / 2) > _MOST_LOST * self.contrast
 
 
 def air_level(counts: Array) -> float:
