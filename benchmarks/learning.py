@@ -235,7 +235,7 @@ def speed() -> str:
         words = scanner.write_hdf5(Path(folder, "scan.h5"))
         for flags in ("tv", "noise2inverse", "noise2inverse --rounds 1"):
             seconds, gigabytes, _ = ct(f"{words} --memory-limit 16 --method {flags}", out)
-            error = scanner.error(np.load(out, mmap_mode="r")[256], 256)
+            error = scanner.error(np.load(out, mmap_mode="r")[128], 128)
             passes = json.loads(out.with_suffix(".json").read_text())["slabs"][0].get("passes", "")
             rows.append([f"`{flags}`", seconds, 1.0, passes, gigabytes, error])
             rows[-1][2] = seconds / rows[0][1]
