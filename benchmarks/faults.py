@@ -18,7 +18,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 from facility_scans import FAULTS, outcome
 from faulty_scans import Case
 
-_SEEDS = range(6000, 6300)  # The survey was designed on lower seeds.
+_SEEDS = range(7000, 7300)  # The survey was designed on lower seeds.
 
 
 def scored(seed: int) -> Any:

@@ -184,6 +184,17 @@ def test_a_plate_that_is_wider_than_the_detector_is_named_so():
     assert "wider than the detector" in warning
 
 
+@pytest.mark.parametrize("seed", first_is_quick([6235, 3043]))
+def test_the_centre_of_even_layers_on_an_offset_detector(seed):
+    scene = Scene(seed, method="fbp")
+    assert abs(planned(scene).geometry.centre - scene.centre) < 0.1
+
+
+def test_rings_on_even_layers_are_no_hardening():
+    scene = Scene(6298)
+    assert not planned(scene, scene.faults).settings.beam_hardening
+
+
 def test_a_flickering_source_is_found_with_no_air_in_view():
     scene = small("fibres", is_interior=True)
     data, flat, dark = scene.frames(())

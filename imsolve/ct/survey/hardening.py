@@ -79,6 +79,9 @@ def fit_hardening(fit: ImageFit, proof: float) -> Estimate | None:
     needed = proof * (0.5 if is_even_better else 3)
     if proof and (units.value < max(1, proof * units.error) or consistent.value < needed * consistent.error):
         return None
+    # Rings also leave a residual, but they do not cup the image.
+    if proof and units.value - even.value > 3 * math.hypot(units.error, even.error):
+        return None
     strength, error = first.strength(units)
     for _ in range(0 if is_even_better else _ROUNDS):  # The residual's steps fall short.
         data = fit.scan.data

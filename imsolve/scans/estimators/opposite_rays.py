@@ -69,7 +69,11 @@ class Curve(NamedTuple):
 
     def least(self) -> tuple[float, float]:
         """Return the lowest point of the parabola through the best offsets, and its standard error."""
-        best = min(max(int(self.squares.sum(1).argmin()), 1), len(self.offsets) - 2)
+        # Even layers give a row of dips, of which the deepest may fall between two offsets.
+        lows = self.squares.sum(1)
+        rise, bend = (lows[2:] - lows[:-2]) / 2, np.diff(lows, 2)
+        lows[1:-1] -= np.divide(rise**2, 2 * bend, np.zeros_like(bend), where=bend > 2 * np.abs(rise))
+        best = min(max(int(lows.argmin()), 1), len(self.offsets) - 2)
         (before, here, after), step = self.squares[best - 1 : best + 2], self.offsets[1] - self.offsets[0]
         slopes, bends = (after - before) / 2, after - 2 * here + before
         if not bends.sum() > 0:
