@@ -53,11 +53,11 @@ def _seconds(run: Callable[[], torch.Tensor], repeats: int = 3) -> float:
     return float(np.median(times[1:]))
 
 
-def _cone(side: int, views: int) -> ConeBeam:
+def cone_scan(side: int, views: int) -> ConeBeam:
     return ConeBeam(side, np.arange(views) * 2 * np.pi / views + 0.01, side, 2.0, 3 * side, 6 * side)
 
 
-def _tilted(A: ConeBeam) -> ConeBeam:
+def tilted(A: ConeBeam) -> ConeBeam:
     """Return the scan with its detector turned by five degrees, which takes the general kernels."""
     vectors, sin, cos = A.geometry.vectors.reshape(-1, 4, 3).copy(), np.sin(0.087), np.cos(0.087)
     vectors[:, 2:] = np.array([[cos, sin], [-sin, cos]]) @ vectors[:, 2:]
@@ -77,7 +77,7 @@ def agreement(device: str) -> Iterator[tuple[Any, ...]]:
         "Fan": (FanBeam((70, 61), angles[:40], 90, 1.7, 200, 330), 3, True),
         "Parallel": (ParallelBeam((70, 61), angles[:40], 90), 1, True),
         "Cone": (ConeBeam((41, 70, 61), angles[:40], (150, 90), (0.9, 2), 90, 160), 1, True),
-        "Tilted cone": (_tilted(_cone(24, 20)), 1, False),
+        "Tilted cone": (tilted(cone_scan(24, 20)), 1, False),
         "Source 1e5 voxels away": (ConeBeam(24, angles[:20], 24, 1.1, 1e5, 1.1e5), 1, False),
         "66,000 views": (ConeBeam(4, angles, 4, 2, 20, 35), 1, False),
         "66,000 images": (ParallelBeam((4, 4), angles[:3], 6), _BEYOND_AN_AXIS, False),
@@ -113,14 +113,14 @@ def _astra_seconds(x: torch.Tensor, views: int) -> float | str:
 
 
 def speeds(device: str, side: int, views: int, has_astra: bool) -> tuple[Any, ...]:
-    A, x = _cone(side, views), torch.rand((side,) * 3, device=device)
-    b, tilted, on_host = A(x), _tilted(A), x.cpu()
+    A, x = cone_scan(side, views), torch.rand((side,) * 3, device=device)
+    b, general, on_host = A(x), tilted(A), x.cpu()
     return (
         f"{side}³",
         _seconds(lambda: A.adjoint(A(x))),
         _seconds(lambda: A.adjoint(A(on_host)), 1),
         _astra_seconds(x, views) if has_astra else "",
-        _seconds(lambda: tilted.adjoint(tilted(x)), 1),
+        _seconds(lambda: general.adjoint(general(x)), 1),
         _seconds(lambda: A.fdk(b)),
         _seconds(lambda: _solved(A, b, epochs=10), 1),
     )

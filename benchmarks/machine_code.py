@@ -18,15 +18,15 @@ from triton.compiler import ASTSource
 from imsolve.operators.tomography.backends.triton import analytic, cone, lines, upright
 from imsolve.priors.kernels import tv_triton
 
-_TV_BLOCK = {"BLOCK": tv_triton.BLOCK, "AXES": 3, "DESCENDS": True}
+_TV_BLOCK = {"BLOCK": tv_triton.TV_BLOCK, "AXES": 3, "DESCENDS": True}
 #: Each kernel, with how many of its first arguments are arrays, and its block.
 KERNELS: dict[Any, tuple[int, dict[str, int]]] = {
     upright.lay_out: (2, upright.LAY_OUT_BLOCK),
     upright.project: (4, upright.PROJECT_BLOCK),
     upright.back_project: (3, upright.BACK_PROJECT_BLOCK),
-    cone.project: (4, {"BLOCK": cone.BLOCK}),
-    cone.weigh_rays: (4, {"BLOCK": cone.BLOCK}),
-    cone.back_project: (3, {"BLOCK": cone.BLOCK}),
+    cone.project: (4, {"BLOCK": cone.GENERAL_BLOCK}),
+    cone.weigh_rays: (4, {"BLOCK": cone.GENERAL_BLOCK}),
+    cone.back_project: (3, {"BLOCK": cone.GENERAL_BLOCK}),
     lines.project: (4, lines.stack_block(8)),
     lines.back_project: (4, lines.stack_block(8)),
     analytic.fbp: (3, lines.stack_block(8)),

@@ -9,7 +9,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-BLOCK = 512
+TV_BLOCK = 512
 
 
 @triton.jit
@@ -88,14 +88,14 @@ def primal_step(
 
 def _grid(x: Tensor) -> tuple[int]:
     pixels = x.shape[-2] * x.shape[-1]
-    return (x.numel() // pixels * triton.cdiv(pixels, BLOCK),)
+    return (x.numel() // pixels * triton.cdiv(pixels, TV_BLOCK),)
 
 
 def variation_by_block(x: Tensor, scales: Sequence[float]) -> Tensor:
     """Return partial sums of the gradient's lengths, for a contiguous stack of images or volumes."""
     sums = x.new_empty(_grid(x))
     with torch.cuda.device_of(x):
-        variation[_grid(x)](x, sums, *(1, *x.shape[1:])[-3:], *[1.0, *scales][-3:], BLOCK)
+        variation[_grid(x)](x, sums, *(1, *x.shape[1:])[-3:], *[1.0, *scales][-3:], TV_BLOCK)
     return sums
 
 
@@ -113,7 +113,20 @@ def advance(
     sizes, scales = (x[0].numel(), *(1, *x.shape[1:])[-3:]), [1.0, 1.0, 1.0, *scales][-3:]
     grid = _grid(x)
     with torch.cuda.device_of(x):
-        dual_step[grid](y, x, *sizes, *(step * scale for scale in scales), inverse_weight, axes, BLOCK)
+        dual_step[grid](y, x, *sizes, *(step * scale for scale in scales), inverse_weight, axes, TV_BLOCK)
         primal_step[grid](
-            y, x, z, change, adjoint, *sizes, *scales, tau, extrapolation, lower, upper, descends, axes, BLOCK
+            y,
+            x,
+            z,
+            change,
+            adjoint,
+            *sizes,
+            *scales,
+            tau,
+            extrapolation,
+            lower,
+            upper,
+            descends,
+            axes,
+            TV_BLOCK,
         )

@@ -97,7 +97,13 @@ def interpolate_back(filtered: Tensor, maps: Floats, rows: int, columns: int) ->
     out, block = filtered.new_empty(len(filtered), rows, columns), stack_block(len(filtered))
     with torch.cuda.device_of(filtered):
         fbp[(patch_count(out.shape, **block),)](
-            padded, _table(maps, filtered), out, *out.shape, *padded.shape[1:], **block
+            padded,
+            _table(maps, filtered),
+            out,
+            *out.shape,
+            *padded.shape[1:],
+            **block,
+            num_warps=block["THREADS"] // 32,
         )
     return out
 

@@ -8,6 +8,9 @@ import triton.language as tl
 
 from .....base.arguments import Shape
 
+#: For stacks of 2D images, of which a thread takes at most SLICES.
+STACK_BLOCK = {"SLICES": 8, "THREADS": 128, "WIDE": 16}
+
 
 @triton.jit
 def clamp(value, low, high):
@@ -40,4 +43,4 @@ def patch_count(shape: Shape | torch.Size, SLICES: int, THREADS: int, WIDE: int)
 
 def stack_block(members: int) -> dict[str, int]:
     """Return the block of a kernel for a stack of so many images."""
-    return {"SLICES": min(triton.next_power_of_2(members), 8), "THREADS": 128, "WIDE": 16}
+    return STACK_BLOCK | {"SLICES": min(triton.next_power_of_2(members), STACK_BLOCK["SLICES"])}

@@ -28,7 +28,7 @@ from .cone_views import (
     view_table,
 )
 
-BLOCK = 128
+GENERAL_BLOCK = 128
 
 
 @triton.jit
@@ -176,19 +176,19 @@ class TritonCone:
         with torch.cuda.device_of(sinograms):
             for projections, volume in zip(sinograms.contiguous(), out, strict=True):
                 weigh_rays[_pixel_grid(weighted)](
-                    projections, views, sizes, weighted, *weighted.shape[1:], BLOCK
+                    projections, views, sizes, weighted, *weighted.shape[1:], GENERAL_BLOCK
                 )
                 self._back_project(weighted, views, volume)
         return out
 
     def _project(self, volume: Tensor, views: Tensor, sizes: Tensor, out: Tensor) -> None:
-        project[_pixel_grid(out)](volume, views, sizes, out, *volume.shape, *out.shape[1:], BLOCK)
+        project[_pixel_grid(out)](volume, views, sizes, out, *volume.shape, *out.shape[1:], GENERAL_BLOCK)
 
     def _back_project(self, weighted: Tensor, views: Tensor, out: Tensor) -> None:
-        grid = (triton.cdiv(out.numel(), BLOCK),)
-        back_project[grid](weighted, views, out, *out.shape, *weighted.shape, BLOCK)
+        grid = (triton.cdiv(out.numel(), GENERAL_BLOCK),)
+        back_project[grid](weighted, views, out, *out.shape, *weighted.shape, GENERAL_BLOCK)
 
 
 def _pixel_grid(projections: Tensor) -> tuple[int]:
     count, rows, columns = projections.shape
-    return (count * triton.cdiv(rows * columns, BLOCK),)
+    return (count * triton.cdiv(rows * columns, GENERAL_BLOCK),)

@@ -120,7 +120,14 @@ class TritonLines:
         grid = (triton.cdiv(rays, block["THREADS"]) * triton.cdiv(len(images), block["SLICES"]),)
         arrays = images.contiguous(), images.mT.contiguous(), self._on(images.device)[0], out
         with torch.cuda.device_of(images):
-            project[grid](*arrays, *images.shape, rays, block["SLICES"], block["THREADS"])
+            project[grid](
+                *arrays,
+                *images.shape,
+                rays,
+                block["SLICES"],
+                block["THREADS"],
+                num_warps=block["THREADS"] // 32,
+            )
         return out
 
     def back_project(self, sinograms: Tensor) -> Tensor:
@@ -129,6 +136,6 @@ class TritonLines:
         arrays = sinograms.contiguous(), *self._on(sinograms.device), out
         with torch.cuda.device_of(sinograms):
             back_project[(patch_count(out.shape, **block),)](
-                *arrays, *out.shape, *sinograms.shape[1:], **block
+                *arrays, *out.shape, *sinograms.shape[1:], **block, num_warps=block["THREADS"] // 32
             )
         return out
