@@ -6,7 +6,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,8 @@ from ...base.arguments import LARGE, Array
 from ..compiled.triton_use import passes_check, probe, triton_applies
 from ..large import zeros
 from ..transforms import is_followed
+from .backends.cone.arcs import Arc, choose_arcs, spline_gain
+from .backends.cone.hierarchical import back_project
 from .backends.cone.upright import view_groups
 from .backends.cone.voxel_driven import add_views
 from .cone_geometry import ConeGeometry, circular_vectors
@@ -25,6 +27,7 @@ from .geometry import Floats, Geometry
 
 _LEAST_ARC = 0.97 * math.pi
 _ROUNDNESS = 0.01  # How far the source may stray from a circle, over its radius.
+_REACH = 6  # A voxel's value depends on filtered columns that lie up to so far from its own.
 _FILTERED_AT_ONCE = 2**17  # Values; their spectra then stay in the cache.
 
 
@@ -106,6 +109,56 @@ def _within(geometry: ConeGeometry, radius: float) -> Array:
     return np.hypot(x - axis[0], y[:, None] + axis[1]) <= radius
 
 
+class _Filter:
+    """Weigh and filter a scan's views, and say where the filtered pixels lie. Their rows run upwards."""
+
+    def __init__(self, geometry: ConeGeometry, window: str, extends_rows: bool, has_corners: bool) -> None:
+        (rows, count), fan = geometry.detector_shape, _central_fan(geometry)
+        weights, from_axis, bin_at_axis, _ = ray_weights(fan)
+        #: The distance from the axis to the farthest ray.
+        self.field = float(np.abs(from_axis).max())
+        # The filtered rows reach beyond the detector. Corners of the volume need that, and an offset detector.
+        offset = int(np.abs(from_axis[:, 0] + from_axis[:, -1]).max() / bin_at_axis.min())
+        most = rows * extends_rows, min(max(count // 2 * has_corners, _REACH) + offset, 2 * count)
+        beyond_rows, beyond_columns = _overhang(geometry)
+        self._more_rows, self._margin = min(beyond_rows, most[0]), min(beyond_columns + _REACH, most[1])
+        self.shape = rows + 2 * self._more_rows, count + 2 * self._margin
+        self._window, self._cutoff = window, min(1.0, float(bin_at_axis.mean()) / fan.pixel_size)
+
+        source, centre, step = fan.vectors.reshape(-1, 3, 2).transpose(1, 0, 2)
+        normal = step[:, ::-1] * (1, -1)
+        #: The share of the way from the source to the detector at which each view has the axis.
+        self.axis_depths = np.abs(np.sum(source * normal, 1) / np.sum((centre - source) * normal, 1))
+        across = np.arange(count) - (count - 1) / 2
+        flat = sum(np.square((centre - source)[:, [axis]] + across * step[:, [axis]]) for axis in (0, 1))
+        source_z, centre_z, _, row_z = geometry.vectors[:, 2::3].T[:, :, None]
+        heights = centre_z - source_z + (np.arange(rows) - (rows - 1) / 2) * row_z
+        self._tables = weights, 1 / flat, heights**2
+
+        self.rays, self._flips = geometry.rays.copy(), geometry.rays[:, 3, 0] < 0
+        self.rays[self._flips, 1] += (rows - 1) * self.rays[self._flips, 3]
+        self.rays[self._flips, 3] *= -1
+        self.rays[:, 1] -= self._margin * self.rays[:, 2] + self._more_rows * self.rays[:, 3]
+
+    def __call__(self, views: Tensor, part: slice, gain: Callable[[Floats], Floats] | None = None) -> Tensor:
+        """Return the filtered `views`, which are this `part` of the scan. `gain` is that of `ramp_filter`."""
+        weights, per_flat, heights = (torch.from_numpy(table[part]).to(views) for table in self._tables)
+        # The cosine of each ray's angle to the source's plane.
+        cosines = (heights[:, :, None] * per_flat[:, None]).add_(1).rsqrt_()
+        weighted = cosines.mul_(weights[:, None]) * views
+        pictures = ramp_filter(weighted, self._margin, self._window, self._cutoff, gain)
+        if self._flips[part].any():
+            is_flipped = torch.from_numpy(self._flips[part]).to(views.device)[:, None, None]
+            pictures = torch.where(is_flipped, pictures.flip(1), pictures)
+        if more := self._more_rows:
+            pictures = torch.nn.functional.pad(pictures[:, None], (0, 0, more, more), "replicate")[:, 0]
+        return pictures
+
+
+def _parts(views: slice, at_once: int) -> list[slice]:
+    return [slice(at, min(at + at_once, views.stop)) for at in range(views.start, views.stop, at_once)]
+
+
 def fdk(
     geometry: ConeGeometry,
     projections: Any,
@@ -113,76 +166,46 @@ def fdk(
     extends_rows: bool = False,
     has_corners: bool = True,
 ) -> Tensor:
-    """Reconstruct a volume from (views, rows, columns), on their device. `projections` is only asked for
-    slices of views, in order.
+    """Reconstruct a volume from (views, rows, columns), on their device.
 
-    With `extends_rows`, the object is taken to go on beyond the first and the last row. Unless it
-    `has_corners`, the volume is zero further from the axis than any ray passes.
+    `projections` is only asked for slices of views, in order. With `extends_rows`, the object is taken to go
+    on beyond the first and the last row. Unless it `has_corners`, the volume is zero further from the axis
+    than any ray passes. Float32 on the CPU takes the hierarchical form, where that is faster and accurate.
     """
-    (rows, count), fan, vectors = (
-        geometry.detector_shape,
-        _central_fan(geometry),
-        geometry.vectors.reshape(-1, 4, 3),
-    )
-    weights, from_axis, bin_at_axis, _ = ray_weights(fan)
-    # The filtered rows reach beyond the detector. Corners of the volume need that, and an offset detector.
-    offset = int(np.abs(from_axis[:, 0] + from_axis[:, -1]).max() / bin_at_axis.min())
-    most = rows * extends_rows, min((count // 2 if has_corners else 2) + offset, 2 * count)
-    more_rows, margin = np.minimum(_overhang(geometry), most).tolist()
-    is_wanted = _within(geometry, math.inf if has_corners else np.abs(from_axis).max())
-    cutoff = min(1.0, float(bin_at_axis.mean()) / fan.pixel_size)
-    source, centre, step = fan.vectors.reshape(-1, 3, 2).transpose(1, 0, 2)
-    normal = step[:, ::-1] * (1, -1)
-    axis_depths = np.abs(np.sum(source * normal, 1) / np.sum((centre - source) * normal, 1))
-    flat = np.square(
-        (centre - source)[:, None] + (np.arange(count) - (count - 1) / 2)[:, None] * step[:, None]
-    ).sum(-1)
-    heights = (vectors[:, 1, 2] - vectors[:, 0, 2])[:, None] + (np.arange(rows) - (rows - 1) / 2) * vectors[
-        :, 3, 2:
-    ]
-    first = projections[0:1]
+    filtered, first = _Filter(geometry, window, extends_rows, has_corners), projections[0:1]
+    rays, axis_depths, shape = filtered.rays, filtered.axis_depths, geometry.volume_shape
+    is_wanted = _within(geometry, math.inf if has_corners else filtered.field)
     is_compiled = first.is_cpu and not is_followed(first)
     like = first.new_empty(0, dtype=torch.float32 if is_compiled else None)
-    weights_of, flat_of, heights_of = (
-        torch.from_numpy(array).to(like) for array in (weights, 1 / flat, heights**2)
-    )
+    at_once = max(1, (_FILTERED_AT_ONCE if is_compiled else LARGE) // math.prod(filtered.shape))
 
-    rays, flips = geometry.rays.copy(), geometry.rays[:, 3, 0] < 0
-    rays[flips, 1] += (rows - 1) * rays[flips, 3]
-    rays[flips, 3] *= -1
-    rays[:, 1] -= margin * rays[:, 2] + more_rows * rays[:, 3]
+    def views_of(arc: Arc) -> Iterator[Array]:
+        for part in _parts(arc.views, at_once):
+            gain = functools.partial(spline_gain, arc.slides[part.start - arc.views.start :][:at_once])
+            pictures = filtered(projections[part].to(like), part, gain)
+            yield torch.nn.functional.pad(pictures, (0, -filtered.shape[1] % 8)).contiguous().numpy()
 
-    def filtered(part: slice) -> Tensor:
-        # The cosine of each ray's angle to the source's plane.
-        cosines = (heights_of[part, :, None] * flat_of[part, None]).add_(1).rsqrt_()
-        weighted = cosines.mul_(weights_of[part, None]) * projections[part].to(like)
-        pictures = ramp_filter(weighted, margin, window, cutoff)
-        if flips[part].any():
-            is_flipped = torch.from_numpy(flips[part]).to(like.device)[:, None, None]
-            pictures = torch.where(is_flipped, pictures.flip(1), pictures)
-        if more_rows:
-            pictures = torch.nn.functional.pad(pictures[:, None], (0, 0, more_rows, more_rows), "replicate")[
-                :, 0
-            ]
-        return pictures
+    if is_compiled and first.dtype != torch.float64:
+        angles, field = _central_fan(geometry).angles, filtered.field / max(geometry.voxel_size[1:])
+        if arcs := choose_arcs(rays, axis_depths, angles, field, shape, is_wanted):
+            columns = filtered.shape[1]
+            return torch.from_numpy(back_project(views_of, arcs, axis_depths, columns, is_wanted, shape))
 
-    shape = rows + 2 * more_rows, count + 2 * margin
-    groups = view_groups(len(geometry), 4 * math.prod(shape))
+    groups = view_groups(len(geometry), 4 * math.prod(filtered.shape))
     takes_triton = triton_applies(like) and not is_followed(first) and has_triton_fdk(str(like.device))
     if not (is_compiled or takes_triton):
-        volume = like.new_zeros(geometry.volume_shape)
+        volume = like.new_zeros(shape)
         for group in groups:
-            volume = _plain_add_views(filtered(group), rays[group], axis_depths[group], volume)
+            pictures = filtered(projections[group].to(like), group)
+            volume = _plain_add_views(pictures, rays[group], axis_depths[group], volume)
         return volume if has_corners else volume * torch.from_numpy(is_wanted).to(like)
 
-    volume = zeros(like, geometry.volume_shape)
-    held = zeros(like, (max(group.stop - group.start for group in groups), *shape))
-    at_once = max(1, (_FILTERED_AT_ONCE if is_compiled else LARGE) // math.prod(shape))
+    volume = zeros(like, shape)
+    held = zeros(like, (max(group.stop - group.start for group in groups), *filtered.shape))
     for group in groups:
         pictures = held[: group.stop - group.start]
-        for at in range(group.start, group.stop, at_once):
-            part = slice(at, min(at + at_once, group.stop))
-            pictures[at - group.start :][:at_once] = filtered(part)
+        for part in _parts(group, at_once):
+            pictures[part.start - group.start :][:at_once] = filtered(projections[part].to(like), part)
         if is_compiled:
             add_views(pictures.numpy(), rays[group], axis_depths[group], is_wanted, volume.numpy())
         else:

@@ -75,12 +75,14 @@ def ramp_response(size: int, window: str, cutoff: float, dtype: torch.dtype) -> 
         return (torch.fft.rfft(kernel).real * FILTERS[window](frequency) * (frequency <= 1 + 1e-6)).to(dtype)
 
 
-def ramp_filter(rows: Tensor, margin: int, window: str, cutoff: float) -> Tensor:
+def ramp_filter(rows: Tensor, margin: int, window: str, cutoff: float, gain=None) -> Tensor:
     """Convolve with the band-limited ramp for unit spacing, keeping `margin` more on each side."""
     bins = rows.shape[-1]
     size = scipy.fft.next_fast_len(2 * (bins + margin), real=True)
     spectrum = torch.fft.rfft(torch.nn.functional.pad(rows, (margin, size - bins - margin)))
     spectrum = spectrum * ramp_response(size, window, cutoff, spectrum.dtype).to(rows.device)
+    if gain is not None:
+        spectrum *= torch.from_numpy(gain(np.fft.rfftfreq(size))).float()[:, None]
     return torch.fft.irfft(spectrum, size)[..., : bins + 2 * margin]
 
 
