@@ -27,9 +27,10 @@ class Scan(NamedTuple):
 class RTK:
     """It turns about its y axis, which is our z; its z is our rows."""
 
-    def __init__(self, scan: Scan) -> None:
+    def __init__(self, scan: Scan, depth: int | None = None) -> None:
         import itk
 
+        self._shape = scan.side, depth or scan.side, scan.side
         self._itk, self._rtk, self._scan, self._type = itk, itk.RTK, scan, itk.Image[itk.F, 3]
         self._geometry = itk.RTK.ThreeDCircularProjectionGeometry.New()
         for angle in np.rad2deg(scan.angles):
@@ -45,7 +46,7 @@ class RTK:
 
     def _volume(self, x: Any = None) -> Any:
         return self._image(
-            np.zeros((self._scan.side,) * 3, np.float32) if x is None else x.swapaxes(0, 1),
+            np.zeros(self._shape, np.float32) if x is None else x.swapaxes(0, 1),
             [self._scan.voxel] * 3,
         )
 

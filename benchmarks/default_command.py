@@ -91,7 +91,7 @@ _CONE, _PARALLEL = Rock(320, 320, 500, is_cone=True), Rock(32, 1024, 900)
 
 
 @contextlib.contextmanager
-def _with_earlier_commit() -> Iterator[tuple[Path, dict[str, str]]]:
+def with_earlier_commit() -> Iterator[tuple[Path, dict[str, str]]]:
     """Yield a folder to work in, and the environment in which Python imports the earlier commit."""
     archive = subprocess.run(["git", "archive", BEFORE], cwd=ROOT, capture_output=True, check=True).stdout
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=BytesIO(archive)) as files:
@@ -113,7 +113,7 @@ def _compile(folder: Path, earlier: dict[str, str], *small: Rock) -> None:
 
 def speed() -> str:
     rows = []
-    with _with_earlier_commit() as (folder, earlier):
+    with with_earlier_commit() as (folder, earlier):
         _compile(folder, earlier, Rock(32, 64, 60, is_cone=True), Rock(8, 400, 600))
         for name, rock in (
             ("Cone, 320³ from 500 views", _CONE),
@@ -131,7 +131,7 @@ def speed() -> str:
 def walnut() -> str:
     """Each commit's error is its distance from its own FDK of four times the views."""
     words = f"{shlex.quote(str(public_data('cone/walnut.npz')))} --geometry walnut_cone"
-    with _with_earlier_commit() as (folder, earlier):
+    with with_earlier_commit() as (folder, earlier):
         _compile(folder, earlier, Rock(32, 64, 60, is_cone=True))
         references = [x for _, x, _ in _both(f"{words} --method fbp", folder, earlier)]
         list(_both(f"{words} --view-step 4 --tv 0.003 --epochs 1", folder, earlier))
@@ -167,7 +167,7 @@ def beamline() -> str:
 def contrast() -> str:
     """Score both commits on three materials at three doses, by `pores.scores`."""
     rows = []
-    with _with_earlier_commit() as (_, earlier):
+    with with_earlier_commit() as (_, earlier):
         for is_cone in (False, True):
             code = f"import sys\nsys.path.append({str(ROOT / 'benchmarks')!r})\nimport pores\n"
             code += f"print(pores.scores({is_cone}))"

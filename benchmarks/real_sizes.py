@@ -24,17 +24,6 @@ from imsolve.operators.tomography import fbp
 from imsolve.operators.tomography.filters import ray_weights
 from imsolve.operators.tomography.gridding import Spokes
 
-_TIMED_BACK_PROJECTION = """
-import time
-from imsolve.operators.tomography import fdk
-spent, add_views = [], fdk.add_views
-def timed(*arguments):
-    began = time.perf_counter()
-    add_views(*arguments)
-    spent.append(time.perf_counter() - began)
-fdk.add_views = timed
-"""
-
 
 @contextlib.contextmanager
 def _scratch() -> Iterator[Path]:
@@ -121,18 +110,6 @@ def beamline() -> str:
             error = scanner.error(tifffile.memmap(out, mode="r")[depth // 2], depth // 2)
             rows.append((depth, seconds, pairs, further, gigabytes, error))
     return table(("Slices", "Seconds", "ASTRA pairs", "For each further slice", "Peak GB", "Error"), rows)
-
-
-def laboratory() -> str:
-    """FDK of 1024³ from 720 TIFF files."""
-    scanner = Scanner(1024, 1024, 720, 3072)
-    with _scratch() as folder:
-        _compile(Scanner(40, 40, 60, 150), "--method fbp", folder)
-        words, out = f"{scanner.write_tiffs(folder / 'views')} --method fbp", folder / "volume.npy"
-        seconds, gigabytes, printed = ct(words, out, _TIMED_BACK_PROJECTION, "print(sum(spent))")
-        error = scanner.error(np.load(out, mmap_mode="r")[512], 512)
-    row = seconds, f"{float(printed) / seconds:.0%}", gigabytes, error
-    return table(("Seconds", "In back projection", "Peak GB", "Error"), [row])
 
 
 def _watched(words: str, out: Path) -> tuple[float, float, float]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import atexit
 import gc
 import importlib
 import io
@@ -235,6 +236,7 @@ def _import_command(name: str) -> Any:
     if "numpy" in sys.modules:  # This is a program that has called `main`, whose collector is its own.
         return importlib.import_module(f".{name}", __package__)
     gc.disable()
+    atexit.register(gc.freeze)  # Numba and Matplotlib load later.
     try:
         return importlib.import_module(f".{name}", __package__)
     finally:

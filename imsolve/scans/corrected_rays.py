@@ -19,8 +19,8 @@ from .source import Source
 from .steps.base import Block, Step
 from .steps.pipeline import Pipeline, Window
 
-#: So many values go through the later steps in one go.
-VALUES_AT_ONCE = 2**23
+#: So many values go through the later steps in one go. The C library maps larger arrays anew each time.
+VALUES_AT_ONCE = 2**21
 #: The key in `CorrectedRays.masked` of the rays that had no weight as they were read.
 UNUSABLE = "masked_rays"
 

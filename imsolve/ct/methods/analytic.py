@@ -10,9 +10,9 @@ from ...scans.geometry.base import Footprint, Geometry, VoxelGrid
 from ...scans.rays import Rays
 from .base import FBP_SECONDS, Method, Task
 
-_FOURIER_VIEWS = (
-    200  # The Fourier form of FBP takes about as long as this number of views do in the direct one.
-)
+# The Fourier form of FBP and the hierarchical form of FDK take about as long as so many views do directly.
+_FAST_FORM_VIEWS = 200
+_PER_CONE_PIXEL = 104  # Bytes for FDK's planes, and for the slices that fill its last vector.
 
 
 @dataclass(frozen=True)
@@ -39,13 +39,17 @@ class Analytic(Method):
     def reconstruct(self, task: Task, rays: Rays) -> tuple[Array, dict[str, Any]]:
         return self._constrained(task, self._back_projected(task, rays, self.filter).numpy(force=True)), {}
 
+    def memory(self, geometry: Geometry, grid: VoxelGrid, footprint: Footprint) -> float:
+        more = 0 if geometry.has_independent_rows else _PER_CONE_PIXEL * grid.side**2
+        return super().memory(geometry, grid, footprint) + more
+
     def _bytes(self, geometry: Geometry, voxels: int, rays: int) -> float:
         return geometry.analytic_bytes(voxels, rays)
 
     def seconds(self, geometry: Geometry, grid: VoxelGrid, footprint: Footprint) -> float:
         voxels, views = len(footprint.slices) * grid.side**2, len(footprint.views)
-        is_parallel = geometry.has_independent_rows and geometry.source_origin is None
-        return FBP_SECONDS * voxels * (min(views, _FOURIER_VIEWS) if is_parallel else views)
+        is_fan = geometry.has_independent_rows and geometry.source_origin is not None
+        return FBP_SECONDS * voxels * (views if is_fan else min(views, _FAST_FORM_VIEWS))
 
     def __str__(self) -> str:
         return f"filtered back projection, with the {self.filter} filter"

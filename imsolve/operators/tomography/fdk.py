@@ -182,8 +182,7 @@ def fdk(
     def views_of(arc: Arc) -> Iterator[Array]:
         for part in _parts(arc.views, at_once):
             gain = functools.partial(spline_gain, arc.slides[part.start - arc.views.start :][:at_once])
-            pictures = filtered(projections[part].to(like), part, gain)
-            yield torch.nn.functional.pad(pictures, (0, -filtered.shape[1] % 8)).contiguous().numpy()
+            yield filtered(projections[part].to(like), part, gain).contiguous().numpy()
 
     if is_compiled and first.dtype != torch.float64:
         angles, field = _central_fan(geometry).angles, filtered.field / max(geometry.voxel_size[1:])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -75,15 +76,22 @@ def ramp_response(size: int, window: str, cutoff: float, dtype: torch.dtype) -> 
         return (torch.fft.rfft(kernel).real * FILTERS[window](frequency) * (frequency <= 1 + 1e-6)).to(dtype)
 
 
-def ramp_filter(rows: Tensor, margin: int, window: str, cutoff: float, gain=None) -> Tensor:
-    """Convolve with the band-limited ramp for unit spacing, keeping `margin` more on each side."""
+def ramp_filter(
+    rows: Tensor, margin: int, window: str, cutoff: float, gain: Callable[[Floats], Floats] | None = None
+) -> Tensor:
+    """Convolve with the band-limited ramp for unit spacing, keeping `margin` more on each side.
+
+    `gain` takes frequencies in cycles for each bin, and returns further factors as (views, frequencies).
+    """
     bins = rows.shape[-1]
-    size = scipy.fft.next_fast_len(2 * (bins + margin), real=True)
+    # The longest lags may wrap round to slightly shorter ones, since the ramp is all but flat there. That
+    # keeps the transform of 2ⁿ bins at a power of two, which is twice as fast as the next length.
+    size = scipy.fft.next_fast_len(2 * (bins + max(margin - bins // 64, 0)), real=True)
     spectrum = torch.fft.rfft(torch.nn.functional.pad(rows, (margin, size - bins - margin)))
-    spectrum = spectrum * ramp_response(size, window, cutoff, spectrum.dtype).to(rows.device)
+    response = ramp_response(size, window, cutoff, spectrum.dtype)
     if gain is not None:
-        spectrum *= torch.from_numpy(gain(np.fft.rfftfreq(size))).float()[:, None]
-    return torch.fft.irfft(spectrum, size)[..., : bins + 2 * margin]
+        response = response * torch.from_numpy(gain(np.fft.rfftfreq(size))).to(response)[:, None]
+    return torch.fft.irfft(spectrum.mul_(response.to(rows.device)), size)[..., : bins + 2 * margin]
 
 
 class RayWeights(NamedTuple):

@@ -6,13 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ...files.errors import FileError, reading
 from ..geometry_file import read_metadata
 from ..metadata import ScanMetadata
 from . import plain, tiff
-from .raw_scan import Frames, RawScan
+from .raw_scan import Frames, RawScan, stacked
 from .series import sorted_folder
 
 _LOSSY = (".jpg", ".jpeg")
@@ -68,6 +66,6 @@ def of_files(files: Sequence[Path], memory_limit: float) -> Frames:
             return picture[rows].copy()
 
     def read(numbers: range, rows: slice) -> Any:
-        return np.stack([read_one(files[number], rows) for number in numbers])
+        return stacked(lambda number: read_one(files[number], rows), numbers)
 
     return Frames((len(files), *first.shape), first.dtype, read, first.shape[0])

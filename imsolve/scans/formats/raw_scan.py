@@ -83,6 +83,17 @@ class Frames:
         return self._read(range(self.shape[0])[frames], rows)
 
 
+def stacked(read_one: Callable[[int], Any], numbers: range) -> Any:
+    """Return these pictures as one array. Unlike `np.stack`, this never holds them twice."""
+    stack = np.empty(0)
+    for place, picture in enumerate(map(read_one, numbers)):
+        if place == 0:
+            stack = np.empty((len(numbers), *picture.shape), picture.dtype)
+        stack = stack.astype(np.result_type(stack, picture), copy=False)
+        stack[place] = picture
+    return stack
+
+
 class Transposed:
     """A stored array of three axes, of which axis i here is axis `order[i]` there."""
 
@@ -127,9 +138,7 @@ def on_its_side(array: Any) -> Any:
         return Whole(array.shape[::-1], array.dtype, lambda: np.asarray(array[:, :]).T)
 
     def read(numbers: range, rows: slice) -> Any:
-        return np.stack(
-            [read_part(array, np.s_[number : number + 1, :])[0].T[rows].copy() for number in numbers]
-        )
+        return stacked(lambda number: read_part(array, np.s_[number : number + 1, :])[0].T[rows], numbers)
 
     views, rows, columns = array.shape
     turned = Frames((views, columns, rows), array.dtype, read, columns)

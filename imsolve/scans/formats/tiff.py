@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tifffile
@@ -13,9 +13,31 @@ import tifffile
 from ...base.limits import check_memory
 from ...files.errors import FileError, reading
 from ...files.tiff import ORIENTATION_TAG, whole_tiff
-from .raw_scan import Frames, RawScan, Whole
+from .raw_scan import Frames, RawScan, Whole, stacked
 
 SUFFIXES = (".tif", ".tiff")
+
+
+class _PlainPage(NamedTuple):
+    """An uncompressed picture, which lies in one run from `offset` on."""
+
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    @classmethod
+    def of(cls, page: Any) -> _PlainPage:
+        return cls(page.dataoffsets[0], page.shape, page.dtype.newbyteorder(page.parent.byteorder))
+
+    def read(self, file: Any, rows: slice) -> Any:
+        """Read these rows, and none between them."""
+        wanted = range(self.shape[0])[rows]
+        values = np.empty((len(wanted), self.shape[1]), self.dtype)
+        for row, run in zip(wanted, [values] if wanted.step == 1 else values, strict=False):
+            file.seek(self.offset + row * values[0].nbytes)
+            if file.readinto(run) != run.nbytes:
+                raise EOFError("its picture ends early")
+        return values.astype(self.dtype.newbyteorder("="), copy=False)
 
 
 def open_tiff(file: Path, memory_limit: float) -> RawScan:
@@ -35,7 +57,7 @@ def open_tiff(file: Path, memory_limit: float) -> RawScan:
 
     def read(numbers: range, rows: slice) -> Any:
         with tifffile.TiffFile(file) as tiff:
-            return np.stack([_rows(file, tiff.pages[number], rows, page.shape) for number in numbers])
+            return stacked(lambda number: _rows(file, tiff.pages[number], rows, page.shape), numbers)
 
     return RawScan(Frames((pages, *page.shape), page.dtype, read, _decoded_rows(page)), cautions=cautions)
 
@@ -44,14 +66,25 @@ def of_files(files: Sequence[Path], memory_limit: float) -> Frames:
     with reading(files[0], "TIFF") as file, whole_tiff(file) as tiff:
         first = _grey(file, tiff.pages.first, memory_limit)
 
+    # Parsing a header takes longer than reading some rows, and a survey reads each file several times.
+    plain: dict[tuple[Path, int, int], _PlainPage] = {}
+
     def read_one(path: Path, rows: slice) -> Any:
-        with reading(path, "TIFF") as file, whole_tiff(file) as tiff:
-            if len(tiff.pages) > 1 or (tiff.imagej_metadata or {}).get("images", 1) > 1:
-                raise FileError(file, "it has several pages; in a folder, each file must have one")
-            return _rows(file, tiff.pages.first, rows, first.shape)
+        with reading(path, "TIFF") as file:
+            status = file.stat()
+            if (stamp := (file, status.st_size, status.st_mtime_ns)) in plain:
+                with open(file, "rb") as opened:
+                    return plain[stamp].read(opened, rows)
+            with whole_tiff(file) as tiff:
+                if len(tiff.pages) > 1 or (tiff.imagej_metadata or {}).get("images", 1) > 1:
+                    raise FileError(file, "it has several pages; in a folder, each file must have one")
+                values = _rows(file, page := tiff.pages.first, rows, first.shape)
+                if page.is_final:
+                    plain[stamp] = _PlainPage.of(page)
+                return values
 
     def read(numbers: range, rows: slice) -> Any:
-        return np.stack([read_one(files[number], rows) for number in numbers])
+        return stacked(lambda number: read_one(files[number], rows), numbers)
 
     return Frames((len(files), *first.shape), first.dtype, read, _decoded_rows(first))
 
@@ -92,10 +125,7 @@ def _rows(file: Path, page: Any, rows: slice, shape: tuple[int, ...]) -> Any:
         raise FileError(file, f"it has a picture of shape {page.shape} among others of {shape}")
     wanted, handle = np.arange(shape[0])[rows], page.parent.filehandle
     if page.is_final:
-        handle.seek(page.dataoffsets[0] + int(wanted[0]) * shape[1] * page.dtype.itemsize)
-        count = int(wanted[-1] + 1 - wanted[0]) * shape[1]
-        flat = handle.read_array(page.parent.byteorder + page.dtype.char, count)
-        return flat.reshape(-1, shape[1])[wanted - wanted[0]]
+        return _PlainPage.of(page).read(handle, rows)
     if page.is_tiled or page.jpegtables is not None:
         return page.asarray()[rows]
     strips, height = [], page.rowsperstrip

@@ -15,7 +15,7 @@ from ...base.limits import LISTED_NUMBER_BYTES, check_memory
 from ...files.errors import FileError
 from ..metadata import ScanMetadata
 from .laboratory import unsupported
-from .raw_scan import Frames, RawScan
+from .raw_scan import Frames, RawScan, stacked
 
 _TYPES = {3: "u1", 5: "<u2", 10: "<f4"}
 _CONE = 1  # Of XrayGeometry. Microscopes with a zone plate have other values, and no true distances.
@@ -67,7 +67,7 @@ def _references(streams: _Streams, picture: list[int], exposure: float) -> Frame
         return counts * np.float32(exposure / owns[number] if exposure > 0 and owns[number] > 0 else 1)
 
     def read(numbers: range, rows: slice) -> Any:
-        return np.stack([read_one(number)[rows] for number in numbers])
+        return stacked(lambda number: read_one(number)[rows], numbers)
 
     return Frames((len(names), *picture), np.float32, read, picture[0])
 
@@ -161,7 +161,7 @@ def open_txrm(file: Path, container: Any, given: ScanMetadata, memory_limit: flo
         )
 
     def read(numbers: range, rows: slice) -> Any:
-        return np.stack([read_one(number)[rows].copy() for number in numbers])
+        return stacked(lambda number: read_one(number)[rows], numbers)
 
     data = Frames((views, *picture), np.float32 if is_shifted else dtype, read, picture[0])
     return RawScan(

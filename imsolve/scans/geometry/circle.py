@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ...operators.tomography.backends.cone.arcs import HALO
 from .base import Footprint, ViewReader, VoxelGrid
 from .volume import VolumeGeometry
 
@@ -51,7 +52,11 @@ class CircleGeometry(VolumeGeometry):
         margin = 1 + (reach or 0)
         heights = np.array([slab[0] - margin, slab[-1] + margin]) - self.central_slice(grid)
         places = np.outer(heights, self._magnifications(radius)) / self._slices_per_row(grid.pixel_size)
-        ends = math.floor(places.min() + self.central_row), math.ceil(places.max() + self.central_row)
+        halo = HALO if reach is None else 0
+        ends = (
+            math.floor(places.min() + self.central_row) - halo,
+            math.ceil(places.max() + self.central_row) + halo,
+        )
         first, last = (min(max(end, 0), self.rows - 1) for end in ends)
         rows = range(first, last + 1)
         crossed = slab if reach is None else self._slices_crossed(grid, rows)

@@ -16,4 +16,7 @@ class BeamHardening(Step):
     strength: float
 
     def apply(self, block: Block) -> Block:
-        return replace(block, sinogram=block.sinogram + self.strength * np.square(block.sinogram))
+        corrected = np.square(block.sinogram)
+        corrected *= self.strength
+        corrected += block.sinogram
+        return replace(block, sinogram=corrected)

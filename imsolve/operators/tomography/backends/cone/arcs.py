@@ -14,7 +14,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +26,8 @@ _SLIDE = 0.7
 #: first bound, at the top of a square detector. Past the second, the direct form serves.
 _USUAL_MISS, _MOST_MISS = 0.15, 0.5
 _MOST_CLOSENESS = 3.0  # Nearer to the source, the planes would crowd.
+_LEAST_SPACING = 1.5  # Between planes, in pixels. The rim's pixels then mark every plane.
+_MOST_ROWS_PER_SLICE = 4  # On the axis. The kernel's fixed-point rows would overflow at 16.
 # These are the times to add a view to a sample of a plane, and an arc to a voxel, over that to add a view to
 # a voxel. The third is the time to set an arc up, in the same unit and for each slice of a usual slab.
 _PLANE_COST, _ARC_COST, _SET_UP_COST = 0.3, 0.8, 5e4
@@ -52,12 +53,14 @@ class Arc:
 
     def rows_for(self, slices: range) -> Array:
         """Return the lowest and the highest row that these slices meet within reach of each plane."""
-        # The row is linear in the closeness, since the source's own image has a closeness of infinity.
+        # A point's slice, times its closeness, is linear in the arc's coordinates.
         to_slice = np.linalg.inv(self.from_voxels)[1]
         planes = np.arange(len(self.spans))[:, None, None, None] + np.array([-2, 2])[:, None, None]
         closeness = 1 + (planes - self.axis_plane) * self.step
         columns, heights = np.array([0, self.spans.max()])[:, None], np.array([slices[0], slices[-1]])
-        rows = (heights * closeness - to_slice[0] - to_slice[1] * columns - to_slice[3] * planes) / to_slice[2]
+        rows = (heights * closeness - to_slice[0] - to_slice[1] * columns - to_slice[3] * planes) / to_slice[
+            2
+        ]
         return np.stack([rows.min((1, 2, 3)), rows.max((1, 2, 3))], 1)
 
 
@@ -71,11 +74,12 @@ def choose_arcs(
     """
     turned = np.r_[0, np.cumsum(np.abs(np.diff(np.unwrap(angles))))]
     pixels, distance = int(is_wanted.sum()), _source_distance(rays, axis_depths)
-    if not (turned[-1] > 0 and pixels and field < distance):
+    rows_per_slice = 1 / float((rays[:, 3, 0] * axis_depths).min())
+    if not (turned[-1] > 0 and pixels and field < distance and rows_per_slice <= _MOST_ROWS_PER_SLICE):
         return None
     column_width = float(np.median(np.hypot(*rays[:, 2, 1:].T) * axis_depths))
     # For arcs of the angle a, a pixel costs turned / a arcs, and views · a / (2 slide) samples of planes.
-    per_angle = _PLANE_COST * len(rays) / (2 * _SLIDE * column_width**2)
+    per_angle = _PLANE_COST * len(rays) * rows_per_slice / (2 * _SLIDE * column_width**2)
     per_arc = _ARC_COST + _SET_UP_COST / pixels
     # The sources stray from their chord by up to a² / 12 of their distance.
     miss_per_square = field**2 * distance / (distance - field) ** 2 / column_width / 12
@@ -131,9 +135,13 @@ def _arc(rays: Array, axis_depths: Array, views: slice, outline: Array, depth: i
     scale, place, _ = (to_views @ nearest).T
     slides = (to_views[:, 1, 3] - place / scale * to_views[:, 0, 3]) / scale
     step = _SLIDE / max(np.abs(slides).max(), 4 * _SLIDE)  # A lone view gets planes a quarter apart.
+    if step * np.hypot(*(to_voxels[2:, :2] @ nearest[:2])) < _LEAST_SPACING * points[3].max() ** 2:
+        return None
     planes = np.floor((points[3] - 1) / step).astype(int)
     axis_plane, first_column = 2 - planes.min(), math.floor(points[1].min()) - 1
-    recount = np.array([[1, 0, 0, 0], [first_column, 1, 0, 0], [0, 0, 1, 0], [1 - axis_plane * step, 0, 0, step]])
+    recount = np.array(
+        [[1, 0, 0, 0], [first_column, 1, 0, 0], [0, 0, 1, 0], [1 - axis_plane * step, 0, 0, step]]
+    )
     spans = _spans(planes + axis_plane, points[1] - first_column)
     from_voxels = np.linalg.inv(to_voxels @ recount)
     return Arc(views, from_voxels, to_views @ recount, int(axis_plane), step, spans, slides * step)
@@ -141,8 +149,8 @@ def _arc(rays: Array, axis_depths: Array, views: slice, outline: Array, depth: i
 
 def _largest_miss(to_views: Array, points: Array) -> float:
     """Return by how many rows a view's ray may leave the arc's row that it has on the axis's plane."""
-    # A ray from a source at (1, column, row) · k / closeness changes its row by k (source's row − row) for
-    # each unit of closeness, to first order. Such a source is what `to_views` takes to zero.
+    # A view's source is the point (a, b, c, 1) that `to_views` takes to zero. To first order, its ray in the
+    # row r climbs by c − a r for each unit of closeness.
     away = -np.linalg.solve(to_views[:, :, :3], to_views[:, :, 3:])[:, :, 0]
     some = points[:, :: max(points.shape[1] // 256, 1)]
     return float(np.abs((away[:, 2:] - away[:, :1] * some[2]) * (some[3] - 1)).max())
@@ -159,10 +167,12 @@ def _spans(planes: Array, columns: Array) -> Array:
     return np.stack([np.floor(first) - 1, np.floor(last) + 3], 1).astype(np.int64)
 
 
-def spline_gain(slides: Sequence[float] | Array, frequency: Array) -> Array:
+def spline_gain(slides: Array, frequency: Array) -> Array:
     """Return the factor on each view's spectrum that undoes the blur of the two cubic B-splines.
 
     `frequency` is in cycles for each column. A wave of it has `slide` times as many for each plane.
     """
-    along_columns = (2 + np.cos(2 * np.pi * frequency)) / 3
+    # Along the columns, this is the spline's root mean square response, so that the noise keeps its power.
+    waves = np.cos(2 * np.pi * np.outer(frequency, range(4)))
+    along_columns = np.sqrt(waves @ (2416, 2 * 1191, 2 * 120, 2) / 5040)
     return 1 / (along_columns * np.sinc(np.outer(slides, frequency)) ** 4)

@@ -23,10 +23,10 @@ from . import tiles
 from .arcs import Arc
 
 _BAND = 128  # Slices. Thinner bands repeat the geometry more often, and thicker ones need larger planes.
-_CHUNK = 16  # A plane's columns are summed this many at a time, within the first-level cache.
-_PATCH, _TILE = 8, 64  # The sides of the pixels that share planes in the first and the second-level cache.
+_TILE = 32  # Pixels of a square of this side share their planes in the cache.
+_REBINNED_ROWS = 64  # For each task of a thread.
 _PAD = 4  # Columns of zeros on either side of a view.
-_VIEWS_SHARE = 1 / 16  # The views that are added in one pass take about this share of the volume's memory.
+_MOST_ARCS, _MOST_VIEWS = 3, 96  # So many are held, and added in one pass over the volume.
 _PHASES, _TAPS = 64, 6
 
 
@@ -51,14 +51,13 @@ def back_project(
     bands = [range(first, min(first + side, depth)) for first in range(0, depth, side)]
     rows = [np.stack([_whole_vectors(arc.rows_for(band)) for band in bands]) for arc in arcs]
     pitch = max(int(np.ptp(own)) for own in rows) | LANES  # Columns then fall into different cache sets.
-    view_shape = max(len(arc.slides) for arc in arcs), columns + -columns % OCTET + 2 * _PAD, pitch
-    planes_shape = (
-        max(len(arc.spans) for arc in arcs),
-        max(int(arc.spans.max()) for arc in arcs),
-        max(int(np.diff(own).max()) for own in rows) | LANES,
-    )
-    at_once = min(max(int(_VIEWS_SHARE * depth * height * width / math.prod(view_shape)), 2), len(arcs))
-    views, planes = _zeros(at_once, *view_shape), _zeros(at_once, *planes_shape)
+    view_shape = max(len(arc.slides) for arc in arcs), columns + 2 * _PAD, pitch
+    # A sample lies at plane · plane step + column · column step + row, though each plane holds only some rows.
+    column_step = max(int(np.diff(own).max()) for own in rows) | LANES
+    plane_step = (max(int(arc.spans.max()) for arc in arcs) * column_step + pitch) | LANES
+    steps, size = (plane_step, column_step), max(len(arc.spans) for arc in arcs) * plane_step
+    at_once = min(max(_MOST_VIEWS // view_shape[0], 1), _MOST_ARCS)
+    views, planes = _zeros(at_once, *view_shape), _zeros(at_once, size)
     volume, table, threads = _zeros(depth, height, width), _lanczos_table(), torch.get_num_threads()
 
     for first in range(0, len(arcs), at_once):
@@ -67,15 +66,16 @@ def back_project(
             done = 0
             for pictures in filtered(arc):
                 part = slice(done, done := done + len(pictures))
-                _rebin(pictures, columns, arc.to_views[part], arc.axis_plane, own.min(), table, held[part])
-        maps, first_rows = np.stack([arc.from_voxels for arc in batch]), np.zeros(planes.shape[:2], np.int64)
+                _rebin(pictures, arc.to_views[part], arc.axis_plane, own.min(), table, held[part])
         for number, band in enumerate(bands):
+            maps = np.stack([arc.from_voxels for arc in batch])
+            maps[:, :, 0] += band.start * maps[:, :, 1]
             for place, (arc, own) in enumerate(zip(batch, own_rows, strict=True)):
-                first_rows[place, : len(arc.spans)] = own[number, :, 0]
+                maps[place, 2] -= own.min() * maps[place, 0]
                 geometry = arc.to_views, axis_depths[arc.views], arc.spans, own[number] - own.min()
-                _sum_views(views[place], *geometry, threads, planes[place])
+                _sum_views(views[place], *geometry, steps, threads, planes[place])
             target = volume[band.start : band.stop].reshape(height, width, -1)
-            _add_planes(planes, maps, first_rows, is_wanted, band.start, threads, target)
+            _add_planes(planes, steps, maps, is_wanted, threads, target)
     for band in bands:
         _put_slices_first(volume[band.start : band.stop])
     return volume[: shape[0]]
@@ -91,25 +91,24 @@ def _whole_vectors(rows: Array) -> Array:
 
 
 @threaded
-def _rebin(
-    pictures: Any, columns: int, to_views: Any, axis_plane: int, first_row: int, table: Any, views: Any
-) -> None:
+def _rebin(pictures: Any, to_views: Any, axis_plane: int, first_row: int, table: Any, views: Any) -> None:
     """Resample each view's rows to those of its arc, and lay it out as columns."""
-    blocks = -(-views.shape[2] // _TILE)
+    blocks = -(-views.shape[2] // _REBINNED_ROWS)
     for task in prange(len(pictures) * blocks):
-        view, block = task // blocks, task % blocks * _TILE
-        _rebin_rows(pictures[view], columns, to_views[view], axis_plane, first_row, block, table, views[view])
+        view, block = task // blocks, task % blocks * _REBINNED_ROWS
+        _rebin_rows(pictures[view], to_views[view], axis_plane, first_row, block, table, views[view])
 
 
 @helper
 def _rebin_rows(
-    picture: Any, columns: int, to_view: Any, plane: int, first_row: int, block: int, table: Any, view: Any
+    picture: Any, to_view: Any, plane: int, first_row: int, block: int, table: Any, view: Any
 ) -> None:
-    """Eight columns share their weights. The rows of `picture` must hold whole groups of eight."""
-    (rows, width), pitch, square = picture.shape, view.shape[1], np.empty(OCTET * OCTET, np.float32)
+    """Eight columns share their weights."""
+    (rows, columns), pitch, square = picture.shape, view.shape[1], np.empty(OCTET * OCTET, np.float32)
     scale, place, height = to_view[:, 0] + plane * to_view[:, 3]
-    end = min(block + _TILE, pitch)
-    for first in range(0, columns, OCTET):
+    end = min(block + _REBINNED_ROWS, pitch)
+    for group in range(0, columns, OCTET):
+        first = min(group, columns - OCTET)
         # The ray of the middle one crosses the axis's plane in this column of the arc.
         middle = first + (OCTET - 1) / 2
         column = (place - middle * scale) / (middle * to_view[0, 1] - to_view[1, 1])
@@ -123,126 +122,151 @@ def _rebin_rows(
                 total = simd.zero_octet(picture)
                 for tap in range(_TAPS):
                     if 0 <= low + tap < rows:
-                        values = simd.load_octet(picture, (low + tap) * width + first)
+                        values = simd.load_octet(picture, (low + tap) * columns + first)
                         total = simd.multiply_add(values, simd.load_one(table, weights + tap), total)
                 simd.store(square, row * OCTET, total)
             simd.transpose_octets(square, 0, OCTET, view, (_PAD + first) * pitch + top, pitch)
-    view[_PAD + columns :, block:end] = 0
 
 
 @inlined
-def _spline(fraction: float, scale: float) -> tuple[Any, Any, Any, Any]:
-    """Return the cubic B-spline's four weights, times `scale`."""
-    after, before, sixth = np.float32(fraction), np.float32(1 - fraction), np.float32(scale * (1 / 6))
-    four, six, three = np.float32(4), np.float32(6), np.float32(3)
+def _store_spline(weights: Any, fraction: Any, scale: Any) -> None:
+    """Store the cubic B-spline's four weights for each lane, times `scale`, as four vectors."""
+    after, before, sixth = fraction, 1 - fraction, scale * (1 / 6)
+    lanes.store(weights, 0, sixth * before * before * before)
+    lanes.store(weights, LANES, sixth * (4 + after * after * (3 * after - 6)))
+    lanes.store(weights, 2 * LANES, sixth * (4 + before * before * (3 * before - 6)))
+    lanes.store(weights, 3 * LANES, sixth * after * after * after)
+
+
+@inlined
+def _spline_of(weights: Any, lane: int) -> tuple[Any, Any, Any, Any]:
     return (
-        sixth * before * before * before,
-        sixth * (four + after * after * (three * after - six)),
-        sixth * (four + before * before * (three * before - six)),
-        sixth * after * after * after,
+        simd.load_one(weights, lane),
+        simd.load_one(weights, lane + LANES),
+        simd.load_one(weights, lane + 2 * LANES),
+        simd.load_one(weights, lane + 3 * LANES),
     )
 
 
 @inlined
-def _weighted(values: Any, places: Any, shift: int, weights: Any) -> Any:
-    """Return the weighted sum of the four vectors that lie `shift` beyond `places`."""
-    total = lanes.load(values, places[0] + shift) * weights[0]
-    total = simd.multiply_add(lanes.load(values, places[1] + shift), weights[1], total)
-    total = simd.multiply_add(lanes.load(values, places[2] + shift), weights[2], total)
-    return simd.multiply_add(lanes.load(values, places[3] + shift), weights[3], total)
+def _weighted(values: Any, at: int, step: int, weights: Any) -> Any:
+    """Return the weighted sum of four vectors, which lie `step` apart from `at` on."""
+    total = lanes.load(values, at) * weights[0]
+    total = simd.multiply_add(lanes.load(values, at + step), weights[1], total)
+    total = simd.multiply_add(lanes.load(values, at + 2 * step), weights[2], total)
+    return simd.multiply_add(lanes.load(values, at + 3 * step), weights[3], total)
 
 
 @threaded
 def _sum_views(
-    views: Any, to_views: Any, axis_depths: Any, spans: Any, rows: Any, threads: int, planes: Any
+    views: Any, to_views: Any, axis_depths: Any, spans: Any, rows: Any, steps: Any, threads: int, planes: Any
 ) -> None:
     """Back-project an arc's views onto these `rows` of its planes. Each row is a problem in two dimensions."""
     for thread in prange(threads):
-        for chunk in range(np.int64(thread) * _CHUNK, planes.shape[1], threads * _CHUNK):
-            _sum_chunk(views, to_views, axis_depths, spans, rows, chunk, planes)
+        for chunk in range(np.int64(thread) * LANES, spans[:, 1].max(), threads * LANES):
+            _sum_chunk(views, to_views, axis_depths, spans, rows, steps, chunk, planes)
 
 
 @helper
 def _sum_chunk(
-    views: Any, to_views: Any, axis_depths: Any, spans: Any, rows: Any, chunk: int, planes: Any
+    views: Any, to_views: Any, axis_depths: Any, spans: Any, rows: Any, steps: Any, chunk: int, planes: Any
 ) -> None:
-    (_, count, pitch), (_, breadth, length) = views.shape, planes.shape
+    """Do so for one vector of columns, whose sums stay in the first-level cache."""
+    (_, count, pitch), (plane_step, column_step) = views.shape, steps
+    weights, places = np.empty(4 * LANES, np.float32), np.empty(LANES, np.int32)
+    columns = simd.lane_numbers(weights) + chunk
     for plane in range(len(spans)):
-        first, end = max(chunk, spans[plane, 0]), min(chunk + _CHUNK, spans[plane, 1])
+        first, end = max(spans[plane, 0] - chunk, 0), min(spans[plane, 1] - chunk, LANES)
+        if first >= end:
+            continue
         first_row, run = rows[plane, 0], rows[plane, 1] - rows[plane, 0]
-        simd.clear(planes, (plane * breadth + first) * length, (end - first) * length)
+        target = plane * plane_step + chunk * column_step + first_row
+        simd.clear(planes, target + first * column_step, (end - first) * column_step)
         for view in range(len(to_views)):
-            scale, per_scale = to_views[view, 0, 0] + plane * to_views[view, 0, 3], to_views[view, 0, 1]
-            place, per_place = to_views[view, 1, 0] + plane * to_views[view, 1, 3], to_views[view, 1, 1]
-            for column in range(first, end):
-                inverse = 1 / (scale + column * per_scale)
-                position = (place + column * per_place) * inverse + _PAD
-                if not 1 <= position < count - 2:
-                    continue
-                near = int(position)
-                weights = _spline(position - near, (axis_depths[view] * inverse) ** 2)
-                at, to = (view * count + near) * pitch + first_row, (plane * breadth + column) * length
-                places = at - pitch, at, at + pitch, at + 2 * pitch
+            scale, place = to_views[view, 0], to_views[view, 1]
+            inverse = 1 / (columns * scale[1] + (scale[0] + plane * scale[3]))
+            position = (columns * place[1] + (place[0] + plane * place[3])) * inverse + (_PAD - 1)
+            position = simd.minimum(simd.maximum(position, 0), count - 4)  # Beyond the view, zeros are read.
+            near, weight = simd.truncate(position), inverse * axis_depths[view]
+            _store_spline(weights, position - simd.to_float(weights, near), weight * weight)
+            simd.store(places, 0, near)
+            for lane in range(first, end):
+                at = (view * count + simd.load_one(places, lane)) * pitch + first_row
+                to, own = target + lane * column_step, _spline_of(weights, lane)
                 for z in range(0, run, LANES):
-                    lanes.store(planes, to + z, lanes.load(planes, to + z) + _weighted(views, places, z, weights))
+                    lanes.store(
+                        planes, to + z, lanes.load(planes, to + z) + _weighted(views, at + z, pitch, own)
+                    )
 
 
 @threaded
-def _add_planes(
-    planes: Any, maps: Any, first_rows: Any, is_wanted: Any, first_slice: int, threads: int, band: Any
-) -> None:
+def _add_planes(planes: Any, steps: Any, maps: Any, is_wanted: Any, threads: int, band: Any) -> None:
     """Add some arcs to a band: by a B-spline between planes, and bilinearly within them, as from a view."""
     across = -(-band.shape[1] // _TILE)
     for thread in prange(threads):
         for tile in range(np.int64(thread), -(-band.shape[0] // _TILE) * across, threads):
-            corner = tile // across * _TILE, tile % across * _TILE
-            _add_to_tile(planes, maps, first_rows, is_wanted, first_slice, corner, band)
+            _add_to_tile(planes, steps, maps, is_wanted, tile // across * _TILE, tile % across * _TILE, band)
 
 
 @helper
-def _add_to_tile(
-    planes: Any, maps: Any, first_rows: Any, is_wanted: Any, first_slice: int, corner: Any, band: Any
-) -> None:
-    (height, width, depth), (_, count, breadth, length) = band.shape, planes.shape
-    blends = simd.aligned(np.zeros(_PATCH * length + 4 * LANES, np.float32))
-    starts, strides = np.empty(_PATCH), np.empty(_PATCH)
-    for top in range(corner[0], min(corner[0] + _TILE, height), _PATCH):
-        for left in range(corner[1], min(corner[1] + _TILE, width), _PATCH):
-            right = min(left + _PATCH, width)
-            for arc in range(len(maps)):
-                for y in range(top, min(top + _PATCH, height)):
-                    # All of a row's blends are stored before any is read, or each read would wait for one.
-                    for x in range(left, right):
-                        if not is_wanted[y, x]:
-                            continue
-                        closeness = 1 / _at(maps, arc, 0, first_slice, y, x)
-                        column = _at(maps, arc, 1, first_slice, y, x) * closeness
-                        row = _at(maps, arc, 2, first_slice, y, x) * closeness
-                        place = _at(maps, arc, 3, first_slice, y, x) * closeness
-                        stride, near, plane = maps[arc, 2, 1] * closeness, int(column), int(place)
-                        low = math.floor(row) & -LANES
-                        starts[x - left], strides[x - left] = row - low, stride
-                        weights, share = _spline(place - plane, closeness**2), np.float32(column - near)
-                        at, step = ((arc * count + plane) * breadth + near) * length + low, breadth * length
-                        places = (
-                            at - step - first_rows[arc, plane - 1],
-                            at - first_rows[arc, plane],
-                            at + step - first_rows[arc, plane + 1],
-                            at + 2 * step - first_rows[arc, plane + 2],
+def _add_to_tile(planes: Any, steps: Any, maps: Any, is_wanted: Any, top: int, left: int, band: Any) -> None:
+    (height, width, depth), column_step = band.shape, steps[1]
+    blends = simd.aligned(np.zeros((LANES + 1) * column_step + 4 * LANES, np.float32))
+    numbers, places = np.empty(7 * LANES, np.float32), np.empty(LANES, np.int32)
+    for x in range(left, min(left + _TILE, width), LANES):
+        for arc in range(len(maps)):
+            for y in range(top, min(top + _TILE, height)):
+                first, end = 0, min(LANES, width - x)
+                while first < end and not is_wanted[y, x + first]:
+                    first += 1
+                while first < end and not is_wanted[y, x + end - 1]:
+                    end -= 1
+                _locate(maps, arc, y, x, steps, numbers, places)
+                # All of the pixels' blends are stored before any is read, or each read would wait for one.
+                for lane in range(first, end):
+                    at, weights = (
+                        arc * planes.shape[1] + simd.load_one(places, lane),
+                        _spline_of(numbers, lane),
+                    )
+                    share, start, stride = _bilinear_of(numbers, lane)
+                    for z in range(0, int(start + (depth - 1) * stride + 2.005), LANES):
+                        one = _weighted(planes, at + z, steps[0], weights)
+                        other = _weighted(planes, at + z + column_step, steps[0], weights)
+                        lanes.store(
+                            blends, lane * column_step + z, simd.multiply_add(other - one, share, one)
                         )
-                        for z in range(0, int(row - low + (depth - 1) * stride + 1.005) + 1, LANES):
-                            one = _weighted(planes, places, z, weights)
-                            other = _weighted(planes, places, z + length, weights)
-                            lanes.store(blends, (x - left) * length + z, simd.multiply_add(other - one, share, one))
-                    for x in range(left, right):
-                        if is_wanted[y, x]:
-                            at, to = (x - left) * length, (y * width + x) * depth
-                            _add_resampled(blends, at + starts[x - left], strides[x - left], band, to, depth)
+                        simd.prefetch(band, (y * width + x + lane) * depth + z)
+                for lane in range(first, end):
+                    _, start, stride = _bilinear_of(numbers, lane)
+                    to = (y * width + x + lane) * depth
+                    _add_resampled(blends, lane * column_step + start, stride, band, to, depth)
 
 
 @inlined
-def _at(maps: Any, arc: int, line: int, z: int, y: int, x: int) -> float:
-    return maps[arc, line, 0] + maps[arc, line, 1] * z + maps[arc, line, 2] * y + maps[arc, line, 3] * x
+def _locate(maps: Any, arc: int, y: int, x: int, steps: Any, numbers: Any, places: Any) -> None:
+    """Store where a vector of pixels first reads the planes, and the `numbers` with which it interpolates."""
+    xs = simd.lane_numbers(numbers) + x
+    closeness = 1 / _along(maps, arc, 0, y, xs)
+    column, row = _along(maps, arc, 1, y, xs) * closeness, _along(maps, arc, 2, y, xs) * closeness
+    place = _along(maps, arc, 3, y, xs) * closeness
+    near, low, plane = simd.truncate(column), simd.truncate(row * (1 / LANES)) * LANES, simd.truncate(place)
+    simd.store(places, 0, (plane - 1) * steps[0] + near * steps[1] + low)
+    _store_spline(numbers, place - simd.to_float(numbers, plane), closeness * closeness)
+    lanes.store(numbers, 4 * LANES, column - simd.to_float(numbers, near))
+    lanes.store(numbers, 5 * LANES, row - simd.to_float(numbers, low))
+    lanes.store(numbers, 6 * LANES, closeness * maps[arc, 2, 1])
+
+
+@inlined
+def _bilinear_of(numbers: Any, lane: int) -> tuple[Any, Any, Any]:
+    """Return a pixel's share of the next column, the row of its first slice, and the rows for each slice."""
+    start, stride = simd.load_one(numbers, 5 * LANES + lane), simd.load_one(numbers, 6 * LANES + lane)
+    return simd.load_one(numbers, 4 * LANES + lane), np.float64(start), np.float64(stride)
+
+
+@inlined
+def _along(maps: Any, arc: int, line: int, y: int, xs: Any) -> Any:
+    return xs * maps[arc, line, 3] + (maps[arc, line, 0] + maps[arc, line, 2] * y)
 
 
 @inlined
