@@ -31,7 +31,7 @@ def chosen(monkeypatch):
 
 
 def random_circle(seed):
-    """Short, long and uneven arcs; offset, turned and mirrored detectors; regions, and slabs at any height."""
+    """Short and uneven arcs; offset, turned and mirrored detectors; regions, and slabs at any height."""
     random = np.random.default_rng(seed)
     side, views, depth = random.integers(150, 200), random.integers(400, 600), random.integers(1, 24)
     far = side * random.choice([0.9, 1.5, 3, 30])

@@ -117,7 +117,7 @@ class _Filter:
         weights, from_axis, bin_at_axis, _ = ray_weights(fan)
         #: The distance from the axis to the farthest ray.
         self.field = float(np.abs(from_axis).max())
-        # The filtered rows reach beyond the detector. Corners of the volume need that, and an offset detector.
+        # The filtered rows reach beyond the detector, for the volume's corners and for an offset detector.
         offset = int(np.abs(from_axis[:, 0] + from_axis[:, -1]).max() / bin_at_axis.min())
         most = rows * extends_rows, min(max(count // 2 * has_corners, _REACH) + offset, 2 * count)
         beyond_rows, beyond_columns = _overhang(geometry)

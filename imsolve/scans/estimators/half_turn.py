@@ -68,7 +68,7 @@ class HalfTurn(OppositeRays):
             twin[1::2] *= -1  # It starts half a turn later.
             return one[wedge], twin[wedge]
 
-        one, twin = spectra(np.diff(self._upright(slice(None), offset, tilt, window)))
+        one, twin = spectra(np.diff(self._upright(slice(None), offset, tilt, window).swapaxes(1, 2)))
         # A background that slopes does not mirror, so the slope that fits best is taken out.
         ramp, ramp_twin = spectra(np.ones((views, 1, steps), np.float32))
         slope = np.mean((ramp - ramp_twin).conj() * (one - twin)).real / np.mean(

@@ -133,7 +133,8 @@ class OppositeRays:
         )
 
     def _upright(self, views: Any, offset: float, tilt: float, window: tuple[Array, Array]) -> Array:
-        down, right = tilted_places(tilt, *window)
+        """Return these views as (views, places across the axis, places along it)."""
+        down, right = (places.T for places in tilted_places(tilt, *window))
         rows = down / self._pictures.row_spacing + self._pictures.central_row
         return sampled(self._values[views], rows, right - offset + (self._values.shape[2] - 1) / 2)
 
@@ -153,12 +154,16 @@ class OppositeRays:
         share = ((asked - self._angles[before]) / np.diff(self._angles)[before])[..., None].astype(np.float32)
         needed: Any
         views = np.stack([before, before + 1]) % len(pictures.angles)
-        needed, places = np.unique(views, return_inverse=True)
+        is_needed = np.bincount(views.ravel(), minlength=len(pictures.angles)) > 0
+        needed, places = np.flatnonzero(is_needed), np.cumsum(is_needed)[views] - 1
         if 2 * len(needed) > len(pictures.angles):  # Picking them would take longer than sampling the rest.
             needed, places = slice(None), views
-        turned = self._upright(needed, offset, tilt, window).swapaxes(1, 2)
-        first, second = turned[places.reshape(views.shape), np.arange(len(across))]
-        one, twin = first + share * (second - first)
+        turned = self._upright(needed, offset, tilt, window).reshape(-1, len(window[0]))
+        first, between = turned.take(places * len(across) + np.arange(len(across)), 0)
+        between -= first
+        between *= share
+        between += first
+        one, twin = between
         kept = is_known[:, 1:] & is_known[:, :-1]
         return np.diff(one, axis=1)[kept], np.diff(twin[:, ::-1], axis=1)[kept]
 

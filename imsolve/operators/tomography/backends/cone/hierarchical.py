@@ -52,7 +52,7 @@ def back_project(
     rows = [np.stack([_whole_vectors(arc.rows_for(band)) for band in bands]) for arc in arcs]
     pitch = max(int(np.ptp(own)) for own in rows) | LANES  # Columns then fall into different cache sets.
     view_shape = max(len(arc.slides) for arc in arcs), columns + 2 * _PAD, pitch
-    # A sample lies at plane · plane step + column · column step + row, though each plane holds only some rows.
+    # A sample lies at plane · plane step + column · column step + row, though a plane holds only some rows.
     column_step = max(int(np.diff(own).max()) for own in rows) | LANES
     plane_step = (max(int(arc.spans.max()) for arc in arcs) * column_step + pitch) | LANES
     steps, size = (plane_step, column_step), max(len(arc.spans) for arc in arcs) * plane_step
@@ -161,7 +161,7 @@ def _weighted(values: Any, at: int, step: int, weights: Any) -> Any:
 def _sum_views(
     views: Any, to_views: Any, axis_depths: Any, spans: Any, rows: Any, steps: Any, threads: int, planes: Any
 ) -> None:
-    """Back-project an arc's views onto these `rows` of its planes. Each row is a problem in two dimensions."""
+    """Back-project an arc's views onto these `rows` of its planes. No row depends on another."""
     for thread in prange(threads):
         for chunk in range(np.int64(thread) * LANES, spans[:, 1].max(), threads * LANES):
             _sum_chunk(views, to_views, axis_depths, spans, rows, steps, chunk, planes)
