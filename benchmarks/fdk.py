@@ -30,7 +30,8 @@ import numpy as np
 from imsolve.operators import ConeBeam
 
 for side, views, depth in ((160, 300, 8), ({side}, {views}, {depth})):  # The first compiles the kernels.
-    A = ConeBeam((depth, side, side), np.arange(views) * 2 * np.pi / views, ({rows}, side), 2, 3 * side, 6 * side)
+    angles = np.arange(views) * 2 * np.pi / views
+    A = ConeBeam((depth, side, side), angles, ({rows}, side), 2, 3 * side, 6 * side)
     y, began = np.random.default_rng(0).random(A.out_shape, np.float32), time.perf_counter()
     A.fdk(y)
 print(time.perf_counter() - began)
@@ -63,7 +64,7 @@ def slabs() -> str:
 
 @numba.njit(parallel=True)
 def _add_chords(balls: Any, angles: Any, far: float, low: float, out: Any) -> None:
-    """Add each ball's exact chords, as the mean of 2 x 2 rays in each pixel. The detector lies on the axis."""
+    """Add each ball's exact chords, as the mean of 2 x 2 rays in each pixel. The detector is on the axis."""
     for view in numba.prange(len(angles)):
         sin, cos, middle = math.sin(angles[view]), math.cos(angles[view]), (out.shape[2] - 1) / 2
         for x, y, z, radius, value in balls:
@@ -102,7 +103,7 @@ class _Slab(NamedTuple):
     height: float
 
     def balls(self, count: int, radii: tuple[float, float], reach: float) -> Any:
-        """Return rows of (x, y, z, radius, attenuation) in one quadrant, within `reach` of the slab's middle."""
+        """Return rows of (x, y, z, radius, value) in one quadrant, within `reach` of the slab's middle."""
         random = np.random.default_rng(_SEED)
         place = (
             0.46 * _SIDE * np.sqrt(random.random(count)) * np.exp(1j * np.pi * random.uniform(0.5, 1, count))

@@ -133,7 +133,10 @@ def commands(device: str, side: int, views: int) -> Iterator[tuple[Any, ...]]:
     with tempfile.TemporaryDirectory() as folder:
         scan, out = scanner.write_hdf5(Path(folder, "scan.h5"), device), Path(folder, "x.npy")
         for name, method in (("FDK", "fbp"), ("TV", "tv")):
-            seconds, gigabytes, printed = ct(f"{scan} --method {method} --device {device}", out, after=peak)
+            for _ in range(2):  # The first run compiles the kernels.
+                seconds, gigabytes, printed = ct(
+                    f"{scan} --method {method} --device {device}", out, after=peak
+                )
             slabs = json.loads(out.with_suffix(".json").read_text())["slabs"]
             passes = int(max(slab.get("passes", 0) for slab in slabs)) or ""
             error = scanner.error(np.load(out, mmap_mode="r")[side // 2], side // 2)

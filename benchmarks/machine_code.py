@@ -27,9 +27,9 @@ KERNELS: dict[Any, tuple[int, dict[str, int]]] = {
     cone.project: (4, {"BLOCK": cone.GENERAL_BLOCK}),
     cone.weigh_rays: (4, {"BLOCK": cone.GENERAL_BLOCK}),
     cone.back_project: (3, {"BLOCK": cone.GENERAL_BLOCK}),
-    lines.project: (4, lines.stack_block(8)),
-    lines.back_project: (4, lines.stack_block(8)),
-    analytic.fbp: (3, lines.stack_block(8)),
+    lines.project: (4, lines.stack_block(16)),
+    lines.back_project: (4, lines.stack_block(16)),
+    analytic.fbp: (3, lines.stack_block(16)),
     analytic.fdk: (4, analytic.FDK_BLOCK),
     tv_triton.variation: (2, _TV_BLOCK),
     tv_triton.dual_step: (2, _TV_BLOCK),
@@ -95,7 +95,7 @@ def count(name: str, kernel: Any, voxels: int, inner_rounds: tuple[int, ...] = (
 
 def counted_kernels() -> list[Count]:
     """With pixels as large as voxels at the axis, an adjoint tries at most three rows of three columns."""
-    slices = lines.stack_block(8)["SLICES"]
+    slices = lines.stack_block(16)["SLICES"]
     return [
         count("Upright cone, projection", upright.project, upright.PROJECT_BLOCK["RUNS"]),
         count("Upright cone, adjoint", upright.back_project, upright.BACK_PROJECT_BLOCK["SLICES"], (3, 3)),

@@ -20,7 +20,7 @@ from .cone_views import (
     view_table,
 )
 
-FDK_BLOCK = {"SLICES": 16, "THREADS": 128, "WIDE": 16}
+FDK_BLOCK = {"SLICES": 8, "THREADS": 128, "WIDE": 16}
 
 
 @triton.jit

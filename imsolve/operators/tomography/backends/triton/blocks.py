@@ -9,7 +9,7 @@ import triton.language as tl
 from .....base.arguments import Shape
 
 #: For stacks of 2D images, of which a thread takes at most SLICES.
-STACK_BLOCK = {"SLICES": 8, "THREADS": 128, "WIDE": 16}
+STACK_BLOCK = {"SLICES": 16, "THREADS": 128, "WIDE": 16}
 
 
 @triton.jit

@@ -27,10 +27,10 @@ from .cone_views import (
     step_length,
 )
 
-LAY_OUT_BLOCK = {"SIDE": 32}
+LAY_OUT_BLOCK = {"SIDE": 64}
 #: Each thread takes RUNS rows, which lie LANES apart, so that neighbouring threads read neighbouring slices.
-PROJECT_BLOCK = {"RUNS": 4, "THREADS": 128, "LANES": 32}
-BACK_PROJECT_BLOCK = {"SLICES": 8, "THREADS": 128, "WIDE": 16}
+PROJECT_BLOCK = {"RUNS": 4, "THREADS": 128, "LANES": 16}
+BACK_PROJECT_BLOCK = {"SLICES": 16, "THREADS": 64, "WIDE": 8}
 #: The volume's copy has one zero before each axis and two after it. A place that is clamped to the zeros on
 #: either side can then be interpolated with no mask.
 MARGIN = tl.constexpr(3)
