@@ -186,14 +186,15 @@ def commands() -> str:
     scanner, rows = Scanner(_SIDE, _SIDE, _VIEWS, 3 * _SIDE), []
     walnut = f"{shlex.quote(str(public_data('cone/walnut.npz')))} --geometry walnut_cone"
     with with_earlier_commit() as (folder, earlier):
-        for environment in (earlier, None):  # This compiles the kernels.
-            ct(f"{walnut} --method fbp", out := folder / "x.npy", environment=environment)
+        commits = {folder / "then.npy": earlier, folder / "now.npy": None}
+        for out, environment in commits.items():  # This compiles the kernels.
+            ct(f"{walnut} --method fbp", out, environment=environment)
         for name, words, repeats in (
             ("The walnut, 256³ from 241 views", walnut, 5),
             ("1024³ from 1608 TIFF files", scanner.write_tiffs(folder / "views"), 1),
         ):
             runs = [
-                [ct(f"{words} --method fbp", out, environment=one)[:2] for one in (earlier, None)]
+                [ct(f"{words} --method fbp", out, environment=one)[:2] for out, one in commits.items()]
                 for _ in range(repeats)
             ]
             (old, old_peak), (new, peak) = np.median(runs, 0).tolist()

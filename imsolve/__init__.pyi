@@ -12,6 +12,7 @@ from .ct.api import reconstruct as reconstruct
 from .deblurring.picture import deblur as deblur
 from .run.comparison import compare as compare
 from .run.result import Result as Result
+from .sampling.api import sample as sample
 from .scans.reading import read_scan as read_scan
 from .solving import iterate as iterate
 from .solving import solve as solve

@@ -31,14 +31,12 @@ from ..core.operator_noise import random_signs
 from ..core.problem import Priors, Problem
 from ..operators import Operator, as_operator
 from ..operators.arguments import Values, like_input
-from ..priors.base import Prior
-from ..priors.denoiser import DenoisingPrior
 from ..run.driver import Run
 from ..run.progress import progress_bar
 from .choosing import choose_weight
 from .held_out_search import least_on_line
 from .parameters import Parameters
-from .path import Family
+from .path import Family, is_family
 
 _PROBES = 4  # The trace is estimated from this number of random changes of the data.
 _AT_ONCE = 2**22  # Changed data are solved for in stacks of up to this number of values.
@@ -121,12 +119,11 @@ def calibrate(
         weights,
         whole_number(seed, "seed", 0),
     )
-    is_family = callable(priors) and not isinstance(priors, Prior | DenoisingPrior | torch.nn.Module)
     values = named.start
     told: list[str] = []
 
     def priors_at(values: Array) -> Any:
-        if not is_family:
+        if not is_family(priors):
             return priors
         family: Any = priors
         weight = float(choose_weight(fit.make(values), b, family, weights, progress=False))

@@ -110,8 +110,13 @@ def _choose_by_measurements(
         criterion = Discrepancy(problem, priors, noise)
     else:
         criterion = HeldOut(problem, priors)
+    return search(criterion, guess_weight(problem, priors, survey), progress)
+
+
+def guess_weight(problem: Problem, priors: Family, survey: NoiseSurvey) -> float:
+    """Return the weight at which the priors pull as hard as the noise does."""
     pull = _pull(problem, priors, survey)
-    return search(criterion, (_gradient_noise(problem, survey) or 1.0) / pull if pull else 1.0, progress)
+    return (_gradient_noise(problem, survey) or 1.0) / pull if pull else 1.0
 
 
 def choose_by_views(

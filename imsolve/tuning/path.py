@@ -7,8 +7,12 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import torch
+
 from ..base.notices import collecting, warn
 from ..core.problem import Priors, Problem
+from ..priors.base import Prior
+from ..priors.denoiser import DenoisingPrior
 from ..run.driver import Run
 from ..run.result import Status
 
@@ -16,6 +20,11 @@ from ..run.result import Status
 Family = Callable[[float], Priors]
 #: A search needs each image far less exactly than its user does.
 TOLERANCE, EPOCHS = 3e-3, 120
+
+
+def is_family(priors: object) -> bool:
+    """Return whether `priors` is a function from a weight to priors, and no prior or network itself."""
+    return callable(priors) and not isinstance(priors, Prior | DenoisingPrior | torch.nn.Module)
 
 
 class WarmPath:

@@ -1,0 +1,1 @@
+"""`imsolve.sample`: draws from the posterior, by Langevin dynamics that tune themselves."""

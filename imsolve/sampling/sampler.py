@@ -1,0 +1,122 @@
+"""The sampler as a solver, so that the driver gives it a budget, seeds and checkpoints."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from numpy.random import Generator
+from torch import Tensor
+
+from ..core.operator_noise import random_signs
+from ..core.problem import Problem
+from ..operators.linalg import dot
+from ..run.driver import Run
+from ..solvers.base import Solver
+from ..solving import finish
+from ..tuning.choosing import guess_weight
+from ..tuning.path import Family
+from . import warm_up
+from .langevin import BLOCK, Chains, advance
+from .mass import Forces
+from .moments import Moments
+from .posterior import Posterior
+from .warm_up import MOST_HEAT, Settings
+
+_START_PASSES, _START_TOLERANCE = 40, 1e-3
+_WARM_UP_STRIDE = 6
+_BLOW_UP = 1e4  # A block that is heated by more has diverged, and is taken back.
+
+
+class SamplerState(NamedTuple):
+    #: The chains' mean at the end of the warm-up, from which the moments are counted.
+    x: Tensor
+    chains: Chains
+    settings: Settings
+    moments: Moments = Moments()
+    #: The heat of each block that is in the moments, as their sum and their number.
+    heat: tuple[float, int] = (0.0, 0)
+
+
+@dataclass(frozen=True)
+class Sampler(Solver):
+    """With a `family`, the priors' weight is found; with no `noise`, that is. A step is a block of steps."""
+
+    chains: int
+    subsets: int
+    noise: float | None
+    family: Family | None
+    name = "langevin"
+    minimises_objective = False
+
+    def unsupported_reason(self, problem: Problem) -> str | None:
+        return None  # `sample` has refused what it cannot take, in its own words.
+
+    def cost(self, problem: Problem, state: SamplerState) -> float:
+        measuring = 0 if state.settings.have_settled else BLOCK / _WARM_UP_STRIDE / 2
+        return BLOCK / self.subsets + (self.subsets > 1) + measuring
+
+    def _weighted(self, problem: Problem, weight: float | None) -> Problem:
+        if self.family is None or weight is None:
+            return problem
+        rows, weighted = problem.work.rows, problem.with_priors(self.family(weight))
+        problem.work.rows = rows
+        return weighted
+
+    def _posterior(self, problem: Problem, settings: Settings, anchor: Tensor) -> Posterior:
+        curvature = float(settings.forces.by_pixel.mean())
+        return Posterior(self._weighted(problem, settings.weight), settings.noise, curvature, self.subsets, anchor)
+
+    def init(self, problem: Problem, x: Tensor) -> SamplerState:
+        """Start all chains near the minimiser, with a mass that is the same for every pixel."""
+        survey = problem.noise_survey()
+        noise = self.noise or max(survey.noise, 1e-4 * survey.contrast * survey.column)
+        if not noise:
+            raise ValueError("the noise cannot be estimated from data that are zero; give `noise`")
+        weight = None if self.family is None else guess_weight(problem, self.family, survey)
+        rows, weighted = problem.work.rows, self._weighted(problem, weight)
+        run = Run(weighted, time.perf_counter(), epochs=_START_PASSES, tol=_START_TOLERANCE, record_every=0)
+        finish(run, None, False)
+        x, problem.work.rows = run.state.x, rows
+
+        # A corner's curvature shows only under a perturbation of about the right size.
+        of_data = (survey.column / noise) ** 2 or 1.0
+        signs = random_signs(x)
+        pull = Posterior(weighted, noise, 1e3 * of_data, 1, x).prior_gradient((x + signs / math.sqrt(of_data))[None])
+        curvature = of_data + dot(pull, pull) / noise**4 / x.numel()
+        forces = Forces(torch.full_like(x.real, curvature), torch.ones_like(x.real))
+        settings = Settings(noise, weight, 0.5, 1.0, forces, torch.zeros_like(x.real), 1 + signs)
+        settings = warm_up.with_stable_step(self._posterior(problem, settings, x), settings, 12)
+        positions = x.expand(self.chains, *x.shape).clone()
+        return SamplerState(x, Chains(positions, random_signs(positions, problem.seed)), settings)
+
+    def step(self, problem: Problem, state: SamplerState, random: Generator) -> SamplerState:
+        settings = state.settings
+        posterior = self._posterior(problem, settings, state.x)
+        # Images that follow each other sooner than this tell nearly the same.
+        stride = max(one for one in (1, 2, 3, 6, 12) if one == 1 or one * settings.step * settings.friction < 0.7)
+        block = advance(
+            posterior,
+            warm_up.mass_of(posterior, settings.forces),
+            state.chains,
+            settings.step,
+            settings.friction,
+            stride if settings.have_settled else _WARM_UP_STRIDE,
+            int(random.integers(2**62)),
+        )
+        if not block.heat < _BLOW_UP:
+            return SamplerState(state.x, state.chains, settings._replace(step=settings.step / 2))
+        if not settings.have_settled:
+            x, settings = block.chains.positions.mean(0), warm_up.refitted(posterior, settings, block, not self.noise)
+            # A new mass may have another stiffest mode, of which the last one holds too little.
+            stiffest = settings.stiffest / settings.stiffest.norm() + block.chains.momenta[0] / math.sqrt(x.numel())
+            posterior = self._posterior(problem, settings, x)
+            return SamplerState(x, block.chains, warm_up.with_stable_step(posterior, settings._replace(stiffest=stiffest)))
+        heat, blocks = state.heat[0] + block.heat, state.heat[1] + 1
+        if heat / blocks > MOST_HEAT + 3 * warm_up.heat_error(block, settings, blocks):
+            return SamplerState(state.x, block.chains, settings._replace(step=0.75 * settings.step))
+        moments = state.moments.with_observations(block.observations, state.x)
+        return SamplerState(state.x, block.chains, settings, moments, (heat, blocks))
