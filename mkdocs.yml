@@ -46,6 +46,7 @@ nav:
       - tutorials/own-operator.md
       - tutorials/lab-scan.md
       - tutorials/learning.md
+      - tutorials/error-bars.md
   - How to:
       - CT scans:
           - how-to/scans.md
@@ -58,6 +59,7 @@ nav:
       - Other problems:
           - how-to/operators.md
           - how-to/calibration.md
+          - how-to/error-bars.md
           - how-to/deblurring.md
           - how-to/modalities.md
           - how-to/regression.md

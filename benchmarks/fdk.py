@@ -153,7 +153,8 @@ def _draw(pictures: dict[str, Any], path: Path) -> None:
 
 def errors() -> str:
     """Also draw the last slab, and how the two forms differ on it."""
-    rows, pictures = [], {}
+    rows = []
+    pictures: dict[str, Any] = {}
     for degrees in (5, 20):
         far = _SIDE / 2 / math.tan(math.radians(degrees / 2))
         # The end is the last slab that all views see on a square detector.
@@ -213,7 +214,11 @@ def subsets() -> str:
     for count in (1, 2, 5, 10):
         block: Any = scan.partition(count)[0]
         y = torch.rand(block.out_shape)
-        calls = {"adjoint": (block.adjoint, y), "direct": (block.fdk, y.double()), "chosen": (block.fdk, y)}
+        calls: dict[str, Any] = {
+            "adjoint": (block.adjoint, y),
+            "direct": (block.fdk, y.double()),
+            "chosen": (block.fdk, y),
+        }
         times = race({name: functools.partial(*call) for name, call in calls.items()}, rounds=1)
         rows.append((count, times["adjoint"] / times["direct"], times["adjoint"] / times["chosen"]))
     return table(("Subsets", "The adjoint's time over the direct FDK's", "Over the chosen form's"), rows)

@@ -53,7 +53,9 @@ def _run(columns, b, x, is_counts, noise, tv, delta, l1, lower, upper, sweeps):
     return kept
 
 
-def exact_draws(matrix, b, start, noise=None, tv=0.0, delta=0.0, l1=0.0, bounds=(-np.inf, np.inf), sweeps=100_000):
+def exact_draws(
+    matrix, b, start, noise=None, tv=0.0, delta=0.0, l1=0.0, bounds=(-np.inf, np.inf), sweeps=100_000
+):
     """With no `noise`, b holds emitted counts. The `start` must lie within the bounds."""
     columns, b, x = (np.array(one, float, order="C") for one in (np.transpose(matrix), np.ravel(b), start))
     numbers = map(float, (noise or 1, tv, delta, l1, *bounds))

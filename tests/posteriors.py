@@ -13,7 +13,17 @@ from imsolve.priors import L1, TV, Box, HuberTV, NonNegative, Tikhonov
 
 KINDS = "ct", "limited angle", "blur", "holes", "downsampling", "mri"
 PRIORS = "tikhonov", "tv", "huber", "l1", "bounded tv", "poisson"
-_SCENES = "camera", "astronaut", "coffee", "coins", "chelsea", "rocket", "immunohistochemistry", "brick", "page"
+_SCENES = (
+    "camera",
+    "astronaut",
+    "coffee",
+    "coins",
+    "chelsea",
+    "rocket",
+    "immunohistochemistry",
+    "brick",
+    "page",
+)
 
 
 @functools.cache
@@ -32,7 +42,9 @@ def picture(random, side):
 def operator(kind, random, side):
     shape, bins = (side, side), int(1.5 * side)
     if kind == "ct":
-        return op.ParallelBeam(shape, np.linspace(0, np.pi, int(side * random.uniform(0.3, 1.2)), False), bins)
+        return op.ParallelBeam(
+            shape, np.linspace(0, np.pi, int(side * random.uniform(0.3, 1.2)), False), bins
+        )
     if kind == "limited angle":
         return op.FanBeam(shape, np.linspace(0, random.uniform(1.5, 2.3), side), bins, 2, 3 * side, 6 * side)
     if kind == "blur":
@@ -41,7 +53,9 @@ def operator(kind, random, side):
     if kind == "holes":
         return op.Mask(random.random(shape) < random.uniform(0.4, 0.8))
     if kind == "downsampling":
-        return op.Downsample(shape, 2) @ op.Convolution(shape, np.float32(np.outer([1, 2, 1], [1, 2, 1]) / 16))
+        return op.Downsample(shape, 2) @ op.Convolution(
+            shape, np.float32(np.outer([1, 2, 1], [1, 2, 1]) / 16)
+        )
     lines = (random.random(side) < 0.3) | (np.abs(np.arange(side) - side // 2) < max(side // 10, 2))
     places = (np.indices(shape) / side - 0.5).T @ np.array([[1, 0, -1], [0, 1, -1]])
     maps = np.exp((1 + 1j) * places.T).astype(np.complex64)
@@ -59,6 +73,11 @@ def case(kind, seed, side):
     """The noise is 1 to 10% of the data's own spread."""
     random = np.random.default_rng([seed, KINDS.index(kind)])
     A, truth = operator(kind, random, side), picture(random, side)
+    if kind == "mri":  # Such an image has a smooth phase.
+        truth = truth * np.exp(
+            1j * (random.normal(size=2) @ np.indices(truth.shape).swapaxes(0, 1) / side + 0.8)
+        )
+        truth = truth.astype(np.complex64)
     clean = A(truth)
     is_measured = A(1 + random.random(A.in_shape, np.float32)) != 0
     noise = float(clean[is_measured].std() * 10 ** random.uniform(-2, -1))

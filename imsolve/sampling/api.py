@@ -13,6 +13,7 @@ import torch
 
 from ..analysis.advice import choose_subsets
 from ..base.arguments import finite_number, whole_number
+from ..base.limits import MEMORY_LIMIT
 from ..base.notices import warn
 from ..core.problem import Priors, Problem
 from ..losses import Loss, TransmissionPoisson
@@ -29,8 +30,9 @@ from .samples import Samples
 
 # With the first number of effective draws, even the worst pixel's spread is good to 10%. A large problem
 # settles for the second, once it has had this much work, in the unit of an operator's `cost`.
-_FULL_DRAWS, _LEAST_DRAWS, _PATIENCE = 2000, 100, 4e10
+_FULL_DRAWS, _LEAST_DRAWS, _PATIENCE = 2000, 100, 8e10
 _PIXEL_COST, _CALL_COST = 12, 3e5  # Those of a step, beside its operator.
+_IMAGES_PER_CHAIN = 60  # That is the peak of the memory, with the draws that are kept.
 _MOST_R_HAT = 1.2
 _EPOCHS = 20_000
 _SUBSETS = 4  # With more, a round of them would last as long as a pixel's swing, and drive it.
@@ -54,7 +56,7 @@ def sample(
 ) -> Samples:
     """Draw images from the posterior exp(−F(x) / noise²), where F is the objective of `solve`.
 
-    The error bars hold if the operator, the noise's model and the priors do. They know nothing of a wrong one.
+    The error bars hold if the operator, the noise's model and the priors do, and know nothing else.
 
     Args:
         A: The operator, as for `solve`.
@@ -85,7 +87,7 @@ def sample(
     began = time.perf_counter()
     goal = _FULL_DRAWS if draws is None else whole_number(draws, "draws")
     family: Any = priors if is_family(priors) else None
-    problem = Problem(A, b, priors if family is None else family(1.0), weights, seed, loss, may_extend=True)  # type: ignore[arg-type]
+    problem = Problem(A, b, priors if family is None else family(1.0), weights, seed, loss, may_extend=True)
     sampler = _sampler_for(problem, family, noise, has_weights=weights is not None)
     budget = _EPOCHS if epochs is None else epochs
     run = Run(problem, began, sampler, None, budget, 0, None, checkpoint, record_every=0)
@@ -100,16 +102,16 @@ def sample(
 
     _take_steps(run, share_done, progress)
     state: SamplerState = run.state
-    if not state.moments.count:
+    if not state.moments.observed:
         if run.status == Status.INTERRUPTED:
             raise KeyboardInterrupt
         raise ValueError(f"the chains were still warming up after {problem.passes:g} passes; raise `epochs`")
     samples = Samples.of(problem, sampler, state, run.status or Status.CONVERGED, run.seconds, draws)
     if samples.status == Status.BUDGET_SPENT:
         warn(
-            f"the chains had not mixed after {problem.passes:g} passes: they hold {samples.effective_draws:.0f} "
-            f"effective draws, and R-hat is {samples.r_hat:.2f}, so the spread may be too small. Raise `epochs`; "
-            "or add a prior, if the data leave some pixels free",
+            f"the chains had not mixed after {problem.passes:g} passes: they hold "
+            f"{samples.effective_draws:.0f} effective draws, and R-hat is {samples.r_hat:.2f}, so the spread "
+            "may be too small. Raise `epochs`; or add a prior, if the data leave some pixels free",
             stacklevel=3,
         )
     return samples
@@ -120,7 +122,9 @@ def _sampler_for(problem: Problem, family: Family | None, noise: float | None, h
         raise ValueError(f"sample {reason}")
     priors, function = problem.regulariser.priors, problem.data.loss.function
     if family is not None and (problem.denoiser is not None or all(prior.is_constraint for prior in priors)):
-        raise ValueError("the function for `priors` yields no prior with a weight to find; pass the priors themselves")
+        raise ValueError(
+            "the function for `priors` yields no prior with a weight to find; pass the priors themselves"
+        )
     if noise is not None:
         noise = finite_number(noise, "noise", above=0)
     elif isinstance(function, TransmissionPoisson) and not has_weights:
@@ -130,7 +134,14 @@ def _sampler_for(problem: Problem, family: Family | None, noise: float | None, h
     pixels = math.prod(problem.shape)
     chains = min(max(_CHAINS_PIXELS // pixels // _LEAST_CHAINS, 1) * _LEAST_CHAINS, _MOST_CHAINS)
     is_costly = problem.operator.cost > _SUBSETS * _PIXEL_COST * math.prod(problem.operator.in_shape)
-    subsets = _SUBSETS if is_costly and choose_subsets(problem, None).number >= _SUBSETS else 1
+    # Subsets need short steps. Bounds do too, and elsewhere the mass allows long ones, which gain as much.
+    may_pay = is_costly and problem.regulariser.box is not None
+    subsets = _SUBSETS if may_pay and choose_subsets(problem, None).number >= _SUBSETS else 1
+    image = max(pixels, problem.data.loss.b.numel() // 4) * problem.dtype.itemsize
+    if problem.data.loss.b.is_cpu and (needed := _IMAGES_PER_CHAIN * chains * image / 1e9) > 2 * MEMORY_LIMIT:
+        raise MemoryError(
+            f"sampling needs about {needed:.3g} GB, more than this machine has; take fewer slices"
+        )
     return Sampler(chains, subsets, noise, family)
 
 
@@ -141,13 +152,13 @@ def _work_of_a_block(problem: Problem, sampler: Sampler) -> float:
 
 
 def _take_steps(run: Run, share_done: Callable[[SamplerState, Mixing], float], progress: bool | None) -> None:
-    """Step until the share is one, the budget is spent, or Ctrl-C is pressed. Only the last two set a status."""
+    """Step until the share is one, or until the budget or Ctrl-C ends the run and sets its status."""
     mixing = mixing_of(run.state.moments)
     with share_bar(progress, "sampling") as bar, contextlib.closing(run.__iter__()) as steps:
         try:
             while (share := share_done(run.state, mixing)) < 1 and next(steps, None) is not None:
                 moments = run.state.moments
-                if moments.ends_a_segment or moments.count <= moments.length:
+                if moments.ends_a_segment or moments.observed <= moments.length:
                     mixing = mixing_of(moments)
                 bar.set_postfix_str(f"{mixing.effective_draws:.0f} effective draws", refresh=False)
                 bar.update(max(int(100 * share) - bar.n, 0))

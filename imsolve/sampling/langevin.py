@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from ..operators.linalg import inner
+from ..operators.scalars import Scalar
 from .mass import Mass
 from .posterior import Posterior
 
@@ -46,7 +47,8 @@ def advance(
     random, kept = torch.Generator(x.device).manual_seed(seed), math.exp(-friction * step)
     kick = torch.empty_like(p)
     noise = torch.view_as_real(kick) if kick.is_complex() else kick
-    observations, energy = [], 0.0
+    observations: list[Tensor] = []
+    energy: Scalar = 0.0
     for turn in range(BLOCK):
         gradient = posterior.prior_gradient(x).add_(posterior.data_gradient(x, turn))
         acceleration = mass.acceleration(gradient)
@@ -65,7 +67,9 @@ def advance(
     return Block(Chains(x, p), float(energy) / BLOCK / noise[1:].numel() - 1, observations)
 
 
-def _reflect(x: Tensor, p: Tensor, lower: float | Tensor, upper: float | Tensor, hull: tuple[float, float]) -> None:
+def _reflect(
+    x: Tensor, p: Tensor, lower: float | Tensor, upper: float | Tensor, hull: tuple[float, float]
+) -> None:
     """Bounce the chains off the bounds, in place."""
     inside = x.clamp(lower, upper)  # type: ignore[arg-type]
     overshoot = x - inside

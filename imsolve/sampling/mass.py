@@ -14,7 +14,7 @@ from torch import Tensor
 from ..operators.arguments import squared_modulus
 
 _SCATTER = 0.5  # A logarithm that stands out from its neighbours' by less is mostly noise.
-_LEAST = 1e-6  # No entry is lighter than this share of the mean one.
+_LEAST = 1e-12  # No entry is lighter than this share of the mean one.
 
 
 class Forces(NamedTuple):
@@ -25,7 +25,7 @@ class Forces(NamedTuple):
 
 
 class Mass:
-    """It acts on the last `axes` axes. A wall can only reflect a chain if M is diagonal, so `axes` may be 0."""
+    """C acts on the last `axes` axes. That is none under bounds, where a bounce needs a diagonal M."""
 
     def __init__(self, forces: Forces, axes: int) -> None:
         self._dims = tuple(range(-axes, 0))

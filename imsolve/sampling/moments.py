@@ -25,36 +25,38 @@ class Moments(NamedTuple):
     squares: tuple[Tensor, ...] = ()
     #: The observations in each finished segment, and in all.
     length: int = 0
-    count: int = 0
+    observed: int = 0
     draws: tuple[Tensor, ...] = ()
     stride: int = 1
 
     def with_observations(self, observations: list[Tensor], anchor: Tensor) -> Moments:
         """Add the chains' next images. Each call must bring equally many."""
         sums, squares, length = self.sums, self.squares, self.length or len(observations)
-        if self.count == SEGMENTS * length:
+        if self.observed == SEGMENTS * length:
             sums, squares = (tuple(map(torch.add, one[::2], one[1::2])) for one in (sums, squares))
             length *= 2
         total, square = torch.zeros_like(observations[0]), torch.zeros_like(observations[0].real)
-        if self.count % length:
+        if self.observed % length:
             total, square, sums, squares = total + sums[-1], square + squares[-1], sums[:-1], squares[:-1]
         draws, stride, chains = self.draws, self.stride, observations[0]
         most = max(min(_MOST_DRAWS, _MOST_BYTES // chains[0].nbytes), _LEAST_DRAWS) / len(chains)
-        for number, chains in enumerate(observations, self.count + 1):
+        for number, chains in enumerate(observations, self.observed + 1):
             total += (deviations := chains - anchor)
             square += squared_modulus(deviations)
             draws += (chains,) * (number % stride == 0)
             if len(draws) >= most and len(draws) % 2 == 0:
                 draws, stride = draws[1::2], 2 * stride
-        return Moments((*sums, total), (*squares, square), length, self.count + len(observations), draws, stride)
+        return Moments(
+            (*sums, total), (*squares, square), length, self.observed + len(observations), draws, stride
+        )
 
     @property
     def ends_a_segment(self) -> bool:
-        return self.count > self.length and self.count % self.length == 0
+        return self.observed > self.length and self.observed % self.length == 0
 
     def mean_and_variance(self) -> tuple[Tensor, Tensor]:
         """Return those of all observations. The mean is counted from the anchor."""
-        mean, square = (torch.stack(one).sum(0).mean(0) / self.count for one in (self.sums, self.squares))
+        mean, square = (torch.stack(one).sum(0).mean(0) / self.observed for one in (self.sums, self.squares))
         return mean, (square - squared_modulus(mean)).clamp(min=0)
 
 
@@ -67,7 +69,7 @@ class Mixing(NamedTuple):
 
 def mixing_of(moments: Moments) -> Mixing:
     """Judge the finished segments by how far they disagree. A drift that all chains share counts too."""
-    if (finished := moments.count // max(moments.length, 1)) < 2:
+    if (finished := moments.observed // max(moments.length, 1)) < 2:
         return Mixing()
     means, squares = (torch.stack(one[:finished]) / moments.length for one in (moments.sums, moments.squares))
     mean = means.mean((0, 1))
@@ -80,7 +82,9 @@ def mixing_of(moments: Moments) -> Mixing:
     of_mean = (means.var((0, 1)) / variance)[is_free] / count
     of_spread = (variances / variance).var((0, 1))[is_free] / (2 * count)
     # Chance alone raises that quantile of a χ² by this factor (Wilson and Hilferty).
-    chance = (1 - 2 / (9 * count) + 2.33 * math.sqrt(2 / (9 * count))) ** 3 if len(of_mean) > 1 / _SLOWEST else 1
+    chance = (
+        (1 - 2 / (9 * count) + 2.33 * math.sqrt(2 / (9 * count))) ** 3 if len(of_mean) > 1 / _SLOWEST else 1
+    )
     slowest = max(quantile(one, 1 - _SLOWEST) for one in (of_mean, of_spread)) / chance
     between = float((means.mean(0).var(0, correction=0) / variance)[is_free].max())
     return Mixing(1 / max(slowest, 1e-12), math.sqrt(1 / (1 - between)) if between < 1 else math.inf)

@@ -24,7 +24,9 @@ class Posterior:
     at the image `anchor`, which leaves only the chains' own spread to differ between them.
     """
 
-    def __init__(self, problem: Problem, noise: float, curvature: float, subsets: int, anchor: Tensor) -> None:
+    def __init__(
+        self, problem: Problem, noise: float, curvature: float, subsets: int, anchor: Tensor
+    ) -> None:
         self.problem, self.precision, priors = problem, noise**-2, problem.regulariser
         self._dual_step = curvature / self.precision / _ROUNDING
         self._corners: list[CompositePrior] = [*priors.composites]
@@ -67,7 +69,9 @@ class Posterior:
         """Apply a model of the Hessian of U's smooth part, with the data of the first subset."""
         block: DataTerm = self._blocks[0]
         response, stiffness = block.operator(v), block.loss.stiffness
-        total = len(self._blocks) * block.operator.adjoint(response if stiffness is None else stiffness * response)
+        total = len(self._blocks) * block.operator.adjoint(
+            response if stiffness is None else stiffness * response
+        )
         for prior in self.problem.regulariser.smooth:
             total = total + (prior.gradient(v) if prior.is_quadratic else prior.lipschitz(v.shape) * v)
         return self.precision * (total + self._denoisers_weight * v)

@@ -68,7 +68,9 @@ class Sampler(Solver):
 
     def _posterior(self, problem: Problem, settings: Settings, anchor: Tensor) -> Posterior:
         curvature = float(settings.forces.by_pixel.mean())
-        return Posterior(self._weighted(problem, settings.weight), settings.noise, curvature, self.subsets, anchor)
+        return Posterior(
+            self._weighted(problem, settings.weight), settings.noise, curvature, self.subsets, anchor
+        )
 
     def init(self, problem: Problem, x: Tensor) -> SamplerState:
         """Start all chains near the minimiser, with a mass that is the same for every pixel."""
@@ -85,7 +87,9 @@ class Sampler(Solver):
         # A corner's curvature shows only under a perturbation of about the right size.
         of_data = (survey.column / noise) ** 2 or 1.0
         signs = random_signs(x)
-        pull = Posterior(weighted, noise, 1e3 * of_data, 1, x).prior_gradient((x + signs / math.sqrt(of_data))[None])
+        pull = Posterior(weighted, noise, 1e3 * of_data, 1, x).prior_gradient(
+            (x + signs / math.sqrt(of_data))[None]
+        )
         curvature = of_data + dot(pull, pull) / noise**4 / x.numel()
         forces = Forces(torch.full_like(x.real, curvature), torch.ones_like(x.real))
         settings = Settings(noise, weight, 0.5, 1.0, forces, torch.zeros_like(x.real), 1 + signs)
@@ -97,7 +101,9 @@ class Sampler(Solver):
         settings = state.settings
         posterior = self._posterior(problem, settings, state.x)
         # Images that follow each other sooner than this tell nearly the same.
-        stride = max(one for one in (1, 2, 3, 6, 12) if one == 1 or one * settings.step * settings.friction < 0.7)
+        stride = max(
+            one for one in (1, 2, 3, 6, 12) if one == 1 or one * settings.step * settings.friction < 0.7
+        )
         block = advance(
             posterior,
             warm_up.mass_of(posterior, settings.forces),
@@ -110,11 +116,18 @@ class Sampler(Solver):
         if not block.heat < _BLOW_UP:
             return SamplerState(state.x, state.chains, settings._replace(step=settings.step / 2))
         if not settings.have_settled:
-            x, settings = block.chains.positions.mean(0), warm_up.refitted(posterior, settings, block, not self.noise)
+            x, settings = (
+                block.chains.positions.mean(0),
+                warm_up.refitted(posterior, settings, block, not self.noise),
+            )
             # A new mass may have another stiffest mode, of which the last one holds too little.
-            stiffest = settings.stiffest / settings.stiffest.norm() + block.chains.momenta[0] / math.sqrt(x.numel())
+            stiffest = settings.stiffest / settings.stiffest.norm() + block.chains.momenta[0] / math.sqrt(
+                x.numel()
+            )
             posterior = self._posterior(problem, settings, x)
-            return SamplerState(x, block.chains, warm_up.with_stable_step(posterior, settings._replace(stiffest=stiffest)))
+            return SamplerState(
+                x, block.chains, warm_up.with_stable_step(posterior, settings._replace(stiffest=stiffest))
+            )
         heat, blocks = state.heat[0] + block.heat, state.heat[1] + 1
         if heat / blocks > MOST_HEAT + 3 * warm_up.heat_error(block, settings, blocks):
             return SamplerState(state.x, block.chains, settings._replace(step=0.75 * settings.step))

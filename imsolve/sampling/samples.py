@@ -10,14 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.arguments import finite_number
+from ..base.arguments import Array, finite_number
 from ..core.problem import Problem
+from ..priors import Box
 from ..run.result import Status
 from .moments import mixing_of
 from .sampler import Sampler, SamplerState
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_LEAST_UNEXPLAINED = 0.05  # The data show their noise if no image explains this share of it.
 
 
 @dataclass(frozen=True)
@@ -51,13 +54,21 @@ class Samples:
     seconds: float
     reason: str
     _axes: int = field(default=2, repr=False)
+    _bounds: tuple[Any, Any] = field(default=(-np.inf, np.inf), repr=False)
 
     @staticmethod
     def of(
-        problem: Problem, sampler: Sampler, state: SamplerState, status: Status, seconds: float, most: int | None
+        problem: Problem,
+        sampler: Sampler,
+        state: SamplerState,
+        status: Status,
+        seconds: float,
+        most: int | None,
     ) -> Samples:
+        index: Any = ..., *problem.crop
+
         def image(x: Tensor) -> Any:
-            kept = problem.fields.image(x)[(..., *problem.crop)].contiguous()
+            kept = problem.fields.image(x)[index].contiguous()
             return kept if problem.has_tensor_data else kept.numpy(force=True)
 
         mean, variance = state.moments.mean_and_variance()
@@ -69,16 +80,23 @@ class Samples:
         reason += f" on {sampler.subsets} subsets" * (sampler.subsets > 1)
         reason += f", whose steps raise the variance by {max(state.heat[0] / state.heat[1], 0):.1%}"
         reason += f"; the noise was estimated as {settings.noise:.3g}" * (sampler.noise is None)
+        if sampler.noise is None and problem.noise_survey().unexplained < _LEAST_UNEXPLAINED:
+            reason += ", which may be too high, since an image can explain all of these data"
         if settings.weight is not None:
             reason += f"; the weight {settings.weight:.3g} makes the data most likely"
         reason += "; with a denoiser, no exact density is drawn from" * (problem.denoiser is not None)
         arrays = image(state.x + mean), image(variance.sqrt()), image(draws)
         found = settings.noise, settings.weight, problem.passes, seconds, reason
-        return Samples(*arrays, *mixing_of(state.moments), status, *found, problem.operator.spatial_axes)
+        box = problem.regulariser.box or Box()
+        lower, upper = (np.asarray(torch.as_tensor(bound).cpu()) for bound in (box.lower, box.upper))
+        axes = problem.operator.spatial_axes
+        effective, r_hat = mixing_of(state.moments)
+        return Samples(*arrays, effective, r_hat, status, *found, axes, (lower, upper))
 
     def interval(self, level: float = 0.9, of: Callable[[Any], Any] | None = None) -> tuple[Any, Any]:
         """Return the lower and the upper end of each pixel's central interval with this probability.
 
+        A pixel's interval starts at its bound where that makes it shorter, so that empty space includes zero.
         `of` takes one image and returns a number or an array, such as a region's mean; the interval is then
         that of its result. A complex value gets one for each of its parts.
         """
@@ -86,13 +104,14 @@ class Samples:
             raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level!r}")
         values = self.draws if of is None else [of(draw) for draw in self.draws]
         stack = np.stack([one.numpy(force=True) if isinstance(one, Tensor) else one for one in values])
-        shares = (1 - level) / 2, (1 + level) / 2
-        # This rule makes an interval from few draws cover a further one as often as it should.
-        ends = np.quantile(stack.real + 0.0, shares, 0, method="weibull")
+        bounds = self._bounds if of is None else (-np.inf, np.inf)
+        ends = _interval(stack.real + 0.0, level, *bounds)
         if np.iscomplexobj(stack):
-            ends = ends + 1j * np.quantile(stack.imag, shares, 0, method="weibull")
+            ends = ends + 1j * _interval(stack.imag, level, *bounds)
         ends = ends.astype(np.result_type(stack, np.float32))
-        lower, upper = torch.from_numpy(ends).to(self.draws.device) if isinstance(self.draws, Tensor) else ends
+        lower, upper = (
+            torch.from_numpy(ends).to(self.draws.device) if isinstance(self.draws, Tensor) else ends
+        )
         return lower, upper
 
     def plot(self) -> Figure:
@@ -104,3 +123,14 @@ class Samples:
 
         arrays = (torch.as_tensor(one).numpy(force=True) for one in (self.mean, self.std, self.draws))
         return draw_posterior(*arrays, is_line=self._axes == 1)
+
+
+def _interval(values: Array, level: float, lower: Any, upper: Any) -> Array:
+    """Return the shortest of the central interval and the two that reach a bound."""
+    shares = (1 - level) / 2, (1 + level) / 2, level, 1 - level
+    # By this rule, an interval from few draws covers a further one as often as it should.
+    low, high, from_lower, to_upper = np.quantile(values, shares, 0, method="weibull")
+    candidates = np.array(
+        [np.broadcast_arrays(*ends) for ends in ((low, high), (lower, from_lower), (to_upper, upper))]
+    )
+    return np.take_along_axis(candidates, np.diff(candidates, axis=1).argmin(0)[None], 0)[0]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core.operator_noise import measured_entries
+from ..operators.arguments import squared_modulus
 from ..operators.linalg import dot
 from .langevin import BLOCK, Block
 from .mass import Forces, Mass
@@ -16,12 +17,17 @@ from .moments import quantile
 from .posterior import Posterior, prior_dimensions
 
 #: The step aims at the first heat. With more than the second, a run starts again with a shorter one.
-USUAL_HEAT, MOST_HEAT = 0.025, 0.05
+USUAL_HEAT, MOST_HEAT = 0.02, 0.04
 _STABLE = 1.6  # The step times the highest frequency. At 2 the chains would diverge.
+_BOUNCING_STEP = 0.45  # Under bounds. A longer one lifts a pixel off its bound, and that makes no heat.
 _LEAST_BLOCKS, _MOST_BLOCKS, _QUIET_BLOCKS = 8, 60, 3
 _QUIET_TIME = 4  # The settings must also have been quiet for so many of the friction's time constants.
 _QUIET_CHANGE = 0.1  # A logarithm of the noise or of the weight that has moved by less is quiet.
+_STALE = 8  # A mass that exceeds the last block's forces by this factor does not do so by chance.
 _POWER_STEPS = 4
+# Where an image can explain all data, as for holes, the likeliest noise is none. So the survey's bound on it
+# counts as much as this share of the measurements.
+_TRUST_IN_BOUND = 0.01
 
 
 class Settings(NamedTuple):
@@ -58,26 +64,31 @@ def with_stable_step(posterior: Posterior, settings: Settings, iterations: int =
         eigenvalue = float(image.norm())
         mode = image if eigenvalue else mode
     # The priors' corners add about one, in the unit of the mass.
-    return settings._replace(stiffest=mode, step=min(settings.step, _STABLE / math.sqrt(eigenvalue + 1)))
+    step = min(settings.step, _STABLE / math.sqrt(eigenvalue + 1))
+    is_bounded = posterior.problem.regulariser.box is not None
+    return settings._replace(stiffest=mode, step=min(step, _BOUNCING_STEP) if is_bounded else step)
 
 
 def heat_error(block: Block, settings: Settings, blocks: int = 1) -> float:
     """Return the standard error of the mean heat of so many blocks."""
-    return math.sqrt(2 / block.chains.momenta.numel() / max(blocks * BLOCK * settings.step * settings.friction, 1))
+    return math.sqrt(
+        2 / block.chains.momenta.numel() / max(blocks * BLOCK * settings.step * settings.friction, 1)
+    )
 
 
 def _centred(values: Tensor) -> Tensor:
     return (values - values.mean(0)) * math.sqrt(len(values) / (len(values) - 1))
 
 
-def _scale_change(terms: list[tuple[Tensor, Tensor]], count: float, heat: float) -> float:
+def _scale_change(terms: list[tuple[Tensor, Tensor]], count: float, heat: float, more: float = 0) -> float:
     """Return the logarithm of the factor on a term that takes it towards the greatest marginal likelihood.
 
     There the mean of ⟨u, ∇term(u)⟩ equals the `count` of its dimensions. `terms` holds such pairs. The
     chains' spread adapts to the term, so only their mean's share of that product responds (MacKay, 1992).
+    A prior on the factor adds `more` to it.
     """
     draws = sum(len(u) for u, _ in terms)
-    whole = sum(dot(u, gradient) for u, gradient in terms) / draws
+    whole = more + sum(dot(u, gradient) for u, gradient in terms) / draws
     of_spread = sum(dot(_centred(u), _centred(gradient)) for u, gradient in terms) / draws
     excess = whole - of_spread * heat / (1 + heat) - count
     return -math.log(min(max(1 + excess / max(whole - of_spread - excess, math.sqrt(count)), 0.25), 4))
@@ -101,10 +112,15 @@ def refitted(posterior: Posterior, settings: Settings, block: Block, finds_noise
         pressure = torch.minimum(steady.abs(), 1 / torch.minimum(mean - lower, upper - mean).abs())
         walls = torch.where(upper > lower, 4 / (upper - lower) ** 2, 0)
         forces = forces._replace(by_pixel=forces.by_pixel + pressure**2 + walls)
-    variance = torch.stack([x.var(0) for x in observations]).mean(0) / (1 + problem.dtype.is_complex)
+    deviations = torch.cat([_centred(x) for x in observations])
+    variance = squared_modulus(deviations).mean(0) / (1 + problem.dtype.is_complex)
     # Later blocks weigh more, so that the start is forgotten as the fourth power of the time.
     share = 4 / (settings.blocks + 5)
-    forces = Forces(*(torch.lerp(old.expand_as(new), new, share) for old, new in zip(settings.forces, forces, strict=True)))
+    pairs = list(zip(settings.forces, forces, strict=True))
+    forces = Forces(
+        *(torch.lerp(old.minimum(_STALE * new).maximum(old / _STALE**2), new, share) for old, new in pairs)
+    )
+    has_dropped = any(quantile(new / old, 0.03) < 1 / _STALE for old, new in pairs if new.ndim)
     variance = torch.lerp(settings.variance, variance, share)
 
     noise, weight, gain = settings.noise, settings.weight, 0.5 * min(1, 20 / (settings.blocks + 1))
@@ -113,9 +129,12 @@ def refitted(posterior: Posterior, settings: Settings, block: Block, finds_noise
         weight *= math.exp(gain * _scale_change(terms, prior_dimensions(problem), block.heat))
     if settings.blocks and finds_noise:
         is_measured = problem.cached("measured", lambda: measured_entries(problem.operator, data.loss))
-        terms = [(is_measured * (z - data.loss.b), slope) for z, slope in zip(predictions, slopes, strict=True)]
+        terms = [
+            (is_measured * (z - data.loss.b), slope) for z, slope in zip(predictions, slopes, strict=True)
+        ]
         count = int(is_measured.sum()) * (1 + data.loss.b.is_complex())
-        factor = math.exp(-gain * _scale_change(terms, count, block.heat))
+        doubt = _TRUST_IN_BOUND * count * ((problem.noise_survey().noise / noise) ** 2 - 1)
+        factor = math.exp(-gain * _scale_change(terms, count, block.heat, doubt))
         noise, weight = noise * math.sqrt(factor), weight and weight * factor
 
     # The friction that damps the slowest pixels' swing mixes them soonest.
@@ -123,8 +142,10 @@ def refitted(posterior: Posterior, settings: Settings, block: Block, finds_noise
     heat = max(block.heat - heat_error(block, settings), 1e-6)
     step = settings.step * min(max((USUAL_HEAT / heat) ** 0.25, 0.6), 1.3)
     now = math.log(noise), math.log(weight or 1)
-    is_quiet = heat < MOST_HEAT and bool(settings.landmark)
+    is_quiet = heat < MOST_HEAT and not has_dropped and bool(settings.landmark)
     is_quiet = is_quiet and math.dist(now, settings.landmark) < _QUIET_CHANGE
     quiet = (settings.landmark, settings.quiet_blocks + 1) if is_quiet else (now, 0)
     friction = 1 / math.sqrt(max(slowness, 1))
-    return Settings(noise, weight, step, friction, forces, variance, settings.stiffest, settings.blocks + 1, *quiet)
+    return Settings(
+        noise, weight, step, friction, forces, variance, settings.stiffest, settings.blocks + 1, *quiet
+    )

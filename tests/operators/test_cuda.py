@@ -163,3 +163,10 @@ def test_the_deblur_command(flags, cli):
     for out, device in (("near.npy", "cpu"), ("far.npy", DEVICE)):
         cli("deblur", "in.npy", "--defocus", 1, 2, *flags.split(), "--out", out, "--device", device)
     assert distance(np.load("far.npy"), np.load("near.npy")) < 0.02
+
+
+@pytest.mark.parametrize("name", ["fan", "sense"])
+def test_sampling(name):
+    priors = pr.TV if name == "sense" else lambda weight: [pr.TV(weight), pr.NonNegative()]
+    A = OPERATORS[name]()
+    assert_same(lambda b: imsolve.sample(A, b, priors, 0.05).std, measured(A), 0.1)

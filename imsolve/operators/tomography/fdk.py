@@ -133,7 +133,7 @@ class _Filter:
         flat = sum(np.square((centre - source)[:, [axis]] + across * step[:, [axis]]) for axis in (0, 1))
         source_z, centre_z, _, row_z = geometry.vectors[:, 2::3].T[:, :, None]
         heights = centre_z - source_z + (np.arange(rows) - (rows - 1) / 2) * row_z
-        self._tables = weights, 1 / flat, heights**2
+        self._tables: tuple[Any, ...] = weights, 1 / flat, heights**2
 
         self.rays, self._flips = geometry.rays.copy(), geometry.rays[:, 3, 0] < 0
         self.rays[self._flips, 1] += (rows - 1) * self.rays[self._flips, 3]

@@ -90,7 +90,7 @@ def ramp_filter(
     spectrum = torch.fft.rfft(torch.nn.functional.pad(rows, (margin, size - bins - margin)))
     response = ramp_response(size, window, cutoff, spectrum.dtype)
     if gain is not None:
-        response = response * torch.from_numpy(gain(np.fft.rfftfreq(size))).to(response)[:, None]
+        response = response * torch.from_numpy(gain(np.arange(size // 2 + 1) / size)).to(response)[:, None]
     return torch.fft.irfft(spectrum.mul_(response.to(rows.device)), size)[..., : bins + 2 * margin]
 
 
