@@ -44,7 +44,7 @@ def _calls(side: int) -> dict[str, Callable[[], Any]]:
     b, few, general = A(x), A.select([0]), tilted(cone_scan(side, _VIEWS // 10))
     fan = FanBeam((2 * side,) * 2, np.arange(360) * np.pi / 180, 2 * side, 2.0, 6 * side, 12 * side)
     images = torch.rand(16, *fan.in_shape, device="cuda")
-    state: Any = x.new_zeros(1, 3, *x.shape), *(torch.rand_like(x[None]) for _ in range(4))
+    duals, (u, z, change, adjoint) = x.new_zeros(1, 3, *x.shape), x.new_empty(4, 1, *x.shape).uniform_()
     return {
         "PROJECT_BLOCK": functools.partial(A, x),
         "BACK_PROJECT_BLOCK": functools.partial(A.adjoint, b),
@@ -54,7 +54,7 @@ def _calls(side: int) -> dict[str, Callable[[], Any]]:
         "LAY_OUT_BLOCK": functools.partial(few, x),
         "GENERAL_BLOCK": lambda: general.adjoint(general(x)),
         "STACK_BLOCK": lambda: fan.adjoint(fan(images)),
-        "TV_BLOCK": functools.partial(tv_triton.advance, *state, numbers=(0.1, 1, 0, 1, 0.1, 1, 1, 1, 1)),
+        "TV_BLOCK": lambda: tv_triton.advance(duals, u, z, change, adjoint, (0.1, 1, 0, 1, 0.1, 1, 1, 1, 1)),
     }
 
 

@@ -120,7 +120,11 @@ def with_exact_answer(kind, prior, seed, side, sweeps=100_000):
     if prior == "bounded tv":
         b = b + A(truth.clip(*bounds) - truth)
         start = truth.astype(float).clip(*bounds)
-    draws = exact_draws(matrix, b, start, noise, sweeps=sweeps, **settings)
+    for longer in (1, 5, 25):  # The oracle runs until its own halves agree.
+        draws = exact_draws(matrix, b, start, noise, sweeps=longer * sweeps, **settings)
+        halves = np.split(draws, 2)
+        if np.max(np.abs(halves[0].mean(0) - halves[1].mean(0)) / draws.std(0)) < 0.12:
+            break
     return {"A": A, "b": b, "priors": priors, "noise": noise, "loss": loss}, draws.mean(0), draws.std(0)
 
 

@@ -23,12 +23,12 @@ from . import warm_up
 from .langevin import BLOCK, Chains, advance
 from .mass import Forces
 from .moments import Moments
-from .posterior import Posterior
+from .posterior import Posterior, prior_dimensions
 from .warm_up import MOST_HEAT, Settings
 
 _START_PASSES, _START_TOLERANCE = 40, 1e-3
 _WARM_UP_STRIDE = 6
-_BLOW_UP = 1e4  # A block that is heated by more has diverged, and is taken back.
+_BLOW_UP = 10  # A block that is heated by more has diverged, and is taken back.
 
 
 class SamplerState(NamedTuple):
@@ -78,7 +78,9 @@ class Sampler(Solver):
         noise = self.noise or max(survey.noise, 1e-4 * survey.contrast * survey.column)
         if not noise:
             raise ValueError("the noise cannot be estimated from data that are zero; give `noise`")
-        weight = None if self.family is None else guess_weight(problem, self.family, survey)
+        weight = (
+            None if self.family is None else guess_weight(problem, self.family, survey._replace(noise=noise))
+        )
         rows, weighted = problem.work.rows, self._weighted(problem, weight)
         run = Run(weighted, time.perf_counter(), epochs=_START_PASSES, tol=_START_TOLERANCE, record_every=0)
         finish(run, None, False)
@@ -87,6 +89,11 @@ class Sampler(Solver):
         # A corner's curvature shows only under a perturbation of about the right size.
         of_data = (survey.column / noise) ** 2 or 1.0
         signs = random_signs(x)
+        if weight is not None:
+            # The likeliest weight for the minimiser alone is too high, but little noise makes the guess higher.
+            penalty = weighted.regulariser.value(x) / noise**2
+            weight /= max(penalty / prior_dimensions(weighted), 1)
+            weighted = self._weighted(problem, weight)
         pull = Posterior(weighted, noise, 1e3 * of_data, 1, x).prior_gradient(
             (x + signs / math.sqrt(of_data))[None]
         )
@@ -129,7 +136,8 @@ class Sampler(Solver):
                 x, block.chains, warm_up.with_stable_step(posterior, settings._replace(stiffest=stiffest))
             )
         heat, blocks = state.heat[0] + block.heat, state.heat[1] + 1
-        if heat / blocks > MOST_HEAT + 3 * warm_up.heat_error(block, settings, blocks):
+        is_hot = heat / blocks > MOST_HEAT + 3 * warm_up.heat_error(block, settings, blocks)
+        if is_hot and blocks >= 2 * settings.blocks_to_respond:
             return SamplerState(state.x, block.chains, settings._replace(step=0.75 * settings.step))
         moments = state.moments.with_observations(block.observations, state.x)
         return SamplerState(state.x, block.chains, settings, moments, (heat, blocks))

@@ -85,13 +85,24 @@ class Samples:
         if settings.weight is not None:
             reason += f"; the weight {settings.weight:.3g} makes the data most likely"
         reason += "; with a denoiser, no exact density is drawn from" * (problem.denoiser is not None)
-        arrays = image(state.x + mean), image(variance.sqrt()), image(draws)
-        found = settings.noise, settings.weight, problem.passes, seconds, reason
         box = problem.regulariser.box or Box()
         lower, upper = (np.asarray(torch.as_tensor(bound).cpu()) for bound in (box.lower, box.upper))
-        axes = problem.operator.spatial_axes
-        effective, r_hat = mixing_of(state.moments)
-        return Samples(*arrays, effective, r_hat, status, *found, axes, (lower, upper))
+        effective_draws, r_hat = mixing_of(state.moments)
+        return Samples(
+            mean=image(state.x + mean),
+            std=image(variance.sqrt()),
+            draws=image(draws),
+            effective_draws=effective_draws,
+            r_hat=r_hat,
+            status=status,
+            noise=settings.noise,
+            weight=settings.weight,
+            passes=problem.passes,
+            seconds=seconds,
+            reason=reason,
+            _axes=problem.operator.spatial_axes,
+            _bounds=(lower, upper),
+        )
 
     def interval(self, level: float = 0.9, of: Callable[[Any], Any] | None = None) -> tuple[Any, Any]:
         """Return the lower and the upper end of each pixel's central interval with this probability.

@@ -18,10 +18,11 @@ from .posterior import Posterior, prior_dimensions
 
 #: The step aims at the first heat. With more than the second, a run starts again with a shorter one.
 USUAL_HEAT, MOST_HEAT = 0.02, 0.04
+_FEVER = 0.15  # Chains that are hotter than this must cool, and say little of the noise and the weight.
 _STABLE = 1.6  # The step times the highest frequency. At 2 the chains would diverge.
 _BOUNCING_STEP = 0.45  # Under bounds. A longer one lifts a pixel off its bound, and that makes no heat.
 _LEAST_BLOCKS, _MOST_BLOCKS, _QUIET_BLOCKS = 8, 60, 3
-_QUIET_TIME = 4  # The settings must also have been quiet for so many of the friction's time constants.
+_RESPONSE_TIME = 4  # In the friction's time constants.
 _QUIET_CHANGE = 0.1  # A logarithm of the noise or of the weight that has moved by less is quiet.
 _STALE = 8  # A mass that exceeds the last block's forces by this factor does not do so by chance.
 _POWER_STEPS = 4
@@ -46,8 +47,13 @@ class Settings(NamedTuple):
     quiet_blocks: int = 0
 
     @property
+    def blocks_to_respond(self) -> float:
+        """After so many blocks, and at least one, the chains have forgotten earlier settings."""
+        return max(_RESPONSE_TIME / (BLOCK * self.step * self.friction), 1)
+
+    @property
     def have_settled(self) -> bool:
-        needed = max(_QUIET_BLOCKS, _QUIET_TIME / (BLOCK * self.step * self.friction))
+        needed = max(_QUIET_BLOCKS, self.blocks_to_respond)
         return self.blocks >= (_LEAST_BLOCKS if self.quiet_blocks >= needed else _MOST_BLOCKS)
 
 
@@ -123,10 +129,15 @@ def refitted(posterior: Posterior, settings: Settings, block: Block, finds_noise
     has_dropped = any(quantile(new / old, 0.03) < 1 / _STALE for old, new in pairs if new.ndim)
     variance = torch.lerp(settings.variance, variance, share)
 
-    noise, weight, gain = settings.noise, settings.weight, 0.5 * min(1, 20 / (settings.blocks + 1))
+    # Changes that outran the chains would heat them, and then shorten the step without end.
+    pace = 1 / settings.blocks_to_respond
+    noise, weight = settings.noise, settings.weight
+    gain = 0.5 * pace * min(1, 20 / (settings.blocks + 1)) / max(1, block.heat / _FEVER)
     if settings.blocks and weight is not None:
         terms = list(zip(observations, pulls, strict=True))
-        weight *= math.exp(gain * _scale_change(terms, prior_dimensions(problem), block.heat))
+        # If the data allow a flat image, the likeliest weight is infinite. A weak prior keeps it finite.
+        dimensions = prior_dimensions(problem)
+        weight *= math.exp(gain * _scale_change(terms, dimensions, block.heat, math.sqrt(dimensions) / 2))
     if settings.blocks and finds_noise:
         is_measured = problem.cached("measured", lambda: measured_entries(problem.operator, data.loss))
         terms = [
@@ -140,12 +151,12 @@ def refitted(posterior: Posterior, settings: Settings, block: Block, finds_noise
     # The friction that damps the slowest pixels' swing mixes them soonest.
     slowness = quantile(variance / mass_of(posterior, forces).speeds ** 2, 0.97)
     heat = max(block.heat - heat_error(block, settings), 1e-6)
-    step = settings.step * min(max((USUAL_HEAT / heat) ** 0.25, 0.6), 1.3)
+    step = settings.step * min(max((USUAL_HEAT / heat) ** 0.25, 0.6**pace), 1.3)
     now = math.log(noise), math.log(weight or 1)
     is_quiet = heat < MOST_HEAT and not has_dropped and bool(settings.landmark)
     is_quiet = is_quiet and math.dist(now, settings.landmark) < _QUIET_CHANGE
     quiet = (settings.landmark, settings.quiet_blocks + 1) if is_quiet else (now, 0)
-    friction = 1 / math.sqrt(max(slowness, 1))
+    friction = 1 / math.sqrt(max(slowness, 1)) if block.heat < _FEVER else min(2 * settings.friction, 1)
     return Settings(
         noise, weight, step, friction, forces, variance, settings.stiffest, settings.blocks + 1, *quiet
     )

@@ -92,6 +92,13 @@ def test_noise_that_the_data_cannot_show_is_not_taken_as_zero():
     assert drawn.noise > 0.7 * noise and "may be too high" in drawn.reason
 
 
+@pytest.mark.parametrize("case", [("limited angle", 1006, 32), ("holes", 1003, 24)], ids=["flat", "no noise"])
+def test_the_weight_settles_from_a_poor_guess(case):
+    A, b, truth, noise = posteriors.case(*case)
+    drawn = imsolve.sample(A, b, TV, noise, draws=100, epochs=4000)
+    assert drawn.status == "converged" and np.mean(np.abs(drawn.mean - truth) < 1.645 * drawn.std) > 0.8
+
+
 def test_a_denoiser_is_a_score():
     """Wiener's denoiser for a prior of unit variance has the score of the variance 1 + σ²."""
     b = np.linspace(-2, 2, 64, dtype=np.float32).reshape(8, 8)
