@@ -4,9 +4,9 @@ Each step is
 
     p ← p − ε Lᴴ ∇U(x),    q ← a p + √(1 − a²) ξ,    x ← x + ε L (p + q) / 2,    p ← q,
 
-for a = exp(−γ ε) and white noise ξ. On a Gaussian it is exact at any stable step ε. Elsewhere its errors
-heat the chains, so that the variance of p rises over one, and the spreads with it. That `heat` is measured,
-and the step is kept short enough for it.
+for white noise ξ. That is costly to draw, so a = exp(−k γ ε) at every k-th step, and one between those.
+On a Gaussian this is exact at any stable step ε. Elsewhere its errors heat the chains, so that the variance
+of p rises over one, and the spreads with it. That `heat` is measured, and the step is kept short enough.
 """
 
 from __future__ import annotations
@@ -39,13 +39,19 @@ class Block(NamedTuple):
     observations: list[Tensor]
 
 
+def steps_between(step: float, friction: float) -> int:
+    """Return how many steps go by in under one time constant of the friction. The number divides a block."""
+    return max(one for one in (1, 2, 3, 6, 12) if one == 1 or one * step * friction < 0.8)
+
+
 def advance(
     posterior: Posterior, mass: Mass, chains: Chains, step: float, friction: float, stride: int, seed: int
 ) -> Block:
     """Take a block of steps, and observe the chains after every `stride` of them."""
     (x, p), box = chains, posterior.problem.regulariser.box
-    random, kept = torch.Generator(x.device).manual_seed(seed), math.exp(-friction * step)
-    kick = torch.empty_like(p)
+    interval = steps_between(step, friction)
+    random, kept = torch.Generator(x.device).manual_seed(seed), math.exp(-friction * step * interval)
+    kick = torch.empty_like(x)
     noise = torch.view_as_real(kick) if kick.is_complex() else kick
     observations: list[Tensor] = []
     energy: Scalar = 0.0
@@ -55,16 +61,23 @@ def advance(
         if box is not None:
             acceleration.clamp_(-_LONGEST_KICK / posterior.precision, _LONGEST_KICK / posterior.precision)
         p = torch.add(p, acceleration, alpha=-step * posterior.precision)
-        # What all chains share is their way to the posterior, and no heat.
-        energy = energy + inner(p, p) - inner(shared := p.sum(0), shared) / len(p)
-        noise.normal_(std=math.sqrt(1 - kept**2), generator=random)
-        q = torch.add(kick, p, alpha=kept)
-        x, p = mass.velocity(p.add_(q)).mul_(step / 2).add_(x), q
+        if turn % interval:
+            x = torch.add(x, mass.velocity(p, x), alpha=step)
+        else:
+            # What all chains share is their way to the posterior, and no heat.
+            energy = energy + inner(p, p) - inner(shared := p.sum(0), shared) / len(p)
+            noise.normal_(std=math.sqrt(1 - kept**2), generator=random)
+            q = torch.add(mass.modes(kick), p, alpha=kept)
+            x, p = torch.add(x, mass.velocity(p.add_(q), x), alpha=step / 2), q
         if box is not None:
             _reflect(x, p, *box.bounds_for(x[0]), box.hull)
         if (turn + 1) % stride == 0:
             observations.append(x)
-    return Block(Chains(x, p), float(energy) / BLOCK / noise[1:].numel() - 1, observations)
+    return Block(
+        Chains(x, p),
+        float(energy) * interval / BLOCK / (p[1:].numel() * (1 + x.is_complex())) - 1,
+        observations,
+    )
 
 
 def _reflect(

@@ -40,22 +40,25 @@ class Mass:
         """Each pixel's root mean square velocity."""
         return self.pixel_scale * (1 if self._filter is None else self._filter.square().mean().sqrt())
 
-    def velocity(self, momentum: Tensor) -> Tensor:
-        """Return L p, where L Lᴴ is the inverse of M. Momenta then have unit variance."""
-        return self.pixel_scale * self._filtered(momentum)
+    def modes(self, x: Tensor) -> Tensor:
+        """Return x in the orthonormal basis in which C is diagonal. Momenta are held in that."""
+        if self._filter is None:
+            return x
+        transform = torch.fft.fftn if x.is_complex() else torch.fft.rfftn
+        return transform(x, dim=self._dims, norm="ortho")
+
+    def velocity(self, momentum: Tensor, like: Tensor) -> Tensor:
+        """Return L p as an image `like` this one, where L Lᴴ is the inverse of M."""
+        if self._filter is None:
+            return self.pixel_scale * momentum
+        inverse = torch.fft.ifftn if like.is_complex() else torch.fft.irfftn
+        spectrum = momentum * self._filter[..., : momentum.shape[-1]]
+        return inverse(spectrum, like.shape[self._dims[0] :], self._dims, norm="ortho").mul_(self.pixel_scale)
 
     def acceleration(self, gradient: Tensor) -> Tensor:
         """Return Lᴴ g."""
-        return self._filtered(self.pixel_scale * gradient)
-
-    def _filtered(self, x: Tensor) -> Tensor:
-        if self._filter is None:
-            return x
-        if x.is_complex():
-            return torch.fft.ifftn(torch.fft.fftn(x, dim=self._dims).mul_(self._filter), dim=self._dims)
-        spectrum = torch.fft.rfftn(x, dim=self._dims)
-        spectrum.mul_(self._filter[..., : spectrum.shape[-1]])
-        return torch.fft.irfftn(spectrum, x.shape[self._dims[0] :], self._dims)
+        modes = self.modes(self.pixel_scale * gradient)
+        return modes if self._filter is None else modes.mul_(self._filter[..., : modes.shape[-1]])
 
     def forces_of(self, deviations: Tensor) -> Forces:
         """Return the mean squares of each real part of these gradients, which lie along the first axis."""

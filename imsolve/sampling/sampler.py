@@ -20,7 +20,7 @@ from ..solving import finish
 from ..tuning.choosing import guess_weight
 from ..tuning.path import Family
 from . import warm_up
-from .langevin import BLOCK, Chains, advance
+from .langevin import BLOCK, Chains, advance, steps_between
 from .mass import Forces
 from .moments import Moments
 from .posterior import Posterior, prior_dimensions
@@ -43,7 +43,7 @@ class SamplerState(NamedTuple):
 
 @dataclass(frozen=True)
 class Sampler(Solver):
-    """With a `family`, the priors' weight is found; with no `noise`, that is. A step is a block of steps."""
+    """It finds the weight of a `family` of priors, and a `noise` that is None. Its step is a whole block."""
 
     chains: int
     subsets: int
@@ -86,31 +86,29 @@ class Sampler(Solver):
         finish(run, None, False)
         x, problem.work.rows = run.state.x, rows
 
-        # A corner's curvature shows only under a perturbation of about the right size.
-        of_data = (survey.column / noise) ** 2 or 1.0
-        signs = random_signs(x)
         if weight is not None:
-            # The likeliest weight for the minimiser alone is too high, but little noise makes the guess higher.
+            # The weight that makes the minimiser likeliest is too high already, so it caps the guess.
             penalty = weighted.regulariser.value(x) / noise**2
             weight /= max(penalty / prior_dimensions(weighted), 1)
             weighted = self._weighted(problem, weight)
-        pull = Posterior(weighted, noise, 1e3 * of_data, 1, x).prior_gradient(
-            (x + signs / math.sqrt(of_data))[None]
-        )
+
+        # A corner's curvature shows only under a perturbation of about the right size.
+        of_data, signs = (survey.column / noise) ** 2 or 1.0, random_signs(x)
+        posterior = Posterior(weighted, noise, 1e3 * of_data, 1, x)
+        pull = posterior.prior_gradient((x + signs / math.sqrt(of_data))[None])
         curvature = of_data + dot(pull, pull) / noise**4 / x.numel()
         forces = Forces(torch.full_like(x.real, curvature), torch.ones_like(x.real))
-        settings = Settings(noise, weight, 0.5, 1.0, forces, torch.zeros_like(x.real), 1 + signs)
+        modes = warm_up.mass_of(posterior, forces).modes
+        settings = Settings(noise, weight, 0.5, 1.0, forces, torch.zeros_like(x.real), modes(1 + signs))
         settings = warm_up.with_stable_step(self._posterior(problem, settings, x), settings, 12)
         positions = x.expand(self.chains, *x.shape).clone()
-        return SamplerState(x, Chains(positions, random_signs(positions, problem.seed)), settings)
+        return SamplerState(x, Chains(positions, modes(random_signs(positions, problem.seed))), settings)
 
     def step(self, problem: Problem, state: SamplerState, random: Generator) -> SamplerState:
         settings = state.settings
         posterior = self._posterior(problem, settings, state.x)
         # Images that follow each other sooner than this tell nearly the same.
-        stride = max(
-            one for one in (1, 2, 3, 6, 12) if one == 1 or one * settings.step * settings.friction < 0.7
-        )
+        stride = steps_between(settings.step, settings.friction)
         block = advance(
             posterior,
             warm_up.mass_of(posterior, settings.forces),
@@ -123,18 +121,15 @@ class Sampler(Solver):
         if not block.heat < _BLOW_UP:
             return SamplerState(state.x, state.chains, settings._replace(step=settings.step / 2))
         if not settings.have_settled:
+            settings = warm_up.refitted(posterior, settings, block, finds_noise=self.noise is None)
+            # A new mass may have another stiffest mode, of which the last one holds too little.
+            stiffest = sum(mode / mode.norm() for mode in (settings.stiffest, block.chains.momenta[0]))
             x, settings = (
                 block.chains.positions.mean(0),
-                warm_up.refitted(posterior, settings, block, not self.noise),
+                settings._replace(stiffest=torch.as_tensor(stiffest)),
             )
-            # A new mass may have another stiffest mode, of which the last one holds too little.
-            stiffest = settings.stiffest / settings.stiffest.norm() + block.chains.momenta[0] / math.sqrt(
-                x.numel()
-            )
-            posterior = self._posterior(problem, settings, x)
-            return SamplerState(
-                x, block.chains, warm_up.with_stable_step(posterior, settings._replace(stiffest=stiffest))
-            )
+            settings = warm_up.with_stable_step(self._posterior(problem, settings, x), settings)
+            return SamplerState(x, block.chains, settings)
         heat, blocks = state.heat[0] + block.heat, state.heat[1] + 1
         is_hot = heat / blocks > MOST_HEAT + 3 * warm_up.heat_error(block, settings, blocks)
         if is_hot and blocks >= 2 * settings.blocks_to_respond:

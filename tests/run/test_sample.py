@@ -34,7 +34,7 @@ def test_each_pixel_is_near_the_exact_answer(kind, prior):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", posteriors.KINDS[:-1])
+@pytest.mark.parametrize("kind", ["ct", "holes"])
 def test_that_holds_for_each_prior(kind):
     for prior in posteriors.PRIORS:
         assert_exact(kind, prior, 1, 100_000)
