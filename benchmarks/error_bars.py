@@ -25,7 +25,7 @@ from imsolve.sampling.moments import Moments, mixing_of
 sys.path.insert(0, str(ROOT / "tests"))
 import posteriors
 
-_FIRST_SEED = 2000  # Those below it played a part in the design.
+_FIRST_SEED = 3000  # Those below it played a part in the design.
 _PEERS_SECONDS, _MOST_BIAS = 15, 0.15
 
 

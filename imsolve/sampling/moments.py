@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from statistics import NormalDist
 from typing import NamedTuple
 
 import torch
@@ -12,7 +13,8 @@ from ..operators.arguments import squared_modulus
 
 SEGMENTS = 4  # Once each chain has so many, they are joined in pairs.
 _MOST_DRAWS, _MOST_BYTES, _LEAST_DRAWS = 1024, 2**28, 64
-_SLOWEST = 0.01  # The effective draws are those that all but this share of the pixels have.
+# All but the first share of the pixels have the effective draws, and none has fewer by over that factor.
+_SLOWEST, _WORST = 0.01, 4
 
 
 class Moments(NamedTuple):
@@ -81,13 +83,19 @@ def mixing_of(moments: Moments) -> Mixing:
     # With n independent draws, these two squared errors are 1 / n for a Gaussian.
     of_mean = (means.var((0, 1)) / variance)[is_free] / count
     of_spread = (variances / variance).var((0, 1))[is_free] / (2 * count)
-    # Chance alone raises that quantile of a χ² by this factor (Wilson and Hilferty).
-    chance = (
-        (1 - 2 / (9 * count) + 2.33 * math.sqrt(2 / (9 * count))) ** 3 if len(of_mean) > 1 / _SLOWEST else 1
+    slowest = max(
+        max(_quantile_beyond_chance(one, _SLOWEST, count), _quantile_beyond_chance(one, 0, count) / _WORST)
+        for one in (of_mean, of_spread)
     )
-    slowest = max(quantile(one, 1 - _SLOWEST) for one in (of_mean, of_spread)) / chance
     between = float((means.mean(0).var(0, correction=0) / variance)[is_free].max())
     return Mixing(1 / max(slowest, 1e-12), math.sqrt(1 / (1 - between)) if between < 1 else math.inf)
+
+
+def _quantile_beyond_chance(variances: Tensor, share: float, count: int) -> float:
+    """Return the value that this share exceed, over the factor that chance gives it among `count` samples."""
+    z = NormalDist().inv_cdf(1 - max(share, 1 / (len(variances) + 1)))
+    # This is that quantile of a χ², over its mean (Wilson and Hilferty).
+    return quantile(variances, 1 - share) / (1 - 2 / (9 * count) + z * math.sqrt(2 / (9 * count))) ** 3
 
 
 def quantile(values: Tensor, share: float) -> float:

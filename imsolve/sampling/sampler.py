@@ -100,7 +100,7 @@ class Sampler(Solver):
         forces = Forces(torch.full_like(x.real, curvature), torch.ones_like(x.real))
         modes = warm_up.mass_of(posterior, forces).modes
         settings = Settings(noise, weight, 0.5, 1.0, forces, torch.zeros_like(x.real), modes(1 + signs))
-        settings = warm_up.with_stable_step(self._posterior(problem, settings, x), settings, 12)
+        settings = warm_up.with_stable_step(self._posterior(problem, settings, x), settings)
         positions = x.expand(self.chains, *x.shape).clone()
         return SamplerState(x, Chains(positions, modes(random_signs(positions, problem.seed))), settings)
 

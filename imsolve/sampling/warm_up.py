@@ -26,7 +26,7 @@ _LEAST_BLOCKS, _MOST_BLOCKS, _QUIET_BLOCKS = 8, 60, 3
 _RESPONSE_TIME = 4  # In the friction's time constants.
 _QUIET_CHANGE = 0.1  # A logarithm of the noise or of the weight that has moved by less is quiet.
 _STALE = 8  # A mass that exceeds the last block's forces by this factor does not do so by chance.
-_POWER_STEPS = 4
+_POWER_STEPS = 20  # Fewer miss a stiff mode of a few pixels among thousands.
 # Where an image can explain all data, as for holes, the likeliest noise is none. So the survey's bound on it
 # counts as much as this share of the measurements.
 _TRUST_IN_BOUND = 0.01
@@ -63,11 +63,11 @@ def mass_of(posterior: Posterior, forces: Forces) -> Mass:
     return Mass(forces, problem.operator.spatial_axes * (problem.regulariser.box is None))
 
 
-def with_stable_step(posterior: Posterior, settings: Settings, iterations: int = _POWER_STEPS) -> Settings:
+def with_stable_step(posterior: Posterior, settings: Settings) -> Settings:
     """Shorten the step to what the stiffest mode allows, which the power method finds from the last one."""
     mass, mode, eigenvalue = mass_of(posterior, settings.forces), settings.stiffest, 0.0
     like = posterior.problem.zeros()
-    for _ in range(iterations):
+    for _ in range(_POWER_STEPS):
         image = mass.acceleration(posterior.hessian_times(mass.velocity(mode / mode.norm(), like)))
         eigenvalue = float(image.norm())
         mode = image if eigenvalue else mode

@@ -152,6 +152,15 @@ def test_effective_draws_are_those_of_a_known_process_and_memory_is_bounded():
     assert moments.mixing_of(kept).effective_draws == pytest.approx(8 * 4096 * 0.2 / 1.8, rel=0.15)
 
 
+def test_one_slow_pixel_among_thousands_lowers_the_effective_draws():
+    random, kept = torch.Generator().manual_seed(0), moments.Moments()
+    for block in range(64):
+        steps = torch.randn(8, 8, 3000, generator=random)
+        steps[..., 7] *= 1 + 3 * (block < 16)  # It is still cooling from the warm-up.
+        kept = kept.with_observations(list(steps), torch.zeros(3000))
+    assert moments.mixing_of(kept).effective_draws < 1000
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
