@@ -12,7 +12,9 @@ from .base import FBP_SECONDS, Method, Task
 
 # The Fourier form of FBP and the hierarchical form of FDK take about as long as so many views do directly.
 _FAST_FORM_VIEWS = 200
-_PER_CONE_PIXEL = 104  # Bytes for FDK's planes, and for the slices that fill its last vector.
+# From about this side on, FDK is hierarchical. Its planes, and the slices that fill its last vector, then
+# take so many bytes for each pixel of a slice.
+_HIERARCHICAL_SIDE, _PER_CONE_PIXEL = 128, 104
 
 
 @dataclass(frozen=True)
@@ -40,8 +42,8 @@ class Analytic(Method):
         return self._constrained(task, self._back_projected(task, rays, self.filter).numpy(force=True)), {}
 
     def memory(self, geometry: Geometry, grid: VoxelGrid, footprint: Footprint) -> float:
-        more = 0 if geometry.has_independent_rows else _PER_CONE_PIXEL * grid.side**2
-        return super().memory(geometry, grid, footprint) + more
+        has_planes = not geometry.has_independent_rows and grid.side >= _HIERARCHICAL_SIDE
+        return super().memory(geometry, grid, footprint) + has_planes * _PER_CONE_PIXEL * grid.side**2
 
     def _bytes(self, geometry: Geometry, voxels: int, rays: int) -> float:
         return geometry.analytic_bytes(voxels, rays)

@@ -27,7 +27,7 @@ from .geometry import Floats, Geometry
 
 _LEAST_ARC = 0.97 * math.pi
 _ROUNDNESS = 0.01  # How far the source may stray from a circle, over its radius.
-_REACH = 6  # A voxel's value depends on filtered columns that lie up to so far from its own.
+_REACH = 6  # In the hierarchical form, a voxel reads columns that lie up to so far from its own.
 _FILTERED_AT_ONCE = 2**17  # Values; their spectra then stay in the cache.
 
 
@@ -110,18 +110,23 @@ def _within(geometry: ConeGeometry, radius: float) -> Array:
 
 
 class _Filter:
-    """Weigh and filter a scan's views, and say where the filtered pixels lie. Their rows run upwards."""
+    """Weigh and filter a scan's views, and say where the filtered pixels lie. Their rows run upwards.
 
-    def __init__(self, geometry: ConeGeometry, window: str, extends_rows: bool, has_corners: bool) -> None:
+    Beyond the columns that the voxels fall on, it keeps `reach` more on either side.
+    """
+
+    def __init__(
+        self, geometry: ConeGeometry, window: str, extends_rows: bool, has_corners: bool, reach: int = 0
+    ) -> None:
         (rows, count), fan = geometry.detector_shape, _central_fan(geometry)
         weights, from_axis, bin_at_axis, _ = ray_weights(fan)
         #: The distance from the axis to the farthest ray.
         self.field = float(np.abs(from_axis).max())
         # The filtered rows reach beyond the detector, for the volume's corners and for an offset detector.
         offset = int(np.abs(from_axis[:, 0] + from_axis[:, -1]).max() / bin_at_axis.min())
-        most = rows * extends_rows, min(max(count // 2 * has_corners, _REACH) + offset, 2 * count)
-        beyond_rows, beyond_columns = _overhang(geometry)
-        self._more_rows, self._margin = min(beyond_rows, most[0]), min(beyond_columns + _REACH, most[1])
+        most = rows * extends_rows, min((count // 2 if has_corners else 2) + offset, 2 * count)
+        self._more_rows, margin = np.minimum(_overhang(geometry), most).tolist()
+        self._margin = margin + reach
         self.shape = rows + 2 * self._more_rows, count + 2 * self._margin
         self._window, self._cutoff = window, min(1.0, float(bin_at_axis.mean()) / fan.pixel_size)
 
@@ -159,6 +164,26 @@ def _parts(views: slice, at_once: int) -> list[slice]:
     return [slice(at, min(at + at_once, views.stop)) for at in range(views.start, views.stop, at_once)]
 
 
+def _hierarchical(
+    geometry: ConeGeometry, projections: Any, filtered: _Filter, has_corners: bool
+) -> Tensor | None:
+    """Reconstruct by the hierarchical form, or return None if the direct one should serve."""
+    is_wanted, shape = _within(geometry, math.inf if has_corners else filtered.field), geometry.volume_shape
+    angles, field = _central_fan(geometry).angles, filtered.field / max(geometry.voxel_size[1:])
+    if not (arcs := choose_arcs(filtered.rays, filtered.axis_depths, angles, field, shape, is_wanted)):
+        return None
+    at_once = max(1, _FILTERED_AT_ONCE // math.prod(filtered.shape))
+
+    def views_of(arc: Arc) -> Iterator[Array]:
+        for part in _parts(arc.views, at_once):
+            gain = functools.partial(spline_gain, arc.slides[part.start - arc.views.start :][:at_once])
+            yield filtered(projections[part].float(), part, gain).contiguous().numpy()
+
+    return torch.from_numpy(
+        back_project(views_of, arcs, filtered.axis_depths, filtered.shape[1], is_wanted, shape)
+    )
+
+
 def fdk(
     geometry: ConeGeometry,
     projections: Any,
@@ -172,24 +197,18 @@ def fdk(
     on beyond the first and the last row. Unless it `has_corners`, the volume is zero further from the axis
     than any ray passes. Float32 on the CPU takes the hierarchical form, where that is faster and accurate.
     """
-    filtered, first = _Filter(geometry, window, extends_rows, has_corners), projections[0:1]
+    first = projections[0:1]
+    is_compiled = first.is_cpu and not is_followed(first)
+    if is_compiled and first.dtype != torch.float64:
+        wider = _Filter(geometry, window, extends_rows, has_corners, _REACH)
+        if (volume := _hierarchical(geometry, projections, wider, has_corners)) is not None:
+            return volume
+
+    filtered = _Filter(geometry, window, extends_rows, has_corners)
     rays, axis_depths, shape = filtered.rays, filtered.axis_depths, geometry.volume_shape
     is_wanted = _within(geometry, math.inf if has_corners else filtered.field)
-    is_compiled = first.is_cpu and not is_followed(first)
     like = first.new_empty(0, dtype=torch.float32 if is_compiled else None)
     at_once = max(1, (_FILTERED_AT_ONCE if is_compiled else LARGE) // math.prod(filtered.shape))
-
-    def views_of(arc: Arc) -> Iterator[Array]:
-        for part in _parts(arc.views, at_once):
-            gain = functools.partial(spline_gain, arc.slides[part.start - arc.views.start :][:at_once])
-            yield filtered(projections[part].to(like), part, gain).contiguous().numpy()
-
-    if is_compiled and first.dtype != torch.float64:
-        angles, field = _central_fan(geometry).angles, filtered.field / max(geometry.voxel_size[1:])
-        if arcs := choose_arcs(rays, axis_depths, angles, field, shape, is_wanted):
-            columns = filtered.shape[1]
-            return torch.from_numpy(back_project(views_of, arcs, axis_depths, columns, is_wanted, shape))
-
     groups = view_groups(len(geometry), 4 * math.prod(filtered.shape))
     takes_triton = triton_applies(like) and not is_followed(first) and has_triton_fdk(str(like.device))
     if not (is_compiled or takes_triton):

@@ -58,9 +58,8 @@ class Arc:
         planes = np.arange(len(self.spans))[:, None, None, None] + np.array([-2, 2])[:, None, None]
         closeness = 1 + (planes - self.axis_plane) * self.step
         columns, heights = np.array([0, self.spans.max()])[:, None], np.array([slices[0], slices[-1]])
-        rows = (heights * closeness - to_slice[0] - to_slice[1] * columns - to_slice[3] * planes) / to_slice[
-            2
-        ]
+        of_row_zero = to_slice[0] + to_slice[1] * columns + to_slice[3] * planes
+        rows = (heights * closeness - of_row_zero) / to_slice[2]
         return np.stack([rows.min((1, 2, 3)), rows.max((1, 2, 3))], 1)
 
 
