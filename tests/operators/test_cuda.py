@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from oracles import distance
 
 import imsolve
 from imsolve import operators as op
@@ -20,6 +19,12 @@ pytestmark = [
 ]
 
 SHAPE, CIRCLE = (24, 24), np.arange(36) * np.pi / 18 + 0.02
+
+
+def distance(found, expected):
+    """That of `oracles` would bring CVXPY, which a machine with a GPU may lack."""
+    found, expected = torch.as_tensor(found), torch.as_tensor(expected)
+    return float((found - expected).norm() / expected.norm())
 
 
 def uniform(*shape):
