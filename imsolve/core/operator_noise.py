@@ -18,6 +18,7 @@ _IMAGE_STEPS = 6  # Later steps would add more noise to the rough image than det
 _SMOOTH_FREQUENCY = 0.1  # In cycles a pixel. Above it, an image's power is taken to fall as 1 / f².
 _LEAST_SAMPLES = 200  # A random mask leaves few whole patches, and the median of a few may be far too low.
 _PROBE_SIZE = 1e-3  # Of the data. The probe is faint, so that the steps are spent on the signal.
+_CLOSE_BOUND = 0.05  # Where no image explains this share of the noise, its estimate is close.
 _EXHAUSTED = 1e-6  # The share of the probe's energy below which a residual is rounding.
 
 
@@ -36,6 +37,11 @@ class NoiseSurvey(NamedTuple):
     image_noise: float
 
     @property
+    def is_close(self) -> bool:
+        """Whether the bound on the noise is near the noise itself."""
+        return self.unexplained > _CLOSE_BOUND
+
+    @property
     def contrast(self) -> float:
         """The standard deviation of the rough image; or its size, if it is flat."""
         centred = self.image - self.image.mean()
@@ -48,6 +54,11 @@ def measured_entries(A: Operator, loss: Misfit) -> Tensor:
     with torch.no_grad(), metered(None):
         is_reached = (A(image.to(loss.b.real)) != 0).expand(loss.b.shape)
     return is_reached if loss.weights is None else is_reached & (loss.weights > 0)
+
+
+def quantile(values: Tensor, share: float) -> float:
+    """Return a quantile of any number of values. That of torch refuses many."""
+    return float(values.flatten().kthvalue(math.ceil(share * values.numel())).values)
 
 
 def random_signs(like: Tensor, seed: int = 0) -> Tensor:

@@ -16,11 +16,10 @@ from torch import Tensor
 from ..priors.base import Weight
 from ..priors.denoiser import Denoiser, DenoisingPrior
 from .denoiser_probes import GREY, Traits
-from .operator_noise import NoiseSurvey, random_signs
+from .operator_noise import NoiseSurvey, quantile, random_signs
 
 _SIGMA_FACTOR, _SIGMA_POWER = 0.23, 0.55
 _WEIGHT_FACTOR, _WELL_POSED_FACTOR = 0.36, 0.9
-_CLOSE_BOUND = 0.05  # Where no image explains this share of the noise, its estimate is close.
 _LEAST_SIGNAL_SHARE = 1 / 3  # Of the rough image's variance. A smaller share is too uncertain to act on.
 _BLIND_WEIGHT = 0.035  # The weight over ‖A‖², where the noise or the denoiser's level is unknown.
 # These are shares of the image's contrast: the least noise that is assumed, and the level of the first call.
@@ -49,7 +48,7 @@ def weight_for(survey: NoiseSurvey, sigma: float, smoothness: float) -> float:
     the image, which takes a stronger pull to remove.
     """
     noise = max(survey.noise, _LEAST_NOISE * survey.contrast * survey.column)
-    evenness = survey.column**2 / smoothness if survey.unexplained > _CLOSE_BOUND else 0.0
+    evenness = survey.column**2 / smoothness if survey.is_close else 0.0
     return (_WEIGHT_FACTOR + _WELL_POSED_FACTOR * evenness) * (noise / sigma) ** 2
 
 
@@ -86,8 +85,7 @@ class PlugIn:
         self._trained_sigma = traits.trained_sigma if prior.weight is None else None
         if traits.white is not None:
             # The denoiser gets the image in the unit that suits it, so the result does not depend on ours.
-            values = survey().image.abs().flatten()
-            peak = float(values.kthvalue(math.ceil(_PEAK_QUANTILE * len(values))).values)
+            peak = quantile(survey().image.abs(), _PEAK_QUANTILE)
             self.prior = self._open = dataclasses.replace(prior, _gain=traits.white / (peak or 1.0))  # type: ignore[type-var]
         if prior.sigma is None and (traits.uses_level or self._trained_sigma):
             self._choose_sigma(survey())
@@ -110,8 +108,7 @@ class PlugIn:
         is_open = isinstance(self.given, Denoiser) and self.given.weight is None
         if is_open and (self._trained_sigma or self._harms(survey.image, sigma / _MARGIN)):
             self._sees_detail = True
-            details = _detail(survey.image).abs().flatten()
-            peak = float(details.kthvalue(math.ceil(_PEAK_QUANTILE * len(details))).values)
+            peak = quantile(_detail(survey.image).abs(), _PEAK_QUANTILE)
             self._raised_by = max(_LEAST_NARROW_SIGMA * peak / sigma, _NARROW_FACTOR)
             sigma *= self._raised_by
         self._sigma = sigma

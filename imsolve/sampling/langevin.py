@@ -70,7 +70,7 @@ def advance(
             q = torch.add(mass.modes(kick), p, alpha=kept)
             x, p = torch.add(x, mass.velocity(p.add_(q), x), alpha=step / 2), q
         if box is not None:
-            _reflect(x, p, *box.bounds_for(x[0]), box.hull)
+            _reflect(x, p, *box.bounds_for(x[0]))
         if (turn + 1) % stride == 0:
             observations.append(x)
     return Block(
@@ -80,13 +80,11 @@ def advance(
     )
 
 
-def _reflect(
-    x: Tensor, p: Tensor, lower: float | Tensor, upper: float | Tensor, hull: tuple[float, float]
-) -> None:
+def _reflect(x: Tensor, p: Tensor, lower: float | Tensor, upper: float | Tensor) -> None:
     """Bounce the chains off the bounds, in place."""
     inside = x.clamp(lower, upper)  # type: ignore[arg-type]
     overshoot = x - inside
     p.addcmul_(p, overshoot.sign().abs_(), value=-2)
     torch.sub(inside, overshoot, out=x)
-    if all(map(math.isfinite, hull)) or isinstance(lower, Tensor):  # It may have passed the other bound.
+    if isinstance(lower, Tensor) or math.isfinite(upper - lower):  # It may have passed the other bound.
         x.clamp_(lower, upper)  # type: ignore[arg-type]

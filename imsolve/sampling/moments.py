@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.operator_noise import quantile
 from ..operators.arguments import squared_modulus
 
 SEGMENTS = 4  # Once each chain has so many, they are joined in pairs.
@@ -96,8 +97,3 @@ def _quantile_beyond_chance(variances: Tensor, share: float, count: int) -> floa
     z = NormalDist().inv_cdf(1 - max(share, 1 / (len(variances) + 1)))
     # This is that quantile of a χ², over its mean (Wilson and Hilferty).
     return quantile(variances, 1 - share) / (1 - 2 / (9 * count) + z * math.sqrt(2 / (9 * count))) ** 3
-
-
-def quantile(values: Tensor, share: float) -> float:
-    """Return a quantile of any number of values. That of torch refuses many."""
-    return float(values.flatten().kthvalue(math.ceil(share * values.numel())).values)

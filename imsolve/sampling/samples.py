@@ -20,8 +20,6 @@ from .sampler import Sampler, SamplerState
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LEAST_UNEXPLAINED = 0.05  # The data show their noise if no image explains this share of it.
-
 
 @dataclass(frozen=True)
 class Samples:
@@ -80,7 +78,7 @@ class Samples:
         reason += f" on {sampler.subsets} subsets" * (sampler.subsets > 1)
         reason += f", whose steps raise the variance by {max(state.heat[0] / state.heat[1], 0):.1%}"
         reason += f"; the noise was estimated as {settings.noise:.3g}" * (sampler.noise is None)
-        if sampler.noise is None and problem.noise_survey().unexplained < _LEAST_UNEXPLAINED:
+        if sampler.noise is None and not problem.noise_survey().is_close:
             reason += ", which may be too high, since an image can explain all of these data"
         if settings.weight is not None:
             reason += f"; the weight {settings.weight:.3g} makes the data most likely"

@@ -8,13 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.operator_noise import measured_entries
+from ..core.operator_noise import measured_entries, quantile
 from ..core.problem import Problem
 from ..operators.arguments import squared_modulus
 from ..operators.linalg import dot
 from .langevin import BLOCK, Block
 from .mass import Forces, Mass
-from .moments import quantile
 from .posterior import Posterior, prior_dimensions
 
 #: The step aims at the first heat. With more than the second, a run starts again with a shorter one.
